@@ -1,0 +1,118 @@
+//! `all_queues.yml`: finding, reading and writing it.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Entry, entry::Written, text};
+
+/// The workers of an application, in file order.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Catalog {
+    entries: Vec<Entry>,
+    by_class: HashMap<String, usize>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot read the catalogue {path}: {cause}")]
+pub struct CatalogError {
+    path: PathBuf,
+    cause: String,
+}
+
+impl Catalog {
+    /// Reads the files and joins them in order.
+    pub fn load(paths: &[PathBuf]) -> Result<Self, CatalogError> {
+        let mut entries = Vec::new();
+        for path in paths {
+            let file = text::read(path).map_err(|error| error.to_string()).and_then(|text| Self::parse(&text));
+            entries.extend(file.map_err(|cause| CatalogError { path: path.clone(), cause })?.entries);
+        }
+        Ok(entries.into_iter().collect())
+    }
+
+    /// Reads one catalogue's text. An error names the line.
+    pub fn parse(yaml: &str) -> Result<Self, String> {
+        let entries: Option<Vec<Written>> = text::parse_yaml(yaml)?;
+        Ok(entries.into_iter().flatten().map(|Written(entry)| entry).collect())
+    }
+
+    /// The catalogue files of the GitLab edition installed at `root`. `is_set` tests an environment flag.
+    pub fn gitlab_files(root: &Path, is_set: impl Fn(&str) -> bool) -> Vec<PathBuf> {
+        let ee = root.join("ee/app/models/license.rb").exists() && !is_set("FOSS_ONLY");
+        [("", true), ("ee", ee), ("jh", ee && !is_set("EE_ONLY"))]
+            .into_iter()
+            .filter(|(_, wanted)| *wanted)
+            .map(|(edition, _)| root.join(edition).join("app/workers/all_queues.yml"))
+            .filter(|path| path.exists())
+            .collect()
+    }
+
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    /// The entry of a worker class.
+    pub fn find(&self, class: &str) -> Option<&Entry> {
+        self.by_class.get(class).and_then(|index| self.entries.get(*index))
+    }
+}
+
+impl FromIterator<Entry> for Catalog {
+    fn from_iter<I: IntoIterator<Item = Entry>>(entries: I) -> Self {
+        let entries: Vec<Entry> = entries.into_iter().collect();
+        let classes = entries.iter().enumerate().filter_map(|(index, entry)| Some((entry.worker_name.clone()?, index)));
+        Self { by_class: classes.collect(), entries }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    #[test]
+    fn symbols_and_plain_words_read_alike() {
+        let ruby =
+            "---\n- :name: ci:build\n  :worker_name: Build\n  :urgency: :high\n  :idempotent: true\n  :tags:\n  - :a\n";
+        let hand = "- {worker_name: Build, queue_namespace: ci, urgency: high, idempotent: Yes, tags: [a]}";
+        assert_eq!(Catalog::parse(ruby).unwrap(), Catalog::parse(hand).unwrap());
+        assert_eq!(Catalog::parse(hand).unwrap().find("Build").unwrap().urgency.as_deref(), Some("high"));
+    }
+
+    #[test]
+    fn reads_the_plain_list() {
+        let catalog = Catalog::parse("- default\n- cronjob:tidy\n").unwrap();
+        assert_eq!(catalog.entries()[1].queue_namespace.as_deref(), Some("cronjob"));
+    }
+
+    #[test]
+    fn a_fault_names_its_line() {
+        for (yaml, cause, line) in [
+            ("- name: a\n  idempotent: perhaps\n", "true or false", 2),
+            ("- name: a\n- urgency: high\n", "`name` or `worker_name`", 2),
+            ("- name: a\n- name: b\n  urgncy: high\n", "try `urgency`", 2),
+            ("- name: a\n  urgency: “high”\n", "curly quotes", 2),
+            ("- name: a\n\n  tags: [[b]]\n", "single value", 3),
+            ("queues: 3\n", "expected a sequence", 1),
+            (&"[".repeat(1_000_000), "nested deeper", 1),
+        ] {
+            let error = Catalog::parse(yaml).unwrap_err();
+            assert!(error.contains(cause) && error.contains(&format!("line {line}")), "{error}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn any_text_gives_entries_with_names_or_an_error(yaml in r"(- |name|tags|: |:|\n|  |\[|\]|&a|\*a|x|~){0,24}") {
+            match Catalog::parse(&yaml) {
+                Ok(catalog) => prop_assert!(catalog.entries().iter().all(|entry| !entry.name.is_empty())),
+                Err(error) => prop_assert!(!error.is_empty()),
+            }
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Routing rules: which queue a class's jobs are pushed to.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Catalog, Entry, Query, QueueName};
+
+/// One of `routing_rules`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rule {
+    pub query: Query,
+    /// `None` sends each matching worker to its own generated queue.
+    pub queue: Option<QueueName>,
+    /// `None` is the main Redis.
+    pub shard: Option<String>,
+}
+
+/// Where a class goes, and why.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Route {
+    pub queue: QueueName,
+    pub shard: Option<String>,
+    pub reason: Reason,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reason {
+    /// The rule at this index was the first to match.
+    Rule(usize),
+    /// No rule matched, so the worker keeps its generated queue.
+    Generated,
+    /// Mail is never routed.
+    Mail,
+    /// The class is not in the catalogue, so it has no attributes to match.
+    Unknown,
+}
+
+/// A catalogue with the rules that apply to it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Router {
+    pub catalog: Catalog,
+    pub rules: Vec<Rule>,
+}
+
+impl Router {
+    /// The route of any class, catalogued or not.
+    pub fn route(&self, class: &str) -> Route {
+        let unrouted = |queue: &str, reason| Route { queue: queue.into(), shard: None, reason };
+        match self.catalog.find(class) {
+            Some(entry) => self.route_entry(entry),
+            None if is_mail(class) => unrouted(QueueName::MAILERS, Reason::Mail),
+            None => unrouted(QueueName::DEFAULT, Reason::Unknown),
+        }
+    }
+
+    pub fn route_entry(&self, entry: &Entry) -> Route {
+        if entry.worker_name.as_deref().is_some_and(is_mail) {
+            return Route { queue: QueueName::MAILERS.into(), shard: None, reason: Reason::Mail };
+        }
+        match self.rules.iter().enumerate().find(|(_, rule)| rule.query.matches(entry)) {
+            Some((index, rule)) => Route {
+                queue: rule.queue.clone().unwrap_or_else(|| entry.name.clone()),
+                shard: rule.shard.clone(),
+                reason: Reason::Rule(index),
+            },
+            None => Route { queue: entry.name.clone(), shard: None, reason: Reason::Generated },
+        }
+    }
+
+    /// What `*` stands for: every queue that a job may be in, before or after a change of rules.
+    pub fn known_queues(&self) -> Vec<QueueName> {
+        let mut seen = std::collections::HashSet::new();
+        let generated = self.catalog.entries().iter().map(|entry| entry.name.clone());
+        let routed = self.rules.iter().filter_map(|rule| rule.queue.clone());
+        let fixed = [QueueName::DEFAULT, QueueName::MAILERS].map(QueueName::from);
+        generated.chain(routed).chain(fixed).filter(|queue| seen.insert(queue.clone())).collect()
+    }
+}
+
+fn is_mail(class: &str) -> bool {
+    class.starts_with("ActionMailer::")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_matching_rule_wins() {
+        let catalog = "[{worker_name: A, urgency: high}, {worker_name: B, tags: [own]}, {worker_name: C}]";
+        let rule = |query: &str, queue: Option<&str>| Rule {
+            query: query.parse().unwrap(),
+            queue: queue.map(QueueName::from),
+            shard: None,
+        };
+        let rules = vec![rule("urgency=high", Some("fast")), rule("tags=own|name=a", None)];
+        let router = Router { catalog: Catalog::parse(catalog).unwrap(), rules };
+        for (class, queue, reason) in [
+            ("A", "fast", Reason::Rule(0)),
+            ("B", "b", Reason::Rule(1)),
+            ("C", "c", Reason::Generated),
+            ("D", "default", Reason::Unknown),
+            ("ActionMailer::MailDeliveryJob", "mailers", Reason::Mail),
+        ] {
+            assert_eq!(router.route(class), Route { queue: queue.into(), shard: None, reason });
+        }
+        assert_eq!(router.known_queues().join(" "), "a b c fast default mailers");
+    }
+}

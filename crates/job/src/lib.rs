@@ -1,0 +1,17 @@
+//! What a Sidekiq job is, and every decision about one that needs no I/O.
+//!
+//! - [`Job`] reads and edits a payload without disturbing the bytes it does not touch.
+//! - [`compression`] is GitLab's format for large arguments.
+//! - [`retry`] decides what becomes of a job that failed.
+//! - [`due`] prepares a scheduled or retrying job for its queue.
+//! - [`crash`] keeps the record of a job that was running when its process died.
+
+pub mod compression;
+pub mod crash;
+pub mod due;
+mod payload;
+pub mod retry;
+mod time;
+
+pub use payload::{Changes, Edit, Jid, Job, MAX_NESTING, Unreadable, json_text};
+pub use time::Timestamp;
