@@ -66,9 +66,13 @@ pub fn parse_yaml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Strin
     })
 }
 
-/// Escapes whatever a terminal would act on: control codes, line breaks and direction overrides.
+/// Whether a terminal would act on this: control codes, line breaks and direction overrides.
+pub fn acts(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes whatever a terminal would act on.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    let acts = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
     if !text.contains(acts) {
         return text.into();
     }

@@ -165,7 +165,7 @@ pub fn json_text(raw: &str) -> Option<Cow<'_, str>> {
 }
 
 /// What a Ruby hook or middleware did to a job's hash. Keys that it left alone keep their bytes.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Changes {
     set: Vec<(String, Box<RawValue>)>,
     removed: Vec<String>,

@@ -75,14 +75,14 @@ pub enum Fate {
 }
 
 /// A class's answer to a question. The default is that of a class with no hooks.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Answer {
     pub verdict: Option<Verdict>,
     pub changes: Changes,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
     Seconds(u64),

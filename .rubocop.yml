@@ -1,0 +1,32 @@
+AllCops:
+  TargetRubyVersion: 3.0
+  NewCops: enable
+  SuggestExtensions: false
+  Exclude:
+    - target/**/*
+
+Style/StringLiterals:
+  EnforcedStyle: double_quotes
+Style/StringLiteralsInInterpolation:
+  EnforcedStyle: double_quotes
+Style/AccessModifierDeclarations:
+  Enabled: false
+
+# A host must see every error that a job can raise, as Sidekiq does.
+Lint/RescueException:
+  Enabled: false
+
+# Files are named for the Sidekiq version that they serve.
+Naming/VariableNumber:
+  Enabled: false
+
+Metrics/AbcSize:
+  Max: 30
+Metrics/MethodLength:
+  Max: 16
+Metrics/CyclomaticComplexity:
+  Max: 10
+Metrics/PerceivedComplexity:
+  Max: 10
+Metrics/ClassLength:
+  Max: 130

@@ -1,0 +1,96 @@
+//! The command line as typed. Nothing here has a default: [`resolve`](crate::resolve) supplies those.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use crate::{Format, Level, Seconds};
+
+/// Every flag that bears on the settings.
+#[derive(Args, Clone, Debug, Default)]
+pub struct Flags {
+    #[command(flatten)]
+    pub daemon: DaemonFlags,
+    #[command(flatten)]
+    pub app: AppFlags,
+    #[command(flatten)]
+    pub redis: RedisFlags,
+}
+
+#[derive(Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Application")]
+pub struct AppFlags {
+    /// A Rails root, or one Ruby file [default: the working directory, if it is a Rails root]
+    #[arg(short, long, value_name = "PATH")]
+    pub require: Option<PathBuf>,
+    /// The application's environment [default: $RAILS_ENV, else development]
+    #[arg(short, long, value_name = "ENV")]
+    pub environment: Option<String>,
+    /// all_queues.yml; may be repeated [default: GitLab's under --require, else ./all_queues.yml]
+    #[arg(long, value_name = "FILE")]
+    pub catalog: Vec<PathBuf>,
+    /// The Ruby interpreter; the app's Gemfile is used if it has one [default: ruby]
+    #[arg(long, value_name = "PATH")]
+    pub ruby: Option<PathBuf>,
+}
+
+#[derive(Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Redis")]
+pub struct RedisFlags {
+    /// redis://, rediss:// or unix:// [default: the app's own setting, else $REDIS_URL, else localhost]
+    #[arg(long, value_name = "URL")]
+    pub redis_url: Option<String>,
+    /// Use a private, durable Redis in DIR, which `run` starts and stops
+    #[arg(long, value_name = "DIR", conflicts_with = "redis_url")]
+    pub embedded_redis: Option<PathBuf>,
+}
+
+#[derive(Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Queues and threads")]
+pub struct DaemonFlags {
+    /// One pool each: queue names joined by commas, a query with --queue-selector, or * for all
+    #[arg(value_name = "GROUP")]
+    pub groups: Vec<String>,
+    /// Read each group as a worker matching query
+    #[arg(long, alias = "experimental-queue-selector")]
+    pub queue_selector: bool,
+    /// Work every known queue except those in the group
+    #[arg(short, long)]
+    pub negate: bool,
+    /// Threads in each pool [default: 20]
+    #[arg(short, long, value_name = "N")]
+    pub concurrency: Option<u32>,
+    /// Without -c: a thread for each queue, plus one, up to N (0 is no limit)
+    #[arg(short, long, value_name = "N")]
+    pub max_concurrency: Option<u32>,
+    /// Without -c: a thread for each queue, plus one, and at least N
+    #[arg(long, value_name = "N")]
+    pub min_concurrency: Option<u32>,
+
+    /// How long running jobs get to finish at a stop [default: 25]
+    #[arg(short, long, alias = "shutdown-timeout", value_name = "SECONDS", help_heading = "Supervision")]
+    pub timeout: Option<Seconds>,
+    /// The longest wait before a dead pool or runner is replaced [default: 5]
+    #[arg(short, long, value_name = "SECONDS", help_heading = "Supervision")]
+    pub interval: Option<Seconds>,
+    /// Write the supervisor's process id to this file
+    #[arg(short = 'P', long, value_name = "FILE", help_heading = "Supervision")]
+    pub pidfile: Option<PathBuf>,
+    /// How long the app may take to load [default: 300]
+    #[arg(long, value_name = "SECONDS", help_heading = "Supervision")]
+    pub boot_timeout: Option<Seconds>,
+
+    /// The silence after which a pool's jobs are recovered [default: 30]
+    #[arg(long, value_name = "SECONDS", help_heading = "Limits")]
+    pub lease: Option<Seconds>,
+    /// The largest payload, and the most that its arguments may inflate to [default: 256]
+    #[arg(long, value_name = "MIB", help_heading = "Limits")]
+    pub max_job_size: Option<u32>,
+
+    /// json, or text for people [default: json]
+    #[arg(long, value_name = "FORMAT", help_heading = "Logs")]
+    pub log_format: Option<Format>,
+    /// debug, info, warn or error [default: info]
+    #[arg(long, value_name = "LEVEL", help_heading = "Logs")]
+    pub log_level: Option<Level>,
+}

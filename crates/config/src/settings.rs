@@ -1,0 +1,104 @@
+//! The settings that everything else runs on.
+
+use std::{path::PathBuf, time::Duration};
+
+use posse_catalog::{Group, Router};
+use serde::{Deserialize, Serialize};
+
+use crate::{Format, Level, Redis};
+
+/// Every setting, resolved. Pools receive it from the supervisor over a socket, so secrets stay out of arguments.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Settings {
+    /// The Ruby application, if there is one.
+    pub app: Option<App>,
+    pub environment: String,
+    pub router: Router,
+    /// One for each pool. With none, the app's own Sidekiq settings choose the queues.
+    pub groups: Vec<Group>,
+    pub concurrency: Concurrency,
+
+    pub redis: Redis,
+    /// Whether the operator named this Redis, so that the app may not choose another.
+    pub redis_is_firm: bool,
+    pub embedded_redis: Option<PathBuf>,
+
+    /// `None` leaves it to the app's Sidekiq settings, then to [`Self::DEFAULT_TIMEOUT`].
+    pub shutdown_timeout: Option<Duration>,
+    pub boot_timeout: Duration,
+    /// The longest wait before a dead process is replaced.
+    pub max_backoff: Duration,
+    pub pidfile: Option<PathBuf>,
+
+    pub lease: Duration,
+    /// In bytes.
+    pub max_job_size: usize,
+
+    pub log_format: Format,
+    pub log_level: Level,
+    pub log_arguments: bool,
+}
+
+impl Settings {
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct App {
+    /// A Rails root or a Ruby file, as an absolute path.
+    pub require: PathBuf,
+    pub ruby: PathBuf,
+    pub gemfile: Option<PathBuf>,
+}
+
+/// How many jobs a pool runs at once.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Concurrency {
+    Unset,
+    Fixed(u32),
+    /// The old formula of sidekiq-cluster: a thread for each queue, plus one. A `max` of 0 is no limit.
+    PerQueue {
+        min: u32,
+        max: u32,
+    },
+}
+
+impl Concurrency {
+    pub const DEFAULT: u32 = 20;
+    pub const MAX: u32 = 10_000;
+
+    /// The threads for a group that lists this many queues, repeats included.
+    pub fn threads(self, queues: usize) -> u32 {
+        match self {
+            Self::Unset => Self::DEFAULT,
+            Self::Fixed(threads) => threads,
+            Self::PerQueue { min, max } => {
+                let wanted = u32::try_from(queues + 1).unwrap_or(u32::MAX).min(Self::MAX);
+                let most = if max > 0 { max } else { wanted };
+                wanted.clamp(min.min(most), most)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_old_formula_agrees_with_upstream() {
+        let cases = [
+            (2, 0, 0, 3),
+            (2, 0, 9, 3),
+            (2, 1, 4, 3),
+            (2, 4, 5, 4),
+            (5, 2, 3, 3),
+            (2, 1, 1, 1),
+            (0, 3, 3, 3),
+            (1, 4, 3, 3),
+        ];
+        for (queues, min, max, threads) in cases {
+            assert_eq!(Concurrency::PerQueue { min, max }.threads(queues), threads);
+        }
+    }
+}

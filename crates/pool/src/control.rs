@@ -1,0 +1,89 @@
+//! What a supervisor and its pools say to each other: lines of JSON on the pool's standard input, which is a socket.
+
+use std::{io, os::unix::net::UnixStream as StdStream, time::Duration};
+
+use posse_config::{Redis, Settings};
+use posse_store::{DeadLimits, Identity};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
+use tokio::sync::mpsc;
+
+/// What one pool is to do. It is the first thing that a pool is told.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub settings: Settings,
+    /// `SIDEKIQ_WORKER_ID`, and the index of the pool's group if there are groups.
+    pub number: usize,
+    /// The app's capsule to work, if the app chooses the queues.
+    pub capsule: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Command {
+    /// Take no more jobs.
+    Quiet,
+    /// Take no more jobs, and exit when the last has finished, however long that takes.
+    Retire,
+    /// Take no more jobs, and exit within the shutdown timeout.
+    Stop,
+    Backtraces,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Notice {
+    /// Sent before any job is taken, so that the supervisor can recover the jobs should the pool die.
+    Registered(Box<Registration>),
+    Ready {
+        shutdown_timeout: Duration,
+        other_capsules: Vec<String>,
+    },
+    Quiet,
+    /// Redis has gone, for this reason, or is back.
+    Outage(Option<String>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Registration {
+    pub identity: Identity,
+    pub redis: Redis,
+    pub dead_limits: DeadLimits,
+}
+
+/// The sending half of a control socket. Sending never waits, and does nothing once the other end is gone.
+#[derive(Clone)]
+pub struct Sender(mpsc::UnboundedSender<Vec<u8>>);
+
+pub struct Receiver(BufReader<UnixStream>);
+
+pub fn open(socket: StdStream) -> io::Result<(Sender, Receiver)> {
+    socket.set_nonblocking(true)?;
+    // Two streams rather than two halves: dropping a half would shut the socket, whose end must mean that all its
+    // holders have exited.
+    let (reader, mut writer) = (UnixStream::from_std(socket.try_clone()?)?, UnixStream::from_std(socket)?);
+    let (sender, mut lines) = mpsc::unbounded_channel::<Vec<u8>>();
+    tokio::spawn(async move {
+        while let Some(line) = lines.recv().await
+            && writer.write_all(&line).await.is_ok()
+        {}
+    });
+    Ok((Sender(sender), Receiver(BufReader::new(reader))))
+}
+
+impl Sender {
+    pub fn send(&self, message: &impl Serialize) {
+        match serde_json::to_vec(message) {
+            Ok(json) => _ = self.0.send([&json[..], b"\n"].concat()),
+            Err(error) => tracing::error!("cannot encode a control message: {error}"),
+        }
+    }
+}
+
+impl Receiver {
+    /// The next message; `None` once the other end is gone.
+    pub async fn next<T: DeserializeOwned>(&mut self) -> Option<T> {
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line).await.ok()?;
+        serde_json::from_slice(&line).ok()
+    }
+}

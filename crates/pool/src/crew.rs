@@ -1,0 +1,212 @@
+//! A pool's runners: starting them, replacing them, and seeing them out.
+
+use std::time::{Duration, Instant};
+use std::{io, sync::Arc};
+
+use posse_runner::process::Backoff;
+use posse_runner::{Launcher, Order, Runner, RunnerId};
+use posse_store::Identity;
+
+use crate::control::Plan;
+
+/// How long a runner gets for its shutdown and exit hooks.
+const EXIT_GRACE: Duration = Duration::from_secs(5);
+/// An isolation runner costs a copy of the app, so another is started only while all have been busy this long...
+const LANE_PATIENCE: Duration = Duration::from_secs(2);
+/// ...up to this many. Each leaves after being idle for [`LANE_IDLE`].
+const MAX_LANES: usize = 4;
+const LANE_IDLE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Role {
+    Main,
+    /// Runs one suspect at a time, so that a crash has one explanation.
+    Isolation,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum State {
+    Booting,
+    Ready,
+    /// It gets no more jobs, and leaves when it has none.
+    Draining,
+    Exiting,
+    Killed,
+}
+
+pub(crate) struct Member {
+    pub runner: Runner,
+    pub role: Role,
+    pub state: State,
+    /// The jobs that hold or await one of its threads.
+    pub load: usize,
+    /// When its state last changed; for an isolation runner, also when it last took or finished a job.
+    pub since: Instant,
+}
+
+pub(crate) struct Crew {
+    pub members: Vec<Member>,
+    launcher: Launcher,
+    plan: Arc<Plan>,
+    identity: Identity,
+    threads: usize,
+    backoff: Backoff,
+    next_launch: Instant,
+}
+
+impl Member {
+    pub fn enter(&mut self, state: State) {
+        (self.state, self.since) = (state, Instant::now());
+    }
+
+    /// Gives the runner no more jobs. A replacement is started at once.
+    pub fn drain(&mut self) {
+        match self.state {
+            State::Booting => self.kill(),
+            State::Ready => {
+                self.runner.order(&Order::Quiet);
+                self.enter(State::Draining);
+            }
+            State::Draining | State::Exiting | State::Killed => {}
+        }
+    }
+
+    pub fn dismiss(&mut self) {
+        if matches!(self.state, State::Ready | State::Draining) {
+            self.runner.order(&Order::Exit);
+            self.enter(State::Exiting);
+        }
+    }
+
+    pub fn kill(&mut self) {
+        self.runner.kill();
+        self.enter(State::Killed);
+    }
+
+    fn is_serving(&self, role: Role) -> bool {
+        self.role == role && matches!(self.state, State::Booting | State::Ready)
+    }
+}
+
+impl Crew {
+    pub const TOO_SLOW: &str = "the app did not finish loading in time; see --boot-timeout";
+
+    pub fn new(launcher: Launcher, plan: Arc<Plan>, identity: Identity) -> Self {
+        let backoff = Backoff::new(plan.settings.max_backoff);
+        Self { members: Vec::new(), launcher, plan, identity, threads: 0, backoff, next_launch: Instant::now() }
+    }
+
+    /// Starts the runner whose settings give the pool its shape. It waits, loaded, for [`start`](Self::start).
+    pub fn launch_first(&mut self) -> io::Result<()> {
+        self.launch(Role::Main)
+    }
+
+    pub fn start(&mut self, threads: usize) {
+        self.threads = threads;
+        for id in self.members.iter().map(|member| member.runner.id).collect::<Vec<_>>() {
+            self.booted(id);
+        }
+    }
+
+    pub fn booted(&mut self, id: RunnerId) {
+        let threads = self.threads;
+        if let Some(member) = self.get(id) {
+            member.runner.order(&Order::Start { threads: if member.role == Role::Main { threads } else { 1 } });
+        }
+    }
+
+    pub fn get(&mut self, id: RunnerId) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.runner.id == id)
+    }
+
+    pub fn order(&mut self, id: RunnerId, order: &Order) {
+        if let Some(member) = self.get(id) {
+            member.runner.order(order);
+        }
+    }
+
+    /// The runner that takes ordinary jobs, if it is ready.
+    pub fn main(&mut self) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.role == Role::Main && member.state == State::Ready)
+    }
+
+    pub fn free_lane(&mut self) -> Option<&mut Member> {
+        self.members.iter_mut().find(|m| m.role == Role::Isolation && m.state == State::Ready && m.load == 0)
+    }
+
+    /// The jobs that hold or await a thread in runners of this role.
+    pub fn load(&self, role: Role) -> usize {
+        self.members.iter().filter(|member| member.role == role).map(|member| member.load).sum()
+    }
+
+    /// Notes that one of a runner's threads is free again.
+    pub fn release(&mut self, id: RunnerId) {
+        if let Some(member) = self.get(id) {
+            member.load = member.load.saturating_sub(1);
+            if member.role == Role::Isolation && member.state == State::Ready {
+                member.since = Instant::now();
+            }
+        }
+    }
+
+    /// Takes a runner that has exited off the books.
+    pub fn remove(&mut self, id: RunnerId) -> Option<Member> {
+        self.launcher.forget(id);
+        let member = self.members.remove(self.members.iter().position(|member| member.runner.id == id)?);
+        match (member.state, member.role) {
+            (State::Booting, _) => self.next_launch = Instant::now() + self.backoff.next(Duration::ZERO),
+            (State::Ready, Role::Main) => self.next_launch = Instant::now() + self.backoff.next(member.since.elapsed()),
+            _ => {}
+        }
+        Some(member)
+    }
+
+    /// Moves on the runners that have finished, or have taken too long.
+    pub fn tend(&mut self, now: Instant) {
+        for member in &mut self.members {
+            let age = now.saturating_duration_since(member.since);
+            match member.state {
+                State::Booting if age > self.plan.settings.boot_timeout => {
+                    tracing::error!(pid = member.runner.pid, "{}", Self::TOO_SLOW);
+                    member.kill();
+                }
+                State::Ready if member.role == Role::Isolation && member.load == 0 && age > LANE_IDLE => {
+                    member.dismiss()
+                }
+                State::Draining if member.load == 0 => member.dismiss(),
+                State::Exiting if age > EXIT_GRACE => member.kill(),
+                _ => {}
+            }
+        }
+    }
+
+    /// Starts the runners that are missing.
+    pub fn recruit(&mut self, has_suspects: bool, now: Instant) {
+        let lanes = || self.members.iter().filter(|member| member.is_serving(Role::Isolation));
+        let is_held_up = |lane: &Member| lane.load > 0 && now.saturating_duration_since(lane.since) > LANE_PATIENCE;
+        let wanted = [
+            (Role::Main, !self.members.iter().any(|member| member.is_serving(Role::Main))),
+            (Role::Isolation, has_suspects && lanes().count() < MAX_LANES && lanes().all(is_held_up)),
+        ];
+        for (role, is_wanted) in wanted {
+            if is_wanted
+                && now >= self.next_launch
+                && let Err(error) = self.launch(role)
+            {
+                tracing::error!("cannot start a runner: {error}");
+                self.next_launch = now + self.backoff.next(Duration::ZERO);
+            }
+        }
+    }
+
+    pub fn flush(&mut self) {
+        self.members.iter_mut().for_each(|member| member.runner.flush());
+    }
+
+    fn launch(&mut self, role: Role) -> io::Result<()> {
+        let app = self.plan.settings.app.as_ref().ok_or_else(|| io::Error::other("there is no app"))?;
+        let runner = self.launcher.ruby(app, self.plan.boot(app, &self.identity))?;
+        self.members.push(Member { runner, role, state: State::Booting, load: 0, since: Instant::now() });
+        Ok(())
+    }
+}

@@ -1,0 +1,27 @@
+//! Everything that can happen to a pool, apart from its timer and its runners' reports.
+
+use posse_catalog::QueueName;
+use posse_job::{Job, compression::InflateError};
+use posse_store::{Exchange, JobId, Traded};
+use tokio::sync::mpsc;
+
+use crate::control::Command;
+
+pub(crate) enum Event {
+    /// From the supervisor, a signal or the Web UI.
+    Command(Command),
+    /// Redis has answered an exchange.
+    Traded(Box<(Exchange, Traded)>),
+    /// These queues have jobs, or had a moment ago.
+    Pushed(Vec<QueueName>),
+    /// Some jobs are due, and must pass through the app's client middleware.
+    Due,
+    Inflated(JobId, Result<Job, InflateError>),
+    /// The supervisor is gone.
+    Orphaned,
+    /// The lease lapsed, and the pool's jobs are no longer its own.
+    Revoked,
+}
+
+/// Unbounded, but each source has few events under way at a time.
+pub(crate) type Events = mpsc::UnboundedSender<Event>;

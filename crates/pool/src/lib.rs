@@ -1,0 +1,24 @@
+//! One pool: the process that works one group of queues.
+//!
+//! Start at `pool/mod.rs`, which is fetch → run → settle. One task owns all of its state. Around it:
+//!
+//! - `start` loads the app and learns the pool's [`Shape`](shape::Shape); [`control`] is the line to the supervisor.
+//! - `courier` carries the pool's exchanges with Redis, and `queues` and `pace` decide what to ask for.
+//! - `crew` keeps the runners alive.
+//! - [`chores`] run beside the loop, on connections of their own: the heartbeat, due jobs, recovery.
+//! - [`log`] writes JSON lines.
+
+pub mod chores;
+pub mod control;
+mod courier;
+mod crew;
+mod event;
+pub mod log;
+mod outage;
+mod pace;
+mod pool;
+mod queues;
+mod shape;
+mod start;
+
+pub use start::main;

@@ -1,0 +1,85 @@
+//! What a pool does by the clock.
+
+use std::time::Duration;
+
+use posse_runner::{Order, RunnerId, process, protocol::Moment};
+use posse_store::{JobId, Work};
+
+use super::held::Stage;
+use super::stop::Phase;
+use super::{PATIENCE, Pool};
+use crate::crew::State;
+
+impl Pool {
+    pub(super) fn tick_interval(&self) -> Duration {
+        let is_steady =
+            matches!(self.phase, Phase::Working) && self.crew.members.iter().all(|m| m.state == State::Ready);
+        if !self.waiting.is_empty() || self.busy() > self.shape.concurrency || !self.outbox.0.is_empty() {
+            Duration::from_millis(10)
+        } else if !is_steady || self.crew.members.len() != 1 || self.jobs.bytes() > 0 || self.log.is_congested() {
+            Duration::from_millis(50)
+        } else {
+            Duration::from_millis(500)
+        }
+    }
+
+    pub(super) fn tick(&mut self) {
+        self.hand_back_stale();
+        self.crew.tend(self.now);
+        if matches!(self.phase, Phase::Working) {
+            self.crew.recruit(!self.suspects.is_empty(), self.now);
+        }
+        self.publish();
+    }
+
+    /// No job waits behind a busy pool while another pool may be idle.
+    fn hand_back_stale(&mut self) {
+        let mut stale = Vec::new();
+        self.waiting.retain(|id| {
+            let is_stale =
+                self.jobs.get(*id).is_some_and(|held| held.doom.is_none() && self.now - held.since >= PATIENCE);
+            stale.extend(is_stale.then_some(*id));
+            !is_stale
+        });
+        stale.into_iter().rev().for_each(|id| self.hand_back(id));
+
+        let now = Moment::now();
+        let is_late = |stage: &Stage| matches!(stage, Stage::Sent { start_by: Some(start_by) } if *start_by <= now);
+        let late = self.jobs.iter().find(|(_, held)| is_late(&held.stage)).and_then(|(_, held)| held.runner);
+        if let Some(member) = late.and_then(|runner| self.crew.get(runner)) {
+            member.runner.sync();
+        }
+    }
+
+    /// Gives the heartbeat the list of running jobs.
+    pub(super) fn publish(&mut self) {
+        let running = self.jobs.iter().filter(|(_, held)| matches!(held.stage, Stage::Running | Stage::Failing(_)));
+        let work = running.map(|(id, held)| Work {
+            id,
+            queue: held.queue.clone(),
+            started_at: held.started_at,
+            job: held.job.clone(),
+        });
+        let pids =
+            self.crew.members.iter().map(|member| member.runner.pid).chain([std::process::id()]).collect::<Vec<_>>();
+        let is_quiet = !matches!(self.phase, Phase::Starting(_) | Phase::Working);
+        self.chores.publish(work.collect(), is_quiet, || pids.into_iter().map(process::resident_bytes).sum());
+    }
+
+    pub(super) fn ask_for_backtraces(&mut self) {
+        let running = self.jobs.select(|held| matches!(held.stage, Stage::Running));
+        tracing::warn!(count = running.len(), "jobs running in pool {}: {}", self.plan.number, running.len());
+        for member in self.crew.members.iter_mut().filter(|member| member.state != State::Booting) {
+            member.runner.order(&Order::Backtraces);
+        }
+    }
+
+    pub(super) fn backtraces(&mut self, runner: RunnerId, backtraces: Vec<(JobId, Vec<String>)>) {
+        for (id, backtrace) in backtraces {
+            if let Some(held) = self.jobs.with(runner, id) {
+                let lines = held.lines.get_or_insert_with(|| self.log.start(&held.job, &held.queue, held.started_at));
+                self.log.running(lines, self.now - held.since, &backtrace);
+            }
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Which queues to take from next. Only those that are *awake*, meaning that they may hold jobs, are asked.
+
+use std::collections::{BTreeSet, HashMap};
+
+use posse_catalog::QueueName;
+use posse_store::Take;
+
+/// A batch is shared between this many draws. More would follow the weights no better over time, and cost Redis more.
+const DRAWS: usize = 4;
+/// How many further queues are offered what the drawn ones leave.
+const SPARES: usize = 8;
+
+pub(crate) struct Queues {
+    weighted: Vec<(QueueName, u32)>,
+    positions: HashMap<QueueName, usize>,
+    awake: BTreeSet<usize>,
+    is_strict: bool,
+    random: fastrand::Rng,
+}
+
+impl Queues {
+    /// As in Sidekiq, the order is strict if no queue has a weight.
+    pub fn new(weighted: &[(QueueName, u32)]) -> Self {
+        Self {
+            is_strict: weighted.iter().all(|(_, weight)| *weight == 0),
+            positions: weighted.iter().enumerate().map(|(index, (queue, _))| (queue.clone(), index)).collect(),
+            weighted: weighted.iter().map(|(queue, weight)| (queue.clone(), (*weight).max(1))).collect(),
+            awake: BTreeSet::new(),
+            random: fastrand::Rng::new(),
+        }
+    }
+
+    pub fn wake(&mut self, queue: &str) {
+        self.awake.extend(self.positions.get(queue));
+    }
+
+    /// Shares `room` between some of the queues that are awake.
+    ///
+    /// Those queues are put to sleep now rather than when Redis answers, so that a push in between is not forgotten.
+    pub fn plan(&mut self, room: usize) -> Vec<Take> {
+        if room == 0 || self.awake.is_empty() {
+            return Vec::new();
+        }
+        let mut shares: Vec<(usize, usize)> = Vec::new();
+        if self.is_strict || self.awake.len() == 1 {
+            shares.extend(
+                self.awake
+                    .iter()
+                    .take(SPARES)
+                    .enumerate()
+                    .map(|(nth, index)| (*index, if nth == 0 { room } else { 0 })),
+            );
+        } else {
+            let mut total = 0;
+            let ends: Vec<(u64, usize)> = (self.awake.iter())
+                .map(|index| {
+                    total += u64::from(self.weighted[*index].1);
+                    (total, *index)
+                })
+                .collect();
+            for draw in 0..DRAWS + SPARES {
+                let point = self.random.u64(..total);
+                let index = ends[ends.partition_point(|(end, _)| *end <= point)].1;
+                let share = if draw < DRAWS { (room + DRAWS - 1 - draw) / DRAWS } else { 0 };
+                match shares.iter_mut().find(|(drawn, _)| *drawn == index) {
+                    Some((_, earlier)) => *earlier += share,
+                    None => shares.push((index, share)),
+                }
+            }
+        }
+        let take = |(index, share): (usize, usize)| {
+            self.awake.remove(&index);
+            Take { queue: self.weighted[index].0.clone(), share }
+        };
+        shares.into_iter().map(take).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many jobs each of three full queues gives in 3,000 rounds.
+    fn taken(weights: [u32; 3], room: usize) -> [usize; 3] {
+        let names = ["0", "1", "2"];
+        let mut queues = Queues::new(&names.map(QueueName::from).into_iter().zip(weights).collect::<Vec<_>>());
+        queues.random.seed(7);
+        let mut taken = [0; 3];
+        for _ in 0..3000 {
+            names.iter().for_each(|name| queues.wake(name));
+            for take in queues.plan(room) {
+                taken[take.queue.parse::<usize>().unwrap()] += take.share;
+            }
+        }
+        taken
+    }
+
+    #[test]
+    fn shares_follow_the_weights_whatever_the_room() {
+        for room in [1, 3, 20, 500] {
+            let percent = taken([6, 3, 1], room).map(|count| count as f64 / 30.0 / room as f64);
+            assert!(percent.iter().zip([60.0, 30.0, 10.0]).all(|(got, want)| (got - want).abs() < 2.5), "{percent:?}");
+        }
+    }
+
+    #[test]
+    fn without_weights_the_order_is_strict() {
+        assert_eq!(taken([0, 0, 0], 5), [15_000, 0, 0]);
+    }
+
+    #[test]
+    fn a_queue_sleeps_until_it_is_woken() {
+        let mut queues = Queues::new(&[("a".into(), 1)]);
+        queues.wake("a");
+        queues.wake("another pool's");
+        assert_eq!(queues.plan(2), [Take { queue: "a".into(), share: 2 }]);
+        assert_eq!(queues.plan(2), []);
+    }
+}

@@ -1,0 +1,77 @@
+# frozen_string_literal: true
+
+module Posse
+  module Host
+    # Loads the application as Sidekiq would. Sidekiq's own code reads the arguments and sidekiq.yml.
+    class App
+      # Notes which settings sidekiq.yml gave, before Sidekiq fills in the rest.
+      module FileSettings
+        attr_reader :file_settings
+
+        private def parse_config(path) = (@file_settings = super)
+      end
+
+      def initialize(logging)
+        @logging = logging
+        @cli = Sidekiq::CLI.instance.extend(FileSettings)
+      end
+
+      def load(boot)
+        configure(boot)
+        Lifecycle.empty_launcher
+        @cli.send(:boot_application)
+        @logging.install
+        @logging.replace_error_handler
+        Process.warmup if Process.respond_to?(:warmup) && ENV["RUBY_DISABLE_WARMUP"] != "1"
+      end
+
+      # Makes this process one of the pool's, and returns the settings as the pool's Booted.
+      def join(boot)
+        SIDEKIQ.capsule = boot["capsule"]
+        identify(boot["identity"])
+        limits.merge(queues: SIDEKIQ.queues, concurrency: SIDEKIQ.concurrency.to_i, capsules: SIDEKIQ.other_capsules,
+                     redis: RedisOptions.for_pool(SIDEKIQ.redis), tag: options[:tag].to_s,
+                     labels: options[:labels].to_a.map(&:to_s))
+      end
+
+      private
+
+      def options = SIDEKIQ.options
+
+      def configure(boot)
+        $PROGRAM_NAME = "sidekiq"
+        Sidekiq.logger.level = boot["log_level"]
+        @logging.install
+        @cli.parse(boot["arguments"].dup)
+        fall_back(boot)
+        identify(boot["identity"])
+        ENV["RAILS_MAX_THREADS"] = [ENV["RAILS_MAX_THREADS"].to_i, SIDEKIQ.concurrency].max.to_s
+        SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
+      end
+
+      def fall_back(boot)
+        given = lambda { |key, flag|
+          @cli.file_settings&.dig(key) || boot["arguments"].any? do |word|
+            word.start_with?(flag)
+          end
+        }
+        SIDEKIQ.queues = boot["fallback_queues"] unless given.call(:queues, "-q")
+        SIDEKIQ.concurrency = boot["fallback_concurrency"] unless given.call(:concurrency,
+                                                                             "-c") || ENV["RAILS_MAX_THREADS"]
+      end
+
+      # Gems look the running process up in Redis by this name, which must therefore be the pool's.
+      def identify(identity)
+        options[:identity] = identity
+        @cli.method(:identity).owner.class_variable_set(:@@identity, identity) # rubocop:disable Style/ClassVars
+      end
+
+      def limits
+        version = Sidekiq::VERSION.split(".").map(&:to_i).values_at(0, 1, 2).map(&:to_i)
+        { policy: { sidekiq: version, max_retries: (options[:max_retries] || 25).to_i },
+          timeout: options[:timeout].to_f,
+          dead_limits: { max_jobs: options[:dead_max_jobs].to_i, max_seconds: options[:dead_timeout_in_seconds].to_i } }
+      end
+    end
+  end
+end

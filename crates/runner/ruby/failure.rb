@@ -1,0 +1,73 @@
+# frozen_string_literal: true
+
+module Posse
+  module Host
+    # Calls a failed job's hooks as the pool asks. The pool decides what becomes of the job.
+    class Failure
+      VERDICTS = %i[kill discard].freeze
+
+      # An error that the pool saw, such as a timeout, as an exception for the hooks.
+      def self.exception(failure)
+        name = failure["class"].delete_prefix("Posse::")
+        Posse.const_set(name, Class.new(StandardError)) unless Posse.const_defined?(name, false)
+        Posse.const_get(name, false).new(failure["message"]).tap { |error| error.set_backtrace(failure["backtrace"]) }
+      end
+
+      def self.report(error, context) = Sidekiq::CLI.instance.handle_exception(error, context)
+
+      # +instance+ is nil if the job failed before there was one.
+      def initialize(wire, id, error, instance)
+        @wire = wire
+        @id = id
+        @error = error
+        @instance = instance
+      end
+
+      # Answers the orders that arrive in +mailbox+, until the job's fate is stored.
+      def discuss(mailbox)
+        loop do
+          name, order = mailbox.pop
+          return mourn(order["mourned"]) if name == "close"
+
+          job = Sidekiq.load_json(order["job"])
+          verdict = name == "retry_in" ? retry_in(order["count"], job) : exhausted(job)
+          @wire.event(:answered, id: @id, answer: { verdict: verdict, changes: Text.changes(order["job"], job) })
+        end
+      end
+
+      private
+
+      def retry_in(count, job)
+        value = hook(:sidekiq_retry_in_block, job)&.call(*SIDEKIQ.retry_in_arguments(count, @error, job))
+        return value if VERDICTS.include?(value)
+
+        { seconds: value.to_i.clamp(0, 2**40) } if value.respond_to?(:to_i)
+      rescue Exception => e
+        Failure.report(e, { context: "Error calling sidekiq_retry_in in #{@instance.class}" })
+        nil
+      end
+
+      def exhausted(job)
+        :discard if hook(:sidekiq_retries_exhausted_block, job)&.call(job, @error) == :discard
+      rescue Exception => e
+        Failure.report(e, { context: "Error calling retries_exhausted", job: job })
+        nil
+      end
+
+      def hook(name, job)
+        owner = SIDEKIQ.hook_owner(@instance, job)
+        owner.public_send(name) if owner.respond_to?(name)
+      end
+
+      def mourn(json)
+        job = json && Sidekiq.load_json(json) or return
+
+        SIDEKIQ.options[:death_handlers].each do |handler|
+          handler.call(job, @error)
+        rescue Exception => e
+          Failure.report(e, { context: "Error calling death handler", job: job })
+        end
+      end
+    end
+  end
+end

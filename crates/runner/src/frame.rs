@@ -1,0 +1,101 @@
+//! The protocol's bytes. `ruby/wire.rb` is the other end.
+//!
+//! A frame is a tag byte, a 32-bit length and that many bytes; numbers are little-endian. The three messages that
+//! every job needs have layouts of their own, and the rest are JSON.
+//!
+//! | Tag | Body |
+//! |---|---|
+//! | `T` | a task: id (64), start-by (64, or 0), length of the queue's name (32), the name, the payload |
+//! | `S` | started: id (64) |
+//! | `D` | done, with nothing to add: id (64), microseconds (64), CPU microseconds (64) |
+//! | `J` | an order or event as JSON |
+
+use posse_store::JobId;
+use serde::Serialize;
+
+use crate::protocol::{Ended, Ending, Event, Task};
+
+const HEADER: usize = 5;
+
+/// The bytes on the socket are not frames, so nothing more from it can be trusted.
+#[derive(Debug, thiserror::Error)]
+#[error("the protocol was broken: {0}")]
+pub(crate) struct Garbled(String);
+
+fn put(out: &mut Vec<u8>, tag: u8, parts: &[&[u8]]) {
+    out.push(tag);
+    out.extend((parts.iter().map(|part| part.len()).sum::<usize>() as u32).to_le_bytes());
+    parts.iter().for_each(|part| out.extend_from_slice(part));
+}
+
+pub(crate) fn put_json(out: &mut Vec<u8>, message: &impl Serialize) {
+    put(out, b'J', &[&serde_json::to_vec(message).expect("messages are plain data")]);
+}
+
+pub(crate) fn put_task(out: &mut Vec<u8>, task: &Task<'_>) {
+    let (id, start_by) = (task.id.0.to_le_bytes(), task.start_by.map_or(0, |moment| moment.0).to_le_bytes());
+    let length = (task.queue.len() as u32).to_le_bytes();
+    put(out, b'T', &[&id, &start_by, &length, task.queue.as_bytes(), task.payload.as_bytes()]);
+}
+
+/// Splits the first frame off `bytes`, if all of it is there.
+fn next<'a>(bytes: &mut &'a [u8]) -> Result<Option<(u8, &'a [u8])>, Garbled> {
+    let Some(([tag, length @ ..], rest)) = bytes.split_first_chunk::<HEADER>() else { return Ok(None) };
+    if !b"TSDJ".contains(tag) {
+        return Err(Garbled(format!("unknown tag {tag}")));
+    }
+    let Some((body, rest)) = rest.split_at_checked(u32::from_le_bytes(*length) as usize) else { return Ok(None) };
+    *bytes = rest;
+    Ok(Some((*tag, body)))
+}
+
+/// Moves the whole frames at the start of `buffer` into `events`.
+pub(crate) fn take_events(buffer: &mut Vec<u8>, events: &mut Vec<Event>) -> Result<(), Garbled> {
+    let mut rest = buffer.as_slice();
+    while let Some((tag, body)) = next(&mut rest)? {
+        events.push(match (tag, body.as_chunks().0) {
+            (b'S', [id]) => Event::Started(JobId(u64::from_le_bytes(*id))),
+            (b'D', [id, micros, cpu]) => {
+                let [id, micros, cpu_micros] = [*id, *micros, *cpu].map(u64::from_le_bytes);
+                Event::Ended(Ended { id: JobId(id), ending: Ending::Done, micros, cpu_micros, fields: None })
+            }
+            // serde's message can quote the frame, which may hold a password.
+            _ => serde_json::from_slice(body)
+                .map_err(|e| Garbled(format!("{:?} error at byte {}", e.classify(), e.column())))?,
+        });
+    }
+    buffer.drain(..buffer.len() - rest.len());
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    #[test]
+    fn stray_text_is_refused() {
+        assert!(take_events(&mut b"hello, world".to_vec(), &mut Vec::new()).is_err());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(6), ..ProptestConfig::default() })]
+
+        #[test]
+        fn events_survive_any_split(ids in vec(any::<u64>(), 0..8), piece in 1..40usize) {
+            let mut stream = Vec::new();
+            for id in &ids {
+                put(&mut stream, b'S', &[&id.to_le_bytes()]);
+                put_json(&mut stream, &Event::Released(JobId(*id)));
+            }
+            let (mut buffer, mut events) = (Vec::new(), Vec::new());
+            for bytes in stream.chunks(piece) {
+                buffer.extend(bytes);
+                take_events(&mut buffer, &mut events).unwrap();
+            }
+            let expected: Vec<_> = ids.iter().flat_map(|id| [Event::Started(JobId(*id)), Event::Released(JobId(*id))]).collect();
+            prop_assert_eq!(format!("{events:?}"), format!("{expected:?}"));
+        }
+    }
+}

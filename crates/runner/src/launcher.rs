@@ -1,0 +1,90 @@
+//! Starting runners, and making sure that nothing they start outlives the pool.
+
+use std::io::{self, PipeReader, Write};
+use std::os::{fd::OwnedFd, unix::net::UnixStream, unix::process::CommandExt};
+use std::process::{ChildStdin, Command, Stdio};
+use std::{collections::BTreeMap, ffi::OsString};
+
+use posse_config::App;
+use rustix::process::Signal;
+use tokio::sync::mpsc;
+
+use crate::driver::{Ends, Report, Runner, RunnerId};
+use crate::{Order, process, protocol::Boot, ruby};
+
+/// Starts the runners of one pool. All of them report on one channel.
+pub struct Launcher {
+    variables: Vec<(String, OsString)>,
+    reports: mpsc::Sender<Report>,
+    janitor: ChildStdin,
+    sessions: BTreeMap<RunnerId, u32>,
+    launched: u64,
+}
+
+impl Launcher {
+    /// `variables` are added to each runner's environment. `tether` stays open until all that they started is gone.
+    pub fn new(variables: Vec<(String, OsString)>, tether: OwnedFd) -> io::Result<(Self, mpsc::Receiver<Report>)> {
+        let mut command = Command::new("/bin/sh");
+        // The script goes in a variable only to keep it out of `ps`.
+        command.arg0("posse-janitor").args(["-c", r#"eval "$JANITOR""#]).env("JANITOR", include_str!("../janitor.sh"));
+        let janitor =
+            process::detach(command.stdin(Stdio::piped()).stdout(tether).stderr(Stdio::null()), None).spawn()?.stdin;
+        let janitor = janitor.ok_or_else(|| io::Error::other("the janitor has no input"))?;
+        let (reports, receiver) = mpsc::channel(16);
+        Ok((Self { variables, reports, janitor, sessions: BTreeMap::new(), launched: 0 }, receiver))
+    }
+
+    /// Starts Ruby and has it load the app.
+    pub fn ruby(&mut self, app: &App, boot: Boot) -> io::Result<Runner> {
+        let hint =
+            |error: io::Error| io::Error::other(format!("cannot start {}: {error}; see --ruby", app.ruby.display()));
+        let mut runner = self.spawn(ruby::command(app), ruby::sources()).map_err(hint)?;
+        runner.order(&Order::Boot(Box::new(boot)));
+        runner.flush();
+        Ok(runner)
+    }
+
+    /// Notes that a runner has [`Exited`](crate::Event::Exited).
+    pub fn forget(&mut self, id: RunnerId) {
+        self.sessions.remove(&id);
+        self.tell_janitor();
+    }
+
+    /// Starts a runner with its socket as standard input, on which `greeting` is sent first.
+    fn spawn(&mut self, mut command: Command, greeting: Vec<u8>) -> io::Result<Runner> {
+        let (socket, theirs) = UnixStream::pair()?;
+        let ((stdout, their_stdout), (stderr, their_stderr)) = (io::pipe()?, io::pipe()?);
+        command
+            .envs(self.variables.iter().cloned())
+            .stdin(OwnedFd::from(theirs))
+            .stdout(their_stdout)
+            .stderr(their_stderr);
+        process::detach(&mut command, Some(Signal::KILL));
+        let mut child = tokio::process::Command::from(command).spawn()?;
+        let pid = child.id().ok_or_else(|| io::Error::other("it ended at once"))?;
+        let exit = async move { child.wait().await.map_or_else(|error| error.to_string(), process::describe) };
+        self.adopt(pid, socket, [stdout, stderr], exit, greeting)
+    }
+
+    fn adopt(
+        &mut self,
+        pid: u32,
+        socket: UnixStream,
+        output: [PipeReader; 2],
+        exit: impl Future<Output = String> + Send + 'static,
+        greeting: Vec<u8>,
+    ) -> io::Result<Runner> {
+        self.launched += 1;
+        let id = RunnerId(self.launched);
+        self.sessions.insert(id, pid);
+        self.tell_janitor();
+        Runner::drive(id, pid, Ends { socket, output, exit }, greeting, self.reports.clone())
+    }
+
+    fn tell_janitor(&mut self) {
+        let sessions: Vec<_> = self.sessions.values().map(u32::to_string).collect();
+        if let Err(error) = self.janitor.write_all((sessions.join(" ") + "\n").as_bytes()) {
+            tracing::debug!("the janitor is gone: {error}");
+        }
+    }
+}

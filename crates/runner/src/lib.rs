@@ -1,0 +1,20 @@
+//! The seam between a pool and whatever runs its jobs.
+//!
+//! A runner is a process in a session of its own. It takes [`Order`]s and gives [`Event`]s over a socket, and knows
+//! nothing of queues or retries. Whatever a job does to that process, the pool and its heartbeat go on.
+//!
+//! - [`protocol`] is what the two say, and `frame` how it is put on the socket.
+//! - [`Launcher`] starts runners, and [`Runner`] is the pool's handle on one.
+//! - [`process`] starts, measures and kills sessions.
+//! - `ruby` embeds the files in `ruby/`, which host an application.
+
+mod driver;
+mod frame;
+mod launcher;
+pub mod process;
+pub mod protocol;
+mod ruby;
+
+pub use driver::{Report, Runner, RunnerId};
+pub use launcher::Launcher;
+pub use protocol::{Event, Order};

@@ -1,0 +1,135 @@
+//! Starting, measuring and ending processes, on Linux.
+
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, ExitStatus};
+use std::{fs, time::Duration};
+
+use rustix::process::{self as os, Pid, Signal};
+
+/// A command that runs this very program again, even if its file has since been replaced.
+pub fn this_program() -> Command {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0("posse");
+    command
+}
+
+/// Makes the child lead a new session, so that no terminal signals it and all that it starts can be found.
+///
+/// If `parting` is set, the child gets that signal when the *thread* that spawns it ends.
+#[allow(unsafe_code, reason = "the standard library has no safe way to call setsid or prctl in a child")]
+pub fn detach(command: &mut Command, parting: Option<Signal>) -> &mut Command {
+    let prepare = move || {
+        os::setsid()?;
+        Ok(os::set_parent_process_death_signal(parting)?)
+    };
+    // SAFETY: the closure makes two system calls and neither allocates nor locks, so it is safe after a fork.
+    unsafe { command.pre_exec(prepare) }
+}
+
+/// Sends a signal to a process that may already be gone.
+pub fn signal(pid: u32, signal: Signal) {
+    if let Some(pid) = Pid::from_raw(pid as i32) {
+        _ = os::kill_process(pid, signal);
+    }
+}
+
+/// A line of the process table.
+#[derive(Debug)]
+pub struct Entry {
+    pub pid: u32,
+    pub parent: u32,
+    pub session: u32,
+}
+
+/// Every process that can still run.
+fn living() -> impl Iterator<Item = Entry> {
+    fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|directory| {
+        let pid = directory.file_name().to_str()?.parse().ok()?;
+        let stat = fs::read(directory.path().join("stat")).ok()?;
+        // The name, in brackets, may hold anything.
+        let fields: Vec<_> =
+            str::from_utf8(stat.rsplit(|byte| *byte == b')').next()?).ok()?.split_whitespace().collect();
+        let number = |index: usize| fields.get(index)?.parse::<u32>().ok();
+        // A process shows as a zombie once its first thread is, while the others may still be running.
+        let is_dead = matches!(*fields.first()?, "Z" | "X") && number(17)? <= 1;
+        (!is_dead).then_some(Entry { pid, parent: number(1)?, session: number(3)? })
+    })
+}
+
+/// Kills every process that `is_chosen`, and waits until none is left.
+pub async fn kill_all(is_chosen: impl Fn(&Entry) -> bool) {
+    for round in 0.. {
+        let chosen: Vec<u32> = living().filter(&is_chosen).map(|entry| entry.pid).collect();
+        if chosen.is_empty() {
+            return;
+        }
+        if round == 150 {
+            return tracing::error!("processes {chosen:?} cannot be killed; going on without waiting for them");
+        }
+        chosen.into_iter().for_each(|pid| signal(pid, Signal::KILL));
+        tokio::time::sleep(Duration::from_millis(1 + round)).await;
+    }
+}
+
+/// The resident memory of a process, in bytes; 0 if it is gone.
+pub fn resident_bytes(pid: u32) -> u64 {
+    let statm = fs::read_to_string(format!("/proc/{pid}/statm")).unwrap_or_default();
+    statm.split(' ').nth(1).and_then(|pages| pages.parse::<u64>().ok()).unwrap_or(0) * rustix::param::page_size() as u64
+}
+
+/// How a process ended: `SIGKILL`, or `exit status 3`.
+pub fn describe(status: ExitStatus) -> String {
+    const NAMES: [(Signal, &str); 14] = [
+        (Signal::HUP, "HUP"),
+        (Signal::INT, "INT"),
+        (Signal::QUIT, "QUIT"),
+        (Signal::ILL, "ILL"),
+        (Signal::TRAP, "TRAP"),
+        (Signal::ABORT, "ABRT"),
+        (Signal::BUS, "BUS"),
+        (Signal::FPE, "FPE"),
+        (Signal::KILL, "KILL"),
+        (Signal::USR1, "USR1"),
+        (Signal::SEGV, "SEGV"),
+        (Signal::USR2, "USR2"),
+        (Signal::PIPE, "PIPE"),
+        (Signal::TERM, "TERM"),
+    ];
+    let Some(number) = status.signal() else { return format!("exit status {}", status.code().unwrap_or_default()) };
+    let name = NAMES.iter().find(|(signal, _)| signal.as_raw() == number);
+    name.map_or_else(|| format!("signal {number}"), |(_, name)| format!("SIG{name}"))
+}
+
+/// The waits between restarts of a process that keeps dying.
+#[derive(Debug)]
+pub struct Backoff {
+    deaths: u32,
+    longest: Duration,
+}
+
+impl Backoff {
+    /// A process that worked for this long was healthy, and its death starts the count again.
+    const HEALTHY: Duration = Duration::from_secs(10);
+
+    pub fn new(longest: Duration) -> Self {
+        Self { deaths: 0, longest }
+    }
+
+    /// How long to wait, now that a process has died after being ready for `worked`.
+    pub fn next(&mut self, worked: Duration) -> Duration {
+        self.deaths = if worked >= Self::HEALTHY { 0 } else { (self.deaths + 1).min(16) };
+        (Duration::from_millis(50) * (1 << self.deaths)).min(self.longest).max(Duration::from_millis(50))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn backoff_doubles_to_its_limit_and_forgives() {
+        let mut backoff = Backoff::new(Duration::from_millis(500));
+        let waits = [0, 1, 0, 0, 0, 60, 0].map(|seconds| backoff.next(Duration::from_secs(seconds)).as_millis());
+        assert_eq!(waits, [100, 200, 400, 500, 500, 50, 100]);
+    }
+}

@@ -1,0 +1,44 @@
+//! Starting Ruby. Our files reach it over the socket, so nothing is installed and nothing is written to disk.
+
+use std::process::Command;
+
+use posse_config::App;
+
+macro_rules! files {
+    ($($name:literal),+) => {
+        [$(($name, include_str!(concat!("../ruby/", $name, ".rb")))),+]
+    };
+}
+
+/// Reads each file's name, length and text from standard input, which it first takes away from the app.
+const LOADER: &str = "$posse = IO.for_fd(0, autoclose: false).dup.binmode; STDIN.reopen(File::NULL); \
+                      $posse.each_line { |l| n, s = l.split; eval($posse.read(s.to_i).force_encoding('UTF-8'), TOPLEVEL_BINDING, n) }";
+
+pub(crate) fn command(app: &App) -> Command {
+    let mut command = Command::new(&app.ruby);
+    command.args(["-e", LOADER]).envs(app.gemfile.iter().map(|gemfile| ("BUNDLE_GEMFILE", gemfile)));
+    command
+}
+
+/// The files in the order of loading. The last never returns.
+pub(crate) fn sources() -> Vec<u8> {
+    let files = files!(
+        "prelude",
+        "wire",
+        "text",
+        "sidekiq_6",
+        "sidekiq_7",
+        "redis_options",
+        "logging",
+        "inheritance",
+        "lifecycle",
+        "app",
+        "failure",
+        "execution",
+        "threads",
+        "due_jobs",
+        "host",
+        "main"
+    );
+    files.iter().flat_map(|(name, text)| format!("posse/{name}.rb {}\n{text}", text.len()).into_bytes()).collect()
+}

@@ -1,0 +1,26 @@
+//! Every Redis command and script. Nothing else in Posse knows a key's name.
+//!
+//! - [`Store`] is a connection that mends itself. Its methods are grouped by file: `beat`, `recovery`, `due`.
+//! - [`Holder`] takes and settles the jobs of one pool, and is the heart of the guarantees.
+//! - [`Transfer`] moves one job between two [`Place`]s in one step.
+
+mod beat;
+mod due;
+mod error;
+mod holder;
+mod keys;
+mod link;
+mod recovery;
+mod reply;
+mod script;
+mod tls;
+mod transfer;
+
+pub use beat::{Beat, Pulse, Work};
+pub use due::Due;
+pub use error::Error;
+pub use holder::{Exchange, Holder, JobId, Payload, Source, Take, Taken, Traded};
+pub use keys::{Identity, Set};
+pub use link::{Server, Store};
+pub use recovery::{Death, Orphan};
+pub use transfer::{DeadLimits, Moved, Origin, Place, Put, Transfer};

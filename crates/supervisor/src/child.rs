@@ -1,0 +1,124 @@
+//! One pool's process, from its start to the recovery of its jobs.
+
+use std::os::{fd::OwnedFd, unix::net::UnixStream};
+use std::time::{Duration, Instant};
+use std::{io, process::ExitStatus, thread};
+
+use posse_pool::chores::recovery::{self, Blame};
+use posse_pool::control::{self, Command, Plan, Registration, Sender};
+use posse_runner::process;
+use posse_store::{Death, Store};
+
+use crate::event::{ChildId, Event, Events};
+use crate::sinks::Sinks;
+
+/// What a pool may need beyond its shutdown timeout, to interrupt jobs, run exit hooks and settle.
+const STOP_MARGIN: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum State {
+    Starting,
+    Ready,
+    Quiet,
+    /// It has been told to exit, and is killed at the deadline if there is one.
+    Leaving(Option<Instant>),
+    Exited(ExitStatus),
+}
+
+pub(crate) struct Child {
+    pub id: ChildId,
+    pub pid: u32,
+    pub number: usize,
+    pub title: String,
+    pub state: State,
+    pub ready_since: Option<Instant>,
+    pub shutdown_timeout: Duration,
+    pub registration: Option<Registration>,
+    /// Why it cannot reach Redis.
+    pub outage: Option<String>,
+    pub is_tethered: bool,
+    control: Sender,
+    relay: Option<thread::JoinHandle<()>>,
+}
+
+impl Child {
+    pub fn spawn(id: ChildId, plan: &Plan, sinks: &Sinks, events: &Events) -> io::Result<Self> {
+        let (ours, theirs) = UnixStream::pair()?;
+        let (log, their_log) = io::pipe()?;
+        _ = rustix::pipe::fcntl_setpipe_size(&log, 1 << 20);
+        let title = crate::title(plan);
+        let mut command = process::this_program();
+        command.args(["pool", &title]).stdin(OwnedFd::from(theirs)).stdout(their_log);
+        // Only the supervisor speaks to systemd. Sidekiq would, too, if it saw these.
+        for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"] {
+            command.env_remove(name);
+        }
+        let pid = process::detach(&mut command, None).spawn()?.id();
+
+        let (control, mut notices) = control::open(ours)?;
+        control.send(plan);
+        let (sinks, events) = (sinks.clone(), events.clone());
+        tokio::spawn(async move {
+            while let Some(notice) = notices.next().await {
+                _ = events.send(Event::Notice(id, notice));
+            }
+            _ = events.send(Event::Untethered(id));
+        });
+        Ok(Self {
+            id,
+            pid,
+            number: plan.number,
+            title,
+            state: State::Starting,
+            ready_since: None,
+            shutdown_timeout: Duration::ZERO,
+            registration: None,
+            outage: None,
+            is_tethered: true,
+            control,
+            relay: Some(thread::Builder::new().name("log".into()).spawn(move || sinks.relay(log))?),
+        })
+    }
+
+    /// Whether it is still the pool of its group.
+    pub fn is_serving(&self) -> bool {
+        matches!(self.state, State::Starting | State::Ready | State::Quiet)
+    }
+
+    pub fn tell(&mut self, command: Command) {
+        self.control.send(&command);
+        self.state = match (command, self.state) {
+            (_, State::Exited(_) | State::Leaving(Some(_))) => return,
+            (Command::Stop, _) => State::Leaving(Some(Instant::now() + self.shutdown_timeout + STOP_MARGIN)),
+            (Command::Retire, _) => State::Leaving(None),
+            (Command::Quiet | Command::Backtraces, _) => return,
+        };
+    }
+
+    /// Once the pool has exited and is untethered: hands back any jobs that it held, and lets its log run dry.
+    pub fn bury(&mut self, events: &Events) {
+        let (State::Exited(status), false) = (self.state, self.is_tethered) else { return };
+        let Some(relay) = self.relay.take() else { return };
+        let (id, registration, events) = (self.id, self.registration.take(), events.clone());
+        tokio::spawn(async move {
+            if let Some(registration) = registration {
+                _ = tokio::time::timeout(Duration::from_secs(3), recover(registration, status)).await;
+            }
+            _ = tokio::time::timeout(Duration::from_secs(5), tokio::task::spawn_blocking(|| relay.join())).await;
+            _ = events.send(Event::Buried(id));
+        });
+    }
+}
+
+/// Should Redis be away, the pool's lease lapses, and a live pool does this instead.
+async fn recover(Registration { identity, redis, dead_limits }: Registration, status: ExitStatus) {
+    let mut store = Store::new(redis);
+    store.dead_limits = dead_limits;
+    let cause = process::describe(status);
+    let blame = if status.success() { Blame::Nobody } else { Blame::Crash(&cause) };
+    for _ in 0..3 {
+        if recovery::recover(&mut store, &identity, Death::Certain, blame).await.is_ok() {
+            return;
+        }
+    }
+}

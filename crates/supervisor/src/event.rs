@@ -1,0 +1,34 @@
+//! Everything that can happen to the supervisor, apart from its clock.
+
+use std::io;
+
+use posse_pool::control::Notice;
+use rustix::process::Signal;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+
+/// A pool's process, counted from the start. Unlike a pid, it is never reused.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct ChildId(pub u64);
+
+pub(crate) enum Event {
+    Signal(Signal),
+    Notice(ChildId, Notice),
+    /// The pool has exited, and all that ran its jobs is gone too.
+    Untethered(ChildId),
+    /// Nothing more is to be done for a pool that has exited.
+    Buried(ChildId),
+}
+
+pub(crate) type Events = mpsc::UnboundedSender<Event>;
+
+pub(crate) fn forward_signals(events: &Events) -> io::Result<()> {
+    use Signal as S;
+    for number in [S::TERM, S::INT, S::TSTP, S::TTIN, S::HUP, S::USR1, S::USR2, S::CHILD] {
+        let (mut arrivals, events) = (signal(SignalKind::from_raw(number.as_raw()))?, events.clone());
+        tokio::spawn(
+            async move { while arrivals.recv().await.is_some() && events.send(Event::Signal(number)).is_ok() {} },
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,52 @@
+//! The supervisor: one process that keeps a pool running for each queue group.
+//!
+//! - `supervisor` is its loop. Signals, child exits, pools' notices and the clock are its events.
+//! - `child` is one pool's process, and `embedded` the private Redis of `--embedded-redis`.
+//! - `sinks` writes every process's log lines out whole, and `text` words them for people.
+
+mod child;
+mod embedded;
+mod event;
+mod sinks;
+mod supervisor;
+mod text;
+
+use std::{io, path::PathBuf, process::ExitCode, time::Duration};
+
+use posse_config::Resolved;
+use posse_pool::{control::Plan, log};
+
+pub use supervisor::plans;
+
+/// Why the daemon cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot write to {0}: {1}")]
+    Write(PathBuf, io::Error),
+    #[error("--embedded-redis: {0}")]
+    Embedded(String),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// Runs the daemon until it is told to stop.
+pub fn run(resolved: Resolved) -> Result<ExitCode, Error> {
+    let sinks = sinks::Sinks::open(&resolved.settings)?;
+    let output = log::Output::start({
+        let sinks = sinks.clone();
+        move |lines| sinks.write(lines)
+    });
+    log::install(output.clone());
+    log::set_level(resolved.settings.log_level);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let code = runtime.block_on(async { Ok(supervisor::Supervisor::start(resolved, sinks).await?.run().await) });
+    runtime.shutdown_background();
+    output.flush(Duration::from_secs(5));
+    code
+}
+
+/// How a pool is named in the log and in `ps`.
+fn title(plan: &Plan) -> String {
+    let queues = plan.group().map_or(&plan.capsule, |group| &group.source);
+    format!("{} ({})", plan.number, queues.chars().take(100).collect::<String>())
+}

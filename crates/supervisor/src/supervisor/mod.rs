@@ -1,0 +1,261 @@
+//! The supervisor's loop: keep a pool in every slot, until told to stop.
+
+use std::process::{ExitCode, ExitStatus};
+use std::time::{Duration, Instant};
+use std::{fs, os::unix::process::ExitStatusExt};
+
+use posse_config::{Resolved, Settings};
+use posse_pool::control::{Command, Notice, Plan};
+use posse_runner::process::{self, Backoff};
+use rustix::process::{self as os, Signal, WaitOptions};
+use tokio::sync::mpsc;
+
+use crate::child::{Child, State};
+use crate::event::{self, ChildId, Event, Events};
+use crate::{Error, embedded::Embedded, sinks::Sinks};
+
+/// The pools that the settings call for. An app with capsules adds to them once it has loaded.
+pub fn plans(settings: &Settings) -> Vec<Plan> {
+    let plan = |number| Plan { settings: settings.clone(), number, capsule: "default".into() };
+    (0..settings.groups.len().max(1)).map(plan).collect()
+}
+
+/// A place that should always have a pool in it.
+struct Slot {
+    plan: Plan,
+    backoff: Backoff,
+    next_start: Instant,
+}
+
+impl Slot {
+    fn new(plan: Plan) -> Self {
+        Self { backoff: Backoff::new(plan.settings.max_backoff), plan, next_start: Instant::now() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Phase {
+    /// Until every pool has been ready. A pool that fails now ends the daemon.
+    Starting,
+    Running,
+    Quiet,
+    Stopping {
+        has_failed: bool,
+    },
+}
+
+pub(crate) struct Supervisor {
+    settings: Settings,
+    phase: Phase,
+    slots: Vec<Slot>,
+    children: Vec<Child>,
+    spawned: u64,
+    embedded: Option<Embedded>,
+    is_redis_away: bool,
+    sinks: Sinks,
+    events: Events,
+    inbox: mpsc::UnboundedReceiver<Event>,
+}
+
+impl Supervisor {
+    pub async fn start(Resolved { settings, warnings, .. }: Resolved, sinks: Sinks) -> Result<Self, Error> {
+        let (events, inbox) = mpsc::unbounded_channel();
+        event::forward_signals(&events)?;
+        // Whatever a job leaves running, however it detaches, then ends up as our child.
+        os::set_child_subreaper(Some(os::getpid())).map_err(std::io::Error::from)?;
+        let embedded = match &settings.embedded_redis {
+            Some(directory) => Some(Embedded::start(directory, &settings.redis).await.map_err(Error::Embedded)?),
+            None => None,
+        };
+        if let Some(path) = &settings.pidfile {
+            fs::write(path, std::process::id().to_string()).map_err(|error| Error::Write(path.clone(), error))?;
+        }
+        let slots: Vec<_> = plans(&settings).into_iter().map(Slot::new).collect();
+        tracing::info!("Starting cluster with {} processes", slots.len());
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let (phase, children) = (Phase::Starting, Vec::new());
+        Ok(Self { settings, phase, slots, children, spawned: 0, embedded, is_redis_away: false, sinks, events, inbox })
+    }
+
+    pub async fn run(mut self) -> ExitCode {
+        loop {
+            let next_deadline = self.reconcile(Instant::now());
+            if let (Phase::Stopping { has_failed }, true) = (self.phase, self.children.is_empty()) {
+                self.clean_up().await;
+                return if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS };
+            }
+            if let Ok(Some(event)) = tokio::time::timeout_at(next_deadline.into(), self.inbox.recv()).await {
+                self.handle(event);
+            }
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Signal(signal) => self.signalled(signal),
+            Event::Notice(id, notice) => self.notified(id, notice),
+            Event::Untethered(id) => {
+                if let Some(child) = self.children.iter_mut().find(|child| child.id == id) {
+                    child.is_tethered = false;
+                    child.bury(&self.events);
+                }
+            }
+            Event::Buried(id) => self.children.retain(|child| child.id != id),
+        }
+    }
+
+    fn signalled(&mut self, signal: Signal) {
+        match (signal, self.phase) {
+            (Signal::CHILD, _) => self.reap(),
+            (Signal::TTIN, _) => self.tell_all(Command::Backtraces),
+            (Signal::USR1, _) => self.sinks.reopen(),
+            (_, Phase::Stopping { .. }) => {}
+            (Signal::TERM | Signal::INT, _) => self.stop(false),
+            (Signal::TSTP, _) => {
+                self.phase = Phase::Quiet;
+                self.tell_all(Command::Quiet);
+            }
+            _ => {}
+        }
+    }
+
+    fn stop(&mut self, has_failed: bool) {
+        tracing::info!("stopping");
+        self.phase = Phase::Stopping { has_failed };
+        self.tell_all(Command::Stop);
+    }
+
+    fn tell_all(&mut self, command: Command) {
+        self.children.iter_mut().for_each(|child| child.tell(command));
+    }
+
+    fn notified(&mut self, id: ChildId, notice: Notice) {
+        let Some(child) = self.children.iter_mut().find(|child| child.id == id) else { return };
+        match notice {
+            Notice::Registered(registration) => child.registration = Some(*registration),
+            Notice::Ready { shutdown_timeout, other_capsules } => {
+                (child.shutdown_timeout, child.ready_since) = (shutdown_timeout, Some(Instant::now()));
+                if child.state == State::Starting {
+                    child.state = State::Ready;
+                    tracing::info!(pid = child.pid, "pool {} is ready", child.title);
+                    let number = child.number;
+                    self.ready(number, other_capsules);
+                }
+            }
+            Notice::Quiet if child.is_serving() => child.state = State::Quiet,
+            Notice::Quiet => {}
+            Notice::Outage(cause) => {
+                child.outage = cause;
+                self.report_outage();
+            }
+        }
+    }
+
+    fn ready(&mut self, number: usize, other_capsules: Vec<String>) {
+        if self.phase != Phase::Starting {
+            return;
+        }
+        if number == 0 && self.slots.len() == 1 {
+            self.slots.extend(capsule_plans(&self.settings, other_capsules).map(Slot::new));
+        }
+        if self.children.iter().filter(|child| child.state == State::Ready).count() == self.slots.len() {
+            self.phase = Phase::Running;
+            tracing::info!("all pools are ready");
+        }
+    }
+
+    /// One line when Redis goes and one when it is back, however many pools notice.
+    fn report_outage(&mut self) {
+        let cut_off =
+            self.children.iter().find_map(|child| Some((child.outage.as_ref()?, &child.registration.as_ref()?.redis)));
+        match (cut_off, self.is_redis_away) {
+            (Some((cause, redis)), false) => {
+                tracing::error!("Redis is away: {redis}: {cause}; trying until it is back")
+            }
+            (None, true) => tracing::info!("Redis is back"),
+            _ => {}
+        }
+        self.is_redis_away = cut_off.is_some();
+    }
+
+    fn reap(&mut self) {
+        while let Ok(Some((pid, status))) = os::wait(WaitOptions::NOHANG) {
+            let (pid, status) = (pid.as_raw_pid() as u32, ExitStatus::from_raw(status.as_raw()));
+            if let Some(embedded) = &mut self.embedded {
+                embedded.note_exit(pid, status);
+            }
+            self.exited(pid, status);
+        }
+    }
+
+    fn exited(&mut self, pid: u32, status: ExitStatus) {
+        let Some(child) = self.children.iter_mut().find(|c| c.pid == pid && !matches!(c.state, State::Exited(_)))
+        else {
+            return;
+        };
+        let (was_serving, number, worked) =
+            (child.is_serving(), child.number, child.ready_since.map(|since| since.elapsed()));
+        if !status.success() {
+            tracing::error!(pid, "pool {} ended with {}", child.title, process::describe(status));
+        } else if !matches!(self.phase, Phase::Stopping { .. }) {
+            tracing::info!(pid, "pool {} has stopped", child.title);
+        }
+        (child.state, child.outage) = (State::Exited(status), None);
+        child.bury(&self.events);
+        match self.slots.get_mut(number).filter(|_| was_serving) {
+            Some(_) if self.phase == Phase::Starting && worked.is_none() && status.code() > Some(0) => self.stop(true),
+            Some(slot) => slot.next_start = Instant::now() + slot.backoff.next(worked.unwrap_or_default()),
+            None => {}
+        }
+    }
+
+    /// Starts what is missing and kills what is overdue. Returns when to look again.
+    fn reconcile(&mut self, now: Instant) -> Instant {
+        let mut deadlines = vec![now + Duration::from_secs(1)];
+        deadlines.extend(self.embedded.as_mut().and_then(|embedded| embedded.tend(now)));
+        for child in &self.children {
+            match child.state {
+                State::Leaving(Some(deadline)) if now >= deadline => process::signal(child.pid, Signal::KILL),
+                State::Leaving(deadline) => deadlines.extend(deadline),
+                _ => {}
+            }
+        }
+        for number in
+            (0..self.slots.len()).filter(|_| matches!(self.phase, Phase::Starting | Phase::Running)).collect::<Vec<_>>()
+        {
+            if self.children.iter().any(|child| child.number == number && child.is_serving()) {
+                continue;
+            }
+            if now >= self.slots[number].next_start && self.spawn(&self.slots[number].plan.clone()).is_none() {
+                self.slots[number].next_start = now + self.slots[number].backoff.next(Duration::ZERO);
+            }
+            deadlines.extend(Some(self.slots[number].next_start).filter(|start| *start > now));
+        }
+        deadlines.into_iter().min().unwrap_or(now)
+    }
+
+    fn spawn(&mut self, plan: &Plan) -> Option<ChildId> {
+        self.spawned += 1;
+        let id = ChildId(self.spawned);
+        let child = Child::spawn(id, plan, &self.sinks, &self.events);
+        self.children
+            .push(child.inspect_err(|error| tracing::error!("cannot start pool {}: {error}", plan.number)).ok()?);
+        Some(id)
+    }
+
+    async fn clean_up(&mut self) {
+        if let Some(embedded) = self.embedded.take() {
+            embedded.stop().await;
+        }
+        process::kill_all(|entry| entry.parent == std::process::id()).await;
+        self.reap();
+        if let Some(path) = &self.settings.pidfile {
+            _ = fs::remove_file(path);
+        }
+        tracing::info!("stopped");
+    }
+}
+
+fn capsule_plans(settings: &Settings, capsules: Vec<String>) -> impl Iterator<Item = Plan> {
+    capsules.into_iter().zip(1..).map(|(capsule, number)| Plan { settings: settings.clone(), number, capsule })
+}

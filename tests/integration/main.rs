@@ -1,0 +1,9 @@
+//! The real binary, on a real Redis, running jobs with real Sidekiq. There is one test binary, to keep builds short.
+
+mod support;
+
+mod jobs;
+mod logs;
+mod payloads;
+mod selectors;
+mod supervision;

@@ -1,0 +1,124 @@
+//! Stopping, quieting and replacing processes.
+
+use crate::support::*;
+
+#[test]
+fn a_stop_lets_jobs_finish_and_hands_the_rest_back_in_order() {
+    let world = World::new();
+    let jobs = [
+        act("quick", &["await go"]),
+        act("slow", &["daemonize", "ensure"]),
+        act("stubborn", &["stubborn"]),
+        act("next", &[]),
+    ];
+    world.redis.push_all(jobs.clone());
+    let mut daemon = world.run(&["default", "-c", "3", "-t", "2", "-P", "pid"]);
+    assert_eq!(std::fs::read_to_string(world.path("pid")).unwrap(), daemon.pid().to_string());
+    world.await_ledger("start", 3);
+    daemon.signal(Signal::INT);
+    daemon.await_line("is quiet");
+    world.write("go", "");
+    assert_eq!(daemon.wait().code(), Some(0));
+    assert_eq!((world.jids("finish"), world.jids("ensure")), (vec!["quick".into()], vec!["slow".into()]));
+    assert_eq!(world.redis.jobs("queue:default"), jobs[1..]);
+    assert_eq!((world.processes(), world.redis.keys("posse:*"), world.path("pid").exists()), (vec![], vec![], false));
+}
+
+#[test]
+fn a_quiet_daemon_finishes_its_jobs_and_takes_no_more() {
+    let world = World::new();
+    world.push(act("running", &["await go"]));
+    let mut daemon = world.run(&["default"]);
+    world.await_ledger("start", 1);
+    daemon.signal(Signal::TSTP);
+    until("the heartbeat to say so", || world.ruby("Sidekiq::ProcessSet.new.first&.stopping?") == true);
+    world.push(act("late", &[]));
+    world.write("go", "");
+    daemon.await_line("done");
+    daemon.stop();
+    assert_eq!((world.jids("start"), world.redis.jids("queue:default")), (vec!["running".into()], vec!["late".into()]));
+}
+
+#[test]
+fn a_dead_runner_or_pool_is_replaced_and_its_jobs_do_not_wait_for_the_lease() {
+    for victim in [Daemon::runner, Daemon::pool] {
+        let world = World::new();
+        world.push(act("job", &["spawn", "await go"]));
+        let daemon = world.run(&["default", "--lease", "3600"]);
+        let subprocess = pid_in(&world.await_ledger("spawn", 1)[0]["child"]);
+        signal(victim(&daemon), Signal::KILL);
+        world.await_ledger("start", 2);
+        assert!(!is_alive(subprocess));
+        world.write("go", "");
+        assert_eq!(daemon.await_line("done")["interrupted_count"], 1);
+    }
+}
+
+#[test]
+fn no_process_outlives_a_killed_supervisor() {
+    let world = World::new();
+    world.push(act("job", &["spawn", "stubborn"]));
+    let daemon = world.run(&["default", "other"]);
+    world.await_ledger("spawn", 1);
+    daemon.signal(Signal::KILL);
+    until("every process to end", || world.processes().is_empty());
+    assert_eq!(world.redis.jids("queue:default"), ["job"]);
+}
+
+#[test]
+fn an_app_that_cannot_boot_ends_the_daemon_and_no_job_is_taken() {
+    for (initializer, words) in
+        [("raise 'no database'", "no database"), ("Sidekiq.on(:startup) { raise 'no hook' }", "no hook")]
+    {
+        let world = World::new();
+        world.write("initializer.rb", initializer);
+        world.push(act("job", &[]));
+        let mut daemon = world.spawn(&mut world.run_command(&["default", "other"]));
+        assert_eq!(daemon.wait().code(), Some(1));
+        let line = daemon.await_line(&format!("the pool cannot start: {words}"));
+        assert_mentions(&line["exception.backtrace"].to_string(), &["initializer.rb:1"]);
+        assert_eq!((daemon.saying("ready").len(), world.redis.jobs("queue:default")), (0, vec![act("job", &[])]));
+        assert_eq!((world.processes(), world.redis.keys("posse:*")), (vec![], vec![]));
+    }
+}
+
+#[test]
+fn a_missing_app_or_ruby_is_named() {
+    let world = World::new();
+    world.posse(&["run", "default"]).refused(&["no app", "-r"]);
+    world.posse(&["run", "default", "-r", "gone.rb"]).refused(&["gone.rb does not exist"]);
+    let finished = Finished::of(&mut world.run_command(&["--ruby", "no-such-ruby"]), b"");
+    assert_eq!(finished.code, Some(1));
+    assert_mentions(&finished.out, &["cannot start no-such-ruby", "--ruby"]);
+}
+
+#[test]
+fn the_embedded_redis_is_durable_and_private() {
+    let world = World::new();
+    let url = format!("unix://{}", world.path("data/redis.sock").display());
+    let start = || {
+        world
+            .spawn(world.run_command(&["default", "-t", "0", "--embedded-redis", "data"]).env_remove("REDIS_URL"))
+            .ready()
+    };
+    let mut daemon = start();
+    Finished::of(&mut world.run_command(&["--embedded-redis", "data"]), b"").refused(&["in use by another daemon"]);
+    world.ruby(&format!("Sidekiq.redis = {{ url: '{url}' }}; Act.perform_async('await go')"));
+    world.await_ledger("start", 1);
+    daemon.stop();
+    world.write("go", "");
+    let mut daemon = start();
+    world.await_ledger("finish", 1);
+    daemon.stop();
+}
+
+#[test]
+fn the_demo_runs_anywhere_and_leaves_nothing_behind() {
+    let world = World::new();
+    std::fs::create_dir(world.path("tmp")).unwrap();
+    let out = Finished::of(world.command(POSSE).arg("demo").env("TMPDIR", world.path("tmp")), b"").ok();
+    assert_mentions(&out, &["imported 50000 rows", "IOError", "TidyWorker", "All 6 jobs are done"]);
+    assert_eq!(std::fs::read_dir(world.path("tmp")).unwrap().count(), 0);
+    let mut pids = out.split("pid=").skip(1).map(|rest| rest.split_whitespace().next().unwrap().parse().unwrap());
+    assert!(!pids.any(is_alive));
+}
