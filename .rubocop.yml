@@ -4,6 +4,8 @@ AllCops:
   SuggestExtensions: false
   Exclude:
     - target/**/*
+    # Settings files keep the style of the gitlab.rb that they are pasted into.
+    - config/*.rb
 
 Style/StringLiterals:
   EnforcedStyle: double_quotes

@@ -2,8 +2,11 @@
 
 mod support;
 
+mod enqueue;
 mod jobs;
 mod logs;
+mod migrate;
 mod payloads;
 mod selectors;
+mod settings;
 mod supervision;

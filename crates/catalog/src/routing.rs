@@ -30,7 +30,7 @@ pub enum Reason {
     Generated,
     /// Mail is never routed.
     Mail,
-    /// The class is not in the catalogue, so it has no attributes to match.
+    /// The class is not in the catalogue, and no rule gives it a queue.
     Unknown,
 }
 
@@ -48,7 +48,15 @@ impl Router {
         match self.catalog.find(class) {
             Some(entry) => self.route_entry(entry),
             None if is_mail(class) => unrouted(QueueName::MAILERS, Reason::Mail),
-            None => unrouted(QueueName::DEFAULT, Reason::Unknown),
+            None => {
+                // It is matched as a worker that declares nothing. Nobody would listen to its generated queue.
+                let entry = Entry { worker_name: Some(class.into()), ..Entry::new(QueueName::generated(class, None)) };
+                let is_named =
+                    |route: &Route| matches!(route.reason, Reason::Rule(index) if self.rules[index].queue.is_some());
+                Some(self.route_entry(&entry))
+                    .filter(is_named)
+                    .unwrap_or_else(|| unrouted(QueueName::DEFAULT, Reason::Unknown))
+            }
         }
     }
 
@@ -92,13 +100,14 @@ mod tests {
             queue: queue.map(QueueName::from),
             shard: None,
         };
-        let rules = vec![rule("urgency=high", Some("fast")), rule("tags=own|name=a", None)];
+        let rules = vec![rule("urgency=high|worker_name=E", Some("fast")), rule("tags=own|name=a", None)];
         let router = Router { catalog: Catalog::parse(catalog).unwrap(), rules };
         for (class, queue, reason) in [
             ("A", "fast", Reason::Rule(0)),
             ("B", "b", Reason::Rule(1)),
             ("C", "c", Reason::Generated),
             ("D", "default", Reason::Unknown),
+            ("E", "fast", Reason::Rule(0)),
             ("ActionMailer::MailDeliveryJob", "mailers", Reason::Mail),
         ] {
             assert_eq!(router.route(class), Route { queue: queue.into(), shard: None, reason });

@@ -6,6 +6,8 @@ use std::{borrow::Cow, fs::File, io, io::Read, path::Path};
 pub const MAX_FILE_BYTES: u64 = 8 << 20;
 /// The deepest nesting of lists and maps in such a file.
 pub const MAX_NESTING: usize = 64;
+/// What a word processor makes of quotes.
+pub const CURLY_QUOTES: [char; 4] = ['‘', '’', '“', '”'];
 
 /// Reads a text file of at most [`MAX_FILE_BYTES`] and [`decode`]s it.
 pub fn read(path: &Path) -> io::Result<String> {
@@ -34,10 +36,9 @@ pub fn decode(bytes: &[u8]) -> String {
 
 /// Says why a value cannot be what its author meant, if it shows the marks of a word processor or a code page.
 pub fn damage(value: &str) -> Option<&'static str> {
-    const CURLY: [char; 4] = ['‘', '’', '“', '”'];
     if value.contains('\u{FFFD}') {
         Some("holds bytes that are not UTF-8; save the file as UTF-8")
-    } else if value.starts_with(CURLY) || value.ends_with(CURLY) {
+    } else if value.starts_with(CURLY_QUOTES) || value.ends_with(CURLY_QUOTES) {
         Some("has curly quotes (‘ ’ “ ”); retype them as ' or \"")
     } else {
         None

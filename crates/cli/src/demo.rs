@@ -57,7 +57,7 @@ impl Demo {
         )?;
         let mut daemon = self.start(directory.path())?;
         let pid = daemon.0.id();
-        stop_on_interrupt(pid)?;
+        crate::setup::Interruption::catch(Some(pid))?;
 
         let (mut tally, mut pushed) = (Tally::new(), None);
         for line in BufReader::new(daemon.0.stdout.take().context("the daemon has no output")?).lines() {
@@ -113,20 +113,10 @@ fn done(tally: &Tally) -> usize {
 
 /// Keeps the demo away from whatever app and Redis the shell is set up for.
 fn isolate<'a>(command: &'a mut Command, directory: &Path) -> &'a mut Command {
-    command.current_dir(directory).env_remove("REDIS_URL").env_remove("REDIS_PROVIDER").env_remove("BUNDLE_GEMFILE")
-}
-
-/// Turns Ctrl-C into an orderly stop, so that the demo lives to remove its directory.
-fn stop_on_interrupt(daemon: u32) -> io::Result<()> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (mut interrupt, mut terminate) = runtime
-        .block_on(async { io::Result::Ok((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?)) })?;
-    std::thread::spawn(move || {
-        runtime.block_on(async {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-        });
-        process::signal(daemon, Signal::TERM);
-    });
-    Ok(())
+    command
+        .current_dir(directory)
+        .env_remove("REDIS_URL")
+        .env_remove("REDIS_PROVIDER")
+        .env_remove("BUNDLE_GEMFILE")
+        .env_remove("POSSE_CONFIG")
 }

@@ -1,12 +1,17 @@
 //! The command line: one file for each subcommand.
 
+mod check;
 mod demo;
+mod enqueue;
+mod migrate;
+mod routes;
 mod run;
+mod setup;
+mod terminal;
 
-use std::{collections::HashMap, env, ffi::OsString, io, path::Path, process::ExitCode};
+use std::{env, ffi::OsString, io, path::Path, process::ExitCode};
 
 use clap::{Parser, Subcommand};
-use posse_config::{Flags, Resolved};
 
 /// A job daemon that runs Sidekiq jobs, loses none, and replaces sidekiq-cluster.
 #[derive(Parser)]
@@ -20,6 +25,10 @@ struct Cli {
 enum Command {
     Run(Box<run::Run>),
     Demo(demo::Demo),
+    Check(Box<check::Check>),
+    Routes(Box<routes::Routes>),
+    Enqueue(Box<enqueue::Enqueue>),
+    Migrate(migrate::Migrate),
     /// What the supervisor starts. The title is only for `ps`.
     #[command(hide = true)]
     Pool {
@@ -29,7 +38,9 @@ enum Command {
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    match Cli::parse_from(arguments()).command.execute() {
+    let arguments = arguments();
+    let result = setup::hide_password(&arguments).map_err(Into::into);
+    match result.and_then(|()| Cli::parse_from(arguments).command.execute()) {
         Ok(code) => code,
         // Whoever was reading has seen enough.
         Err(error) if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) => {
@@ -49,6 +60,10 @@ impl Command {
         match self {
             Self::Run(run) => run.execute(),
             Self::Demo(demo) => demo.execute(),
+            Self::Check(check) => check.execute(),
+            Self::Routes(routes) => routes.execute(),
+            Self::Enqueue(enqueue) => enqueue.execute(),
+            Self::Migrate(migrate) => migrate.execute(),
             Self::Pool { .. } => {
                 _ = rustix::thread::set_name(c"posse-pool");
                 Ok(posse_pool::main()?)
@@ -64,9 +79,4 @@ fn arguments() -> Vec<OsString> {
         arguments.insert(1, "run".into());
     }
     arguments
-}
-
-fn resolve(flags: Flags) -> Result<Resolved, posse_config::Error> {
-    let text = |(name, value): (OsString, OsString)| Some((name.into_string().ok()?, value.into_string().ok()?));
-    posse_config::resolve(flags, &env::vars_os().filter_map(text).collect::<HashMap<_, _>>())
 }

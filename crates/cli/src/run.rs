@@ -30,7 +30,7 @@ pub struct Run {
 impl Run {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         ensure!(!(self.dryrun && self.list_queues), "The --dryrun and --list-queues options are mutually exclusive");
-        let resolved = crate::resolve(self.flags)?;
+        let resolved = crate::setup::resolve(self.flags)?;
         if !self.dryrun && !self.list_queues {
             check_app(&resolved.settings)?;
             return Ok(posse_supervisor::run(resolved)?);
@@ -43,7 +43,7 @@ impl Run {
     }
 }
 
-fn check_app(settings: &Settings) -> anyhow::Result<()> {
+pub fn check_app(settings: &Settings) -> anyhow::Result<()> {
     let Some(app) = &settings.app else {
         bail!("there is no app to run: the working directory is not a Rails root; name one, or a Ruby file, with -r");
     };

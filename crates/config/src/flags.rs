@@ -20,6 +20,9 @@ pub struct Flags {
 #[derive(Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Application")]
 pub struct AppFlags {
+    /// Settings in gitlab.rb's syntax [default: $POSSE_CONFIG]
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
     /// A Rails root, or one Ruby file [default: the working directory, if it is a Rails root]
     #[arg(short, long, value_name = "PATH")]
     pub require: Option<PathBuf>,
@@ -93,4 +96,14 @@ pub struct DaemonFlags {
     /// debug, info, warn or error [default: info]
     #[arg(long, value_name = "LEVEL", help_heading = "Logs")]
     pub log_level: Option<Level>,
+    /// A file, stdout or stderr, as PATH[,FORMAT][,LEVEL]; may be repeated [default: stdout]
+    #[arg(long, value_name = "DESTINATION", help_heading = "Logs")]
+    pub log_file: Vec<String>,
+
+    /// Serve /metrics here; a bare port is on loopback
+    #[arg(long, value_name = "HOST:PORT", help_heading = "Monitoring")]
+    pub metrics_address: Option<String>,
+    /// Serve /liveness and /readiness here; a bare port is on loopback
+    #[arg(long, value_name = "HOST:PORT", help_heading = "Monitoring")]
+    pub health_address: Option<String>,
 }

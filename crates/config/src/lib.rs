@@ -2,23 +2,36 @@
 //!
 //! - [`Flags`] is the command line as typed.
 //! - [`resolve`] ranks the sources: flag, environment, file, default. It notes each value's [`Origin`].
+//! - `gitlab_rb` evaluates a settings file, and `advice` says what looks wrong with the result.
 //! - [`Redis`] says where a Redis is, and never prints its passwords.
 
+mod advice;
 mod flags;
+mod gitlab_rb;
+mod gitlab_yml;
 mod layers;
 mod logging;
 mod redis;
 mod resolve;
 mod settings;
 mod value;
+mod workers;
 
 pub use flags::{AppFlags, DaemonFlags, Flags, RedisFlags};
-pub use layers::{Origin, Source};
-pub use logging::{Format, Level};
+pub use layers::Origin;
+pub use logging::{Destination, Format, Level, Target};
 pub use redis::{Address, Host, Pem, Redis, RedisOptions, Secret, Tls};
 pub use resolve::{Resolved, resolve};
-pub use settings::{App, Concurrency, Settings};
+pub use settings::{App, Concurrency, Endpoint, Settings};
 pub use value::Seconds;
+pub use workers::WorkerOptions;
+
+/// This process's environment, less what is not text.
+pub fn variables() -> std::collections::HashMap<String, String> {
+    std::env::vars_os()
+        .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+        .collect()
+}
 
 /// Why the settings cannot be used. The text names the place, the cause and the next step.
 #[derive(Debug, thiserror::Error)]

@@ -1,8 +1,41 @@
 //! How the log is written.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, path::PathBuf, str::FromStr};
 
 use serde::{Deserialize, Serialize};
+
+/// Somewhere that the log goes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Destination {
+    pub target: Target,
+    pub format: Format,
+    pub level: Level,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Target {
+    Stdout,
+    Stderr,
+    File(PathBuf),
+}
+
+impl Destination {
+    /// Reads `PATH[,FORMAT][,LEVEL]`, where what is left out is as in `usual`.
+    pub(crate) fn parse(text: &str, usual: &Self) -> Result<Self, String> {
+        let mut parts = text.split(',').map(str::trim);
+        let target = match parts.next().unwrap_or_default() {
+            "" => return Err("needs a path, or stdout or stderr".into()),
+            "stdout" | "-" => Target::Stdout,
+            "stderr" => Target::Stderr,
+            path => Target::File(path.into()),
+        };
+        parts.try_fold(Self { target, ..*usual }, |destination, part| match (part.parse(), part.parse()) {
+            (Ok(format), _) => Ok(Self { format, ..destination }),
+            (_, Ok(level)) => Ok(Self { level, ..destination }),
+            _ => Err(format!("has {part:?} after a comma, where json, text or a level is expected")),
+        })
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Format {

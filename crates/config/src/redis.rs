@@ -54,7 +54,17 @@ pub enum Address {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Host {
     pub host: String,
+    #[serde(default = "sentinel_port", deserialize_with = "port")]
     pub port: u16,
+}
+
+fn sentinel_port() -> u16 {
+    26_379
+}
+
+/// A port often comes from `ENV`, as a string.
+fn port<'de, D: serde::Deserializer<'de>>(from: D) -> Result<u16, D::Error> {
+    u16::read(&Value::deserialize(from)?).map_err(serde::de::Error::custom)
 }
 
 /// The `ssl_params` of Ruby's clients. With no authority given, the system's are trusted.
@@ -108,7 +118,19 @@ pub struct RedisOptions {
     pub namespace: Option<String>,
 }
 
+impl Setting for Secret {
+    fn read(value: &Value) -> Result<Self, String> {
+        if value.is_boolean() { Ok(value.to_string()) } else { String::read(value) }.map(Self)
+    }
+
+    fn show(&self) -> String {
+        format!("{self:?}")
+    }
+}
+
 impl Redis {
+    /// The variable that carries a `--redis-url` with a password, once that has been taken out of the arguments.
+    pub const HIDDEN_URL: &str = "POSSE_HIDDEN_REDIS_URL";
     pub const NO_CLUSTER: &str = "Redis Cluster is not supported, because Sidekiq's keys must all live on one \
                                   server; use a single Redis, or Sentinel";
 

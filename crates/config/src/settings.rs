@@ -1,11 +1,12 @@
 //! The settings that everything else runs on.
 
-use std::{path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
 use posse_catalog::{Group, Router};
+use posse_job::limiter::SizeLimiter;
 use serde::{Deserialize, Serialize};
 
-use crate::{Format, Level, Redis};
+use crate::{Destination, Level, Redis, Secret, WorkerOptions};
 
 /// Every setting, resolved. Pools receive it from the supervisor over a socket, so secrets stay out of arguments.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -13,12 +14,20 @@ pub struct Settings {
     /// The Ruby application, if there is one.
     pub app: Option<App>,
     pub environment: String,
+    /// Added to the environment of runners, where it does not already have them.
+    pub variables: BTreeMap<String, Secret>,
     pub router: Router,
+    pub workers: BTreeMap<String, WorkerOptions>,
+    pub size_limiter: SizeLimiter,
     /// One for each pool. With none, the app's own Sidekiq settings choose the queues.
     pub groups: Vec<Group>,
     pub concurrency: Concurrency,
 
+    /// The Redis of the [`shard`](Self::shard) that this daemon works.
     pub redis: Redis,
+    pub shard: String,
+    /// Every Redis that jobs may be routed to, the main one included.
+    pub shards: BTreeMap<String, Redis>,
     /// Whether the operator named this Redis, so that the app may not choose another.
     pub redis_is_firm: bool,
     pub embedded_redis: Option<PathBuf>,
@@ -34,12 +43,26 @@ pub struct Settings {
     /// In bytes.
     pub max_job_size: usize,
 
-    pub log_format: Format,
+    pub logs: Vec<Destination>,
+    /// The lowest level that any destination takes.
     pub log_level: Level,
     pub log_arguments: bool,
+
+    pub metrics: Option<Endpoint>,
+    pub health: Option<Endpoint>,
+}
+
+/// Where the supervisor serves HTTP.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Endpoint {
+    /// `host:port`
+    pub address: String,
+    /// The paths of a certificate and its key.
+    pub tls: Option<(PathBuf, PathBuf)>,
 }
 
 impl Settings {
+    pub const MAIN_SHARD: &str = "main";
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
 }
 

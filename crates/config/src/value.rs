@@ -1,6 +1,6 @@
 //! The types that a setting can have, and how each is read from a variable or a file.
 
-use std::{fmt, path::PathBuf, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr, time::Duration};
 
 use serde_json::Value;
 
@@ -96,6 +96,33 @@ impl<T: Setting> Setting for Vec<T> {
     }
 }
 
+impl<T: Setting> Setting for BTreeMap<String, T> {
+    fn read(value: &Value) -> Result<Self, String> {
+        let pairs = value.as_object().ok_or("expected a hash")?.iter().filter(|(_, value)| !value.is_null());
+        pairs
+            .map(|(key, value)| Ok((key.clone(), T::read(value).map_err(|cause| format!("'{key}': {cause}"))?)))
+            .collect()
+    }
+
+    fn show(&self) -> String {
+        format!(
+            "{{{}}}",
+            self.iter().map(|(key, value)| format!("{key}: {}", value.show())).collect::<Vec<_>>().join("; ")
+        )
+    }
+}
+
+/// For a value that is taken apart elsewhere.
+impl Setting for Value {
+    fn read(value: &Value) -> Result<Self, String> {
+        Ok(value.clone())
+    }
+
+    fn show(&self) -> String {
+        "(set)".into()
+    }
+}
+
 /// Makes settings of types that parse from text and display as it.
 macro_rules! parsed {
     ($($type:ty $(: $expected:literal)?),*) => {$(
@@ -112,7 +139,7 @@ macro_rules! parsed {
 }
 
 parsed!(u16: "expected a number up to 65535", u32: "expected a whole number", u64: "expected a whole number");
-parsed!(Seconds, Format, Level);
+parsed!(Seconds, Format, Level, posse_job::limiter::Mode);
 
 #[cfg(test)]
 mod tests {

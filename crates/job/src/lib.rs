@@ -2,6 +2,7 @@
 //!
 //! - [`Job`] reads and edits a payload without disturbing the bytes it does not touch.
 //! - [`compression`] is GitLab's format for large arguments.
+//! - [`NewJob`] is a job to enqueue, with its context, and [`limiter`] limits its size.
 //! - [`retry`] decides what becomes of a job that failed.
 //! - [`due`] prepares a scheduled or retrying job for its queue.
 //! - [`crash`] keeps the record of a job that was running when its process died.
@@ -9,9 +10,12 @@
 pub mod compression;
 pub mod crash;
 pub mod due;
+pub mod limiter;
+mod new;
 mod payload;
 pub mod retry;
 mod time;
 
+pub use new::{InvalidJob, NewJob};
 pub use payload::{Changes, Edit, Jid, Job, MAX_NESTING, Unreadable, json_text};
 pub use time::Timestamp;

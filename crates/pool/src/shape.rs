@@ -70,13 +70,18 @@ impl Plan {
     pub(crate) fn variables(&self) -> Vec<(String, OsString)> {
         let mut variables =
             vec![("SIDEKIQ_WORKER_ID", self.number.to_string()), ("ENABLE_SIDEKIQ_CLUSTER", "1".into())];
+        if self.settings.shard != Settings::MAIN_SHARD {
+            variables.push(("SIDEKIQ_SHARD_NAME", self.settings.shard.clone()));
+        }
         // Initializers often fall back to localhost without it. One that is set may serve the app's cache, and stays.
         if let Some(url) =
             self.settings.redis.url().filter(|_| self.settings.redis_is_firm && std::env::var_os("REDIS_URL").is_none())
         {
             variables.push(("REDIS_URL", url.expose().to_owned()));
         }
-        variables.into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect()
+        let missing = self.settings.variables.iter().filter(|(name, _)| std::env::var_os(name).is_none());
+        let missing = missing.map(|(name, value)| (name.as_str(), value.expose().to_owned()));
+        missing.chain(variables).map(|(name, value)| (name.to_owned(), value.into())).collect()
     }
 }
 

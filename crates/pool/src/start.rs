@@ -165,14 +165,8 @@ async fn connect(store: &mut Store, holder: &mut Holder, is_first: bool) -> Resu
     if !is_first {
         return Ok(());
     }
-    match server.eviction_policy.as_deref() {
-        Some("noeviction" | "") => {}
-        Some(policy) => {
-            tracing::warn!("Redis may evict jobs, as its maxmemory-policy is {policy}; set it to noeviction")
-        }
-        None => {
-            tracing::warn!("Redis will not say whether it evicts jobs; allow +info in its ACL, or check for noeviction")
-        }
+    if let Some(warning) = server.eviction_warning() {
+        tracing::warn!("{warning}");
     }
     if !holder.is_tracking() {
         tracing::warn!("Redis refused CLIENT TRACKING, so idle queues are polled; allow +client|tracking in its ACL");

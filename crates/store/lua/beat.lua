@@ -47,4 +47,8 @@ write({ identity })
 call('DEL', identity .. ':work', identity .. ':workers')
 write({ identity .. ':work', identity .. ':workers' })
 
-return { call('RPOP', identity .. '-signals'), call('ZRANGEBYSCORE', 'posse:1:leases', '-inf', now, 'LIMIT', 0, 20) }
+return {
+  call('RPOP', identity .. '-signals'),
+  call('ZRANGEBYSCORE', 'posse:1:leases', '-inf', now, 'LIMIT', 0, 20),
+  call('EXISTS', 'posse:1:asides') == 1 and 1 - call('EXISTS', 'posse:1:sifting') or 0,
+}

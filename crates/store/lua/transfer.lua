@@ -17,6 +17,9 @@ local function add(kind, key, detail, payload)
     return bury(payload)
   elseif kind == 'ZADD' or kind == 'HSET' then
     return attempt(kind, key, detail, payload)
+  elseif kind == 'aside' then
+    listed[key] = listed[key] or (call('SADD', 'posse:1:asides', detail) and call('SET', 'posse:1:sifting', 1, 'EX', 10))
+    return attempt('LPUSH', key, payload)
   end
   if detail ~= '' and not listed[detail] then
     listed[detail] = attempt('SADD', 'queues', detail)

@@ -44,6 +44,8 @@ pub struct Pulse {
     pub signal: Option<String>,
     /// Pools whose leases have run out.
     pub lapsed: Vec<Identity>,
+    /// Whether a sieve has died and left jobs aside.
+    pub has_stray_jobs: bool,
 }
 
 impl Store {
@@ -75,8 +77,12 @@ impl Store {
         if reply.is_nil() {
             return Err(Error::Revoked);
         }
-        let [signal, lapsed] = reply.split();
+        let [signal, lapsed, strays] = reply.split();
         let lapsed = lapsed.items().map(|identity| identity.text().as_str().into()).collect();
-        Ok(Pulse { signal: Some(signal.text()).filter(|name| !name.is_empty()), lapsed })
+        Ok(Pulse {
+            signal: Some(signal.text()).filter(|name| !name.is_empty()),
+            lapsed,
+            has_stray_jobs: strays.count() > 0,
+        })
     }
 }

@@ -10,6 +10,11 @@ pub fn held(identity: &Identity) -> String {
     format!("posse:1:held:{identity}")
 }
 
+/// The jobs that a sieve has passed over, in order.
+pub fn aside(queue: &str) -> String {
+    format!("posse:1:aside:{queue}")
+}
+
 pub fn queue(name: &str) -> String {
     format!("queue:{name}")
 }

@@ -1,10 +1,13 @@
 //! Every Redis command and script. Nothing else in Posse knows a key's name.
 //!
-//! - [`Store`] is a connection that mends itself. Its methods are grouped by file: `beat`, `recovery`, `due`.
+//! - [`Store`] is a connection that mends itself. Its methods are grouped by file: `beat`, `recovery`, `due`,
+//!   `survey`, `sieve`.
+//! - [`Client`] enqueues.
 //! - [`Holder`] takes and settles the jobs of one pool, and is the heart of the guarantees.
 //! - [`Transfer`] moves one job between two [`Place`]s in one step.
 
 mod beat;
+mod client;
 mod due;
 mod error;
 mod holder;
@@ -13,14 +16,19 @@ mod link;
 mod recovery;
 mod reply;
 mod script;
+mod sieve;
+mod survey;
 mod tls;
 mod transfer;
 
 pub use beat::{Beat, Pulse, Work};
+pub use client::{Client, EnqueueError, Enqueued, Prepared};
 pub use due::Due;
 pub use error::Error;
 pub use holder::{Exchange, Holder, JobId, Payload, Source, Take, Taken, Traded};
 pub use keys::{Identity, Set};
 pub use link::{Server, Store};
 pub use recovery::{Death, Orphan};
+pub use sieve::{Location, Sieve, Stored};
+pub use survey::{Process, QueueState};
 pub use transfer::{DeadLimits, Moved, Origin, Place, Put, Transfer};

@@ -42,6 +42,20 @@ pub struct Server {
     pub eviction_policy: Option<String>,
 }
 
+impl Server {
+    pub fn eviction_warning(&self) -> Option<String> {
+        match self.eviction_policy.as_deref() {
+            Some("noeviction" | "") => None,
+            Some(policy) => {
+                Some(format!("Redis may evict jobs, as its maxmemory-policy is {policy}; set it to noeviction"))
+            }
+            None => Some(
+                "Redis will not say whether it evicts jobs; allow +info in its ACL, or check for noeviction".into(),
+            ),
+        }
+    }
+}
+
 impl Store {
     pub fn new(redis: Redis) -> Self {
         Self { redis, connection: None, dead_limits: DeadLimits::default() }

@@ -18,6 +18,10 @@ impl Reply {
         matches!(self.0, Frame::Null | Frame::Boolean { data: false, .. })
     }
 
+    pub fn is_list(&self) -> bool {
+        matches!(self.0, Frame::Array { .. })
+    }
+
     pub fn items(self) -> impl Iterator<Item = Self> {
         let items = match self.0 {
             Frame::Array { data, .. } => data,

@@ -47,6 +47,8 @@ pub enum Place {
     At(Set, f64),
     /// Into the dead set, which is then trimmed.
     Dead,
+    /// Out of this queue for a moment, while it is sifted.
+    Aside(QueueName),
     /// It stays held, with its payload replaced.
     Held,
     Nowhere,
@@ -117,6 +119,7 @@ impl Transfer {
             (Place::Back(queue), _) => args.word("LPUSH").text(keys::queue(queue)).text(queue),
             (Place::Front(queue), _) => args.word("RPUSH").text(keys::queue(queue)).text(queue),
             (Place::At(set, score), _) => args.word("ZADD").word(set.key()).text(score),
+            (Place::Aside(queue), _) => args.word("aside").text(keys::aside(queue)).text(queue),
             (Place::Dead, _) => args.word("dead").word(Set::Dead.key()).word(""),
             (Place::Held, Origin::Held { key, field }) => args.word("HSET").text(key).text(field),
             (Place::Held, _) => unreachable!("only a held job can stay held"),

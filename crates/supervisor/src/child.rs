@@ -50,7 +50,7 @@ impl Child {
         let mut command = process::this_program();
         command.args(["pool", &title]).stdin(OwnedFd::from(theirs)).stdout(their_log);
         // Only the supervisor speaks to systemd. Sidekiq would, too, if it saw these.
-        for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"] {
+        for name in [posse_config::Redis::HIDDEN_URL, "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"] {
             command.env_remove(name);
         }
         let pid = process::detach(&mut command, None).spawn()?.id();

@@ -30,5 +30,6 @@ pub(crate) fn forward_signals(events: &Events) -> io::Result<()> {
             async move { while arrivals.recv().await.is_some() && events.send(Event::Signal(number)).is_ok() {} },
         );
     }
-    Ok(())
+    // Caught in vain, so that a log file which reaches its size limit gives an error rather than ending the daemon.
+    signal(SignalKind::from_raw(S::XFSZ.as_raw())).map(drop)
 }

@@ -31,7 +31,7 @@ pub enum Error {
 
 /// Runs the daemon until it is told to stop.
 pub fn run(resolved: Resolved) -> Result<ExitCode, Error> {
-    let sinks = sinks::Sinks::open(&resolved.settings)?;
+    let sinks = sinks::Sinks::open(&resolved.settings.logs)?;
     let output = log::Output::start({
         let sinks = sinks.clone();
         move |lines| sinks.write(lines)

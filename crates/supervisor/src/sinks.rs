@@ -1,50 +1,58 @@
 //! Where the log goes. Every process's lines pass through here, whole, so they cannot interleave.
 
-use std::fs::File;
-use std::io::{self, IsTerminal, PipeReader, Read, Write};
-use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::fs::{self, File};
+use std::io::{self, IsTerminal, PipeReader, Read, Seek, SeekFrom, Write};
+use std::os::{fd::AsFd, unix::fs::OpenOptionsExt};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use posse_config::{Format, Settings};
+use posse_config::{Destination, Format, Level, Target};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::{Error, text};
 
 #[derive(Clone)]
-pub(crate) struct Sinks(Arc<Mutex<Vec<Sink>>>);
+pub(crate) struct Sinks(Arc<Shared>);
+
+struct Shared {
+    open: Mutex<Vec<Sink>>,
+    /// Taken up at the next write. The supervisor's loop must not wait for `open`, which a slow reader can hold.
+    replacements: Mutex<Option<Vec<Sink>>>,
+}
 
 struct Sink {
     file: File,
     format: Format,
+    /// Set if lines come that are below its level.
+    least: Option<Level>,
     has_colour: bool,
+    /// The rest of a line whose start was written and could not be taken back.
+    unfinished: Vec<u8>,
+    lost: usize,
 }
 
 impl Sinks {
-    pub fn open(settings: &Settings) -> Result<Self, Error> {
-        let file = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-        let has_colour = file.is_terminal() && std::env::var_os("NO_COLOR").is_none();
-        Ok(Self(Arc::new(Mutex::new(vec![Sink { file, format: settings.log_format, has_colour }]))))
+    pub fn open(destinations: &[Destination]) -> Result<Self, Error> {
+        Ok(Self(Arc::new(Shared { open: Sink::open_all(destinations)?.into(), replacements: None.into() })))
     }
 
-    pub fn reopen(&self) {}
+    /// Opens the files afresh. If one cannot be opened, the old ones all stay in use.
+    pub fn reopen(&self, destinations: &[Destination]) -> Result<(), Error> {
+        *lock(&self.0.replacements) = Some(Sink::open_all(destinations)?);
+        Ok(())
+    }
 
     /// `lines` are JSON, and each ends in a newline.
     pub fn write(&self, lines: &[u8]) {
-        for sink in self.0.lock().unwrap_or_else(PoisonError::into_inner).iter_mut() {
-            match sink.format {
-                Format::Json => sink.write(lines),
-                Format::Text => {
-                    let worded =
-                        lines.split_inclusive(|byte| *byte == b'\n').map(|line| text::word(line, sink.has_colour));
-                    sink.write(worded.collect::<String>().as_bytes());
-                }
-            }
+        let mut sinks = lock(&self.0.open);
+        if let Some(replacements) = lock(&self.0.replacements).take() {
+            *sinks = replacements;
         }
+        sinks.iter_mut().for_each(|sink| sink.take(lines));
     }
 
     /// Copies a pool's log until it ends. A last line that the pool did not live to finish is dropped.
     pub fn relay(&self, mut log: PipeReader) {
-        const ROOM: usize = 256 << 10;
+        const ROOM: usize = 128 << 10;
         let (mut buffer, mut filled) = (Vec::new(), 0);
         loop {
             buffer.resize(ROOM.max(2 * filled), 0);
@@ -61,17 +69,84 @@ impl Sinks {
     }
 }
 
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 impl Sink {
-    fn write(&mut self, mut lines: &[u8]) {
-        while !lines.is_empty() {
-            match self.file.write(lines) {
-                Ok(count @ 1..) => lines = &lines[count..],
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    _ = poll(&mut [PollFd::new(&self.file, PollFlags::OUT)], None);
+    fn open_all(destinations: &[Destination]) -> Result<Vec<Self>, Error> {
+        let open = |Destination { target, format, level }: &Destination| {
+            let file = match target {
+                Target::Stdout => File::from(io::stdout().as_fd().try_clone_to_owned()?),
+                Target::Stderr => File::from(io::stderr().as_fd().try_clone_to_owned()?),
+                Target::File(path) => {
+                    let made = path.parent().map_or(Ok(()), fs::create_dir_all);
+                    let opened = made.and_then(|()| File::options().append(true).create(true).mode(0o640).open(path));
+                    opened.map_err(|error| Error::Write(path.clone(), error))?
                 }
-                Ok(0) | Err(_) => return,
+            };
+            let has_colour = file.is_terminal() && std::env::var_os("NO_COLOR").is_none();
+            let least = destinations.iter().any(|other| other.level < *level).then_some(*level);
+            Ok(Self { file, format: *format, least, has_colour, unfinished: Vec::new(), lost: 0 })
+        };
+        destinations.iter().map(open).collect()
+    }
+
+    fn take(&mut self, lines: &[u8]) {
+        if (self.format, self.least) == (Format::Json, None) {
+            return self.write(lines);
+        }
+        let mut chosen = Vec::new();
+        for line in lines.split_inclusive(|byte| *byte == b'\n') {
+            let severity = line.strip_prefix(br#"{"severity":""#).unwrap_or_default();
+            match self.format {
+                _ if Level::ALL.into_iter().find(|level| severity.starts_with(level.as_str().as_bytes()))
+                    < self.least => {}
+                Format::Json => chosen.extend(line),
+                Format::Text => chosen.extend(text::word(line, self.has_colour).bytes()),
             }
         }
+        self.write(&chosen);
     }
+
+    /// Lines that do not fit, on a full disk, are counted and dropped. No job waits or fails for them.
+    fn write(&mut self, lines: &[u8]) {
+        let caught_up = put(&self.file, &self.unfinished);
+        self.unfinished.drain(..caught_up);
+        let written = if self.unfinished.is_empty() { put(&self.file, lines) } else { 0 };
+        let (done, rest) = lines.split_at(written);
+        if rest.is_empty() {
+            if self.lost > 0 && written > 0 {
+                let count = std::mem::take(&mut self.lost);
+                tracing::error!(count, "{count} lines could not be written to the log");
+            }
+            return;
+        }
+        self.lost += memchr::memchr_iter(b'\n', rest).count();
+        let stub = done.len() - memchr::memrchr(b'\n', done).map_or(0, |at| at + 1);
+        if stub > 0 && self.take_back(stub).is_err() {
+            self.unfinished = rest[..=memchr::memchr(b'\n', rest).unwrap_or(0)].to_vec();
+        }
+    }
+
+    fn take_back(&mut self, bytes: usize) -> io::Result<()> {
+        let end = self.file.seek(SeekFrom::End(-(bytes as i64)))?;
+        self.file.set_len(end)
+    }
+}
+
+/// Writes as much as it can, and returns how much that was.
+fn put(mut file: &File, bytes: &[u8]) -> usize {
+    let mut written = 0;
+    while written < bytes.len() {
+        match file.write(&bytes[written..]) {
+            Ok(count @ 1..) => written += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                _ = poll(&mut [PollFd::new(&file, PollFlags::OUT)], None)
+            }
+            Ok(0) | Err(_) => break,
+        }
+    }
+    written
 }

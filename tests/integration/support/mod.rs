@@ -23,7 +23,8 @@ pub fn source(path: &str) -> String {
 
 /// Says that a test did not run. It writes past the harness, which would hide the output of a test that passes.
 pub fn skip(reason: &str) {
-    writeln!(std::io::stderr(), "SKIPPED {}: {reason}", std::thread::current().name().unwrap_or_default()).unwrap();
+    let line = format!("SKIPPED {}: {reason}\n", std::thread::current().name().unwrap_or_default());
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 /// One of GitLab's own files, which are not in the repository.
@@ -34,6 +35,17 @@ pub fn gitlab_file(name: &str) -> Option<String> {
         skip(&format!("{name} is absent; see POSSE_GITLAB_FILES in docs/development.md"));
     }
     path
+}
+
+/// The first figure normally, and the second under `script/soak`.
+pub fn scale(quick: usize, long: usize) -> usize {
+    if env::var_os("POSSE_TEST_LONG").is_some() { long } else { quick }
+}
+
+/// The most memory that a process has had, in KiB.
+pub fn peak_kib(pid: u32) -> Option<usize> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    status.split("VmHWM:").nth(1)?.split_whitespace().next()?.parse().ok()
 }
 
 /// Waits until `probe` gives a value.
@@ -191,6 +203,17 @@ impl World {
     #[track_caller]
     pub fn run(&self, arguments: &[&str]) -> Daemon {
         self.spawn(&mut self.run_command(arguments)).ready()
+    }
+
+    /// Starts a real Sidekiq server on the `Act` app, unless the arguments name another.
+    pub fn sidekiq(&self, arguments: &[&str]) -> Daemon {
+        let main = "require 'sidekiq/cli'; Sidekiq::CLI.instance.parse; Sidekiq::CLI.instance.run";
+        self.spawn(
+            self.command(&self.ruby)
+                .args(["-e", main, "--", "-r", &source("tests/apps/act.rb")])
+                .args(arguments)
+                .stderr(Stdio::null()),
+        )
     }
 
     /// Runs Ruby with the `Act` app and Sidekiq's API loaded, and returns the script's value.

@@ -73,7 +73,7 @@ impl Heartbeat {
         (beat.processed, beat.failed, beat.round_trip) =
             (totals.0 - self.counted.0, totals.1 - self.counted.1, self.round_trip);
         let sent = Instant::now();
-        let Pulse { signal, lapsed } = self.store.beat(&self.identity, self.lease, &beat).await?;
+        let Pulse { signal, lapsed, has_stray_jobs } = self.store.beat(&self.identity, self.lease, &beat).await?;
         (self.counted, self.round_trip) = (totals, sent.elapsed());
         if is_last {
             return recovery::recover(&mut self.store, &self.identity, Death::Certain, Blame::Nobody).await;
@@ -88,6 +88,8 @@ impl Heartbeat {
         while self.recovering.try_join_next().is_some() {}
         if !lapsed.is_empty() && self.recovering.is_empty() && Instant::now() >= self.suspicious_from {
             self.recovering.spawn(recovery::recover_lapsed(self.store.another(), lapsed, self.lease));
+        } else if has_stray_jobs && self.recovering.is_empty() {
+            self.recovering.spawn(recovery::restore_strays(self.store.another()));
         }
         Ok(())
     }

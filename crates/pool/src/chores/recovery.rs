@@ -49,3 +49,10 @@ pub(super) async fn recover_lapsed(mut store: Store, lapsed: Vec<Identity>, leas
         }
     }
 }
+
+pub(super) async fn restore_strays(mut store: Store) {
+    match store.restore_asides().await {
+        Ok(()) => tracing::warn!("put back the jobs that an interrupted `posse migrate` or `posse jobs` had set aside"),
+        Err(error) => tracing::warn!("jobs that were set aside are not back yet: {error}"),
+    }
+}

@@ -150,7 +150,9 @@ impl JobLog {
         let line = &mut Line::within(&mut shared);
         identify(line, job, queue);
         if settings.log_arguments {
-            line.texts("args", filter_arguments(job, self.described.get(&*class).map_or(&[], Vec::as_slice)));
+            let declared = self.described.get(&*class).map_or(&[][..], Vec::as_slice);
+            let configured = settings.workers.get(&*class).map_or(&[][..], |options| &options.loggable_arguments);
+            line.texts("args", filter_arguments(job, &[declared, configured].concat()));
         }
         let retry = match job.raw("retry") {
             Some("true") => 25,

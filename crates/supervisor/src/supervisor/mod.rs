@@ -108,7 +108,10 @@ impl Supervisor {
         match (signal, self.phase) {
             (Signal::CHILD, _) => self.reap(),
             (Signal::TTIN, _) => self.tell_all(Command::Backtraces),
-            (Signal::USR1, _) => self.sinks.reopen(),
+            (Signal::USR1, _) => match self.sinks.reopen(&self.settings.logs) {
+                Ok(()) => tracing::info!("reopened the log files"),
+                Err(error) => tracing::error!("the log files stay as they were: {error}"),
+            },
             (_, Phase::Stopping { .. }) => {}
             (Signal::TERM | Signal::INT, _) => self.stop(false),
             (Signal::TSTP, _) => {

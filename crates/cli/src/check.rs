@@ -1,0 +1,111 @@
+//! `posse check`
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Args;
+use posse_catalog::{Group, text::printable};
+use posse_config::{Flags, Resolved, Settings};
+use serde_json::json;
+
+use crate::setup;
+use crate::terminal::{Style, paint, table};
+
+/// Show the effective settings, where each came from, and what is wrong with them
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  posse check --config /etc/gitlab/gitlab.rb
+  posse check --strict --queue-selector 'urgency=high' 'urgency!=high'
+
+It takes the flags and groups of `posse run`, and starts nothing.")]
+pub struct Check {
+    /// Exit non-zero on warnings too
+    #[arg(long)]
+    strict: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+impl Check {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let Resolved { settings, origins, mut warnings } = setup::resolve(self.flags)?;
+        if settings.app.is_some() {
+            crate::run::check_app(&settings)?;
+        }
+        let (groups, mut notes) = (settings.effective_groups(), Vec::new());
+        if groups.is_none() {
+            notes.push("no group is given, so the app's sidekiq.yml chooses the queues when it loads".to_owned());
+        }
+        let groups = groups.unwrap_or_default();
+        warnings.extend(settings.advice());
+        if let Err(error) = setup::block_on(look_at_redis(&settings, &groups, &mut warnings, &mut notes)) {
+            notes.push(format!("the queues were not looked at: {error:#}"));
+        }
+
+        let out = &mut io::stdout().lock();
+        let threads = |group: &Group| settings.concurrency.threads(group.queues.len());
+        if self.json {
+            let groups: Vec<_> = groups
+                .iter()
+                .map(|g| json!({ "group": g.source, "concurrency": threads(g), "queues": g.queues }))
+                .collect();
+            writeln!(
+                out,
+                "{:#}",
+                json!({ "settings": origins, "groups": groups, "warnings": warnings, "notes": notes })
+            )?;
+        } else {
+            table(
+                out,
+                ["SETTING", "VALUE", "FROM"],
+                origins.into_iter().map(|origin| [origin.name, origin.value, origin.source]),
+            )?;
+            writeln!(out)?;
+            let row = |(number, group): (usize, &Group)| {
+                [
+                    number.to_string(),
+                    group.source.clone(),
+                    threads(group).to_string(),
+                    group.tag().replacen("queues:", "", 1),
+                ]
+            };
+            table(out, [">POOL", "GROUP", ">THREADS", "QUEUES"], groups.iter().enumerate().map(row))?;
+            writeln!(out)?;
+            notes.iter().try_for_each(|note| writeln!(out, "note: {}", printable(note)))?;
+            warnings
+                .iter()
+                .try_for_each(|warning| writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(warning)))?;
+            if warnings.is_empty() {
+                writeln!(out, "No problems found.")?;
+            }
+        }
+        Ok(if self.strict && !warnings.is_empty() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    }
+}
+
+async fn look_at_redis(
+    settings: &Settings,
+    groups: &[Group],
+    warnings: &mut Vec<String>,
+    notes: &mut Vec<String>,
+) -> anyhow::Result<()> {
+    let mut store = setup::connect(settings).await?;
+    warnings.extend(store.inspect().await?.eviction_warning());
+    let (names, processes) = (store.all_queue_names().await?, store.processes().await?);
+    for queue in store.queues(names).await? {
+        if queue.size == 0 || processes.iter().any(|process| process.listens_to(&queue.name)) {
+            continue;
+        }
+        let fact = format!("the queue {} holds {} jobs and has no live listener", queue.name, queue.size);
+        if groups.iter().any(|group| group.queues.contains(&queue.name)) {
+            notes.push(format!("{fact}; a daemon with these settings will work it"));
+        } else {
+            warnings.push(format!("{fact}; move them with `posse migrate`, or add {} to a group", queue.name));
+        }
+    }
+    Ok(())
+}

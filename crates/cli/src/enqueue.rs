@@ -1,0 +1,211 @@
+//! `posse enqueue`
+
+use std::io::{self, BufRead, BufReader, IsTerminal, Read, Seek, Write};
+use std::{fs::File, process::ExitCode};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use clap::Args;
+use posse_catalog::{closest, text};
+use posse_config::Seconds;
+use posse_job::{Job, NewJob, Timestamp, json_text};
+use posse_store::{Client, Prepared};
+use serde_json::{Map, Value, value::RawValue};
+
+use crate::setup::{self, Common};
+use crate::terminal::remark;
+
+const KEYS: [&str; 8] = ["class", "args", "queue", "at", "in", "meta", "correlation_id", "retry"];
+const BATCH_BYTES: usize = 64 << 10;
+
+/// Enqueue a job, or many from standard input, and print each jid
+#[derive(Args)]
+#[command(after_help = r#"Examples:
+  posse enqueue ImportWorker '[42, "full"]' --meta user=ann
+  posse enqueue TidyWorker --in 2h
+  seq 100 | sed 's/.*/[&]/' | posse enqueue ImportWorker -
+  echo '{"class": "ImportWorker", "args": [42], "in": 60, "meta": {"user": "ann"}}' | posse enqueue
+
+Each line of input is an array of arguments, or an object with any of class, args, queue, at, in, meta,
+correlation_id and Sidekiq's options. Flags give the defaults. If any line is bad, nothing is enqueued."#)]
+pub struct Enqueue {
+    /// The job's class; without it, jobs are read from standard input
+    class: Option<String>,
+    /// The arguments as a JSON array, or - to read jobs from standard input
+    #[arg(value_name = "ARGS_JSON")]
+    args: Option<String>,
+    /// Use this queue, whatever the routing rules say
+    #[arg(long)]
+    queue: Option<String>,
+    /// Run it after this long: seconds, or a time such as 30m
+    #[arg(long = "in", value_name = "TIME", conflicts_with = "at")]
+    delay: Option<Seconds>,
+    /// Run it at this time: 2030-01-31T09:00:00Z, or seconds since 1970
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    at: Option<Timestamp>,
+    /// Add meta.KEY to its context, or set its correlation_id; may be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
+    meta: Vec<(String, String)>,
+    #[command(flatten)]
+    common: Common,
+}
+
+fn moment(text: &str) -> Result<Timestamp, &'static str> {
+    let written = || {
+        text.parse::<jiff::Timestamp>().ok().and_then(|time| Timestamp::from_number(time.as_microsecond() as f64 / 1e6))
+    };
+    text.parse()
+        .ok()
+        .and_then(Timestamp::from_number)
+        .or_else(written)
+        .ok_or("expected seconds since 1970, or a time with its offset such as 2030-01-31T09:00:00Z")
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .filter(|(key, _)| !key.is_empty())
+        .map(|(key, value)| (context_key(key), value.into()))
+        .ok_or("expected KEY=VALUE")
+}
+
+fn context_key(name: &str) -> String {
+    if name == "correlation_id" || name.starts_with("meta.") { name.to_owned() } else { format!("meta.{name}") }
+}
+
+impl Enqueue {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let (class, defaults) = (self.class.as_deref().filter(|class| *class != "-"), Job::empty());
+        let texts = [("class", class), ("queue", self.queue.as_deref())]
+            .into_iter()
+            .filter_map(|(key, value)| Some((key, value?)));
+        let texts = texts.chain(self.meta.iter().map(|(key, value)| (key.as_str(), value.as_str())));
+        let at = self.at.or(self.delay.map(|delay| Timestamp::now() + delay.0));
+        let edit = at.into_iter().fold(defaults.edit(), |edit, at| edit.set_time("at", at));
+        let defaults = texts.fold(edit, |edit, (key, value)| edit.set(key, value)).finish();
+
+        let settings = self.common.settings()?;
+        let reader = Reader { defaults, max_line: settings.max_job_size, client: Client::new(settings) };
+        match self.args.as_deref().unwrap_or("[]") {
+            args if class.is_some() && args != "-" => {
+                ensure!(
+                    !args.trim_start().starts_with('{'),
+                    "the arguments must be a JSON array; put a hash inside [ ]"
+                );
+                let job = reader.prepare(args.trim())?;
+                setup::block_on(reader.push(vec![job]))?;
+            }
+            _ => reader.bulk()?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+struct Reader {
+    defaults: Job,
+    max_line: usize,
+    client: Client,
+}
+
+impl Reader {
+    /// Checks every line and then pushes them. The input waits in a file meanwhile, so memory stays flat.
+    fn bulk(&self) -> anyhow::Result<()> {
+        ensure!(!io::stdin().is_terminal(), "name a class, or pipe jobs in as JSON Lines; see --help");
+        let mut input = spool().context("cannot copy the input to a temporary file")?;
+        self.jobs(&input).try_for_each(|job| job.map(drop)).context("nothing was enqueued")?;
+        input.rewind()?;
+        setup::block_on(async {
+            let (mut batch, mut bytes, mut pushed) = (Vec::new(), 0, 0);
+            let mut jobs = self.jobs(&input).peekable();
+            while let Some((job, size)) = jobs.next().transpose()? {
+                batch.push(job);
+                bytes += size + 200;
+                if bytes >= BATCH_BYTES || jobs.peek().is_none() {
+                    let count = batch.len();
+                    self.push(std::mem::take(&mut batch))
+                        .await
+                        .with_context(|| format!("stopped after {pushed} jobs"))?;
+                    (bytes, pushed) = (0, pushed + count);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Each line's job and size.
+    fn jobs(&self, input: &File) -> impl Iterator<Item = anyhow::Result<(Prepared, usize)>> {
+        let mut input = BufReader::new(input);
+        let lines = std::iter::from_fn(move || {
+            let mut line = Vec::new();
+            let read = (&mut input).take(self.max_line as u64 + 1).read_until(b'\n', &mut line);
+            read.map(|count| (count > 0).then_some(line)).transpose()
+        });
+        let job = |line: io::Result<Vec<u8>>| {
+            let line = line?;
+            ensure!(line.len() <= self.max_line, "it is longer than the limit of {} MiB", self.max_line >> 20);
+            let text = str::from_utf8(&line).context("it is not UTF-8")?.trim_start_matches('\u{FEFF}').trim();
+            (!text.is_empty()).then(|| Ok((self.prepare(text)?, text.len()))).transpose()
+        };
+        lines.zip(1..).filter_map(move |(line, number)| job(line).with_context(|| format!("line {number}")).transpose())
+    }
+
+    /// `json` is an array of arguments or a whole job.
+    fn prepare(&self, json: &str) -> anyhow::Result<Prepared> {
+        let curly = if json.contains(text::CURLY_QUOTES) {
+            "; it has curly quotes, which JSON does not allow as quotes"
+        } else {
+            ""
+        };
+        let given = match json.starts_with('{') {
+            true => Job::parse(json.as_bytes()).map_err(|unreadable| anyhow!("{unreadable}{curly}"))?,
+            false => {
+                let args: &RawValue = serde_json::from_str(json)
+                    .map_err(|error| anyhow!("the arguments are not JSON: {error}{curly}"))?;
+                Job::empty().edit().set_raw("args", args.get()).finish()
+            }
+        };
+        ensure!(given.members().len() <= 1000, "it has more than 1000 keys");
+        let meta: Map<String, Value> =
+            given.raw("meta").map_or(Ok(Map::new()), serde_json::from_str).ok().context("meta must be an object")?;
+        let meta: Vec<_> = meta.into_iter().map(|(name, value)| (context_key(&name), value)).collect();
+        let mut edit = meta.iter().fold(self.defaults.edit(), |edit, (key, value)| edit.set(key, value.clone()));
+        for (key, raw) in given.members() {
+            let text = || json_text(raw).unwrap_or(raw.into());
+            edit = match (key, closest(key, KEYS)) {
+                ("meta", _) => edit,
+                ("at", _) => edit.set_time("at", moment(&text()).map_err(|cause| anyhow!("at: {cause}"))?),
+                ("in", _) => edit.set_time(
+                    "at",
+                    Timestamp::now() + text().parse::<Seconds>().map_err(|cause| anyhow!("in: {cause}"))?.0,
+                ),
+                (_, Some(meant)) if meant != key && key.len() > 2 => {
+                    bail!("unknown key {key:?}; did you mean {meant:?}?")
+                }
+                _ => edit.set_raw(key, raw),
+            };
+        }
+        Ok(self.client.prepare(NewJob::try_from(edit.finish())?)?)
+    }
+
+    async fn push(&self, jobs: Vec<Prepared>) -> anyhow::Result<()> {
+        let mut jids = String::new();
+        for enqueued in self.client.push(jobs).await? {
+            enqueued.oversize.iter().for_each(|oversize| remark(format_args!("warning: {oversize}")));
+            jids.extend([&text::printable(&enqueued.jid), "\n"]);
+        }
+        // A reader who has seen enough jids must not stop the rest from being enqueued.
+        _ = io::stdout().write_all(jids.as_bytes());
+        Ok(())
+    }
+}
+
+/// Standard input as UTF-8, in a file without a name.
+fn spool() -> io::Result<File> {
+    let (mut file, mut input) = (tempfile::tempfile()?, io::stdin().lock());
+    if matches!(input.fill_buf()?, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [_, 0, ..] | [0, _, ..]) {
+        let mut bytes = Vec::new();
+        input.read_to_end(&mut bytes)?;
+        file.write_all(text::decode(&bytes).as_bytes())?;
+    } else {
+        io::copy(&mut input, &mut file)?;
+    }
+    file.rewind().map(|()| file)
+}

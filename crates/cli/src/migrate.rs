@@ -1,0 +1,183 @@
+//! `posse migrate`
+
+use std::io::{self, Write};
+use std::{collections::BTreeMap, ops::ControlFlow, process::ExitCode};
+
+use clap::Args;
+use indicatif::ProgressBar;
+use posse_catalog::{QueueName, Reason};
+use posse_config::Settings;
+use posse_job::Job;
+use posse_store::{Location, Moved, Place, Put, Set, Sieve, Store, Stored};
+use serde_json::json;
+
+use crate::setup::{self, Common, Interruption};
+use crate::terminal::{progress, table};
+
+/// How many kinds of job that are left alone get a row of their own.
+const MAX_KINDS: usize = 200;
+
+/// Move queued, scheduled and retrying jobs to where the routing rules now send them
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  posse migrate --config /etc/gitlab/gitlab.rb --dry-run
+  posse migrate --config /etc/gitlab/gitlab.rb
+
+Daemons may keep running. It is safe to interrupt and to run again, and running it with the old rules undoes it.")]
+pub struct Migrate {
+    /// Show what would move, and move nothing
+    #[arg(long, alias = "dryrun")]
+    dry_run: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    common: Common,
+}
+
+/// What the rules mean for one job.
+enum Verdict {
+    InPlace,
+    Move(QueueName, Job),
+    Leave(String),
+}
+
+/// Counts by location, and by destination or reason.
+type Tally = BTreeMap<(String, String), usize>;
+
+impl Migrate {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let settings = self.common.settings()?;
+        anyhow::ensure!(
+            !settings.router.catalog.entries().is_empty(),
+            "there is no catalogue, so no class has a route; pass --catalog"
+        );
+        let interruption = Interruption::catch(None)?;
+        let (moved, left) = setup::block_on(migrate(&settings, self.dry_run, &interruption))?;
+
+        let out = &mut io::stdout().lock();
+        let total: usize = moved.values().sum();
+        if self.json {
+            let rows = |tally: Tally, what: &str| {
+                tally
+                    .into_iter()
+                    .map(|((from, detail), jobs)| json!({ "from": from, what: detail, "jobs": jobs }))
+                    .collect::<Vec<_>>()
+            };
+            writeln!(
+                out,
+                "{:#}",
+                json!({ "dry_run": self.dry_run, "moved": rows(moved, "to"), "left": rows(left, "reason") })
+            )?;
+        } else {
+            let rows = |tally: Tally| tally.into_iter().map(|((from, detail), jobs)| [from, detail, jobs.to_string()]);
+            table(out, ["FROM", "TO QUEUE", ">JOBS"], rows(moved))?;
+            table(out, ["LEFT IN", "BECAUSE", ">JOBS"], rows(left))?;
+            writeln!(out, "{} {total} jobs.", if self.dry_run { "Would move" } else { "Moved" })?;
+        }
+        anyhow::ensure!(!interruption.has_come(), "interrupted; run it again to move the rest");
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Returns what moved, or would, and what is left alone.
+async fn migrate(settings: &Settings, is_dry: bool, interruption: &Interruption) -> anyhow::Result<(Tally, Tally)> {
+    let mut store = setup::connect(settings).await?;
+    if !is_dry {
+        store.restore_asides().await?;
+    }
+    let queues = store.all_queue_names().await?.into_iter().map(Location::Queue);
+    // The sets come first, so that a job which falls due meanwhile is found in its queue.
+    let locations: Vec<_> = [Set::Schedule, Set::Retry].map(Location::Set).into_iter().chain(queues).collect();
+    let (planned, left) = survey(&mut store, settings, &locations, interruption).await?;
+    if is_dry {
+        return Ok((planned, left));
+    }
+    let (bar, mut moved) = (progress("Moving", planned.values().sum()), Tally::new());
+    for location in &locations {
+        store.sift(location, &mut Mover { settings, location, moved: &mut moved, bar: &bar, interruption }).await?;
+    }
+    bar.finish_and_clear();
+    Ok((moved, left))
+}
+
+async fn survey(
+    store: &mut Store,
+    settings: &Settings,
+    locations: &[Location],
+    interruption: &Interruption,
+) -> anyhow::Result<(Tally, Tally)> {
+    let (bar, mut planned, mut left) = (progress("Reading", 0), Tally::new(), Tally::new());
+    for location in locations {
+        bar.inc_length(store.size(location).await? as u64);
+    }
+    for location in locations {
+        let visit = |stored: Stored| {
+            bar.inc(1);
+            match judge(settings, location, &stored) {
+                Verdict::InPlace => {}
+                Verdict::Move(queue, _) => *planned.entry((location.to_string(), queue.to_string())).or_default() += 1,
+                Verdict::Leave(reason) => {
+                    let key = (location.to_string(), reason);
+                    let has_row = left.len() < MAX_KINDS || left.contains_key(&key);
+                    *left
+                        .entry(if has_row { key } else { (key.0, "other classes with no route".into()) })
+                        .or_default() += 1;
+                }
+            }
+            if interruption.has_come() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        store.walk(location, visit).await?;
+    }
+    bar.finish_and_clear();
+    Ok((planned, left))
+}
+
+fn judge(settings: &Settings, location: &Location, stored: &Stored) -> Verdict {
+    let Ok(job) = Job::parse(&stored.payload) else { return Verdict::Leave("the payload cannot be read".into()) };
+    let route = settings.router.route(&job.class());
+    let shard = route.shard.as_deref().unwrap_or(Settings::MAIN_SHARD);
+    let queue = if let Location::Queue(queue) = location { queue.clone() } else { job.queue() };
+    if route.reason == Reason::Mail {
+        Verdict::Leave("mail is never moved".into())
+    } else if settings.router.catalog.find(&job.class()).is_none() {
+        Verdict::Leave(format!("{:.100} is not in the catalogue", job.class()))
+    } else if shard != settings.shard {
+        Verdict::Leave(format!("its route is on the shard {shard}, and a move there could not be atomic"))
+    } else if route.queue == queue {
+        Verdict::InPlace
+    } else {
+        Verdict::Move(route.queue, job)
+    }
+}
+
+struct Mover<'a> {
+    settings: &'a Settings,
+    location: &'a Location,
+    moved: &'a mut Tally,
+    bar: &'a ProgressBar,
+    interruption: &'a Interruption,
+}
+
+impl Sieve for Mover<'_> {
+    fn choose(&mut self, stored: &Stored) -> Option<Put> {
+        let Verdict::Move(queue, job) = judge(self.settings, self.location, stored) else { return None };
+        let job = job.edit().set("queue", &*queue).finish();
+        Some(match self.location {
+            Location::Queue(_) => Place::Back(queue).with(job),
+            Location::Set(set) => Place::At(*set, stored.score?).with(job),
+        })
+    }
+
+    fn moved(&mut self, _: &Stored, to: &Put, result: Moved) {
+        if let (Some(job), Moved::Done) = (&to.job, result) {
+            *self.moved.entry((self.location.to_string(), job.queue().to_string())).or_default() += 1;
+            self.bar.inc(1);
+        }
+    }
+
+    fn is_cancelled(&self) -> bool {
+        self.interruption.has_come()
+    }
+}

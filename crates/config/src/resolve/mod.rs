@@ -1,0 +1,136 @@
+//! Works out each setting from its sources.
+
+mod output;
+mod queues;
+mod redis;
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::{self, Path, PathBuf};
+
+use posse_job::limiter::SizeLimiter;
+
+use crate::layers::{Layers, Origin};
+use crate::{App, AppFlags, Error, Flags, Level, Seconds, Secret, Settings};
+use crate::{gitlab_rb::Assignments, gitlab_yml};
+
+const OMNIBUS_ROOT: &str = "/opt/gitlab/embedded/service/gitlab-rails";
+
+/// The settings, with what `posse check` says about them.
+#[derive(Debug)]
+pub struct Resolved {
+    pub settings: Settings,
+    pub origins: Vec<Origin>,
+    pub warnings: Vec<String>,
+}
+
+/// Resolves `flags` in the environment `variables`, reading the files that they name.
+pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Resolved, Error> {
+    let Flags { daemon, app: app_flags, redis: redis_flags } = flags;
+    let mut layers = Layers::new(variables, Assignments::default());
+    let l = &mut layers;
+    let config = l.pick("config", app_flags.config.clone(), &["POSSE_CONFIG"])?;
+    if let Some(path) = &config {
+        l.file = Assignments::read(path, variables)?;
+    }
+    let app = l.app(&app_flags)?;
+    let environment = l.environment(app_flags.environment, !daemon.groups.is_empty())?;
+    let gitlab_yml = l
+        .variable("GITLAB_CONFIG")
+        .map(PathBuf::from)
+        .or_else(|| Some(app.as_ref()?.require.join("config/gitlab.yml")));
+    if let Some(path) = gitlab_yml.filter(|path| config.is_none() && path.exists()) {
+        l.file = gitlab_yml::read(&path, &environment)?;
+    }
+
+    let router = l.router(app_flags.catalog, app.as_ref())?;
+    let embedded_redis = l.pick("embedded_redis", redis_flags.embedded_redis, &["posse['embedded_redis']"])?;
+    let embedded_redis = embedded_redis.filter(|_| redis_flags.redis_url.is_none()).map(|dir| absolute(&dir));
+    let redis = l.redis(redis_flags.redis_url.as_deref(), embedded_redis.as_deref(), &router)?;
+    let logs = l.logs(&daemon)?;
+    let settings = Settings {
+        metrics: l.metrics(daemon.metrics_address.clone())?,
+        health: l.health(daemon.health_address.clone())?,
+        groups: l.groups(&daemon, &router)?,
+        concurrency: l.concurrency(&daemon)?,
+        workers: l.pick_or("workers", None, &["posse['workers']"], BTreeMap::new())?,
+        size_limiter: l.size_limiter()?,
+        variables: l.pick_or::<BTreeMap<String, Secret>>(
+            "env",
+            None,
+            &["posse['env']", "gitlab_rails['env']"],
+            BTreeMap::new(),
+        )?,
+        shutdown_timeout: l.pick("shutdown_timeout", daemon.timeout, &["sidekiq['shutdown_timeout']"])?.map(|t| t.0),
+        boot_timeout: l.pick_or("boot_timeout", daemon.boot_timeout, &["posse['boot_timeout']"], Seconds::new(300))?.0,
+        max_backoff: l.pick_or("interval", daemon.interval, &["sidekiq['interval']"], Seconds::new(5))?.0,
+        pidfile: l.pick("pidfile", daemon.pidfile, &["posse['pidfile']"])?,
+        lease: l.pick_or("lease", daemon.lease, &["posse['lease']"], Seconds::new(30))?.0,
+        max_job_size: (l.pick_or("max_job_size", daemon.max_job_size, &["posse['max_job_size']"], 256)? as usize) << 20,
+        log_level: logs.iter().map(|destination| destination.level).min().unwrap_or(Level::Info),
+        logs,
+        log_arguments: l.pick_or("log_arguments", None, &["SIDEKIQ_LOG_ARGUMENTS", "posse['log_arguments']"], true)?,
+        app,
+        environment,
+        router,
+        redis: redis.chosen,
+        redis_is_firm: redis.is_firm,
+        shard: redis.shard,
+        shards: redis.shards,
+        embedded_redis,
+    };
+    l.require("lease", settings.lease.as_secs() >= 1, "must be at least 1 second")?;
+    l.require("boot_timeout", !settings.boot_timeout.is_zero(), "must be above 0")?;
+    l.require("max_job_size", (1 << 20..=512 << 20).contains(&settings.max_job_size), "must be from 1 to 512 MiB")?;
+    l.account_for_the_rest()?;
+    Ok(Resolved { settings, origins: layers.origins, warnings: layers.warnings })
+}
+
+fn absolute(path: &Path) -> PathBuf {
+    path::absolute(path).unwrap_or_else(|_| path.to_owned())
+}
+
+impl Layers<'_> {
+    fn app(&mut self, flags: &AppFlags) -> Result<Option<App>, Error> {
+        let require = self.pick("require", flags.require.clone(), &["posse['require']"])?;
+        let ruby = self.pick_or("ruby", flags.ruby.clone(), &["posse['ruby']"], "ruby".into())?;
+        let mut roots = ["."].into_iter().chain(self.file.is_omnibus.then_some(OMNIBUS_ROOT)).map(PathBuf::from);
+        let require = require.or_else(|| roots.find(|root| root.join("config/application.rb").exists()));
+        let Some(require) = require.map(|path| absolute(&path)) else { return Ok(None) };
+        let beside = if require.is_dir() { Some(require.as_path()) } else { require.parent() };
+        let gemfiles = beside.into_iter().chain([Path::new(".")]).map(|dir| absolute(&dir.join("Gemfile")));
+        let named = self.variable("BUNDLE_GEMFILE").map(|path| absolute(path.as_ref()));
+        let gemfile = named.into_iter().chain(gemfiles.filter(|path| path.exists())).next();
+        Ok(Some(App { require, ruby, gemfile }))
+    }
+
+    /// sidekiq-cluster and Sidekiq rank the variables differently. Groups show which of them is being replaced.
+    fn environment(&mut self, flag: Option<String>, has_groups: bool) -> Result<String, Error> {
+        let [first, second] =
+            if has_groups || self.file.is_omnibus { ["RAILS_ENV", "APP_ENV"] } else { ["APP_ENV", "RAILS_ENV"] };
+        let places = [first, second, "RACK_ENV", "posse['environment']", "gitlab_rails['environment']"];
+        self.pick_or(
+            "environment",
+            flag,
+            &places,
+            if self.file.is_omnibus { "production" } else { "development" }.into(),
+        )
+    }
+
+    fn size_limiter(&mut self) -> Result<SizeLimiter, Error> {
+        let places = |name: &str| [format!("GITLAB_SIDEKIQ_{}", name.to_uppercase()), format!("posse['{name}']")];
+        let mut bytes = |name, default: usize| {
+            self.pick_or(name, None, &places(name).each_ref().map(String::as_str), default as u64)
+                .map(|bytes| bytes as usize)
+        };
+        let usual = SizeLimiter::default();
+        let threshold = bytes("size_limiter_compression_threshold_bytes", usual.threshold)?;
+        let limit = bytes("size_limiter_limit_bytes", usual.limit)?;
+        let mode = self.pick_or(
+            "size_limiter_mode",
+            None,
+            &places("size_limiter_mode").each_ref().map(String::as_str),
+            usual.mode,
+        )?;
+        Ok(SizeLimiter { mode, threshold, limit })
+    }
+}

@@ -1,0 +1,105 @@
+//! Where logs, metrics and health checks go.
+
+use std::path::PathBuf;
+
+use crate::layers::{Layers, Source};
+use crate::{DaemonFlags, Destination, Endpoint, Error, Format, Level, Target};
+
+impl Layers<'_> {
+    pub(super) fn logs(&mut self, flags: &DaemonFlags) -> Result<Vec<Destination>, Error> {
+        let usual = Destination {
+            target: Target::Stdout,
+            format: self.pick_or(
+                "log_format",
+                flags.log_format,
+                &["posse['log_format']", "sidekiq['log_format']"],
+                Format::Json,
+            )?,
+            level: self.pick_or(
+                "log_level",
+                flags.log_level,
+                &["GITLAB_LOG_LEVEL", "posse['log_level']"],
+                Level::Info,
+            )?,
+        };
+        let directory: Option<PathBuf> = self.pick("log_directory", None, &["sidekiq['log_directory']"])?;
+        let typed = Some(flags.log_file.clone()).filter(|files| !files.is_empty());
+        let files = self.pick("log_file", typed, &["posse['log_file']"])?.unwrap_or_default();
+        if files.is_empty() {
+            // svlogd's name for the live file, which log shippers already follow.
+            let target = directory.map_or(Target::Stdout, |directory| Target::File(directory.join("current")));
+            return Ok(vec![Destination { target, ..usual }]);
+        }
+        let destinations: Result<Vec<_>, _> = files.iter().map(|file| Destination::parse(file, &usual)).collect();
+        self.require("log_file", destinations.is_ok(), destinations.as_ref().err().map_or("", String::as_str))?;
+        Ok(destinations.unwrap_or_default())
+    }
+
+    pub(super) fn metrics(&mut self, flag: Option<String>) -> Result<Option<Endpoint>, Error> {
+        let keys = ["sidekiq['metrics_enabled']", "sidekiq['listen_address']", "sidekiq['listen_port']"];
+        let address = self.address("metrics_address", flag, keys, 8082)?;
+        let is_tls = self.pick_or("exporter_tls_enabled", None, &["sidekiq['exporter_tls_enabled']"], false)?;
+        let mut path = |key| {
+            Ok::<_, Error>(
+                self.find::<PathBuf>(None, &[key])?.map(|(path, _)| path).filter(|path| *path != PathBuf::new()),
+            )
+        };
+        let tls = path("sidekiq['exporter_tls_cert_path']")?
+            .zip(path("sidekiq['exporter_tls_key_path']")?)
+            .filter(|_| is_tls);
+        self.require(
+            "exporter_tls_enabled",
+            tls.is_some() == is_tls,
+            "needs exporter_tls_cert_path and exporter_tls_key_path",
+        )?;
+        Ok(address.map(|address| Endpoint { address, tls }))
+    }
+
+    pub(super) fn health(&mut self, flag: Option<String>) -> Result<Option<Endpoint>, Error> {
+        let keys = [
+            "sidekiq['health_checks_enabled']",
+            "sidekiq['health_checks_listen_address']",
+            "sidekiq['health_checks_listen_port']",
+        ];
+        Ok(self.address("health_address", flag, keys, 8092)?.map(|address| Endpoint { address, tls: None }))
+    }
+
+    /// A port is opened only if something asks for it: our own setting, or any of GitLab's three keys.
+    fn address(
+        &mut self,
+        name: &str,
+        flag: Option<String>,
+        [switch, host, port]: [&str; 3],
+        usual: u16,
+    ) -> Result<Option<String>, Error> {
+        let ours = self.find(flag, &[&format!("posse['{name}']")])?;
+        let (switch, host, port) = (
+            self.find::<bool>(None, &[switch])?,
+            self.find::<String>(None, &[host])?,
+            self.find::<u16>(None, &[port])?,
+        );
+        let asked = match &switch {
+            Some((is_on, source)) => is_on.then_some(source),
+            None => port.as_ref().map(|(_, source)| source).or(host.as_ref().map(|(_, source)| source)),
+        };
+        let theirs = asked.cloned().map(|source| {
+            (
+                format!("{}:{}", host.map(|(host, _)| host).unwrap_or_default(), port.map_or(usual, |(port, _)| port)),
+                source,
+            )
+        });
+        let Some((written, source)) = ours.or(theirs) else {
+            self.record(name, "none".into(), &Source::Default);
+            return Ok(None);
+        };
+        let (host, port) = written.rsplit_once(':').unwrap_or(("", &written));
+        let address = match host.trim_matches(['[', ']']) {
+            "" | "localhost" => format!("127.0.0.1:{port}"),
+            host if host.contains(':') => format!("[{host}]:{port}"),
+            host => format!("{host}:{port}"),
+        };
+        self.record(name, address.clone(), &source);
+        self.require(name, port.parse::<u16>().is_ok(), "must be HOST:PORT, or a port")?;
+        Ok(Some(address))
+    }
+}

@@ -1,0 +1,110 @@
+//! The catalogue, the routing rules, the groups and their threads.
+
+use std::path::{Path, PathBuf};
+
+use posse_catalog::{Catalog, Group, Router, Rule, Selection};
+use serde_json::Value;
+
+use crate::{App, Concurrency, DaemonFlags, Error, layers::Layers, value::Setting};
+
+/// More pools than this are a slip, and would exhaust the host.
+const MAX_GROUPS: usize = 1000;
+
+impl Layers<'_> {
+    pub(super) fn router(&mut self, catalog: Vec<PathBuf>, app: Option<&App>) -> Result<Router, Error> {
+        let root = app.map_or(Path::new("."), |app| &app.require);
+        let mut usual = Catalog::gitlab_files(root, |name| matches!(self.variable(name), Some("true" | "1")));
+        if usual.is_empty() {
+            usual.extend([root.join("all_queues.yml"), "all_queues.yml".into()].into_iter().find(|path| path.exists()));
+        }
+        let paths =
+            self.pick_or("catalog", Some(catalog).filter(|paths| !paths.is_empty()), &["posse['catalog']"], usual)?;
+        let catalog = Catalog::load(&paths)?;
+        let rules: Vec<Rule> = self.pick_or("routing_rules", None, &["sidekiq['routing_rules']"], Vec::new())?;
+        for (rule, number) in rules.iter().zip(1..).filter(|_| !catalog.entries().is_empty()) {
+            self.warnings.extend(
+                rule.query.warnings(&catalog).iter().map(|warning| format!("routing rule {number}: {warning}")),
+            );
+        }
+        Ok(Router { catalog, rules })
+    }
+
+    pub(super) fn groups(&mut self, flags: &DaemonFlags, router: &Router) -> Result<Vec<Group>, Error> {
+        let typed = Some(flags.groups.clone()).filter(|groups| !groups.is_empty());
+        let sources = self.pick("queue_groups", typed, &["sidekiq['queue_groups']"])?.unwrap_or_default();
+        self.require(
+            "queue_groups",
+            sources.len() <= MAX_GROUPS,
+            &format!("has more than the limit of {MAX_GROUPS} groups"),
+        )?;
+        let selector = ["sidekiq['queue_selector']", "sidekiq['experimental_queue_selector']"];
+        let selection = Selection {
+            queue_selector: self.pick_or("queue_selector", flags.queue_selector.then_some(true), &selector, false)?,
+            negate: self.pick_or("negate", flags.negate.then_some(true), &["sidekiq['negate']"], false)?,
+        };
+        let mut groups = Vec::new();
+        for source in &sources {
+            let group = match selection.resolve(source, router, &mut self.warnings) {
+                Ok(group) => group,
+                Err(error) => {
+                    self.require("queue_groups", !flags.groups.is_empty(), &format!("cannot be used: {error}"))?;
+                    return Err(error.into());
+                }
+            };
+            if group.queues.is_empty() {
+                self.warnings.push(format!("the group {source:?} selects no queue, so it gets no pool"));
+            } else {
+                groups.push(group);
+            }
+        }
+        if groups.is_empty() && (selection.negate || !sources.is_empty()) {
+            return Err(Error::Usage("No queues found, you must select at least one queue".into()));
+        }
+        Ok(groups)
+    }
+
+    pub(super) fn concurrency(&mut self, flags: &DaemonFlags) -> Result<Concurrency, Error> {
+        let fixed = self.pick("concurrency", flags.concurrency, &["sidekiq['concurrency']"])?;
+        let max = self.pick("max_concurrency", flags.max_concurrency, &["sidekiq['max_concurrency']"])?;
+        let min = self.pick("min_concurrency", flags.min_concurrency, &["sidekiq['min_concurrency']"])?;
+        for (name, threads) in [("concurrency", fixed), ("min_concurrency", min)] {
+            self.require(name, threads <= Some(Concurrency::MAX), "must be at most 10000")?;
+        }
+        let formula_is_typed = flags.concurrency.is_none() && flags.max_concurrency.or(flags.min_concurrency).is_some();
+        Ok(match (fixed, max.or(min)) {
+            (Some(threads @ 1..), _) if !formula_is_typed => Concurrency::Fixed(threads),
+            (_, None) => Concurrency::Unset,
+            _ => Concurrency::PerQueue { min: min.unwrap_or(0), max: max.unwrap_or(Concurrency::DEFAULT) },
+        })
+    }
+}
+
+impl Setting for Rule {
+    fn read(value: &Value) -> Result<Self, String> {
+        const SHAPE: &str =
+            "a routing rule is [query, queue] or [query, queue, shard], and the rules are a list of those";
+        let name = |value: &Value| match value {
+            Value::Null => Ok(None),
+            Value::String(name) if name.trim().contains(|c: char| c.is_whitespace() || c == ',') => {
+                Err("a rule names one queue, without spaces or commas")
+            }
+            Value::String(name) => Ok(Some(name.trim().to_owned()).filter(|name| !name.is_empty())),
+            _ => Err(SHAPE),
+        };
+        let Some([Value::String(query), queue, shard @ ..]) =
+            value.as_array().map(Vec::as_slice).filter(|rule| rule.len() <= 3)
+        else {
+            return Err(SHAPE.into());
+        };
+        Ok(Self {
+            query: query.parse().map_err(|error: posse_catalog::QueryError| error.to_string())?,
+            queue: name(queue)?.as_deref().map(Into::into),
+            shard: name(shard.first().unwrap_or_default())?.filter(|shard| shard != crate::Settings::MAIN_SHARD),
+        })
+    }
+
+    fn show(&self) -> String {
+        let shard = self.shard.as_ref().map(|shard| format!(" on {shard}")).unwrap_or_default();
+        format!("{} -> {}{shard}", self.query, self.queue.as_deref().unwrap_or("(generated)"))
+    }
+}

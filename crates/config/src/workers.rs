@@ -1,0 +1,54 @@
+//! The options of one class, from `posse['workers']`.
+
+use posse_catalog::closest;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::value::Setting;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct WorkerOptions {
+    /// Positions, from 0, of the arguments that the log may show.
+    pub loggable_arguments: Vec<usize>,
+    /// Whether its jobs may pass the size limit.
+    pub big_payload: bool,
+}
+
+const KEYS: [&str; 2] = ["loggable_arguments", "big_payload"];
+
+impl Setting for WorkerOptions {
+    fn read(value: &Value) -> Result<Self, String> {
+        let mut options = Self::default();
+        for (key, value) in
+            value.as_object().ok_or("expected a hash of options")?.iter().filter(|(_, value)| !value.is_null())
+        {
+            options.set(key, value).map_err(|cause| format!("'{key}': {cause}"))?;
+        }
+        Ok(options)
+    }
+
+    fn show(&self) -> String {
+        let [set, unset] = [self, &Self::default()].map(|options| serde_json::to_value(options).unwrap_or_default());
+        let names = set.as_object().into_iter().flatten().filter(|(name, value)| unset[name] != **value);
+        names.map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl WorkerOptions {
+    fn set(&mut self, key: &str, value: &Value) -> Result<(), String> {
+        match key {
+            "loggable_arguments" => {
+                self.loggable_arguments = Vec::<u32>::read(value)?.into_iter().map(|n| n as usize).collect()
+            }
+            "big_payload" => self.big_payload = bool::read(value)?,
+            _ => {
+                let advice = closest(key, KEYS).map_or_else(
+                    || format!("the options are {}", KEYS.join(", ")),
+                    |meant| format!("did you mean '{meant}'?"),
+                );
+                return Err(format!("there is no such option; {advice}"));
+            }
+        }
+        Ok(())
+    }
+}
