@@ -1,17 +1,8 @@
 # frozen_string_literal: true
 
 require "digest"
-require "json"
 require "sidekiq"
-
-# An account of what jobs did, kept in a file so that it depends on neither Redis nor Posse.
-module Ledger
-  def self.note(event, **details)
-    now = Process.clock_gettime(Process::CLOCK_REALTIME)
-    entry = { event: event, pid: Process.pid, pool: ENV.fetch("SIDEKIQ_WORKER_ID", nil), at: now, **details }
-    File.write("ledger.jsonl", "#{JSON.generate(entry)}\n", mode: "a")
-  end
-end
+require_relative "ledger"
 
 # An error that cannot say what is wrong.
 class Speechless < StandardError
@@ -39,6 +30,8 @@ class Act
 
   def do_await(file) = (sleep 0.01 until File.exist?(file))
 
+  def do_await_own = do_await("go-#{Process.pid}")
+
   def do_digest(text) = Ledger.note("digest", bytes: text.bytesize, sha256: Digest::SHA256.hexdigest(text))
 
   def do_env(name) = Ledger.note("env", name: name, value: ENV.fetch(name, nil))
@@ -47,7 +40,7 @@ class Act
 
   def do_raise(message = "boom") = raise(message)
 
-  def do_raise_until(file) = File.exist?(file) || raise("not yet")
+  def do_raise_until(file) = File.exist?(file) || Ledger.note("raising").then { raise("not yet") }
 
   def do_raise_binary = raise("\xFF\x00ok".b)
 
@@ -98,8 +91,11 @@ class Act
 
   # The kernel releases the lock when its holder dies, so finding it taken means two runs at once.
   def do_lock
-    @lock = File.open("#{jid}.lock", "w")
-    Ledger.note("overlap", jid: jid) unless @lock.flock(File::LOCK_EX | File::LOCK_NB)
+    @lock = File.open("#{jid}.lock", "a+")
+    @lock.syswrite("#{Process.ppid}\n")
+    return if @lock.flock(File::LOCK_EX | File::LOCK_NB)
+
+    Ledger.note("overlap", jid: jid, pools: File.readlines(@lock.path).map(&:to_i))
   end
 end
 

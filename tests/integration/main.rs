@@ -2,11 +2,21 @@
 
 mod support;
 
+mod chaos;
+mod crashes;
+mod differential;
 mod enqueue;
+mod gem;
+mod hosting;
 mod jobs;
+mod limits;
 mod logs;
 mod migrate;
 mod payloads;
+mod rails;
+mod redis_faults;
+mod restarts;
 mod selectors;
 mod settings;
 mod supervision;
+mod web_ui;

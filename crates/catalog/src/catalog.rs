@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Entry, entry::Written, text};
+use crate::{Entry, QueueName, entry::Written, text};
 
 /// The workers of an application, in file order.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -47,6 +47,28 @@ impl Catalog {
             .map(|(edition, _)| root.join(edition).join("app/workers/all_queues.yml"))
             .filter(|path| path.exists())
             .collect()
+    }
+
+    /// A catalogue of these workers, in GitLab's order. It always has `default`, so that selectors can reach that queue.
+    pub fn of_workers(mut entries: Vec<Entry>) -> Self {
+        if !entries.iter().any(|entry| &*entry.name == QueueName::DEFAULT) {
+            entries.push(Entry::new(QueueName::DEFAULT.into()));
+        }
+        for entry in &mut entries {
+            entry.queue_namespace = entry.queue_namespace.take().or_else(|| entry.name.namespace().map(str::to_owned));
+        }
+        entries.sort_by_cached_key(|entry| {
+            (entry.queue_namespace.is_none(), entry.name.clone(), entry.worker_name.clone())
+        });
+        entries.into_iter().collect()
+    }
+
+    /// The text of `all_queues.yml`, with Ruby's symbols.
+    pub fn to_yaml(&self) -> String {
+        self.entries.iter().fold(
+            "# Written by `posse catalog`. Change the classes, and run it again.\n---\n".to_owned(),
+            |yaml, entry| yaml + &entry.to_yaml(),
+        )
     }
 
     pub fn entries(&self) -> &[Entry] {
@@ -106,6 +128,14 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn what_is_written_reads_back(name in "[a-z0-9][a-z0-9:_.-]{0,6}|null|yes", word in "[a-z0-9][a-z_-]{0,4}", idempotent: bool) {
+            let (feature_category, tags) = (Some(word.clone()), vec![word; 2]);
+            let entry = Entry { worker_name: Some("A::B".into()), feature_category, tags, idempotent: Some(idempotent), ..Entry::new(name.as_str().into()) };
+            let catalog = Catalog::of_workers(vec![entry]);
+            prop_assert_eq!(Catalog::parse(&catalog.to_yaml()).unwrap(), catalog);
+        }
 
         #[test]
         fn any_text_gives_entries_with_names_or_an_error(yaml in r"(- |name|tags|: |:|\n|  |\[|\]|&a|\*a|x|~){0,24}") {

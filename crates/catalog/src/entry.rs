@@ -39,6 +39,38 @@ impl Entry {
             tags: Vec::new(),
         }
     }
+
+    pub(crate) fn to_yaml(&self) -> String {
+        let is_bare = |text: &str| {
+            text.starts_with(|c: char| c.is_ascii_alphabetic())
+                && !text.ends_with(':')
+                && text.chars().all(|c| c.is_ascii_alphanumeric() || "_:".contains(c))
+        };
+        // Ruby reads these words as something other than strings.
+        let is_special =
+            |text: &str| ["null", "true", "false", "yes", "no", "on", "off", "y", "n"].contains(&&*text.to_lowercase());
+        let string =
+            |text: &str| if is_bare(text) && !is_special(text) { format!(" {text}") } else { format!(" {text:?}") };
+        let symbol = |text: &String| format!(" :{}", string(text).trim_start());
+        let flag = |flag: Option<bool>| flag.map(|flag| format!(" {flag}"));
+        let tags = self.tags.iter().map(|tag| format!("\n  -{}", symbol(tag))).reduce(|list, tag| list + &tag);
+        let values = [
+            Some(string(&self.name)),
+            self.worker_name.as_deref().map(string),
+            self.feature_category.as_ref().map(symbol),
+            flag(self.has_external_dependencies),
+            self.urgency.as_ref().map(symbol),
+            self.resource_boundary.as_ref().map(symbol),
+            Some(format!(" {}", self.weight)),
+            flag(self.idempotent),
+            tags.or(Some(" []".into())),
+            self.queue_namespace.as_ref().map(symbol),
+        ];
+        let line = |(key, value): (&str, Option<String>)| {
+            format!("{} :{key}:{}\n", if key == KEYS[0] { '-' } else { ' ' }, value.unwrap_or_default())
+        };
+        KEYS.into_iter().zip(values).map(line).collect()
+    }
 }
 
 const KEYS: [&str; 10] = [

@@ -1,5 +1,6 @@
 //! The command line: one file for each subcommand.
 
+mod catalog;
 mod check;
 mod demo;
 mod enqueue;
@@ -29,6 +30,7 @@ enum Command {
     Routes(Box<routes::Routes>),
     Enqueue(Box<enqueue::Enqueue>),
     Migrate(migrate::Migrate),
+    Catalog(catalog::WriteCatalog),
     /// What the supervisor starts. The title is only for `ps`.
     #[command(hide = true)]
     Pool {
@@ -64,6 +66,7 @@ impl Command {
             Self::Routes(routes) => routes.execute(),
             Self::Enqueue(enqueue) => enqueue.execute(),
             Self::Migrate(migrate) => migrate.execute(),
+            Self::Catalog(catalog) => catalog.execute(),
             Self::Pool { .. } => {
                 _ = rustix::thread::set_name(c"posse-pool");
                 Ok(posse_pool::main()?)

@@ -30,10 +30,17 @@ pub struct Run {
 impl Run {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         ensure!(!(self.dryrun && self.list_queues), "The --dryrun and --list-queues options are mutually exclusive");
-        let resolved = crate::setup::resolve(self.flags)?;
+        let resolved = crate::setup::resolve(self.flags.clone())?;
         if !self.dryrun && !self.list_queues {
             check_app(&resolved.settings)?;
-            return Ok(posse_supervisor::run(resolved)?);
+            let reload = move || {
+                let resolved = crate::setup::resolve(self.flags.clone())?;
+                check_app(&resolved.settings).map(|()| resolved)
+            };
+            return Ok(posse_supervisor::run(
+                resolved,
+                Box::new(move || reload().map_err(|error| format!("{error:#}"))),
+            )?);
         }
         for warning in &resolved.warnings {
             writeln!(io::stderr(), "warning: {warning}")?;
@@ -47,6 +54,10 @@ pub fn check_app(settings: &Settings) -> anyhow::Result<()> {
     let Some(app) = &settings.app else {
         bail!("there is no app to run: the working directory is not a Rails root; name one, or a Ruby file, with -r");
     };
+    check_loadable(app)
+}
+
+pub fn check_loadable(app: &posse_config::App) -> anyhow::Result<()> {
     let path = app.require.display();
     ensure!(app.require.exists(), "-r: {path} does not exist");
     let is_loadable = app.require.is_file() || app.require.join("config/application.rb").exists();

@@ -14,7 +14,9 @@ impl Settings {
     pub fn effective_groups(&self) -> Option<Vec<Group>> {
         let root =
             self.app.as_ref().map(|app| app.require.as_path()).filter(|path| path.is_dir()).unwrap_or(".".as_ref());
-        let has_own = ["config/sidekiq.yml", "config/sidekiq.yml.erb"].iter().any(|name| root.join(name).exists());
+        let has_own =
+            self.sidekiq_arguments.iter().any(|argument| argument.starts_with("-C") || argument.starts_with("-q"))
+                || ["config/sidekiq.yml", "config/sidekiq.yml.erb"].iter().any(|name| root.join(name).exists());
         match (self.groups.is_empty(), has_own) {
             (false, _) => Some(self.groups.clone()),
             (true, false) => Some(vec![Group { source: "*".into(), queues: self.router.known_queues() }]),

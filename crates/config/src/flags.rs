@@ -70,6 +70,22 @@ pub struct DaemonFlags {
     #[arg(long, value_name = "N")]
     pub min_concurrency: Option<u32>,
 
+    /// Sidekiq's own settings file [default: config/sidekiq.yml]
+    #[arg(short = 'C', long, value_name = "FILE", help_heading = "Sidekiq")]
+    pub sidekiq_config: Option<PathBuf>,
+    /// Without groups: a queue, as Sidekiq takes it; may be repeated
+    #[arg(short = 'q', value_name = "NAME[,WEIGHT]", conflicts_with = "groups", help_heading = "Sidekiq")]
+    pub sidekiq_queues: Vec<String>,
+    /// The tag that the Busy page shows
+    #[arg(short = 'g', long, help_heading = "Sidekiq")]
+    pub tag: Option<String>,
+    /// Start although this gem, which changes Sidekiq's fetcher, will have no effect; may be repeated
+    #[arg(long, value_name = "NAME", help_heading = "Sidekiq")]
+    pub ignore_gem: Vec<String>,
+    /// Supervise plain Sidekiq processes, as sidekiq-cluster does, without Posse's guarantees
+    #[arg(long, help_heading = "Sidekiq")]
+    pub stock_sidekiq: bool,
+
     /// How long running jobs get to finish at a stop [default: 25]
     #[arg(short, long, alias = "shutdown-timeout", value_name = "SECONDS", help_heading = "Supervision")]
     pub timeout: Option<Seconds>,
@@ -86,6 +102,12 @@ pub struct DaemonFlags {
     /// The silence after which a pool's jobs are recovered [default: 30]
     #[arg(long, value_name = "SECONDS", help_heading = "Limits")]
     pub lease: Option<Seconds>,
+    /// Fail a job that runs longer, and replace its runner [default: no limit]
+    #[arg(long, value_name = "SECONDS", help_heading = "Limits")]
+    pub job_timeout: Option<Seconds>,
+    /// Drain and replace a runner that holds more memory [default: no limit]
+    #[arg(long, value_name = "MIB", help_heading = "Limits")]
+    pub max_rss: Option<u32>,
     /// The largest payload, and the most that its arguments may inflate to [default: 256]
     #[arg(long, value_name = "MIB", help_heading = "Limits")]
     pub max_job_size: Option<u32>,
@@ -96,6 +118,9 @@ pub struct DaemonFlags {
     /// debug, info, warn or error [default: info]
     #[arg(long, value_name = "LEVEL", help_heading = "Logs")]
     pub log_level: Option<Level>,
+    /// The same as --log-level debug
+    #[arg(short, long, help_heading = "Logs")]
+    pub verbose: bool,
     /// A file, stdout or stderr, as PATH[,FORMAT][,LEVEL]; may be repeated [default: stdout]
     #[arg(long, value_name = "DESTINATION", help_heading = "Logs")]
     pub log_file: Vec<String>,

@@ -21,8 +21,8 @@ pub use flags::{AppFlags, DaemonFlags, Flags, RedisFlags};
 pub use layers::Origin;
 pub use logging::{Destination, Format, Level, Target};
 pub use redis::{Address, Host, Pem, Redis, RedisOptions, Secret, Tls};
-pub use resolve::{Resolved, resolve};
-pub use settings::{App, Concurrency, Endpoint, Settings};
+pub use resolve::{Located, Resolved, locate, resolve};
+pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Settings};
 pub use value::Seconds;
 pub use workers::WorkerOptions;
 

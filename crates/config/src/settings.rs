@@ -14,6 +14,10 @@ pub struct Settings {
     /// The Ruby application, if there is one.
     pub app: Option<App>,
     pub environment: String,
+    /// More arguments for Sidekiq's own parser.
+    pub sidekiq_arguments: Vec<String>,
+    pub ignored_gems: Vec<String>,
+    pub stock_sidekiq: bool,
     /// Added to the environment of runners, where it does not already have them.
     pub variables: BTreeMap<String, Secret>,
     pub router: Router,
@@ -40,6 +44,8 @@ pub struct Settings {
     pub pidfile: Option<PathBuf>,
 
     pub lease: Duration,
+    pub job_timeout: Option<Duration>,
+    pub memory_limit: Option<MemoryLimit>,
     /// In bytes.
     pub max_job_size: usize,
 
@@ -50,6 +56,19 @@ pub struct Settings {
 
     pub metrics: Option<Endpoint>,
     pub health: Option<Endpoint>,
+}
+
+/// When a runner's resident memory gets it drained and replaced. Sizes are in bytes.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct MemoryLimit {
+    /// One reading above this is enough.
+    pub hard: Option<u64>,
+    /// Readings above this are tolerated for `grace`.
+    pub soft: Option<u64>,
+    pub grace: Duration,
+    pub interval: Duration,
+    /// How long its jobs then get, beyond the shutdown timeout. `None` lets them all finish.
+    pub wait: Option<Duration>,
 }
 
 /// Where the supervisor serves HTTP.

@@ -1,10 +1,12 @@
 //! The options of one class, from `posse['workers']`.
 
+use std::time::Duration;
+
 use posse_catalog::closest;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::value::Setting;
+use crate::{Seconds, value::Setting};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WorkerOptions {
@@ -12,9 +14,11 @@ pub struct WorkerOptions {
     pub loggable_arguments: Vec<usize>,
     /// Whether its jobs may pass the size limit.
     pub big_payload: bool,
+    /// Replaces `job_timeout`. Zero is no limit.
+    pub timeout: Option<Duration>,
 }
 
-const KEYS: [&str; 2] = ["loggable_arguments", "big_payload"];
+const KEYS: [&str; 3] = ["loggable_arguments", "big_payload", "timeout"];
 
 impl Setting for WorkerOptions {
     fn read(value: &Value) -> Result<Self, String> {
@@ -41,6 +45,7 @@ impl WorkerOptions {
                 self.loggable_arguments = Vec::<u32>::read(value)?.into_iter().map(|n| n as usize).collect()
             }
             "big_payload" => self.big_payload = bool::read(value)?,
+            "timeout" => self.timeout = Some(Seconds::read(value)?.0),
             _ => {
                 let advice = closest(key, KEYS).map_or_else(
                     || format!("the options are {}", KEYS.join(", ")),

@@ -47,8 +47,8 @@ pub(crate) fn random_hex<const N: usize>() -> String {
 pub enum Unreadable {
     #[error("it is not UTF-8")]
     Encoding,
-    #[error("it is not a JSON object (line {line}, column {column})")]
-    Json { line: usize, column: usize },
+    #[error("it is not a JSON object (see column {column})")]
+    Json { column: usize },
     #[error("it is nested deeper than the limit of {MAX_NESTING}")]
     Nesting,
 }
@@ -78,7 +78,7 @@ impl Job {
         let mut reader = serde_json::Deserializer::from_str(text);
         // serde's message can quote the payload, which may hold secrets; only the position is kept.
         let members = reader.deserialize_map(Index(text)).and_then(|members| reader.end().map(|()| members));
-        let members = members.map_err(|error| Unreadable::Json { line: error.line(), column: error.column() })?;
+        let members = members.map_err(|error| Unreadable::Json { column: error.column() })?;
         Ok(Self { text: text.into(), members: members.into() })
     }
 

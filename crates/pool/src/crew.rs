@@ -42,6 +42,23 @@ pub(crate) struct Member {
     pub load: usize,
     /// When its state last changed; for an isolation runner, also when it last took or finished a job.
     pub since: Instant,
+    pub has_worked: bool,
+
+    /// How many of its jobs are past their time limits.
+    pub overdue: usize,
+    /// When it was asked for backtraces that it has yet to give, and when it last gave any.
+    pub asked: Option<Instant>,
+    pub answered: Instant,
+    /// Whether somebody wants the next backtraces of all its jobs logged.
+    pub is_inspected: bool,
+
+    /// When its memory was last read, and since when that has been over the soft limit.
+    pub weighed: Instant,
+    pub heavy_since: Option<Instant>,
+    /// When the memory limit cuts its jobs short.
+    pub evicted_at: Option<Instant>,
+    /// Set if jobs that we cut short should have that counted as a crash.
+    pub blame: Option<&'static str>,
 }
 
 pub(crate) struct Crew {
@@ -55,6 +72,25 @@ pub(crate) struct Crew {
 }
 
 impl Member {
+    fn new(runner: Runner, role: Role) -> Self {
+        let now = Instant::now();
+        Self {
+            runner,
+            role,
+            state: State::Booting,
+            load: 0,
+            since: now,
+            has_worked: false,
+            overdue: 0,
+            asked: None,
+            answered: now,
+            is_inspected: false,
+            weighed: now,
+            heavy_since: None,
+            evicted_at: None,
+            blame: None,
+        }
+    }
     pub fn enter(&mut self, state: State) {
         (self.state, self.since) = (state, Instant::now());
     }
@@ -134,15 +170,19 @@ impl Crew {
         self.members.iter_mut().find(|m| m.role == Role::Isolation && m.state == State::Ready && m.load == 0)
     }
 
-    /// The jobs that hold or await a thread in runners of this role.
+    /// The jobs that hold or await a thread in runners of this role. Overdue ones may never end, and do not count.
     pub fn load(&self, role: Role) -> usize {
-        self.members.iter().filter(|member| member.role == role).map(|member| member.load).sum()
+        self.members
+            .iter()
+            .filter(|member| member.role == role)
+            .map(|member| member.load.saturating_sub(member.overdue))
+            .sum()
     }
 
     /// Notes that one of a runner's threads is free again.
     pub fn release(&mut self, id: RunnerId) {
         if let Some(member) = self.get(id) {
-            member.load = member.load.saturating_sub(1);
+            (member.load, member.has_worked) = (member.load.saturating_sub(1), true);
             if member.role == Role::Isolation && member.state == State::Ready {
                 member.since = Instant::now();
             }
@@ -205,8 +245,8 @@ impl Crew {
 
     fn launch(&mut self, role: Role) -> io::Result<()> {
         let app = self.plan.settings.app.as_ref().ok_or_else(|| io::Error::other("there is no app"))?;
-        let runner = self.launcher.ruby(app, self.plan.boot(app, &self.identity))?;
-        self.members.push(Member { runner, role, state: State::Booting, load: 0, since: Instant::now() });
+        let runner = self.launcher.ruby(app, &Order::Boot(self.plan.boot(app, &self.identity)))?;
+        self.members.push(Member::new(runner, role));
         Ok(())
     }
 }

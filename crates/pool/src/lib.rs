@@ -20,5 +20,6 @@ mod pool;
 mod queues;
 mod shape;
 mod start;
+mod stock;
 
 pub use start::main;

@@ -50,12 +50,13 @@ impl Plan {
         arguments.extend(
             self.group().iter().flat_map(|group| group.weights()).map(|(queue, weight)| format!("-q{queue},{weight}")),
         );
+        arguments.extend(settings.sidekiq_arguments.iter().cloned());
         arguments
     }
 
-    pub(crate) fn boot(&self, app: &App, identity: &Identity) -> Boot {
+    pub(crate) fn boot(&self, app: &App, identity: &Identity) -> Box<Boot> {
         let settings = &self.settings;
-        Boot {
+        Box::new(Boot {
             arguments: self.sidekiq_arguments(&app.require),
             fallback_queues: if self.group().is_some() { Vec::new() } else { settings.router.known_queues() },
             fallback_concurrency: Concurrency::DEFAULT,
@@ -63,13 +64,18 @@ impl Plan {
             redis: settings.redis_is_firm.then(|| settings.redis.clone()),
             identity: identity.clone(),
             log_level: settings.log_level,
-        }
+            ignored_gems: settings.ignored_gems.clone(),
+        })
     }
 
     /// What a runner finds in its environment.
     pub(crate) fn variables(&self) -> Vec<(String, OsString)> {
         let mut variables =
             vec![("SIDEKIQ_WORKER_ID", self.number.to_string()), ("ENABLE_SIDEKIQ_CLUSTER", "1".into())];
+        // GitLab's own killer reads the same variables, and would cut short the jobs that we let finish.
+        if self.settings.memory_limit.is_some() {
+            variables.push(("GITLAB_MEMORY_WATCHDOG_ENABLED", "false".into()));
+        }
         if self.settings.shard != Settings::MAIN_SHARD {
             variables.push(("SIDEKIQ_SHARD_NAME", self.settings.shard.clone()));
         }

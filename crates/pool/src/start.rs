@@ -52,14 +52,19 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
         _ = forwarded.send(Event::Orphaned);
     });
 
-    let mut early = Vec::new();
-    let parts = tokio::select! {
-        parts = assemble(Arc::new(plan), &supervisor, &events, output) => parts,
-        () = wait_for_stop(&mut inbox, &mut early) => return Ok(ExitCode::SUCCESS),
-    };
-    let result = match parts {
-        Ok((parts, reports)) => Pool::new(parts).run(early, inbox, reports).await,
-        Err(failure) => Err(failure),
+    let launcher = Launcher::new(plan.variables(), io::stdin().as_fd().try_clone_to_owned()?)?;
+    let result = if plan.settings.stock_sidekiq {
+        crate::stock::run(&plan, launcher, &supervisor, inbox).await
+    } else {
+        let mut early = Vec::new();
+        let parts = tokio::select! {
+            parts = assemble(Arc::new(plan), launcher, &supervisor, &events, output) => parts,
+            () = wait_for_stop(&mut inbox, &mut early) => return Ok(ExitCode::SUCCESS),
+        };
+        match parts {
+            Ok((parts, reports)) => Pool::new(parts).run(early, inbox, reports).await,
+            Err(failure) => Err(failure),
+        }
     };
     let Err(failure) = result else { return Ok(ExitCode::SUCCESS) };
     log::failure("the pool cannot start", &failure);
@@ -93,6 +98,7 @@ async fn wait_for_stop(inbox: &mut mpsc::UnboundedReceiver<Event>, early: &mut V
 /// Loads the app, and then connects to the Redis that it names.
 async fn assemble(
     plan: Arc<Plan>,
+    (launcher, mut reports): (Launcher, mpsc::Receiver<Report>),
     supervisor: &Sender,
     events: &Events,
     output: log::Output,
@@ -100,8 +106,7 @@ async fn assemble(
     let hostname =
         std::env::var("DYNO").unwrap_or_else(|_| rustix::system::uname().nodename().to_string_lossy().into_owned());
     let identity = Identity::new(&hostname);
-    let tether = io::stdin().as_fd().try_clone_to_owned().map_err(refusal)?;
-    let (launcher, mut reports) = Launcher::new(plan.variables(), tether).map_err(refusal)?;
+
     let mut crew = Crew::new(launcher, plan.clone(), identity.clone());
     let booted = tokio::time::timeout(plan.settings.boot_timeout, boot(&mut crew, &mut reports)).await;
     let booted = booted.map_err(|_| refusal(Crew::TOO_SLOW))??;

@@ -17,18 +17,44 @@ module Posse
       end
 
       def load(boot)
+        @logging.install
         configure(boot)
+        identify(boot["identity"])
+        @ignored_gems = boot["ignored_gems"]
         Lifecycle.empty_launcher
+        Database.fit_pools if File.directory?(options[:require])
         @cli.send(:boot_application)
+        check_gems
+        warn_of_job_logger
         @logging.install
         @logging.replace_error_handler
         Process.warmup if Process.respond_to?(:warmup) && ENV["RUBY_DISABLE_WARMUP"] != "1"
+      end
+
+      # Some gems make their changes only in a start-up hook, so this is called again after those.
+      def check_gems = Gems.check(@ignored_gems)
+
+      def list(arguments)
+        Sidekiq.logger.level = :warn
+        @cli.parse(arguments)
+        @cli.send(:boot_application)
+        Catalog.entries
+      end
+
+      def configure(boot)
+        $PROGRAM_NAME = "sidekiq"
+        Sidekiq.logger.level = boot["log_level"]
+        @cli.parse(boot["arguments"].dup)
+        fall_back(boot)
+        ENV["RAILS_MAX_THREADS"] = [ENV["RAILS_MAX_THREADS"].to_i, SIDEKIQ.concurrency].max.to_s
+        SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
       end
 
       # Makes this process one of the pool's, and returns the settings as the pool's Booted.
       def join(boot)
         SIDEKIQ.capsule = boot["capsule"]
         identify(boot["identity"])
+        Process.setproctitle("posse runner #{ENV.fetch("SIDEKIQ_WORKER_ID")} (sidekiq #{Sidekiq::VERSION})")
         limits.merge(queues: SIDEKIQ.queues, concurrency: SIDEKIQ.concurrency.to_i, capsules: SIDEKIQ.other_capsules,
                      redis: RedisOptions.for_pool(SIDEKIQ.redis), tag: options[:tag].to_s,
                      labels: options[:labels].to_a.map(&:to_s))
@@ -38,15 +64,11 @@ module Posse
 
       def options = SIDEKIQ.options
 
-      def configure(boot)
-        $PROGRAM_NAME = "sidekiq"
-        Sidekiq.logger.level = boot["log_level"]
-        @logging.install
-        @cli.parse(boot["arguments"].dup)
-        fall_back(boot)
-        identify(boot["identity"])
-        ENV["RAILS_MAX_THREADS"] = [ENV["RAILS_MAX_THREADS"].to_i, SIDEKIQ.concurrency].max.to_s
-        SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
+      def warn_of_job_logger
+        own = options[:job_logger]
+        return if own.nil? || own == Sidekiq::JobLogger
+
+        @logging.log("WARN", "the app's job logger, #{own}, is not called; Posse writes the job lines itself")
       end
 
       def fall_back(boot)

@@ -108,7 +108,7 @@ module Posse
 
       def skip(error)
         @error = error.cause || error
-        Failure.report(@error, SIDEKIQ.error_context(@job, @json)) unless error.is_a?(Sidekiq::JobRetry::Skip)
+        Failure.report(@error, SIDEKIQ.error_context(@job, @json)) unless SIDEKIQ.silent?(error)
         finish({ skipped: Text.failure(@error, SIDEKIQ.options[:backtrace_cleaner]) })
       end
 

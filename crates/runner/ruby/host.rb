@@ -58,13 +58,23 @@ module Posse
         end
       end
 
+      def on_stock(boot)
+        refusing_on_error do
+          @app.configure(boot)
+          Stock.new(@wire).run
+        end
+      end
+
+      def on_list(arguments) = refusing_on_error { @wire.event(:listed, @app.list(arguments)) }
+
       def on_start(order)
         refusing_on_error do
           trap_signals
           @lifecycle.start
+          @app.check_gems
           gather
           has_client_middleware = SIDEKIQ.client_middleware.any?
-          SIDEKIQ.client_middleware.prepend(Inheritance)
+          SIDEKIQ.client_middleware.add(Inheritance)
           @threads.start(order["threads"])
           @wire.event(:ready, has_client_middleware: has_client_middleware)
         end
@@ -125,6 +135,8 @@ module Posse
       def refusing_on_error
         yield
       rescue Exception => e
+        raise if e.is_a?(SystemExit) && e.success?
+
         @wire.event(:refused, Text.failure(e))
         exit!(1)
       end

@@ -55,6 +55,9 @@ module Posse
 
       def error_context(job, json) = { context: "Job raised exception", job: job, jobstr: json }
 
+      # Whether error handlers are spared an error that the job has dealt with itself.
+      def silent?(_error) = false
+
       def default_error_handler?(handler)
         return handler.name == :default_error_handler if handler.is_a?(Method)
 

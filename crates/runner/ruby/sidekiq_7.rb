@@ -52,6 +52,8 @@ module Posse
 
       def error_context(job, _json) = { context: "Job raised exception", job: job }
 
+      def silent?(error) = error.is_a?(Sidekiq::JobRetry::Skip)
+
       def default_error_handler?(handler) = handler.equal?(Sidekiq::Config::ERROR_HANDLER)
 
       private

@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use tokio::sync::mpsc;
 
 use crate::driver::{Ends, Report, Runner, RunnerId};
-use crate::{Order, process, protocol::Boot, ruby};
+use crate::{Order, process, ruby};
 
 /// Starts the runners of one pool. All of them report on one channel.
 pub struct Launcher {
@@ -34,12 +34,12 @@ impl Launcher {
         Ok((Self { variables, reports, janitor, sessions: BTreeMap::new(), launched: 0 }, receiver))
     }
 
-    /// Starts Ruby and has it load the app.
-    pub fn ruby(&mut self, app: &App, boot: Boot) -> io::Result<Runner> {
+    /// Starts Ruby, with an order that loads the app.
+    pub fn ruby(&mut self, app: &App, first: &Order) -> io::Result<Runner> {
         let hint =
             |error: io::Error| io::Error::other(format!("cannot start {}: {error}; see --ruby", app.ruby.display()));
         let mut runner = self.spawn(ruby::command(app), ruby::sources()).map_err(hint)?;
-        runner.order(&Order::Boot(Box::new(boot)));
+        runner.order(first);
         runner.flush();
         Ok(runner)
     }

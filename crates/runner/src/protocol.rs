@@ -50,6 +50,10 @@ pub struct Task<'a> {
 pub enum Order {
     /// Load the application.
     Boot(Box<Boot>),
+    /// Run a plain Sidekiq server instead, which says `Booted` when it is working.
+    Stock(Box<Boot>),
+    /// Load the application with these Sidekiq arguments, and only list its job classes.
+    List(Vec<String>),
     /// Fire the start-up hooks and start this many threads.
     Start {
         threads: usize,
@@ -104,12 +108,14 @@ pub struct Boot {
     pub redis: Option<Redis>,
     pub identity: Identity,
     pub log_level: Level,
+    pub ignored_gems: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Event {
     Booted(Box<Booted>),
+    Listed(Vec<posse_catalog::Entry>),
     /// The runner cannot work, and will exit.
     Refused(Box<Failure>),
     Ready {

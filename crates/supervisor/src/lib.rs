@@ -29,8 +29,11 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
+/// Reads the settings again, for a rolling restart.
+pub type Reload = Box<dyn Fn() -> Result<Resolved, String>>;
+
 /// Runs the daemon until it is told to stop.
-pub fn run(resolved: Resolved) -> Result<ExitCode, Error> {
+pub fn run(resolved: Resolved, reload: Reload) -> Result<ExitCode, Error> {
     let sinks = sinks::Sinks::open(&resolved.settings.logs)?;
     let output = log::Output::start({
         let sinks = sinks.clone();
@@ -39,7 +42,8 @@ pub fn run(resolved: Resolved) -> Result<ExitCode, Error> {
     log::install(output.clone());
     log::set_level(resolved.settings.log_level);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let code = runtime.block_on(async { Ok(supervisor::Supervisor::start(resolved, sinks).await?.run().await) });
+    let code =
+        runtime.block_on(async { Ok(supervisor::Supervisor::start(resolved, reload, sinks).await?.run().await) });
     runtime.shutdown_background();
     output.flush(Duration::from_secs(5));
     code

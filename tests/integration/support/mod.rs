@@ -48,6 +48,34 @@ pub fn peak_kib(pid: u32) -> Option<usize> {
     status.split("VmHWM:").nth(1)?.split_whitespace().next()?.parse().ok()
 }
 
+/// Each Ruby to test with, and the major version of its Sidekiq: the installed one, and any in `POSSE_TEST_RUBIES`.
+pub fn sidekiqs() -> Vec<(String, u64)> {
+    let others = env::var("POSSE_TEST_RUBIES").unwrap_or_default();
+    if others.is_empty() {
+        skip("on other versions of Sidekiq; see POSSE_TEST_RUBIES in docs/development.md");
+    }
+    let major = |ruby| {
+        Finished::of(Command::new(ruby).args(["-rsidekiq", "-e", "print Sidekiq::VERSION.to_i"]), b"")
+            .ok()
+            .parse()
+            .unwrap()
+    };
+    ["ruby"]
+        .into_iter()
+        .chain(others.split(':').filter(|ruby| !ruby.is_empty()))
+        .map(|ruby| (ruby.to_owned(), major(ruby)))
+        .collect()
+}
+
+/// A request to a loopback port. Gives the status and the body, or `None` if nothing answers.
+pub fn try_http(port: u16, method: &str, path: &str, body: &str) -> Option<(u16, String)> {
+    let agent = ureq::Agent::from(ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build());
+    let request =
+        ureq::http::Request::builder().method(method).uri(format!("http://127.0.0.1:{port}{path}")).body(body).unwrap();
+    let mut response = agent.run(request).ok()?;
+    Some((response.status().as_u16(), response.body_mut().read_to_string().ok()?))
+}
+
 /// Waits until `probe` gives a value.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
@@ -73,6 +101,23 @@ pub fn now() -> f64 {
 
 pub fn signal(pid: u32, signal: Signal) {
     _ = rustix::process::kill_process(rustix::process::Pid::from_raw(pid as i32).unwrap(), signal);
+}
+
+/// Freezes the processes before it kills them, so that none can react to the death of another.
+pub fn kill_together(pids: impl IntoIterator<Item = u32>) {
+    let pids = Vec::from_iter(pids);
+    [Signal::STOP, Signal::KILL].into_iter().for_each(|number| pids.iter().for_each(|pid| signal(*pid, number)));
+}
+
+pub fn children(pid: u32) -> Vec<u32> {
+    let parent = |child: &u32| {
+        fs::read_to_string(format!("/proc/{child}/stat")).ok()?.rsplit(')').next()?.split(' ').nth(2)?.parse().ok()
+    };
+    all_processes().filter(|child| parent(child) == Some(pid)).collect()
+}
+
+fn all_processes() -> impl Iterator<Item = u32> {
+    fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
 }
 
 pub fn is_alive(pid: u32) -> bool {
@@ -154,6 +199,12 @@ pub struct World {
 impl World {
     pub fn new() -> Self {
         Self::with_redis(&[])
+    }
+
+    pub fn on(ruby: &str) -> Self {
+        let mut world = Self::new();
+        world.ruby = ruby.into();
+        world
     }
 
     /// `options` are for redis-server.
@@ -249,8 +300,8 @@ impl World {
 
     /// The processes that were started here and still run, known by the directory that they inherited.
     pub fn processes(&self) -> Vec<u32> {
-        let pids = fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-        pids.filter(|pid| fs::read_link(format!("/proc/{pid}/cwd")).is_ok_and(|cwd| cwd == self.directory.path()))
+        all_processes()
+            .filter(|pid| fs::read_link(format!("/proc/{pid}/cwd")).is_ok_and(|cwd| cwd == self.directory.path()))
             .collect()
     }
 }

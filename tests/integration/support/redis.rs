@@ -45,10 +45,15 @@ impl Redis {
             .args(["redis.conf", "--port", "0", "--bind", "127.0.0.1", "--unixsocket", "redis.sock"])
             .args(&self.options);
         self.server.replace(Some(command.current_dir(&self.directory).stdout(Stdio::null()).spawn().unwrap()));
-        until("Redis to answer", || {
-            self.connection.replace(redis::Client::open(self.url()).unwrap().get_connection().ok());
-            self.connection.borrow_mut().as_mut().is_some_and(|connection| redis::cmd("PING").exec(connection).is_ok())
-        });
+        until("Redis to answer", || self.reconnect().is_some_and(|info| !info.contains("\nloading:1")));
+    }
+
+    /// Makes a new connection, and returns the server's INFO.
+    pub fn reconnect(&self) -> Option<String> {
+        let mut connection = redis::Client::open(self.url()).unwrap().get_connection().ok()?;
+        let info = redis::cmd("INFO").query(&mut connection).ok();
+        self.connection.replace(Some(connection));
+        info
     }
 
     pub fn kill(&self) {
@@ -128,6 +133,20 @@ impl Redis {
         let mut keys: Vec<String> = self.ask(&["KEYS", pattern]);
         keys.sort();
         keys
+    }
+
+    /// Posse's keys, other than those that expire by themselves.
+    pub fn lasting_keys(&self) -> Vec<String> {
+        self.keys("posse:*").into_iter().filter(|key| self.ask::<i64>(&["TTL", key]) == -1).collect()
+    }
+
+    /// How many of the processes that Sidekiq's API lists are really there.
+    pub fn live_processes(&self) -> usize {
+        let identities: Vec<String> = self.ask(&["SMEMBERS", "processes"]);
+        identities
+            .iter()
+            .filter(|identity| super::is_alive(identity.rsplit(':').nth(1).unwrap().parse().unwrap()))
+            .count()
     }
 
     /// How many jobs all pools hold.

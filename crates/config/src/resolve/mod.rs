@@ -1,5 +1,6 @@
 //! Works out each setting from its sources.
 
+mod memory;
 mod output;
 mod queues;
 mod redis;
@@ -10,7 +11,7 @@ use std::path::{self, Path, PathBuf};
 use posse_job::limiter::SizeLimiter;
 
 use crate::layers::{Layers, Origin};
-use crate::{App, AppFlags, Error, Flags, Level, Seconds, Secret, Settings};
+use crate::{App, AppFlags, DaemonFlags, Error, Flags, Level, Seconds, Secret, Settings};
 use crate::{gitlab_rb::Assignments, gitlab_yml};
 
 const OMNIBUS_ROOT: &str = "/opt/gitlab/embedded/service/gitlab-rails";
@@ -23,15 +24,42 @@ pub struct Resolved {
     pub warnings: Vec<String>,
 }
 
+/// The few settings that loading the app takes. They do not depend on a catalogue, which may not exist yet.
+#[derive(Debug)]
+pub struct Located {
+    pub app: Option<App>,
+    pub environment: String,
+    pub variables: BTreeMap<String, Secret>,
+    /// The catalogue files that were named.
+    pub catalog: Vec<PathBuf>,
+}
+
+pub fn locate(flags: &AppFlags, variables: &HashMap<String, String>) -> Result<Located, Error> {
+    let (mut layers, _) = open(flags, variables)?;
+    let typed = Some(flags.catalog.clone()).filter(|paths| !paths.is_empty());
+    Ok(Located {
+        app: layers.app(flags)?,
+        environment: layers.environment(flags.environment.clone(), false)?,
+        variables: layers.app_variables()?,
+        catalog: layers.pick_or("catalog", typed, &["posse['catalog']"], Vec::new())?,
+    })
+}
+
+/// Reads the settings file, if there is one, and says which it is.
+fn open<'a>(flags: &AppFlags, variables: &'a HashMap<String, String>) -> Result<(Layers<'a>, Option<PathBuf>), Error> {
+    let mut layers = Layers::new(variables, Assignments::default());
+    let config = layers.pick("config", flags.config.clone(), &["POSSE_CONFIG"])?;
+    if let Some(path) = &config {
+        layers.file = Assignments::read(path, variables)?;
+    }
+    Ok((layers, config))
+}
+
 /// Resolves `flags` in the environment `variables`, reading the files that they name.
 pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Resolved, Error> {
     let Flags { daemon, app: app_flags, redis: redis_flags } = flags;
-    let mut layers = Layers::new(variables, Assignments::default());
+    let (mut layers, config) = open(&app_flags, variables)?;
     let l = &mut layers;
-    let config = l.pick("config", app_flags.config.clone(), &["POSSE_CONFIG"])?;
-    if let Some(path) = &config {
-        l.file = Assignments::read(path, variables)?;
-    }
     let app = l.app(&app_flags)?;
     let environment = l.environment(app_flags.environment, !daemon.groups.is_empty())?;
     let gitlab_yml = l
@@ -54,17 +82,27 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         concurrency: l.concurrency(&daemon)?,
         workers: l.pick_or("workers", None, &["posse['workers']"], BTreeMap::new())?,
         size_limiter: l.size_limiter()?,
-        variables: l.pick_or::<BTreeMap<String, Secret>>(
-            "env",
-            None,
-            &["posse['env']", "gitlab_rails['env']"],
-            BTreeMap::new(),
+        variables: l.app_variables()?,
+        sidekiq_arguments: l.sidekiq_arguments(&daemon)?,
+        ignored_gems: l.pick_or(
+            "ignore_gem",
+            Some(daemon.ignore_gem).filter(|gems| !gems.is_empty()),
+            &["posse['ignore_gem']"],
+            Vec::new(),
+        )?,
+        stock_sidekiq: l.pick_or(
+            "stock_sidekiq",
+            daemon.stock_sidekiq.then_some(true),
+            &["posse['stock_sidekiq']"],
+            false,
         )?,
         shutdown_timeout: l.pick("shutdown_timeout", daemon.timeout, &["sidekiq['shutdown_timeout']"])?.map(|t| t.0),
         boot_timeout: l.pick_or("boot_timeout", daemon.boot_timeout, &["posse['boot_timeout']"], Seconds::new(300))?.0,
         max_backoff: l.pick_or("interval", daemon.interval, &["sidekiq['interval']"], Seconds::new(5))?.0,
         pidfile: l.pick("pidfile", daemon.pidfile, &["posse['pidfile']"])?,
         lease: l.pick_or("lease", daemon.lease, &["posse['lease']"], Seconds::new(30))?.0,
+        job_timeout: l.pick("job_timeout", daemon.job_timeout, &["posse['job_timeout']"])?.map(|time| time.0),
+        memory_limit: l.memory_limit(daemon.max_rss)?,
         max_job_size: (l.pick_or("max_job_size", daemon.max_job_size, &["posse['max_job_size']"], 256)? as usize) << 20,
         log_level: logs.iter().map(|destination| destination.level).min().unwrap_or(Level::Info),
         logs,
@@ -81,6 +119,11 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
     l.require("lease", settings.lease.as_secs() >= 1, "must be at least 1 second")?;
     l.require("boot_timeout", !settings.boot_timeout.is_zero(), "must be above 0")?;
     l.require("max_job_size", (1 << 20..=512 << 20).contains(&settings.max_job_size), "must be from 1 to 512 MiB")?;
+    if settings.stock_sidekiq
+        && (settings.job_timeout.is_some() || settings.memory_limit.is_some() || !settings.workers.is_empty())
+    {
+        l.warnings.push("time limits, memory limits and posse['workers'] have no effect on stock Sidekiq".into());
+    }
     l.account_for_the_rest()?;
     Ok(Resolved { settings, origins: layers.origins, warnings: layers.warnings })
 }
@@ -114,6 +157,27 @@ impl Layers<'_> {
             &places,
             if self.file.is_omnibus { "production" } else { "development" }.into(),
         )
+    }
+
+    fn app_variables(&mut self) -> Result<BTreeMap<String, Secret>, Error> {
+        self.pick_or("env", None, &["posse['env']", "gitlab_rails['env']"], BTreeMap::new())
+    }
+
+    fn sidekiq_arguments(&mut self, flags: &DaemonFlags) -> Result<Vec<String>, Error> {
+        let file = self.pick("sidekiq_config", flags.sidekiq_config.clone(), &["posse['sidekiq_config']"])?;
+        self.require(
+            "sidekiq_config",
+            file.as_ref().is_none_or(|file| file.exists()),
+            "names a file that does not exist",
+        )?;
+        let tag = self.pick("tag", flags.tag.clone(), &["posse['tag']"])?;
+        let queues = flags.sidekiq_queues.iter().map(|queue| format!("-q{queue}"));
+        Ok(file
+            .map(|file| format!("-C{}", file.display()))
+            .into_iter()
+            .chain(tag.map(|tag| format!("-g{tag}")))
+            .chain(queues)
+            .collect())
     }
 
     fn size_limiter(&mut self) -> Result<SizeLimiter, Error> {

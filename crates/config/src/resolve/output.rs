@@ -17,7 +17,7 @@ impl Layers<'_> {
             )?,
             level: self.pick_or(
                 "log_level",
-                flags.log_level,
+                flags.log_level.or(flags.verbose.then_some(Level::Debug)),
                 &["GITLAB_LOG_LEVEL", "posse['log_level']"],
                 Level::Info,
             )?,

@@ -31,6 +31,8 @@ impl Layers<'_> {
 
     pub(super) fn groups(&mut self, flags: &DaemonFlags, router: &Router) -> Result<Vec<Group>, Error> {
         let typed = Some(flags.groups.clone()).filter(|groups| !groups.is_empty());
+        // Sidekiq's -q replaces the file's groups too.
+        let typed = typed.or((!flags.sidekiq_queues.is_empty()).then(Vec::new));
         let sources = self.pick("queue_groups", typed, &["sidekiq['queue_groups']"])?.unwrap_or_default();
         self.require(
             "queue_groups",

@@ -1,6 +1,7 @@
 //! Housekeeping. Each chore is a task with its own connection, so that neither a large fetch nor another chore can
 //! make the heartbeat late.
 
+mod adoption;
 mod due;
 mod heartbeat;
 pub mod recovery;
@@ -67,7 +68,12 @@ impl Chores {
         self.while_working.spawn(due::run(self.store.another(), self.outage.another(), events));
     }
 
-    pub fn stop_watching_due_jobs(&mut self) {
+    pub fn adopt_stranded_jobs(&mut self) {
+        self.while_working.spawn(adoption::run(self.store.another()));
+    }
+
+    /// Stops every chore but the heartbeat.
+    pub fn quiet(&mut self) {
         self.while_working.abort_all();
     }
 

@@ -63,6 +63,8 @@ fn kind(name: &str) -> Kind {
         | "extra"
         | "exception"
         | "deduplication" => Kind::Taken,
+        // Rails's CurrentAttributes, which may hold anything that a request knew.
+        _ if name.starts_with("cattr") => Kind::Omitted,
         _ => Kind::Unknown,
     }
 }

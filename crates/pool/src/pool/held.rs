@@ -8,6 +8,7 @@ use posse_job::{Job, Timestamp};
 use posse_runner::{RunnerId, protocol::Moment};
 use posse_store::JobId;
 
+use super::limits::Overdue;
 use crate::log::JobLines;
 
 pub(crate) struct Held {
@@ -24,6 +25,7 @@ pub(crate) struct Held {
     pub lines: Option<JobLines>,
     /// A failure that the pool has seen and logged, of which the class's hooks are still to hear.
     pub doom: Option<Box<Failure>>,
+    pub(super) overdue: Option<Box<Overdue>>,
 }
 
 #[derive(Debug)]
@@ -53,8 +55,17 @@ impl Jobs {
     pub fn insert(&mut self, id: JobId, queue: QueueName, job: Job, now: Instant) {
         self.bytes += job.as_str().len();
         let started_at = Timestamp::default();
-        let held =
-            Held { queue, job, stage: Stage::Waiting, runner: None, since: now, started_at, lines: None, doom: None };
+        let held = Held {
+            queue,
+            job,
+            stage: Stage::Waiting,
+            runner: None,
+            since: now,
+            started_at,
+            lines: None,
+            doom: None,
+            overdue: None,
+        };
         self.by_id.insert(id, held);
     }
 

@@ -6,6 +6,7 @@
 mod due;
 mod failure;
 mod held;
+mod limits;
 mod reports;
 mod stop;
 mod suspects;

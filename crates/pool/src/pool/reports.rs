@@ -41,6 +41,7 @@ impl Pool {
                     member.drain();
                 }
             }
+            Event::Listed(_) => {}
             Event::Exited(cause) => self.exited(runner, &cause),
         }
     }
@@ -56,6 +57,9 @@ impl Pool {
         if matches!(self.phase, Phase::Starting(_)) {
             self.phase = Phase::Working;
             self.chores.watch_due_jobs(has_client_middleware);
+            if self.plan.number == 0 {
+                self.chores.adopt_stranded_jobs();
+            }
             let (shutdown_timeout, other_capsules) = (self.shape.shutdown_timeout, self.shape.other_capsules.clone());
             self.supervisor.send(&Notice::Ready { shutdown_timeout, other_capsules });
         }
@@ -83,6 +87,8 @@ impl Pool {
 
     fn ended(&mut self, runner: RunnerId, Ended { id, ending, micros, cpu_micros, fields }: Ended) {
         let Some(held) = self.jobs.with(runner, id) else { return };
+        // A job that ends by itself while its runner drains has its own outcome.
+        held.overdue.take_if(|_| !matches!(ending, Ending::Interrupted));
         let (took, cpu) = (Duration::from_micros(micros), Some(Duration::from_micros(cpu_micros)));
         let end = |failure| End { took, cpu, failure, fields: fields.as_deref() };
         match ending {
@@ -140,15 +146,17 @@ impl Pool {
         if is_crash {
             tracing::error!(pid = member.runner.pid, "the runner ended with {cause}");
         }
+        let blame = member.blame.or(is_crash.then_some(cause));
         for id in self.jobs.select(|held| held.runner == Some(runner)) {
             let Some(held) = self.jobs.get(id) else { continue };
             match held.stage {
                 Stage::Failing(_) => self.conclude(id),
+                _ if held.overdue.is_some() => self.time_out(id),
                 Stage::Running | Stage::Interrupted if held.doom.is_none() => {
                     let lines =
                         held.lines.get_or_insert_with(|| self.log.start(&held.job, &held.queue, held.started_at));
-                    self.log.interrupted(lines, self.now - held.since, if is_crash { cause } else { "a stop" });
-                    self.settle(id, if is_crash { Outcome::Crashed(cause.to_owned()) } else { Outcome::HandedBack });
+                    self.log.interrupted(lines, self.now - held.since, blame.unwrap_or("a stop"));
+                    self.settle(id, blame.map_or(Outcome::HandedBack, |cause| Outcome::Crashed(cause.to_owned())));
                 }
                 _ => self.hand_back(id),
             }

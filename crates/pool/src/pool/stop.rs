@@ -10,7 +10,7 @@ use crate::control::{Command, Notice};
 use crate::crew::{Member, State};
 
 /// How long interrupted jobs get for their `ensure` blocks, as in Sidekiq.
-const INTERRUPT_GRACE: Duration = Duration::from_secs(3);
+pub(super) const INTERRUPT_GRACE: Duration = Duration::from_secs(3);
 /// How long the pool waits for a Redis that is away. After that its jobs are recovered when the lease lapses.
 const SETTLE_GRACE: Duration = Duration::from_secs(4);
 
@@ -59,7 +59,7 @@ impl Pool {
             self.supervisor.send(&Notice::Quiet);
         }
         self.phase = next;
-        self.chores.stop_watching_due_jobs();
+        self.chores.quiet();
         self.crew.members.iter_mut().filter(|member| member.state == State::Booting).for_each(Member::kill);
         self.order_all(&Order::Quiet);
         self.publish();
@@ -90,7 +90,7 @@ impl Pool {
     }
 
     fn end(&mut self, ending: Ending) {
-        self.chores.stop_watching_due_jobs();
+        self.chores.quiet();
         self.crew.members.iter_mut().for_each(Member::kill);
         self.phase = Phase::Dismissing(ending);
     }

@@ -25,6 +25,10 @@ impl Pool {
 
     pub(super) fn tick(&mut self) {
         self.hand_back_stale();
+        self.enforce_time_limits();
+        if let Some(limit) = self.plan.settings.memory_limit {
+            self.enforce_memory_limit(limit);
+        }
         self.crew.tend(self.now);
         if matches!(self.phase, Phase::Working) {
             self.crew.recruit(!self.suspects.is_empty(), self.now);
@@ -71,14 +75,23 @@ impl Pool {
         tracing::warn!(count = running.len(), "jobs running in pool {}: {}", self.plan.number, running.len());
         for member in self.crew.members.iter_mut().filter(|member| member.state != State::Booting) {
             member.runner.order(&Order::Backtraces);
+            member.is_inspected = true;
         }
     }
 
     pub(super) fn backtraces(&mut self, runner: RunnerId, backtraces: Vec<(JobId, Vec<String>)>) {
+        let Some(member) = self.crew.get(runner) else { return };
+        (member.asked, member.answered) = (None, self.now);
+        let is_inspected = std::mem::take(&mut member.is_inspected);
         for (id, backtrace) in backtraces {
-            if let Some(held) = self.jobs.with(runner, id) {
+            let Some(held) = self.jobs.with(runner, id) else { continue };
+            let untraced = held.overdue.as_mut().filter(|overdue| !overdue.is_traced);
+            if is_inspected || untraced.is_some() {
                 let lines = held.lines.get_or_insert_with(|| self.log.start(&held.job, &held.queue, held.started_at));
                 self.log.running(lines, self.now - held.since, &backtrace);
+            }
+            if let Some(overdue) = untraced {
+                (overdue.failure.backtrace, overdue.is_traced) = (backtrace, true);
             }
         }
     }

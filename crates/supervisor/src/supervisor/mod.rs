@@ -1,5 +1,7 @@
 //! The supervisor's loop: keep a pool in every slot, until told to stop.
 
+mod roll;
+
 use std::process::{ExitCode, ExitStatus};
 use std::time::{Duration, Instant};
 use std::{fs, os::unix::process::ExitStatusExt};
@@ -12,7 +14,7 @@ use tokio::sync::mpsc;
 
 use crate::child::{Child, State};
 use crate::event::{self, ChildId, Event, Events};
-use crate::{Error, embedded::Embedded, sinks::Sinks};
+use crate::{Error, Reload, embedded::Embedded, sinks::Sinks};
 
 /// The pools that the settings call for. An app with capsules adds to them once it has loaded.
 pub fn plans(settings: &Settings) -> Vec<Plan> {
@@ -50,6 +52,9 @@ pub(crate) struct Supervisor {
     slots: Vec<Slot>,
     children: Vec<Child>,
     spawned: u64,
+    reload: Reload,
+    roll: Option<roll::Roll>,
+    wants_roll: bool,
     embedded: Option<Embedded>,
     is_redis_away: bool,
     sinks: Sinks,
@@ -58,7 +63,11 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
-    pub async fn start(Resolved { settings, warnings, .. }: Resolved, sinks: Sinks) -> Result<Self, Error> {
+    pub async fn start(
+        Resolved { settings, warnings, .. }: Resolved,
+        reload: Reload,
+        sinks: Sinks,
+    ) -> Result<Self, Error> {
         let (events, inbox) = mpsc::unbounded_channel();
         event::forward_signals(&events)?;
         // Whatever a job leaves running, however it detaches, then ends up as our child.
@@ -74,11 +83,26 @@ impl Supervisor {
         tracing::info!("Starting cluster with {} processes", slots.len());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let (phase, children) = (Phase::Starting, Vec::new());
-        Ok(Self { settings, phase, slots, children, spawned: 0, embedded, is_redis_away: false, sinks, events, inbox })
+        Ok(Self {
+            settings,
+            phase,
+            slots,
+            children,
+            spawned: 0,
+            reload,
+            roll: None,
+            wants_roll: false,
+            embedded,
+            is_redis_away: false,
+            sinks,
+            events,
+            inbox,
+        })
     }
 
     pub async fn run(mut self) -> ExitCode {
         loop {
+            self.roll_if_asked();
             let next_deadline = self.reconcile(Instant::now());
             if let (Phase::Stopping { has_failed }, true) = (self.phase, self.children.is_empty()) {
                 self.clean_up().await;
@@ -115,16 +139,18 @@ impl Supervisor {
             (_, Phase::Stopping { .. }) => {}
             (Signal::TERM | Signal::INT, _) => self.stop(false),
             (Signal::TSTP, _) => {
+                self.abort_roll("the daemon is going quiet");
                 self.phase = Phase::Quiet;
                 self.tell_all(Command::Quiet);
             }
+            (Signal::HUP | Signal::USR2, _) => self.wants_roll = true,
             _ => {}
         }
     }
 
     fn stop(&mut self, has_failed: bool) {
         tracing::info!("stopping");
-        self.phase = Phase::Stopping { has_failed };
+        (self.phase, self.roll) = (Phase::Stopping { has_failed }, None);
         self.tell_all(Command::Stop);
     }
 
@@ -133,6 +159,7 @@ impl Supervisor {
     }
 
     fn notified(&mut self, id: ChildId, notice: Notice) {
+        let is_candidate = self.is_candidate(id);
         let Some(child) = self.children.iter_mut().find(|child| child.id == id) else { return };
         match notice {
             Notice::Registered(registration) => child.registration = Some(*registration),
@@ -142,11 +169,15 @@ impl Supervisor {
                     child.state = State::Ready;
                     tracing::info!(pid = child.pid, "pool {} is ready", child.title);
                     let number = child.number;
-                    self.ready(number, other_capsules);
+                    if is_candidate { self.candidate_ready(other_capsules) } else { self.ready(number, other_capsules) }
                 }
             }
             Notice::Quiet if child.is_serving() => child.state = State::Quiet,
             Notice::Quiet => {}
+            Notice::Outage(Some(cause)) if is_candidate => {
+                let redis = child.registration.as_ref().map(|registration| registration.redis.to_string());
+                self.abort_roll(&format!("the new pool cannot reach {}: {cause}", redis.unwrap_or_default()));
+            }
             Notice::Outage(cause) => {
                 child.outage = cause;
                 self.report_outage();
@@ -205,6 +236,10 @@ impl Supervisor {
         }
         (child.state, child.outage) = (State::Exited(status), None);
         child.bury(&self.events);
+        let id = child.id;
+        if self.is_candidate(id) {
+            return self.abort_roll("the new pool did not start");
+        }
         match self.slots.get_mut(number).filter(|_| was_serving) {
             Some(_) if self.phase == Phase::Starting && worked.is_none() && status.code() > Some(0) => self.stop(true),
             Some(slot) => slot.next_start = Instant::now() + slot.backoff.next(worked.unwrap_or_default()),

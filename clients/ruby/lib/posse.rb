@@ -1,0 +1,32 @@
+# frozen_string_literal: true
+
+require "json"
+require "sidekiq"
+
+require_relative "posse/client_middleware"
+require_relative "posse/context"
+require_relative "posse/server_middleware"
+require_relative "posse/size_limiter"
+require_relative "posse/worker"
+
+# Gives a Sidekiq app the worker attributes, routing, context and size limits that GitLab has.
+module Posse
+  class << self
+    attr_reader :routes, :size_limiter
+
+    # Call this once, from an initializer. It works in web processes, under Posse and under plain Sidekiq.
+    #
+    # +routes+ is the path of what `posse routes --json` wrote, or that table as a Hash.
+    # +size_limiter+ may give +mode+, +threshold+ and +limit+.
+    def install(routes: {}, size_limiter: {})
+      @routes = routes.is_a?(Hash) ? routes : JSON.parse(File.read(routes, encoding: "bom|utf-8"))
+      @size_limiter = SizeLimiter.new(**size_limiter)
+      config = Sidekiq.respond_to?(:default_configuration) ? Sidekiq.default_configuration : Sidekiq
+      config.client_middleware.add(ClientMiddleware)
+      config.server_middleware.prepend(ServerMiddleware)
+    end
+
+    # Jobs that are enqueued in the block carry these as `meta.*`. +correlation_id+ keeps its name.
+    def with_context(context, &block) = Context.with(context, &block)
+  end
+end

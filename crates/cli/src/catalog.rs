@@ -1,0 +1,94 @@
+//! `posse catalog`
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::{fs, process::ExitCode};
+
+use anyhow::{Context, bail, ensure};
+use clap::Args;
+use posse_catalog::{Catalog, Entry};
+use posse_config::{App, AppFlags, Located};
+use posse_runner::{Event, Launcher, Order};
+
+use crate::{setup, terminal::remark};
+
+/// Write all_queues.yml from the app's job classes
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  posse catalog -r .
+  posse catalog -r . --check      in CI: fails if the file is out of date
+
+It writes the file that --catalog names, or ./all_queues.yml. Use - for standard output.")]
+pub struct WriteCatalog {
+    /// Write nothing, and fail if the file is out of date
+    #[arg(long)]
+    check: bool,
+    #[command(flatten)]
+    app: AppFlags,
+}
+
+impl WriteCatalog {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let located = posse_config::locate(&self.app, &posse_config::variables())?;
+        ensure!(located.catalog.len() <= 1, "the catalogue is written to one file; name just one with --catalog");
+        let path = located.catalog.first().cloned().unwrap_or_else(|| PathBuf::from("all_queues.yml"));
+        let app = located.app.as_ref().context("there is no app to list; name a Rails root or a Ruby file with -r")?;
+        crate::run::check_loadable(app)?;
+        let fresh = Catalog::of_workers(setup::block_on(classes(app, &located))?);
+
+        if self.check {
+            let on_disk = Catalog::load(std::slice::from_ref(&path))?;
+            let differs = |ours: &Catalog, theirs: &Catalog| -> Vec<String> {
+                let missing = ours.entries().iter().filter(|entry| !theirs.entries().contains(entry));
+                missing.map(|entry| entry.worker_name.clone().unwrap_or_else(|| entry.name.to_string())).collect()
+            };
+            let stale: std::collections::BTreeSet<_> =
+                differs(&fresh, &on_disk).into_iter().chain(differs(&on_disk, &fresh)).collect();
+            ensure!(
+                stale.is_empty(),
+                "{} is out of date for {}; run `posse catalog`",
+                path.display(),
+                Vec::from_iter(stale).join(", ")
+            );
+        } else if path == Path::new("-") {
+            io::stdout().write_all(fresh.to_yaml().as_bytes())?;
+        } else {
+            fs::write(&path, fresh.to_yaml()).with_context(|| format!("cannot write {}", path.display()))?;
+            remark(format_args!("Wrote {} entries to {}.", fresh.entries().len(), path.display()));
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+async fn classes(app: &App, located: &Located) -> anyhow::Result<Vec<Entry>> {
+    // What the app prints as it loads may explain a failure.
+    posse_pool::log::install(posse_pool::log::Output::start(|lines| {
+        let lines = serde_json::Deserializer::from_slice(lines).into_iter::<serde_json::Value>().flatten();
+        lines.for_each(|line| remark(line["message"].as_str().unwrap_or_default()));
+    }));
+    let missing = located.variables.iter().filter(|(name, _)| std::env::var_os(name).is_none());
+    let variables = missing.map(|(name, value)| (name.clone(), value.expose().into())).collect();
+    let (mut launcher, mut reports) = Launcher::new(variables, fs::File::open("/dev/null")?.into())?;
+    let _runner = launcher
+        .ruby(app, &Order::List(vec![format!("-r{}", app.require.display()), format!("-e{}", located.environment)]))?;
+    while let Some((_, events)) = reports.recv().await {
+        for event in events {
+            match event {
+                Event::Listed(entries) => return Ok(entries),
+                Event::Refused(failure) => bail!(
+                    "the app cannot load: {}: {}\n  {}",
+                    failure.class,
+                    failure.message,
+                    failure.backtrace.join("\n  ")
+                ),
+                Event::Exited(cause) => {
+                    tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+                    bail!("the app's process ended with {cause}");
+                }
+                _ => {}
+            }
+        }
+    }
+    bail!("the app's process was lost")
+}

@@ -1,0 +1,45 @@
+# frozen_string_literal: true
+
+module Posse
+  module Host
+    # Lists the app's job classes, as the pool's catalogue entries. The posse gem and GitLab share these readers.
+    module Catalog
+      READERS = { feature_category: :get_feature_category, urgency: :get_urgency, queue_namespace: :queue_namespace,
+                  resource_boundary: :get_worker_resource_boundary }.freeze
+      DEFAULTS = { urgency: "low", resource_boundary: "unknown" }.freeze
+
+      module_function
+
+      def entries
+        Rails.application.eager_load! if defined?(Rails.application) && Rails.application
+        ObjectSpace.each_object(Class).select { |candidate| job?(candidate) }.map { |job_class| entry(job_class) }
+      end
+
+      def job?(candidate)
+        return false unless Sidekiq::Worker > candidate || active_job?(candidate)
+        return false if candidate.singleton_class? || candidate.name.to_s.match?(/\A(Sidekiq::|ActiveJob::|\z)/)
+
+        # A base class has no `perform` of its own.
+        candidate.method_defined?(:perform) && candidate.instance_method(:perform).owner.name != "ActiveJob::Execution"
+      end
+
+      def active_job?(candidate) = defined?(ActiveJob::Base) && ActiveJob::Base > candidate
+
+      def entry(job_class)
+        ask = ->(reader) { job_class.public_send(reader) if job_class.respond_to?(reader) }
+        READERS.to_h { |key, reader| [key, ask.call(reader)&.to_s || DEFAULTS[key]] }.merge(
+          name: (ask.call(:generated_queue_name) || queue(job_class)).to_s, worker_name: job_class.name,
+          has_external_dependencies: ask.call(:worker_has_external_dependencies?) == true,
+          idempotent: ask.call(:idempotent?) == true, tags: ask.call(:get_tags).to_a.map(&:to_s), weight: 1
+        )
+      end
+
+      # Where the class's jobs go if nothing routes them. An Active Job may decide that from its arguments.
+      def queue(job_class)
+        active_job?(job_class) ? job_class.new.queue_name : job_class.get_sidekiq_options["queue"]
+      rescue StandardError
+        job_class.name.start_with?("ActionMailer::") ? "mailers" : "default"
+      end
+    end
+  end
+end

@@ -1,0 +1,107 @@
+//! The rolling restart. Each new pool is ready before the old one in its slot goes quiet.
+
+use posse_config::{Resolved, Settings};
+use posse_pool::control::{Command, Plan};
+use posse_pool::log;
+
+use super::{Phase, Slot, Supervisor, capsule_plans, plans};
+use crate::event::ChildId;
+
+pub(super) struct Roll {
+    settings: Settings,
+    plans: Vec<Plan>,
+    /// The slot being replaced, and the pool that is starting for it.
+    number: usize,
+    candidate: Option<ChildId>,
+}
+
+impl Supervisor {
+    /// Begins a restart that has been asked for, once no other start is under way.
+    pub(super) fn roll_if_asked(&mut self) {
+        if self.roll.is_some()
+            || !matches!(self.phase, Phase::Running | Phase::Quiet)
+            || !std::mem::take(&mut self.wants_roll)
+        {
+            return;
+        }
+        match self.read_settings() {
+            Ok(Resolved { settings, warnings, .. }) => {
+                tracing::info!("restarting the pools, one at a time");
+                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                self.roll = Some(Roll { plans: plans(&settings), settings, number: 0, candidate: None });
+                self.start_candidate();
+            }
+            Err(cause) => tracing::error!("the restart is refused, and the old pools keep working: {cause}"),
+        }
+    }
+
+    fn read_settings(&mut self) -> Result<Resolved, String> {
+        let resolved = (self.reload)()?;
+        let (old, new) = (&self.settings, &resolved.settings);
+        if (&old.embedded_redis, &old.pidfile) != (&new.embedded_redis, &new.pidfile) {
+            return Err("embedded_redis and pidfile change only with a full stop and start".into());
+        }
+        self.adopt(new).map_err(|error| error.to_string())?;
+        Ok(resolved)
+    }
+
+    /// Applies the settings that are the supervisor's own.
+    fn adopt(&mut self, settings: &Settings) -> Result<(), crate::Error> {
+        self.sinks.reopen(&settings.logs)?;
+        log::set_level(settings.log_level);
+        Ok(())
+    }
+
+    pub(super) fn is_candidate(&self, id: ChildId) -> bool {
+        self.roll.as_ref().is_some_and(|roll| roll.candidate == Some(id))
+    }
+
+    fn start_candidate(&mut self) {
+        let Some(plan) = self.roll.as_ref().and_then(|roll| roll.plans.get(roll.number)).cloned() else {
+            return self.finish_roll();
+        };
+        match (self.spawn(&plan), &mut self.roll) {
+            (Some(id), Some(roll)) => roll.candidate = Some(id),
+            _ => self.abort_roll("a new pool could not be started"),
+        }
+    }
+
+    pub(super) fn candidate_ready(&mut self, other_capsules: Vec<String>) {
+        let Some(roll) = &mut self.roll else { return };
+        if roll.number == 0 {
+            roll.plans.extend(capsule_plans(&roll.settings, other_capsules));
+        }
+        let old =
+            self.children.iter_mut().filter(|child| child.number == roll.number && Some(child.id) != roll.candidate);
+        old.for_each(|child| child.tell(Command::Retire));
+        let slot = Slot::new(roll.plans[roll.number].clone());
+        match self.slots.get_mut(roll.number) {
+            Some(old) => *old = slot,
+            None => self.slots.push(slot),
+        }
+        (roll.number, roll.candidate) = (roll.number + 1, None);
+        self.start_candidate();
+    }
+
+    fn finish_roll(&mut self) {
+        let Some(Roll { settings, number, .. }) = self.roll.take() else { return };
+        self.slots.truncate(number);
+        self.children.iter_mut().filter(|child| child.number >= number).for_each(|child| child.tell(Command::Retire));
+        (self.settings, self.phase) = (settings, Phase::Running);
+        tracing::info!("the restart is complete");
+    }
+
+    pub(super) fn abort_roll(&mut self, cause: &str) {
+        let Some(Roll { number, candidate, .. }) = self.roll.take() else { return };
+        self.children
+            .iter_mut()
+            .filter(|child| Some(child.id) == candidate)
+            .for_each(|child| child.tell(Command::Stop));
+        tracing::error!(
+            "the restart has failed at pool {number}, and the old pools from there on keep working: {cause}"
+        );
+        if let Err(error) = self.adopt(&self.settings.clone()) {
+            tracing::error!("{error}");
+        }
+    }
+}

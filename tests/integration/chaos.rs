@@ -1,0 +1,226 @@
+//! Three daemons work through seeded kills and Redis faults, and a ledger in a file says what really ran.
+
+use std::collections::{BTreeSet, HashSet};
+
+use crate::support::*;
+
+pub const GITLAB_FETCHER: &str = "require 'sidekiq-reliable-fetch'
+    Sidekiq.configure_server do |config|
+      config.options[:semi_reliable_fetch] = true
+      Sidekiq::ReliableFetch.setup_reliable_fetch!(config)
+    end";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Subject {
+    Posse,
+    /// Its lease outlasts the test, so the jobs of a host that dies are never recovered.
+    PosseWithoutRecovery,
+    Sidekiq,
+    GitlabFetcher,
+}
+
+#[derive(Debug)]
+struct Audit {
+    jobs: usize,
+    /// Neither finished, nor anywhere that an operator would see them.
+    lost: usize,
+    /// In `dead`, or in GitLab's `interrupted`.
+    buried: usize,
+    /// In the working lists of GitLab's dead fetchers, until its hourly cleanup.
+    stranded: usize,
+    duplicates: usize,
+    /// Runs of one job at once, other than after a lost lease.
+    overlaps: usize,
+    keys_left: Vec<String>,
+}
+
+struct Chaos {
+    world: World,
+    subject: Subject,
+    daemons: Vec<Daemon>,
+    /// The pools that have logged the loss of their lease.
+    dispossessed: HashSet<u64>,
+    random: fastrand::Rng,
+}
+
+impl Chaos {
+    fn start(&self) -> Daemon {
+        let app = source("tests/apps/chaos.rb");
+        let lease = if self.subject == Subject::Posse { "4" } else { "86400" };
+        match self.subject {
+            Subject::Sidekiq | Subject::GitlabFetcher => self.world.sidekiq(&["-r", &app, "-c", "20"]),
+            _ => self.world.spawn(&mut self.world.run_command(&[
+                "default",
+                "-r",
+                &app,
+                "--lease",
+                lease,
+                "-i",
+                "1",
+                "--log-level",
+                "warn",
+            ])),
+        }
+    }
+
+    fn note_lost_leases(&mut self, index: usize) {
+        if self.subject == Subject::Posse {
+            self.dispossessed
+                .extend(self.daemons[index].saying("lost its lease").iter().filter_map(|line| line["pid"].as_u64()));
+        }
+    }
+
+    /// Does what systemd would.
+    fn revive_daemons(&mut self) {
+        for index in 0..self.daemons.len() {
+            if !self.daemons[index].is_running() {
+                self.note_lost_leases(index);
+                self.daemons[index] = self.start();
+            }
+        }
+    }
+
+    /// A Sidekiq is one process, so there every kind of kill comes to the same.
+    fn strike(&mut self, kind: usize) {
+        let supervisor = self.daemons[self.random.usize(..3)].pid();
+        let pools = children(supervisor);
+        let is_runner =
+            |pid: &u32| std::fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|name| name.trim() != "sh");
+        let runners: Vec<_> = pools.iter().flat_map(|pool| children(*pool)).filter(is_runner).collect();
+        match kind {
+            4 => self.world.redis.tell(&["CLIENT", "KILL", "TYPE", "normal"]),
+            5 => {
+                self.world.redis.kill();
+                self.world.redis.revive();
+            }
+            _ if pools.is_empty() => kill_together([supervisor]),
+            0 => kill_together(runners),
+            1 => kill_together(pools),
+            2 => kill_together([supervisor]),
+            _ => kill_together([supervisor].into_iter().chain(pools).chain(runners)),
+        }
+    }
+
+    fn job(&mut self, number: usize) -> Value {
+        let step = match self.random.u8(..100) {
+            0..3 => "fail_once",
+            3..8 => "breed",
+            8..28 => "sleep 0.1",
+            _ => "nothing",
+        };
+        with(act(&number.to_string(), &["lock", step]), json!({ "class": "Chaos", "retry": 1000 }))
+    }
+
+    fn is_drained(&mut self) -> bool {
+        self.revive_daemons();
+        let redis = &self.world.redis;
+        redis.hurry_retries();
+        // One script, since jobs move between these.
+        let count = "local n = redis.call('LLEN', 'queue:default') + redis.call('ZCARD', 'retry')
+                     for _, key in ipairs(redis.call('KEYS', ARGV[1])) do n = n + 1 end return n";
+        redis.ask::<usize>(&[
+            "EVAL",
+            count,
+            "0",
+            if self.subject == Subject::Posse { "posse:1:held:*" } else { "none" },
+        ]) == 0
+    }
+
+    fn audit(mut self, pushed: usize) -> Audit {
+        for index in 0..3 {
+            // One that is still booting has no handler for TERM yet, and has no jobs.
+            self.daemons[index].signal(Signal::TERM);
+            self.daemons[index].wait();
+            self.note_lost_leases(index);
+        }
+        let (world, redis) = (&self.world, &self.world.redis);
+        let jid =
+            |payload: &String| serde_json::from_str::<Value>(payload).unwrap()["jid"].as_str().unwrap().to_owned();
+        let stored = |keys: Vec<String>, command| -> BTreeSet<_> {
+            keys.iter()
+                .flat_map(|key| redis.ask::<Vec<String>>(&[command, key, "0", "-1"]))
+                .map(|payload| jid(&payload))
+                .collect()
+        };
+        let finishes = world.jids("finish");
+        let finished = BTreeSet::from_iter(finishes.clone());
+        let expected: BTreeSet<_> = (0..pushed).map(|number| number.to_string()).chain(world.jids("enqueue")).collect();
+        let unfinished = &(&(&expected - &finished) - &stored(vec!["retry".into()], "ZRANGE"))
+            - &stored(vec!["queue:default".into()], "LRANGE");
+        let buried = &unfinished & &stored(vec!["dead".into(), "interrupted".into()], "ZRANGE");
+        let stranded = &unfinished & &stored(redis.keys("working:*"), "LRANGE");
+        let is_excused = |overlap: &Value| {
+            overlap["pools"].as_array().unwrap().iter().any(|pool| self.dispossessed.contains(&pool.as_u64().unwrap()))
+        };
+        Audit {
+            jobs: expected.len(),
+            lost: (&(&unfinished - &buried) - &stranded).len(),
+            buried: buried.len(),
+            stranded: stranded.len(),
+            duplicates: finishes.len() - finished.len(),
+            overlaps: world.ledger("overlap").iter().filter(|overlap| !is_excused(overlap)).count(),
+            keys_left: redis.lasting_keys(),
+        }
+    }
+}
+
+fn run(subject: Subject, count: usize, strikes: usize) -> Audit {
+    let seed = std::env::var("POSSE_TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let world = World::with_redis(&["--appendonly", "yes", "--appendfsync", "always"]);
+    world.write("config/sidekiq.yml", ":poll_interval_average: 1");
+    world.write("initializer.rb", if subject == Subject::GitlabFetcher { GITLAB_FETCHER } else { "" });
+    let mut chaos = Chaos {
+        world,
+        subject,
+        daemons: Vec::new(),
+        dispossessed: HashSet::new(),
+        random: fastrand::Rng::with_seed(seed),
+    };
+    chaos.daemons = (0..3).map(|_| chaos.start()).collect();
+
+    let mut kinds: Vec<_> = (0..strikes).map(|strike| strike % 6).collect();
+    chaos.random.shuffle(&mut kinds);
+    let batch = count / strikes;
+    for (round, kind) in kinds.into_iter().enumerate() {
+        // Each strike lands on a whole fleet, in the middle of a batch.
+        until("three daemons to be up", || {
+            chaos.revive_daemons();
+            chaos.world.redis.live_processes() >= 3
+        });
+        let jobs: Vec<_> = (round * batch..(round + 1) * batch).map(|number| chaos.job(number)).collect();
+        chaos.world.redis.push_all(jobs);
+        until("half the batch to be taken", || chaos.world.redis.size("queue:default") < batch / 2);
+        chaos.strike(kind);
+    }
+    until("the queues to drain", || chaos.is_drained());
+    if subject == Subject::Posse {
+        until("dead pools to be forgotten", || {
+            chaos.is_drained() && chaos.world.redis.ask::<usize>(&["ZCARD", "posse:1:leases"]) == 3
+        });
+    }
+    let audit = chaos.audit(batch * strikes);
+    println!(
+        "{subject:?}, seed {seed}, {strikes} strikes: {} jobs, {} lost, {} stranded, {} buried, {} duplicates, {} overlaps",
+        audit.jobs, audit.lost, audit.stranded, audit.buried, audit.duplicates, audit.overlaps
+    );
+    audit
+}
+
+#[test]
+fn no_job_is_lost_in_chaos() {
+    let audit = run(Subject::Posse, scale(12_000, 100_000), scale(24, 100));
+    assert_eq!((audit.lost, audit.overlaps, &audit.keys_left[..]), (0, 0, &[][..]), "{audit:?}");
+}
+
+#[test]
+fn the_ledger_shows_losses_when_nothing_is_recovered() {
+    let audit = run(Subject::PosseWithoutRecovery, 9000, 18);
+    assert!(audit.lost > 0 && !audit.keys_left.is_empty(), "{audit:?}");
+}
+
+#[test]
+#[ignore = "for the comparison in docs/reliability.md; script/soak runs it"]
+fn the_same_chaos_costs_sidekiq_jobs() {
+    let [plain, fetcher] = [Subject::Sidekiq, Subject::GitlabFetcher].map(|subject| run(subject, 100_000, 100));
+    assert!(plain.lost > 0 && fetcher.lost + fetcher.stranded > 0);
+}

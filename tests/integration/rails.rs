@@ -1,0 +1,107 @@
+//! A real Rails application, on each version of Sidekiq.
+
+use crate::support::*;
+
+/// A world that is a Rails root. The installed Ruby uses Bundler; the unpacked ones cannot.
+pub fn shop(ruby: &str) -> World {
+    let world = World::on(ruby);
+    Finished::of(world.command("cp").args(["-r", &source("tests/apps/rails/."), "."]), b"").ok();
+    std::fs::copy(source("tests/apps/ledger.rb"), world.path("config/initializers/ledger.rb")).unwrap();
+    if ruby != "ruby" {
+        std::fs::remove_file(world.path("Gemfile")).unwrap();
+    }
+    world
+}
+
+fn console(world: &World, script: &str) -> Value {
+    world.ruby(&format!(
+        "ENV['RAILS_ENV'] = 'production'; Object.send(:remove_const, :Ledger); require './config/environment'\n{script}"
+    ))
+}
+
+const RUN: [&str; 4] = ["-r", ".", "-e", "production"];
+
+#[test]
+fn a_batched_background_migration_survives_a_term_and_a_kill() {
+    let world = shop("ruby");
+    console(&world, "Order.create_table(2000); BackfillWorker.perform_async(0)");
+    let reach = |after: u32| until("the batch", || world.ledger("batch").iter().any(|batch| batch["after"] == after));
+    ["hold-500", "hold-1200"].iter().for_each(|name| world.write(name, ""));
+    let start = || world.run(&[&RUN[..], &["--lease", "2"]].concat());
+
+    let mut daemon = start();
+    reach(500);
+    daemon.stop();
+    std::fs::remove_file(world.path("hold-500")).unwrap();
+    let daemon = start();
+    reach(1200);
+    kill_together([daemon.pid(), daemon.pool(), daemon.runner()]);
+    std::fs::remove_file(world.path("hold-1200")).unwrap();
+    let _daemon = start();
+    world.await_ledger("backfilled", 1);
+    assert_eq!(console(&world, "[Order.count, Order.where('cents = dollars * 100').count]"), json!([2000, 2000]));
+    assert_eq!((world.ledger("batch").len(), world.path("Gemfile.lock").exists()), (22, true));
+}
+
+#[test]
+fn active_job_mail_current_attributes_and_database_pools_work() {
+    for (ruby, major) in sidekiqs() {
+        let world = shop(&ruby);
+        world.write("config/initializers/setting.rb", "Ledger.note('setting', value: (Sidekiq::VERSION < '7' ? Sidekiq.options : Sidekiq.default_configuration)[:shop_setting]) if Sidekiq.server?");
+        console(
+            &world,
+            r#"Order.create_table(1)
+               Current.set(shopper: "ann") { ShopJob.perform_later("plain", Order.first) }
+               %w[flaky pointless broken].each { |task| ShopJob.perform_later(task) }
+               ReceiptMailer.receipt(Order.first).deliver_later; nil"#,
+        );
+        let daemon = world.run(&RUN);
+        assert_eq!(world.await_ledger("flaky", 2)[1]["executions"], 2);
+        let plain = &world.await_ledger("plain", 1)[0];
+        assert_eq!(
+            json!([plain["shopper"], plain["order"], world.await_ledger("pointless", 1)[0]["shopper"]]),
+            json!(["ann", 1, null])
+        );
+        until("the mail", || {
+            std::fs::read_to_string(world.path("mail/ann@example.com")).is_ok_and(|mail| mail.contains("Order 1"))
+        });
+        assert_eq!(daemon.await_line(": fail")["class"], "ShopJob", "Sidekiq {major}");
+        assert_eq!(world.ledger("setting")[0]["value"], "from the file");
+
+        // database.yml allows two connections, and sidekiq.yml six threads.
+        console(&world, "7.times { ShopJob.perform_later('crowd') }");
+        world.await_ledger("crowd", 6);
+        crate::crashes::outlast(&world, 2);
+        assert!(
+            world.ledger("crowd").len() == 6
+                && daemon.saying(": fail").iter().all(|line| line["exception.class"] == "RuntimeError")
+        );
+    }
+}
+
+#[test]
+fn code_is_reloaded_in_development() {
+    let world = shop("ruby");
+    let _daemon = world.run(&["-r", "."]);
+    for version in 1..=2 {
+        world.write(
+            "app/jobs/edited.rb",
+            format!("class Edited; include Sidekiq::Worker; def perform = Ledger.note('ran', version: {version}); end"),
+        );
+        world.push(with(act("job", &[]), json!({ "class": "Edited" })));
+        assert_eq!(world.await_ledger("ran", version)[version - 1]["version"], version);
+    }
+}
+
+#[test]
+fn the_catalogue_lists_sidekiq_jobs_and_active_jobs() {
+    let world = shop("ruby");
+    world.posse(&["catalog"]).ok();
+    let routes: Value = serde_json::from_str(&world.posse(&["routes", "--json"]).ok()).unwrap();
+    let expected =
+        json!({ "BackfillWorker": "default", "ShopJob": "default", "ActionMailer::MailDeliveryJob": "mailers" });
+    assert_eq!(with(routes.clone(), expected), routes);
+    world.posse(&["catalog", "--check"]).ok();
+    world.write("app/jobs/new_job.rb", "class NewJob < ActiveJob::Base; queue_as :new; def perform; end; end");
+    world.posse(&["catalog", "--check"]).refused(&["out of date for NewJob"]);
+}

@@ -1,0 +1,294 @@
+//! Redis in all its forms, and failing in all its ways.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{collections::BTreeSet, sync::Arc};
+
+use crate::crashes::outlast;
+use crate::support::*;
+
+fn schedule(world: &World, count: usize) {
+    world.redis.pipe(0..count, |pipeline, n| _ = pipeline.zadd("schedule", act(&n.to_string(), &[]).to_string(), n));
+}
+
+/// A daemon whose Redis comes from these settings alone.
+fn run_with(world: &World, settings: &str) -> Daemon {
+    world.write("gitlab.rb", settings);
+    world.spawn(world.run_command(&["default", "--config", "gitlab.rb"]).env_remove("REDIS_URL"))
+}
+
+#[test]
+fn due_jobs_are_queued_once_through_kills_and_bad_ones_block_nothing() {
+    let (world, count) = (World::new(), 100_000);
+    schedule(&world, count);
+    let blocked = with(act("blocked", &[]), json!({ "queue": "string" })).to_string();
+    world.redis.tell(&["ZADD", "schedule", "5", "not JSON", "6", &blocked]);
+    world.redis.tell(&["SET", "queue:string", "x"]);
+    let mut random = fastrand::Rng::with_seed(3);
+    for _ in 0..4 {
+        let goal = world.redis.size("queue:default") + random.usize(1..10_000);
+        let daemon = world.run(&["other"]);
+        until("some to move", || world.redis.size("queue:default") >= goal.min(count));
+        kill_together([daemon.pid(), daemon.pool()]);
+    }
+    let _daemon = world.run(&["other"]);
+    world.redis.await_size("schedule", 0);
+    assert!(world.redis.jids("queue:default").into_iter().eq((0..count).map(|n| n.to_string())));
+    assert_eq!(world.redis.payloads("dead"), ["not JSON", &blocked]);
+}
+
+#[test]
+fn two_daemons_and_a_real_sidekiq_move_each_due_job_once() {
+    let world = World::new();
+    world.write("config/sidekiq.yml", ":poll_interval_average: 0.01");
+    let mut sidekiq = world.sidekiq(&[]);
+    world.redis.tell(&["ZADD", "schedule", "0", &act("first", &[]).to_string()]);
+    world.await_ledger("finish", 1);
+    let mut daemons = [(); 2].map(|()| world.run(&["default"]));
+    schedule(&world, 10_000);
+    world.await_ledger("finish", 10_001);
+    daemons.iter_mut().chain([&mut sidekiq]).for_each(Daemon::stop);
+    let jids = world.jids("start");
+    assert_eq!((jids.len(), BTreeSet::from_iter(&jids).len(), world.redis.size("queue:default")), (10_001, 10_001, 0));
+}
+
+#[test]
+fn a_full_redis_loses_no_retry_and_starts_no_robbery() {
+    let world = World::new();
+    let daemons = [(); 2].map(|()| world.run(&["default", "--lease", "2"]));
+    world.redis.push_all([act("fails", &["await full", "raise"]), act("long", &["await go"])]);
+    world.await_ledger("start", 2);
+    world.redis.tell(&["CONFIG", "SET", "maxmemory", "1"]);
+    world.posse(&["enqueue", "Act"]).refused(&["OOM"]);
+    world.write("full", "");
+    world.redis.await_size("retry", 1);
+    outlast(&world, 4);
+    world.write("go", "");
+    until("the job to be settled", || world.redis.held() == 0);
+    assert!(world.ledger("start").len() == 2 && daemons.iter().all(|daemon| daemon.saying("recovered").is_empty()));
+}
+
+#[test]
+fn eviction_and_a_tight_acl_give_warnings_and_the_daemon_runs() {
+    let port = free_port().to_string();
+    let acl = ["--user", "app", "on", ">p@w", "~*", "+@all", "-config", "-client", "-keys"];
+    let world = World::with_redis(&[&["--port", &port, "--maxmemory-policy", "allkeys-lru"], &acl[..]].concat());
+    let daemon = run_with(&world, &format!("posse['redis_url'] = 'redis://app:p%40w@127.0.0.1:{port}'")).ready();
+    assert_mentions(&daemon.text(), &["allkeys-lru; set it to noeviction", "allow +client|tracking"]);
+    world.push(act("job", &[]));
+    world.await_ledger("finish", 1);
+}
+
+#[test]
+fn a_wrong_password_or_a_cluster_is_refused_clearly() {
+    let (port, cluster_port, bus) = (free_port().to_string(), free_port().to_string(), free_port().to_string());
+    let world = World::with_redis(&["--port", &port]);
+    let _cluster = Redis::start(
+        &world.path("cluster"),
+        &["--port", &cluster_port, "--cluster-enabled", "yes", "--cluster-port", &bus],
+    );
+    for (url, words) in [
+        (format!("nobody:x@127.0.0.1:{port}"), "refused the login"),
+        (format!("127.0.0.1:{cluster_port}"), "Redis Cluster is not supported"),
+    ] {
+        let mut daemon = run_with(&world, &format!("posse['redis_url'] = 'redis://{url}'"));
+        assert_eq!(daemon.wait().code(), Some(1));
+        assert_mentions(&daemon.text(), &[words]);
+    }
+}
+
+#[test]
+fn a_daemon_waits_for_redis_and_an_outage_is_two_lines() {
+    let world = World::with_redis(&["--appendonly", "yes", "--appendfsync", "always"]);
+    world.redis.push_all([act("ends meanwhile", &["await go"]), act("runs on", &["await later"])]);
+    world.redis.kill();
+    let daemon = world.spawn(&mut world.run_command(&["default", "default", "--lease", "2"]));
+    daemon.await_nth(2, "Booting Sidekiq");
+    daemon.await_line("Redis is away");
+    world.redis.revive();
+    let mut daemon = daemon.ready();
+    world.await_ledger("start", 2);
+    let earlier = daemon.saying("Redis is ").len();
+
+    // The outage lasts until every lease has run out.
+    world.redis.kill();
+    let lapsed = now() + 3.0;
+    world.write("go", "");
+    until("the leases to end", || now() > lapsed);
+    world.redis.revive();
+    daemon.await_nth(earlier + 2, "Redis is ");
+    outlast(&world, 3);
+    world.write("later", "");
+    daemon.stop();
+    assert_eq!((daemon.saying("Redis is ").len() - earlier, daemon.saying("recovered").len()), (2, 0));
+    assert_eq!(
+        (world.ledger("start").len(), world.redis.size("queue:default"), world.redis.lasting_keys()),
+        (2, 0, vec![])
+    );
+}
+
+#[test]
+fn running_jobs_are_held_again_by_a_redis_that_has_lost_its_data() {
+    let world = World::new();
+    world.push(act("job", &["await go", "raise"]));
+    let _daemon = world.run(&["default"]);
+    world.await_ledger("start", 1);
+    world.redis.kill();
+    world.redis.revive();
+    until("the job to be held", || world.redis.held() == 1);
+    world.write("go", "");
+    world.redis.await_size("retry", 1);
+}
+
+#[test]
+fn tls_works_with_a_private_authority_and_a_client_certificate() {
+    let (world, port) = (World::new(), free_port().to_string());
+    let openssl = |line: &str| Finished::of(world.command("openssl").args(line.split(' ')), b"").ok();
+    let new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes";
+    for name in ["ca", "stranger"] {
+        openssl(&format!("{new} -subj /CN={name} -keyout {name}.key -out {name}.crt"));
+    }
+    for name in ["server", "client"] {
+        let leaf = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:localhost";
+        openssl(&format!("{new} {leaf} -subj /CN={name} -keyout {name}.key -out {name}.crt"));
+    }
+    let files =
+        ["--tls-cert-file", "../server.crt", "--tls-key-file", "../server.key", "--tls-ca-cert-file", "../ca.crt"];
+    let redis = Redis::start(&world.path("tls"), &[&["--tls-port", &port], &files[..]].concat());
+    let settings = format!(
+        "r['host'] = 'localhost'; r['port'] = {port}; r['ssl'] = true; r['tls_ca_cert_file'] = 'ca.crt'
+         r['tls_client_cert_file'] = 'client.crt'; r['tls_client_key_file'] = 'client.key'"
+    )
+    .replace("r['", "gitlab_rails['redis_");
+    assert_mentions(
+        &run_with(&world, &settings.replace("ca.crt", "stranger.crt")).await_line("Redis is away").to_string(),
+        &["UnknownIssuer"],
+    );
+
+    redis.push_all([act("parent", &["enqueue"])]);
+    let daemon = run_with(&world, &settings).ready();
+    world.await_ledger("finish", 2);
+    drop(daemon);
+
+    // The same, from the app's own initializer.
+    world.write("initializer.rb", format!(
+        "require 'openssl'
+         Sidekiq.redis = {{ url: 'rediss://localhost:{port}', ssl_params: {{ verify_mode: OpenSSL::SSL::VERIFY_NONE,
+           cert: OpenSSL::X509::Certificate.new(File.read('client.crt')), key: OpenSSL::PKey.read(File.read('client.key')) }} }}"
+    ));
+    let _daemon = run_with(&world, "").ready();
+    redis.push_all([act("again", &[])]);
+    until("the job to run", || world.jids("finish").contains(&"again".into()));
+}
+
+/// The world's Redis as a primary, with a replica and a Sentinel.
+struct Replicated {
+    world: World,
+    replica: Redis,
+    sentinel: Redis,
+    ports: [String; 3],
+}
+
+impl Replicated {
+    fn new() -> Self {
+        let ports = [(); 3].map(|()| free_port().to_string());
+        let world = World::with_redis(&["--port", &ports[0], "--repl-diskless-sync-delay", "0"]);
+        let replica =
+            Redis::start(&world.path("replica"), &["--port", &ports[1], "--replicaof", "127.0.0.1", &ports[0]]);
+        until("the replica to sync", || {
+            replica.ask::<String>(&["INFO", "replication"]).contains("master_link_status:up")
+        });
+        let watch = format!(
+            "sentinel monitor jobs 127.0.0.1 {} 1\nsentinel down-after-milliseconds jobs 2000\nsentinel failover-timeout jobs 3000\n",
+            ports[0]
+        );
+        world.write("sentinel/redis.conf", watch);
+        let sentinel = Redis::start(&world.path("sentinel"), &["--port", &ports[2], "--sentinel"]);
+        until("Sentinel to find the replica", || sentinel.ask::<String>(&["INFO", "sentinel"]).contains("slaves=1"));
+        Self { world, replica, sentinel, ports }
+    }
+
+    /// Runs a job across `fail_over`, and another after it.
+    fn survive(&self, daemon: Daemon, fail_over: impl FnOnce()) {
+        let mut daemon = daemon.ready();
+        self.world.push(act("across", &["await go"]));
+        until("the replica to have the job held", || self.replica.held() == 1);
+        fail_over();
+        self.world.write("go", "");
+        // Sentinel closes the replica's connections as it promotes it.
+        until("the promotion", || self.replica.reconnect().is_some_and(|info| info.contains("role:master")));
+        self.replica.push_all([act("after", &["enqueue"])]);
+        until("work to resume", || self.world.ledger("enqueue").len() == 1 && self.world.ledger("finish").len() == 3);
+        daemon.stop();
+        assert_eq!(
+            (self.world.ledger("start").len(), self.replica.lasting_keys(), daemon.saying(") is ready").len()),
+            (3, vec![], 1)
+        );
+    }
+}
+
+#[test]
+fn work_resumes_when_sentinel_replaces_a_frozen_primary() {
+    let setup = Replicated::new();
+    let settings = format!(
+        "gitlab_rails['redis_sentinels'] = [{{ 'host' => '127.0.0.1', 'port' => {} }}, {{ 'host' => '127.0.0.1', 'port' => {} }}]
+         redis['master_name'] = 'jobs'",
+        free_port(), setup.ports[2]
+    );
+    setup.survive(run_with(&setup.world, &settings), || signal(setup.world.redis.pid(), Signal::STOP));
+}
+
+#[test]
+fn work_resumes_when_the_primary_is_demoted_with_its_sockets_open_and_scripts_flushed() {
+    let setup = Replicated::new();
+    let sentinels = format!(
+        "Sidekiq.redis = {{ url: 'redis://jobs', sentinels: [{{ host: '127.0.0.1', port: {} }}] }}",
+        setup.ports[2]
+    );
+    setup.world.write("initializer.rb", sentinels);
+    setup.survive(run_with(&setup.world, ""), || {
+        setup.world.redis.tell(&["REPLICAOF", "127.0.0.1", &setup.ports[1]]);
+        setup.world.redis.tell(&["SCRIPT", "FLUSH"]);
+        setup.replica.tell(&["REPLICAOF", "NO", "ONE"]);
+        setup.sentinel.tell(&["SENTINEL", "REMOVE", "jobs"]);
+        setup.sentinel.tell(&["SENTINEL", "MONITOR", "jobs", "127.0.0.1", &setup.ports[1], "1"]);
+    });
+}
+
+/// A proxy that cuts the connection in place of the first reply to mention `word`. Returns its port.
+fn lossy_proxy(upstream: u16, word: &'static str, has_cut: Arc<AtomicBool>) -> u16 {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    let serve = move |mut client: TcpStream| {
+        let mut server = TcpStream::connect(("127.0.0.1", upstream)).unwrap();
+        let (mut from, mut to, has_cut) = (client.try_clone().unwrap(), server.try_clone().unwrap(), has_cut.clone());
+        std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+        std::thread::spawn(move || {
+            let mut buffer = [0; 65536];
+            while let Ok(count @ 1..) = server.read(&mut buffer) {
+                let cuts =
+                    String::from_utf8_lossy(&buffer[..count]).contains(word) && !has_cut.swap(true, Ordering::SeqCst);
+                if cuts || client.write_all(&buffer[..count]).is_err() {
+                    break;
+                }
+            }
+            _ = client.shutdown(Shutdown::Both);
+        });
+    };
+    std::thread::spawn(move || listener.incoming().flatten().for_each(serve));
+    port
+}
+
+#[test]
+fn jobs_whose_fetch_lost_its_reply_still_run() {
+    let (port, has_cut) = (free_port(), Arc::new(AtomicBool::new(false)));
+    let world = World::with_redis(&["--port", &port.to_string()]);
+    let proxy = lossy_proxy(port, "unlucky", has_cut.clone());
+    let _daemon =
+        run_with(&world, &format!("posse['redis_url'] = 'redis://127.0.0.1:{proxy}'\nposse['lease'] = 3600")).ready();
+    world.redis.push_all((0..5).map(|n| act(&format!("unlucky {n}"), &[])));
+    world.await_ledger("finish", 5);
+    until("nothing to be held", || world.redis.held() == 0);
+    assert_eq!((has_cut.load(Ordering::SeqCst), world.ledger("start").len()), (true, 5));
+}

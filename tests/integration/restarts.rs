@@ -1,0 +1,69 @@
+//! Rolling restarts, and TTIN.
+
+use crate::support::*;
+
+#[test]
+fn a_rolling_restart_brings_new_settings_and_code_and_lets_long_jobs_finish() {
+    let world = World::new();
+    world.write("posse.rb", "sidekiq['queue_groups'] = %w[default a b]\nsidekiq['shutdown_timeout'] = 0");
+    world.push(act("long", &["await go"]));
+    let mut daemon = world.run(&["--config", "posse.rb"]);
+    let old_runner = pid_in(&world.await_ledger("start", 1)[0]["pid"]);
+
+    world.write("posse.rb", "sidekiq['queue_groups'] = %w[default new]");
+    world.write("initializer.rb", "ENV['CODE'] = 'new'");
+    daemon.signal(Signal::HUP);
+    daemon.await_line("the restart is complete");
+    world.push(with(act("fresh", &["env CODE"]), json!({ "queue": "new" })));
+    assert_eq!(world.await_ledger("env", 1)[0]["value"], "new");
+    daemon.await_nth(2, "has stopped");
+    let text = daemon.text();
+    for (ready, quiet) in
+        [("pool 0 (default) is ready", "pool 0 is quiet"), ("pool 1 (new) is ready", "pool 1 is quiet")]
+    {
+        assert!(text.rfind(ready).unwrap() < text.find(quiet).unwrap());
+    }
+
+    assert!(is_alive(old_runner));
+    world.write("go", "");
+    daemon.await_nth(3, "has stopped");
+    assert_eq!(world.jids("finish"), ["fresh", "long"]);
+    daemon.stop();
+}
+
+#[test]
+fn bad_settings_code_or_redis_leave_the_old_pools_working() {
+    let world = World::new();
+    let good = format!("posse['redis_url'] = '{}'", world.redis.url());
+    world.write("posse.rb", &good);
+    let mut daemon =
+        world.spawn(world.run_command(&["default", "--config", "posse.rb"]).env_remove("REDIS_URL")).ready();
+    let runner = daemon.runner();
+    for (round, (settings, code, words)) in [
+        ("posse['lease'] = 'long'", "", "posse.rb:1"),
+        (&good, "raise 'bad deploy'", "bad deploy"),
+        (&good.replace("redis.sock", "none.sock"), "", "none.sock"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        world.write("posse.rb", settings);
+        world.write("initializer.rb", code);
+        daemon.signal(Signal::USR2);
+        daemon.await_nth(round + 1, "keep working");
+        daemon.await_line(words);
+        world.push(act("job", &[]));
+        assert_eq!(world.await_ledger("finish", round + 1)[round]["pid"], runner);
+    }
+    daemon.stop();
+}
+
+#[test]
+fn ttin_logs_running_jobs_with_their_backtraces() {
+    let world = World::new();
+    world.push(act("job", &["log waiting", "await never"]));
+    let daemon = world.run(&["default"]);
+    daemon.await_line("waiting");
+    daemon.signal(Signal::TTIN);
+    assert_mentions(&daemon.await_line("Act JID-job: running")["backtrace"].to_string(), &["act.rb", "perform"]);
+}
