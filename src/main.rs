@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    posse_cli::main()
+    posse::Daemon::new().main()
 }

@@ -29,4 +29,7 @@ module Posse
     # Jobs that are enqueued in the block carry these as `meta.*`. +correlation_id+ keeps its name.
     def with_context(context, &block) = Context.with(context, &block)
   end
+
+  # Posse has these when it hosts the app. Elsewhere nothing is forked, and the blocks never run.
+  %i[before_fork after_fork].each { |hook| define_singleton_method(hook) { nil } unless respond_to?(hook) }
 end

@@ -17,6 +17,6 @@ pub mod text;
 pub use catalog::{Catalog, CatalogError};
 pub use entry::Entry;
 pub use group::{Group, GroupError, Selection};
-pub use name::{QueueName, closest};
+pub use name::{QueueName, closest, snake_case};
 pub use query::{Query, QueryError};
 pub use routing::{Reason, Route, Router, Rule};

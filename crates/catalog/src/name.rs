@@ -18,18 +18,8 @@ impl QueueName {
     pub fn generated(class: &str, namespace: Option<&str>) -> Self {
         let class = class.strip_prefix("Gitlab::").unwrap_or(class);
         let class = class.strip_suffix("Worker").filter(|rest| !rest.is_empty()).unwrap_or(class);
-        let letters: Vec<char> = class.trim_end_matches("::").replace("::", "_").chars().collect();
-        let mut name = namespace.map(|namespace| format!("{namespace}:")).unwrap_or_default();
-        for (index, letter) in letters.iter().enumerate() {
-            if let Some(before) = letters[..index].last().filter(|_| letter.is_uppercase()) {
-                let ends_acronym = before.is_uppercase() && letters.get(index + 1).is_some_and(|c| c.is_lowercase());
-                if before.is_lowercase() || before.is_ascii_digit() || ends_acronym {
-                    name.push('_');
-                }
-            }
-            name.extend(letter.to_lowercase());
-        }
-        name.as_str().into()
+        let name = snake_case(class.trim_end_matches("::"));
+        namespace.map_or(name.clone(), |namespace| format!("{namespace}:{name}")).as_str().into()
     }
 
     /// The part before the colon, if there is one: `cronjob` for `cronjob:admin_email`.
@@ -62,6 +52,21 @@ impl fmt::Display for QueueName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
+}
+
+/// `Ci::HTMLExportWorker` gives `ci_html_export_worker`.
+pub fn snake_case(class: &str) -> String {
+    let (letters, mut name) = (class.replace("::", "_").chars().collect::<Vec<_>>(), String::new());
+    for (index, letter) in letters.iter().enumerate() {
+        if let Some(before) = letters[..index].last().filter(|_| letter.is_uppercase()) {
+            let ends_acronym = before.is_uppercase() && letters.get(index + 1).is_some_and(|c| c.is_lowercase());
+            if before.is_lowercase() || before.is_ascii_digit() || ends_acronym {
+                name.push('_');
+            }
+        }
+        name.extend(letter.to_lowercase());
+    }
+    name
 }
 
 /// The candidate that `typed` is most likely a slip for, if any is near enough to suggest.

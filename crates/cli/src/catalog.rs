@@ -33,9 +33,19 @@ impl WriteCatalog {
         let located = posse_config::locate(&self.app, &posse_config::variables())?;
         ensure!(located.catalog.len() <= 1, "the catalogue is written to one file; name just one with --catalog");
         let path = located.catalog.first().cloned().unwrap_or_else(|| PathBuf::from("all_queues.yml"));
-        let app = located.app.as_ref().context("there is no app to list; name a Rails root or a Ruby file with -r")?;
-        crate::run::check_loadable(app)?;
-        let fresh = Catalog::of_workers(setup::block_on(classes(app, &located))?);
+        let mut entries: Vec<_> = crate::registry().describe().into_iter().map(|worker| worker.entry).collect();
+        ensure!(
+            located.app.is_some() || !entries.is_empty(),
+            "there is no app to list; name a Rails root or a Ruby file with -r"
+        );
+        if let Some(app) = &located.app {
+            crate::run::check_loadable(app)?;
+            // A class that has moved to Rust keeps the queue that its Ruby callers push to.
+            let ruby = setup::block_on(classes(app, &located))?;
+            entries.retain(|entry| !ruby.iter().any(|other| other.worker_name == entry.worker_name));
+            entries.extend(ruby);
+        }
+        let fresh = Catalog::of_workers(entries);
 
         if self.check {
             let on_disk = Catalog::load(std::slice::from_ref(&path))?;

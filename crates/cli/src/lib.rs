@@ -10,9 +10,10 @@ mod run;
 mod setup;
 mod terminal;
 
-use std::{env, ffi::OsString, io, path::Path, process::ExitCode};
+use std::{env, ffi::OsString, io, path::Path, process::ExitCode, sync::OnceLock};
 
 use clap::{Parser, Subcommand};
+use posse_runner::native::{self, Registry};
 
 /// A job daemon that runs Sidekiq jobs, loses none, and replaces sidekiq-cluster.
 #[derive(Parser)]
@@ -36,10 +37,21 @@ enum Command {
     Pool {
         title: String,
     },
+    /// What a pool starts, for Rust workers and commands.
+    #[command(hide = true)]
+    Runner,
+}
+
+static REGISTRY: OnceLock<Registry> = OnceLock::new();
+
+/// The Rust workers of this binary.
+fn registry() -> &'static Registry {
+    REGISTRY.get_or_init(Registry::default)
 }
 
 /// Runs the command line of this process.
-pub fn main() -> ExitCode {
+pub fn main(workers: Registry) -> ExitCode {
+    _ = REGISTRY.set(workers);
     let arguments = arguments();
     let result = setup::hide_password(&arguments).map_err(Into::into);
     match result.and_then(|()| Cli::parse_from(arguments).command.execute()) {
@@ -67,6 +79,10 @@ impl Command {
             Self::Enqueue(enqueue) => enqueue.execute(),
             Self::Migrate(migrate) => migrate.execute(),
             Self::Catalog(catalog) => catalog.execute(),
+            Self::Runner => {
+                _ = rustix::thread::set_name(c"posse-runner");
+                Ok(native::main(registry())?)
+            }
             Self::Pool { .. } => {
                 _ = rustix::thread::set_name(c"posse-pool");
                 Ok(posse_pool::main()?)

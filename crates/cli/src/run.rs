@@ -52,6 +52,14 @@ impl Run {
 
 pub fn check_app(settings: &Settings) -> anyhow::Result<()> {
     let Some(app) = &settings.app else {
+        if settings.workers.values().any(|options| options.is_native()) && !settings.stock_sidekiq {
+            let is_for_ruby = |argument: &String| argument.starts_with("-q") || argument.starts_with("-C");
+            ensure!(
+                !settings.sidekiq_arguments.iter().any(is_for_ruby),
+                "-q and -C need a Ruby app; name queues as groups"
+            );
+            return Ok(());
+        }
         bail!("there is no app to run: the working directory is not a Rails root; name one, or a Ruby file, with -r");
     };
     check_loadable(app)

@@ -28,6 +28,7 @@ impl Common {
 
 pub fn resolve(mut flags: Flags) -> Result<Resolved, posse_config::Error> {
     let variables = posse_config::variables();
+    flags.rust_workers = crate::registry().describe();
     if let Some(url) = variables.get(Redis::HIDDEN_URL).filter(|url| without_password(url) == flags.redis.redis_url) {
         flags.redis.redis_url = Some(url.clone());
     }

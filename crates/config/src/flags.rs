@@ -15,6 +15,9 @@ pub struct Flags {
     pub app: AppFlags,
     #[command(flatten)]
     pub redis: RedisFlags,
+    /// Not a flag: the workers that this binary was built with.
+    #[arg(skip)]
+    pub rust_workers: Vec<crate::RustWorker>,
 }
 
 #[derive(Args, Clone, Debug, Default)]
@@ -95,6 +98,9 @@ pub struct DaemonFlags {
     /// Write the supervisor's process id to this file
     #[arg(short = 'P', long, value_name = "FILE", help_heading = "Supervision")]
     pub pidfile: Option<PathBuf>,
+    /// Load the app once, and fork every runner from it
+    #[arg(long, conflicts_with = "stock_sidekiq", help_heading = "Supervision")]
+    pub preload: bool,
     /// How long the app may take to load [default: 300]
     #[arg(long, value_name = "SECONDS", help_heading = "Supervision")]
     pub boot_timeout: Option<Seconds>,

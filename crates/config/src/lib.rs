@@ -24,7 +24,7 @@ pub use redis::{Address, Host, Pem, Redis, RedisOptions, Secret, Tls};
 pub use resolve::{Located, Resolved, locate, resolve};
 pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Settings};
 pub use value::Seconds;
-pub use workers::WorkerOptions;
+pub use workers::{RustWorker, WorkerOptions};
 
 /// This process's environment, less what is not text.
 pub fn variables() -> std::collections::HashMap<String, String> {

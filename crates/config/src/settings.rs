@@ -18,6 +18,7 @@ pub struct Settings {
     pub sidekiq_arguments: Vec<String>,
     pub ignored_gems: Vec<String>,
     pub stock_sidekiq: bool,
+    pub preload: bool,
     /// Added to the environment of runners, where it does not already have them.
     pub variables: BTreeMap<String, Secret>,
     pub router: Router,

@@ -16,9 +16,20 @@ pub struct WorkerOptions {
     pub big_payload: bool,
     /// Replaces `job_timeout`. Zero is no limit.
     pub timeout: Option<Duration>,
+    /// The program and arguments that run its jobs.
+    pub command: Option<Vec<String>>,
+    /// Whether this binary has a worker for it.
+    pub rust: bool,
 }
 
-const KEYS: [&str; 3] = ["loggable_arguments", "big_payload", "timeout"];
+/// What a worker in Rust declares.
+#[derive(Clone, Debug)]
+pub struct RustWorker {
+    pub entry: posse_catalog::Entry,
+    pub loggable_arguments: Vec<usize>,
+}
+
+const KEYS: [&str; 4] = ["loggable_arguments", "big_payload", "timeout", "command"];
 
 impl Setting for WorkerOptions {
     fn read(value: &Value) -> Result<Self, String> {
@@ -39,6 +50,11 @@ impl Setting for WorkerOptions {
 }
 
 impl WorkerOptions {
+    /// Whether its jobs run without Ruby.
+    pub fn is_native(&self) -> bool {
+        self.rust || self.command.is_some()
+    }
+
     fn set(&mut self, key: &str, value: &Value) -> Result<(), String> {
         match key {
             "loggable_arguments" => {
@@ -46,6 +62,14 @@ impl WorkerOptions {
             }
             "big_payload" => self.big_payload = bool::read(value)?,
             "timeout" => self.timeout = Some(Seconds::read(value)?.0),
+            "command" if value.as_array().is_some_and(|words| !words.is_empty()) => {
+                self.command = Some(Vec::read(value)?)
+            }
+            "command" => {
+                return Err(
+                    "expected a program and its arguments, as in ['python3', 'resize.py']; no shell is used".into()
+                );
+            }
             _ => {
                 let advice = closest(key, KEYS).map_or_else(
                     || format!("the options are {}", KEYS.join(", ")),

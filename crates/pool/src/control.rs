@@ -17,6 +17,10 @@ pub struct Plan {
     pub number: usize,
     /// The app's capsule to work, if the app chooses the queues.
     pub capsule: String,
+    /// Under `--preload`, the name of the socket where runners are forked.
+    pub mold: Option<String>,
+    /// Whether this process is to keep that mold, rather than work jobs.
+    pub keeps_mold: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

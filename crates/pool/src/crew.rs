@@ -18,6 +18,13 @@ const MAX_LANES: usize = 4;
 const LANE_IDLE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Kind {
+    Ruby,
+    /// Rust workers and commands.
+    Native,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Role {
     Main,
     /// Runs one suspect at a time, so that a crash has one explanation.
@@ -36,6 +43,7 @@ pub(crate) enum State {
 
 pub(crate) struct Member {
     pub runner: Runner,
+    pub kind: Kind,
     pub role: Role,
     pub state: State,
     /// The jobs that hold or await one of its threads.
@@ -66,16 +74,21 @@ pub(crate) struct Crew {
     launcher: Launcher,
     plan: Arc<Plan>,
     identity: Identity,
+    /// The kinds of runner that the pool needs, the first of which gives it its shape.
+    kinds: Vec<Kind>,
+    /// What a native runner is told.
+    settings: posse_config::Settings,
     threads: usize,
     backoff: Backoff,
     next_launch: Instant,
 }
 
 impl Member {
-    fn new(runner: Runner, role: Role) -> Self {
+    fn new(runner: Runner, kind: Kind, role: Role) -> Self {
         let now = Instant::now();
         Self {
             runner,
+            kind,
             role,
             state: State::Booting,
             load: 0,
@@ -119,8 +132,8 @@ impl Member {
         self.enter(State::Killed);
     }
 
-    fn is_serving(&self, role: Role) -> bool {
-        self.role == role && matches!(self.state, State::Booting | State::Ready)
+    fn is_serving(&self, kind: Kind, role: Role) -> bool {
+        (self.kind, self.role) == (kind, role) && matches!(self.state, State::Booting | State::Ready)
     }
 }
 
@@ -129,16 +142,34 @@ impl Crew {
 
     pub fn new(launcher: Launcher, plan: Arc<Plan>, identity: Identity) -> Self {
         let backoff = Backoff::new(plan.settings.max_backoff);
-        Self { members: Vec::new(), launcher, plan, identity, threads: 0, backoff, next_launch: Instant::now() }
+        let settings = plan.settings.clone();
+        let has_native = settings.app.is_none() || settings.workers.values().any(|options| options.is_native());
+        let kinds = settings.app.iter().map(|_| Kind::Ruby).chain(has_native.then_some(Kind::Native)).collect();
+        Self {
+            members: Vec::new(),
+            kinds,
+            settings,
+            launcher,
+            plan,
+            identity,
+            threads: 0,
+            backoff,
+            next_launch: Instant::now(),
+        }
     }
 
     /// Starts the runner whose settings give the pool its shape. It waits, loaded, for [`start`](Self::start).
-    pub fn launch_first(&mut self) -> io::Result<()> {
-        self.launch(Role::Main)
+    pub async fn launch_first(&mut self) -> io::Result<()> {
+        while self.plan.mold.as_ref().is_some_and(|mold| posse_runner::fork::connect(mold).is_err()) {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        self.launch(self.kinds[0], Role::Main)
     }
 
-    pub fn start(&mut self, threads: usize) {
+    pub fn start(&mut self, threads: usize, redis: &posse_config::Redis) {
         self.threads = threads;
+        // Jobs in Rust must push to the Redis that the app chose.
+        self.settings.shards.insert(self.settings.shard.clone(), redis.clone());
         for id in self.members.iter().map(|member| member.runner.id).collect::<Vec<_>>() {
             self.booted(id);
         }
@@ -161,13 +192,28 @@ impl Crew {
         }
     }
 
-    /// The runner that takes ordinary jobs, if it is ready.
-    pub fn main(&mut self) -> Option<&mut Member> {
-        self.members.iter_mut().find(|member| member.role == Role::Main && member.state == State::Ready)
+    /// The kind of runner that a job needs.
+    pub fn kind_for(&self, job: &posse_job::Job) -> Kind {
+        match self.kinds[..] {
+            [only] => only,
+            _ if self.settings.workers.get(&*job.class()).is_some_and(|options| options.is_native()) => Kind::Native,
+            _ => Kind::Ruby,
+        }
     }
 
-    pub fn free_lane(&mut self) -> Option<&mut Member> {
-        self.members.iter_mut().find(|m| m.role == Role::Isolation && m.state == State::Ready && m.load == 0)
+    /// The runner of this kind that takes ordinary jobs, if it is ready.
+    pub fn main(&mut self, kind: Kind) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.is_serving(kind, Role::Main) && member.state == State::Ready)
+    }
+
+    /// Whether any ordinary job could be run.
+    pub fn is_complete(&self) -> bool {
+        self.members.iter().filter(|member| member.role == Role::Main && member.state == State::Ready).count()
+            == self.kinds.len()
+    }
+
+    pub fn free_lane(&mut self, kind: Kind) -> Option<&mut Member> {
+        self.members.iter_mut().find(|m| m.is_serving(kind, Role::Isolation) && m.state == State::Ready && m.load == 0)
     }
 
     /// The jobs that hold or await a thread in runners of this role. Overdue ones may never end, and do not count.
@@ -220,18 +266,23 @@ impl Crew {
         }
     }
 
-    /// Starts the runners that are missing.
-    pub fn recruit(&mut self, has_suspects: bool, now: Instant) {
-        let lanes = || self.members.iter().filter(|member| member.is_serving(Role::Isolation));
+    /// Starts the runners that are missing. `suspect` is the kind that the next suspect needs.
+    pub fn recruit(&mut self, suspect: Option<Kind>, now: Instant) {
+        let serving = |kind, role| self.members.iter().filter(move |member| member.is_serving(kind, role));
         let is_held_up = |lane: &Member| lane.load > 0 && now.saturating_duration_since(lane.since) > LANE_PATIENCE;
-        let wanted = [
-            (Role::Main, !self.members.iter().any(|member| member.is_serving(Role::Main))),
-            (Role::Isolation, has_suspects && lanes().count() < MAX_LANES && lanes().all(is_held_up)),
-        ];
-        for (role, is_wanted) in wanted {
-            if is_wanted
-                && now >= self.next_launch
-                && let Err(error) = self.launch(role)
+        let needs_lane = |kind: &Kind| {
+            serving(*kind, Role::Isolation).count() < MAX_LANES && serving(*kind, Role::Isolation).all(is_held_up)
+        };
+        let mains = self
+            .kinds
+            .iter()
+            .filter(|kind| serving(**kind, Role::Main).next().is_none())
+            .map(|kind| (*kind, Role::Main));
+        for (kind, role) in
+            mains.chain(suspect.filter(needs_lane).map(|kind| (kind, Role::Isolation))).collect::<Vec<_>>()
+        {
+            if now >= self.next_launch
+                && let Err(error) = self.launch(kind, role)
             {
                 tracing::error!("cannot start a runner: {error}");
                 self.next_launch = now + self.backoff.next(Duration::ZERO);
@@ -243,10 +294,14 @@ impl Crew {
         self.members.iter_mut().for_each(|member| member.runner.flush());
     }
 
-    fn launch(&mut self, role: Role) -> io::Result<()> {
-        let app = self.plan.settings.app.as_ref().ok_or_else(|| io::Error::other("there is no app"))?;
-        let runner = self.launcher.ruby(app, &Order::Boot(self.plan.boot(app, &self.identity)))?;
-        self.members.push(Member::new(runner, role));
+    fn launch(&mut self, kind: Kind, role: Role) -> io::Result<()> {
+        let boot = |app| Order::Boot(self.plan.boot(app, &self.identity));
+        let runner = match (self.settings.app.as_ref().filter(|_| kind == Kind::Ruby), &self.plan.mold) {
+            (Some(app), Some(mold)) => self.launcher.forked(mold, &boot(app)),
+            (Some(app), None) => self.launcher.ruby(app, &boot(app)),
+            (None, _) => self.launcher.native(&Order::Native(Box::new(self.settings.clone()))),
+        }?;
+        self.members.push(Member::new(runner, kind, role));
         Ok(())
     }
 }

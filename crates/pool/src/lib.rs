@@ -7,6 +7,7 @@
 //! - `crew` keeps the runners alive.
 //! - [`chores`] run beside the loop, on connections of their own: the heartbeat, due jobs, recovery.
 //! - [`log`] writes JSON lines.
+//! - `stock` and `mold` are what a pool's process does instead under `--stock-sidekiq`, or to keep a preloaded app.
 
 pub mod chores;
 pub mod control;
@@ -14,6 +15,7 @@ mod courier;
 mod crew;
 mod event;
 pub mod log;
+mod mold;
 mod outage;
 mod pace;
 mod pool;

@@ -60,6 +60,7 @@ impl Plan {
             arguments: self.sidekiq_arguments(&app.require),
             fallback_queues: if self.group().is_some() { Vec::new() } else { settings.router.known_queues() },
             fallback_concurrency: Concurrency::DEFAULT,
+            number: self.number,
             capsule: self.capsule.clone(),
             redis: settings.redis_is_firm.then(|| settings.redis.clone()),
             identity: identity.clone(),
@@ -101,6 +102,10 @@ impl Shape {
                     tracing::warn!("the app's capsule {capsule:?} gets no pool, because queue groups were given");
                 }
                 (group.weights(), plan.concurrency().unwrap_or_default() as usize, None)
+            }
+            None if settings.app.is_none() => {
+                let queues = settings.router.known_queues().into_iter().map(|queue| (queue, 1)).collect();
+                (queues, plan.concurrency().unwrap_or(Concurrency::DEFAULT) as usize, None)
             }
             None => (
                 app.queues,

@@ -55,6 +55,8 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
     let launcher = Launcher::new(plan.variables(), io::stdin().as_fd().try_clone_to_owned()?)?;
     let result = if plan.settings.stock_sidekiq {
         crate::stock::run(&plan, launcher, &supervisor, inbox).await
+    } else if plan.keeps_mold {
+        crate::mold::run(&plan, launcher, &supervisor, inbox).await
     } else {
         let mut early = Vec::new();
         let parts = tokio::select! {
@@ -130,7 +132,7 @@ async fn assemble(
     let (exchanges, asked) = mpsc::unbounded_channel();
     let queues = shape.queues.iter().map(|(queue, _)| queue.clone()).collect();
     tokio::spawn(Courier { holder, queues, outage: outage.another(), events: events.clone() }.run(asked));
-    crew.start(shape.concurrency);
+    crew.start(shape.concurrency, &shape.redis);
     let info = shape.info(&identity, &hostname, &plan.capsule);
     let (supervisor, events) = (supervisor.clone(), events.clone());
     Ok((Parts { plan, shape, identity, info, crew, store, outage, exchanges, supervisor, events, output }, reports))
@@ -142,7 +144,7 @@ pub(crate) fn refusal(cause: impl std::fmt::Display) -> Failure {
 
 async fn boot(crew: &mut Crew, reports: &mut mpsc::Receiver<Report>) -> Result<Booted, Failure> {
     use posse_runner::Event::{Booted, Exited, Logged, Refused};
-    crew.launch_first().map_err(refusal)?;
+    crew.launch_first().await.map_err(refusal)?;
     let mut refused = None;
     while let Some((_, events)) = reports.recv().await {
         let mut booted = None;

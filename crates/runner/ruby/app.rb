@@ -50,6 +50,18 @@ module Posse
         SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
       end
 
+      # A forked runner has the app loaded, but as another pool's.
+      def reassign(boot)
+        ENV["SIDEKIQ_WORKER_ID"] = boot["number"].to_s
+        given = boot["arguments"].group_by { |word| word[0, 2] }.transform_values { |words| words.map { |word| word[2..] } }
+        if boot["fallback_queues"].empty?
+          SIDEKIQ.queues = given["-q"].map { |queue| queue.split(",").first }
+          SIDEKIQ.concurrency = given["-c"].last.to_i
+          options[:tag] = given["-g"].last
+        end
+        Mold::AFTER.each(&:call)
+      end
+
       # Makes this process one of the pool's, and returns the settings as the pool's Booted.
       def join(boot)
         SIDEKIQ.capsule = boot["capsule"]

@@ -9,10 +9,10 @@ module Posse
 
       attr_reader :wire, :lifecycle, :reloader, :middleware, :job_logger
 
-      def initialize(wire, logging = Logging.new(wire), app = App.new(logging))
+      def initialize(wire)
         @wire = wire
-        @logging = logging
-        @app = app
+        @logging = Logging.new(wire)
+        @app = App.new(@logging)
         @lifecycle = Lifecycle.new
         @threads = Threads.new(self)
         @described = {}
@@ -53,8 +53,17 @@ module Posse
 
       def on_boot(boot)
         refusing_on_error do
-          @app.load(boot)
+          @is_forked ? @app.reassign(boot) : @app.load(boot)
           @wire.event(:booted, @app.join(boot))
+        end
+      end
+
+      # This goes on only in a forked runner, whose next order is to boot.
+      def on_mold(order)
+        refusing_on_error do
+          @app.load(order["boot"])
+          @wire = @logging.wire = Mold.new(@wire, @logging).serve(order["name"])
+          @is_forked = true
         end
       end
 
@@ -93,6 +102,9 @@ module Posse
       def on_backtraces(_)
         @wire.event(:backtraces, @threads.running.map { |thread, execution| [execution.id, Text.frames(thread)] })
       end
+
+      # An exception thrown into a thread could leave anything half done, so the job is left to its runner's end.
+      def on_cancel(_id); end
 
       def on_quiet(_) = @lifecycle.quiet
 

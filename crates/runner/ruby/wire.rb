@@ -22,6 +22,8 @@ module Posse
 
       def close = @io.close
 
+      def to_io = @io
+
       # Waits for frames, and adds the tasks to +tasks+ as [id, start_by, queue, payload]. Returns the orders, each as
       # [name, details], or nil if the pool is gone.
       def read(tasks)

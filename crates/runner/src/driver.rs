@@ -65,6 +65,12 @@ impl Runner {
         Ok(Self { id, pid, unsent, writes, requests })
     }
 
+    pub(crate) fn beginning_with(mut self, order: &Order) -> Self {
+        self.order(order);
+        self.flush();
+        self
+    }
+
     pub fn run(&mut self, task: &Task<'_>) {
         frame::put_task(&mut self.unsent, task);
     }

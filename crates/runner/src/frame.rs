@@ -13,7 +13,7 @@
 use posse_store::JobId;
 use serde::Serialize;
 
-use crate::protocol::{Ended, Ending, Event, Task};
+use crate::protocol::{Ended, Ending, Event, Moment, Order, Task};
 
 const HEADER: usize = 5;
 
@@ -38,6 +38,14 @@ pub(crate) fn put_task(out: &mut Vec<u8>, task: &Task<'_>) {
     put(out, b'T', &[&id, &start_by, &length, task.queue.as_bytes(), task.payload.as_bytes()]);
 }
 
+pub(crate) fn put_started(out: &mut Vec<u8>, id: JobId) {
+    put(out, b'S', &[&id.0.to_le_bytes()]);
+}
+
+pub(crate) fn put_done(out: &mut Vec<u8>, id: JobId, micros: u64, cpu_micros: u64) {
+    put(out, b'D', &[[id.0, micros, cpu_micros].map(u64::to_le_bytes).as_flattened()]);
+}
+
 /// Splits the first frame off `bytes`, if all of it is there.
 fn next<'a>(bytes: &mut &'a [u8]) -> Result<Option<(u8, &'a [u8])>, Garbled> {
     let Some(([tag, length @ ..], rest)) = bytes.split_first_chunk::<HEADER>() else { return Ok(None) };
@@ -57,15 +65,54 @@ pub(crate) fn take_events(buffer: &mut Vec<u8>, events: &mut Vec<Event>) -> Resu
             (b'S', [id]) => Event::Started(JobId(u64::from_le_bytes(*id))),
             (b'D', [id, micros, cpu]) => {
                 let [id, micros, cpu_micros] = [*id, *micros, *cpu].map(u64::from_le_bytes);
-                Event::Ended(Ended { id: JobId(id), ending: Ending::Done, micros, cpu_micros, fields: None })
+                Event::Ended(Ended {
+                    id: JobId(id),
+                    ending: Ending::Done,
+                    micros,
+                    cpu_micros: Some(cpu_micros),
+                    fields: None,
+                })
             }
-            // serde's message can quote the frame, which may hold a password.
-            _ => serde_json::from_slice(body)
-                .map_err(|e| Garbled(format!("{:?} error at byte {}", e.classify(), e.column())))?,
+            _ => json(body)?,
         });
     }
     buffer.drain(..buffer.len() - rest.len());
     Ok(())
+}
+
+/// What a pool sends.
+pub(crate) enum Sent<'a> {
+    Task(Task<'a>),
+    Order(Order),
+}
+
+/// Hands over the whole frames at the start of `buffer`, and removes them.
+pub(crate) fn take_orders(buffer: &mut Vec<u8>, mut receive: impl FnMut(Sent<'_>)) -> Result<(), Garbled> {
+    let mut rest = buffer.as_slice();
+    while let Some((tag, body)) = next(&mut rest)? {
+        receive(if tag == b'T' {
+            Sent::Task(task(body).ok_or_else(|| Garbled("a bad task".into()))?)
+        } else {
+            Sent::Order(json(body)?)
+        });
+    }
+    buffer.drain(..buffer.len() - rest.len());
+    Ok(())
+}
+
+fn task(body: &[u8]) -> Option<Task<'_>> {
+    let (id, body) = body.split_first_chunk()?;
+    let (start_by, body) = body.split_first_chunk()?;
+    let (length, body) = body.split_first_chunk()?;
+    let (queue, payload) = str::from_utf8(body).ok()?.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+    let start_by = Some(Moment(u64::from_le_bytes(*start_by))).filter(|moment| moment.0 > 0);
+    Some(Task { id: JobId(u64::from_le_bytes(*id)), queue, payload, start_by })
+}
+
+/// serde's message can quote the frame, which may hold a password, so only the position is kept.
+fn json<T: serde::de::DeserializeOwned>(body: &[u8]) -> Result<T, Garbled> {
+    serde_json::from_slice(body)
+        .map_err(|error| Garbled(format!("{:?} error at byte {}", error.classify(), error.column())))
 }
 
 #[cfg(test)]
@@ -86,7 +133,7 @@ mod tests {
         fn events_survive_any_split(ids in vec(any::<u64>(), 0..8), piece in 1..40usize) {
             let mut stream = Vec::new();
             for id in &ids {
-                put(&mut stream, b'S', &[&id.to_le_bytes()]);
+                put_started(&mut stream, JobId(*id));
                 put_json(&mut stream, &Event::Released(JobId(*id)));
             }
             let (mut buffer, mut events) = (Vec::new(), Vec::new());

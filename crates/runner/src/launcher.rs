@@ -1,7 +1,7 @@
 //! Starting runners, and making sure that nothing they start outlives the pool.
 
 use std::io::{self, PipeReader, Write};
-use std::os::{fd::OwnedFd, unix::net::UnixStream, unix::process::CommandExt};
+use std::os::{fd::AsFd, fd::OwnedFd, unix::net::UnixStream, unix::process::CommandExt};
 use std::process::{ChildStdin, Command, Stdio};
 use std::{collections::BTreeMap, ffi::OsString};
 
@@ -38,10 +38,24 @@ impl Launcher {
     pub fn ruby(&mut self, app: &App, first: &Order) -> io::Result<Runner> {
         let hint =
             |error: io::Error| io::Error::other(format!("cannot start {}: {error}; see --ruby", app.ruby.display()));
-        let mut runner = self.spawn(ruby::command(app), ruby::sources()).map_err(hint)?;
-        runner.order(first);
-        runner.flush();
-        Ok(runner)
+        Ok(self.spawn(ruby::command(app), ruby::sources()).map_err(hint)?.beginning_with(first))
+    }
+
+    /// Starts this program again, as a runner of Rust workers and commands.
+    pub fn native(&mut self, first: &Order) -> io::Result<Runner> {
+        let mut command = process::this_program();
+        command.arg("runner");
+        Ok(self.spawn(command, Vec::new())?.beginning_with(first))
+    }
+
+    /// Has a runner forked from the mold of this name.
+    pub fn forked(&mut self, mold: &str, first: &Order) -> io::Result<Runner> {
+        let (socket, theirs) = UnixStream::pair()?;
+        let ((stdout, their_stdout), (stderr, their_stderr)) = (io::pipe()?, io::pipe()?);
+        let forked = crate::fork::fork(mold, [theirs.as_fd(), their_stdout.as_fd(), their_stderr.as_fd()]);
+        let (pid, exit) =
+            forked.map_err(|error| io::Error::other(format!("the preloaded app does not answer: {error}")))?;
+        Ok(self.adopt(pid, socket, [stdout, stderr], exit, Vec::new())?.beginning_with(first))
     }
 
     /// Notes that a runner has [`Exited`](crate::Event::Exited).

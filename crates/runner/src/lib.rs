@@ -6,11 +6,14 @@
 //! - [`protocol`] is what the two say, and `frame` how it is put on the socket.
 //! - [`Launcher`] starts runners, and [`Runner`] is the pool's handle on one.
 //! - [`process`] starts, measures and kills sessions.
-//! - `ruby` embeds the files in `ruby/`, which host an application.
+//! - `ruby` embeds the files in `ruby/`, which host an application; [`fork`] gets a runner from a preloaded one.
+//! - [`native`] is the runner for Rust workers and commands.
 
 mod driver;
+pub mod fork;
 mod frame;
 mod launcher;
+pub mod native;
 pub mod process;
 pub mod protocol;
 mod ruby;

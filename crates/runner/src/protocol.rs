@@ -50,6 +50,13 @@ pub struct Task<'a> {
 pub enum Order {
     /// Load the application.
     Boot(Box<Boot>),
+    /// The same for the native runner, which has nothing to load.
+    Native(Box<posse_config::Settings>),
+    /// Load the application, say `Ready`, and fork runners for whoever connects to the socket of this name.
+    Mold {
+        boot: Box<Boot>,
+        name: String,
+    },
     /// Run a plain Sidekiq server instead, which says `Booted` when it is working.
     Stock(Box<Boot>),
     /// Load the application with these Sidekiq arguments, and only list its job classes.
@@ -84,6 +91,8 @@ pub enum Order {
         id: JobId,
         job: String,
     },
+    /// This job is past its time limit. Only a job that watches for that is told.
+    Cancel(JobId),
     /// Say where each running job is.
     Backtraces,
     /// No more jobs will come, and those that can stop early should.
@@ -103,6 +112,7 @@ pub struct Boot {
     /// The queues and threads to use if neither the arguments nor sidekiq.yml name any.
     pub fallback_queues: Vec<QueueName>,
     pub fallback_concurrency: u32,
+    pub number: usize,
     pub capsule: String,
     /// The Redis that the operator named.
     pub redis: Option<Redis>,
@@ -183,7 +193,7 @@ pub struct Ended {
     pub id: JobId,
     pub ending: Ending,
     pub micros: u64,
-    pub cpu_micros: u64,
+    pub cpu_micros: Option<u64>,
     pub fields: Option<Fields>,
 }
 

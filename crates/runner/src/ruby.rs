@@ -36,6 +36,7 @@ pub(crate) fn sources() -> Vec<u8> {
         "database",
         "catalog",
         "stock",
+        "mold",
         "app",
         "failure",
         "execution",

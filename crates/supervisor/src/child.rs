@@ -25,10 +25,24 @@ pub(crate) enum State {
     Exited(ExitStatus),
 }
 
+/// What a child is there for. Except during a rolling restart, one child serves each post.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Post {
+    Pool(usize),
+    /// The mold with this name.
+    Mold(String),
+}
+
+impl Post {
+    pub fn of(plan: &Plan) -> Self {
+        plan.mold.clone().filter(|_| plan.keeps_mold).map_or(Self::Pool(plan.number), Self::Mold)
+    }
+}
+
 pub(crate) struct Child {
     pub id: ChildId,
     pub pid: u32,
-    pub number: usize,
+    pub post: Post,
     pub title: String,
     pub state: State,
     pub ready_since: Option<Instant>,
@@ -67,7 +81,7 @@ impl Child {
         Ok(Self {
             id,
             pid,
-            number: plan.number,
+            post: Post::of(plan),
             title,
             state: State::Starting,
             ready_since: None,

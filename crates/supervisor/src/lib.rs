@@ -51,6 +51,9 @@ pub fn run(resolved: Resolved, reload: Reload) -> Result<ExitCode, Error> {
 
 /// How a pool is named in the log and in `ps`.
 fn title(plan: &Plan) -> String {
+    if plan.keeps_mold {
+        return "keeper of the preloaded app".into();
+    }
     let queues = plan.group().map_or(&plan.capsule, |group| &group.source);
     format!("{} ({})", plan.number, queues.chars().take(100).collect::<String>())
 }

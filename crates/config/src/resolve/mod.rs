@@ -11,7 +11,7 @@ use std::path::{self, Path, PathBuf};
 use posse_job::limiter::SizeLimiter;
 
 use crate::layers::{Layers, Origin};
-use crate::{App, AppFlags, DaemonFlags, Error, Flags, Level, Seconds, Secret, Settings};
+use crate::{App, AppFlags, DaemonFlags, Error, Flags, Level, RustWorker, Seconds, Secret, Settings, WorkerOptions};
 use crate::{gitlab_rb::Assignments, gitlab_yml};
 
 const OMNIBUS_ROOT: &str = "/opt/gitlab/embedded/service/gitlab-rails";
@@ -57,7 +57,7 @@ fn open<'a>(flags: &AppFlags, variables: &'a HashMap<String, String>) -> Result<
 
 /// Resolves `flags` in the environment `variables`, reading the files that they name.
 pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Resolved, Error> {
-    let Flags { daemon, app: app_flags, redis: redis_flags } = flags;
+    let Flags { daemon, app: app_flags, redis: redis_flags, rust_workers } = flags;
     let (mut layers, config) = open(&app_flags, variables)?;
     let l = &mut layers;
     let app = l.app(&app_flags)?;
@@ -70,7 +70,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         l.file = gitlab_yml::read(&path, &environment)?;
     }
 
-    let router = l.router(app_flags.catalog, app.as_ref())?;
+    let router = l.router(app_flags.catalog, app.as_ref(), &rust_workers)?;
     let embedded_redis = l.pick("embedded_redis", redis_flags.embedded_redis, &["posse['embedded_redis']"])?;
     let embedded_redis = embedded_redis.filter(|_| redis_flags.redis_url.is_none()).map(|dir| absolute(&dir));
     let redis = l.redis(redis_flags.redis_url.as_deref(), embedded_redis.as_deref(), &router)?;
@@ -80,7 +80,8 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         health: l.health(daemon.health_address.clone())?,
         groups: l.groups(&daemon, &router)?,
         concurrency: l.concurrency(&daemon)?,
-        workers: l.pick_or("workers", None, &["posse['workers']"], BTreeMap::new())?,
+        workers: l.workers(rust_workers)?,
+        preload: l.pick_or("preload", daemon.preload.then_some(true), &["posse['preload']"], false)?,
         size_limiter: l.size_limiter()?,
         variables: l.app_variables()?,
         sidekiq_arguments: l.sidekiq_arguments(&daemon)?,
@@ -116,6 +117,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         shards: redis.shards,
         embedded_redis,
     };
+    l.require("preload", !(settings.preload && settings.stock_sidekiq), "cannot be used with stock_sidekiq")?;
     l.require("lease", settings.lease.as_secs() >= 1, "must be at least 1 second")?;
     l.require("boot_timeout", !settings.boot_timeout.is_zero(), "must be above 0")?;
     l.require("max_job_size", (1 << 20..=512 << 20).contains(&settings.max_job_size), "must be from 1 to 512 MiB")?;
@@ -157,6 +159,17 @@ impl Layers<'_> {
             &places,
             if self.file.is_omnibus { "production" } else { "development" }.into(),
         )
+    }
+
+    fn workers(&mut self, rust_workers: Vec<RustWorker>) -> Result<BTreeMap<String, WorkerOptions>, Error> {
+        let mut workers: BTreeMap<_, WorkerOptions> =
+            self.pick_or("workers", None, &["posse['workers']"], BTreeMap::new())?;
+        for RustWorker { entry, loggable_arguments } in rust_workers {
+            let options = workers.entry(entry.worker_name.unwrap_or_default()).or_default();
+            options.loggable_arguments.extend(loggable_arguments);
+            options.rust = true;
+        }
+        Ok(workers)
     }
 
     fn app_variables(&mut self) -> Result<BTreeMap<String, Secret>, Error> {

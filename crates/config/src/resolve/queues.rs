@@ -2,16 +2,21 @@
 
 use std::path::{Path, PathBuf};
 
-use posse_catalog::{Catalog, Group, Router, Rule, Selection};
+use posse_catalog::{Catalog, Entry, Group, Router, Rule, Selection};
 use serde_json::Value;
 
-use crate::{App, Concurrency, DaemonFlags, Error, layers::Layers, value::Setting};
+use crate::{App, Concurrency, DaemonFlags, Error, RustWorker, layers::Layers, value::Setting};
 
 /// More pools than this are a slip, and would exhaust the host.
 const MAX_GROUPS: usize = 1000;
 
 impl Layers<'_> {
-    pub(super) fn router(&mut self, catalog: Vec<PathBuf>, app: Option<&App>) -> Result<Router, Error> {
+    pub(super) fn router(
+        &mut self,
+        catalog: Vec<PathBuf>,
+        app: Option<&App>,
+        rust_workers: &[RustWorker],
+    ) -> Result<Router, Error> {
         let root = app.map_or(Path::new("."), |app| &app.require);
         let mut usual = Catalog::gitlab_files(root, |name| matches!(self.variable(name), Some("true" | "1")));
         if usual.is_empty() {
@@ -19,7 +24,11 @@ impl Layers<'_> {
         }
         let paths =
             self.pick_or("catalog", Some(catalog).filter(|paths| !paths.is_empty()), &["posse['catalog']"], usual)?;
-        let catalog = Catalog::load(&paths)?;
+        let listed = Catalog::load(&paths)?;
+        // A class that has moved to Rust keeps the queue that its callers know.
+        let is_unlisted = |entry: &&Entry| entry.worker_name.as_ref().is_some_and(|class| listed.find(class).is_none());
+        let unlisted = rust_workers.iter().map(|worker| &worker.entry).filter(is_unlisted);
+        let catalog: Catalog = listed.entries().iter().chain(unlisted).cloned().collect();
         let rules: Vec<Rule> = self.pick_or("routing_rules", None, &["sidekiq['routing_rules']"], Vec::new())?;
         for (rule, number) in rules.iter().zip(1..).filter(|_| !catalog.entries().is_empty()) {
             self.warnings.extend(

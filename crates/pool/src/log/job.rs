@@ -43,7 +43,9 @@ pub(crate) struct JobLog {
 impl JobLog {
     pub fn new(output: Output, plan: Arc<Plan>) -> Self {
         let worker_id = format!("sidekiq_{}", plan.number);
-        Self { output, plan, pid: std::process::id(), worker_id, described: HashMap::new(), fields: Fields::default() }
+        let native = plan.settings.workers.iter().filter(|(_, options)| options.is_native());
+        let described = native.map(|(class, _)| (class.clone(), Vec::new())).collect();
+        Self { output, plan, pid: std::process::id(), worker_id, described, fields: Fields::default() }
     }
 
     pub fn is_congested(&self) -> bool {

@@ -15,7 +15,7 @@ impl Pool {
     }
 
     pub(super) fn pass_through_middleware(&mut self, id: JobId, set: Set, job: Job) {
-        let Some(member) = self.crew.main() else { return self.return_due_job(id, set) };
+        let Some(member) = self.crew.main(crate::crew::Kind::Ruby) else { return self.return_due_job(id, set) };
         member.runner.order(&Order::Prepare { id, job: job.as_str().to_owned() });
         self.due.insert(id, (member.runner.id, set, job));
         self.wants_due = true;

@@ -32,7 +32,7 @@ impl Pool {
             let overdue = self
                 .jobs
                 .iter()
-                .filter(|(_, held)| held.runner == Some(id))
+                .filter(|(_, held)| held.runner == Some(id) && matches!(held.stage, Stage::Running))
                 .filter_map(|(_, held)| held.overdue.as_ref());
             let (count, is_traced) =
                 overdue.fold((0, true), |(count, is_traced), overdue| (count + 1, is_traced && overdue.is_traced));
@@ -67,6 +67,7 @@ impl Pool {
         tracing::warn!(class = &*held.job.class(), jid = &*held.job.jid(), "{message}; draining its runner");
         held.overdue = Some(Box::new(Overdue { failure: Failure::new("Posse::Timeout", message), is_traced: false }));
         if let Some(member) = held.runner.and_then(|runner| self.crew.get(runner)) {
+            member.runner.order(&Order::Cancel(id));
             member.drain();
         }
     }

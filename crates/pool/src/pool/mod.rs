@@ -27,7 +27,7 @@ use self::held::{Jobs, Stage};
 use self::stop::Phase;
 use crate::chores::Chores;
 use crate::control::{Plan, Sender};
-use crate::crew::{Crew, Role};
+use crate::crew::{Crew, Kind, Role};
 use crate::event::{Event, Events};
 use crate::log::{JobLog, Output};
 use crate::{outage::Outage, pace::Pace, queues::Queues, shape::Shape};
@@ -84,6 +84,7 @@ pub(crate) struct Pool {
     /// Due jobs that are passing through the app's client middleware.
     due: HashMap<JobId, (RunnerId, Set, Job)>,
     wants_due: bool,
+    has_client_middleware: bool,
     inflating: usize,
     inflaters: Arc<Semaphore>,
 
@@ -115,6 +116,7 @@ impl Pool {
             suspects: VecDeque::new(),
             due: HashMap::new(),
             wants_due: false,
+            has_client_middleware: false,
             inflating: 0,
             inflaters: Arc::new(Semaphore::new(2)),
             outbox: Default::default(),
@@ -205,7 +207,7 @@ impl Pool {
 
     fn may_fetch(&mut self) -> bool {
         matches!(self.phase, Phase::Working)
-            && self.crew.main().is_some()
+            && self.crew.is_complete()
             && self.jobs.bytes() < BYTE_BUDGET
             && self.suspects.len() < suspects::MAX_WAITING
             && !self.log.is_congested()
@@ -265,7 +267,8 @@ impl Pool {
         let clock = Moment::now();
         while let Some(&id) = self.waiting.front() {
             let busy = self.busy();
-            let (Some(held), Some(member)) = (self.jobs.get(id), self.crew.main()) else { return };
+            let Some(held) = self.jobs.get(id) else { return };
+            let Some(member) = self.crew.main(self.crew.kind_for(&held.job)) else { return };
             // A job may queue inside the runner only if the next thread to come free is sure to be one of its own.
             let may_queue = member.load == busy
                 && self.inflating == 0
@@ -315,6 +318,11 @@ impl Pool {
         let Some(held) = self.jobs.get(id) else { return };
         let Some(member) = held.runner.and_then(|runner| self.crew.get(runner)) else { return };
         held.stage = Stage::Sent { start_by };
+        // Only Ruby has hooks to hear of a failure.
+        if held.doom.is_some() && member.kind == Kind::Native {
+            member.load -= 1;
+            return self.hand_back(id);
+        }
         let payload = inflated.unwrap_or(&held.job).as_str();
         match held.doom.as_deref().cloned() {
             None => member.runner.run(&Task { id, queue: &held.queue, payload, start_by }),

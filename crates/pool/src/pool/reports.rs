@@ -54,9 +54,10 @@ impl Pool {
             return tracing::info!(pid, "a runner is ready for jobs that were running at a crash");
         }
         tracing::info!(pid, "runner ready");
-        if matches!(self.phase, Phase::Starting(_)) {
+        self.has_client_middleware |= has_client_middleware;
+        if matches!(self.phase, Phase::Starting(_)) && self.crew.is_complete() {
             self.phase = Phase::Working;
-            self.chores.watch_due_jobs(has_client_middleware);
+            self.chores.watch_due_jobs(self.has_client_middleware);
             if self.plan.number == 0 {
                 self.chores.adopt_stranded_jobs();
             }
@@ -89,7 +90,7 @@ impl Pool {
         let Some(held) = self.jobs.with(runner, id) else { return };
         // A job that ends by itself while its runner drains has its own outcome.
         held.overdue.take_if(|_| !matches!(ending, Ending::Interrupted));
-        let (took, cpu) = (Duration::from_micros(micros), Some(Duration::from_micros(cpu_micros)));
+        let (took, cpu) = (Duration::from_micros(micros), cpu_micros.map(Duration::from_micros));
         let end = |failure| End { took, cpu, failure, fields: fields.as_deref() };
         match ending {
             Ending::Done => {

@@ -23,7 +23,8 @@ impl Pool {
             {
                 return;
             }
-            let (Some(held), Some(lane)) = (self.jobs.get(id), self.crew.free_lane()) else { return };
+            let Some(held) = self.jobs.get(id) else { return };
+            let Some(lane) = self.crew.free_lane(self.crew.kind_for(&held.job)) else { return };
             let Some(suspect) = Suspect::of(&held.job) else { return };
             self.suspects.pop_front();
             (lane.load, lane.since) = (1, self.now);

@@ -16,7 +16,7 @@ impl Pool {
             matches!(self.phase, Phase::Working) && self.crew.members.iter().all(|m| m.state == State::Ready);
         if !self.waiting.is_empty() || self.busy() > self.shape.concurrency || !self.outbox.0.is_empty() {
             Duration::from_millis(10)
-        } else if !is_steady || self.crew.members.len() != 1 || self.jobs.bytes() > 0 || self.log.is_congested() {
+        } else if !is_steady || !self.crew.is_complete() || self.jobs.bytes() > 0 || self.log.is_congested() {
             Duration::from_millis(50)
         } else {
             Duration::from_millis(500)
@@ -30,8 +30,10 @@ impl Pool {
             self.enforce_memory_limit(limit);
         }
         self.crew.tend(self.now);
-        if matches!(self.phase, Phase::Working) {
-            self.crew.recruit(!self.suspects.is_empty(), self.now);
+        if matches!(self.phase, Phase::Starting(_) | Phase::Working) {
+            let suspect =
+                self.suspects.front().and_then(|id| self.jobs.get(*id)).map(|held| self.crew.kind_for(&held.job));
+            self.crew.recruit(suspect, self.now);
         }
         self.publish();
     }

@@ -12,13 +12,20 @@ use posse_runner::process::{self, Backoff};
 use rustix::process::{self as os, Signal, WaitOptions};
 use tokio::sync::mpsc;
 
-use crate::child::{Child, State};
+use crate::child::{Child, Post, State};
 use crate::event::{self, ChildId, Event, Events};
 use crate::{Error, Reload, embedded::Embedded, sinks::Sinks};
 
 /// The pools that the settings call for. An app with capsules adds to them once it has loaded.
 pub fn plans(settings: &Settings) -> Vec<Plan> {
-    let plan = |number| Plan { settings: settings.clone(), number, capsule: "default".into() };
+    let mold = (settings.preload && settings.app.is_some()).then(|| format!("posse-mold-{}", posse_job::Jid::random()));
+    let plan = |number| Plan {
+        settings: settings.clone(),
+        number,
+        capsule: "default".into(),
+        mold: mold.clone(),
+        keeps_mold: false,
+    };
     (0..settings.groups.len().max(1)).map(plan).collect()
 }
 
@@ -50,6 +57,8 @@ pub(crate) struct Supervisor {
     settings: Settings,
     phase: Phase,
     slots: Vec<Slot>,
+    /// The molds that the slots, and any rolling restart, fork their runners from.
+    molds: Vec<Slot>,
     children: Vec<Child>,
     spawned: u64,
     reload: Reload,
@@ -88,6 +97,7 @@ impl Supervisor {
             phase,
             slots,
             children,
+            molds: Vec::new(),
             spawned: 0,
             reload,
             roll: None,
@@ -168,8 +178,11 @@ impl Supervisor {
                 if child.state == State::Starting {
                     child.state = State::Ready;
                     tracing::info!(pid = child.pid, "pool {} is ready", child.title);
-                    let number = child.number;
-                    if is_candidate { self.candidate_ready(other_capsules) } else { self.ready(number, other_capsules) }
+                    match child.post {
+                        Post::Pool(_) if is_candidate => self.candidate_ready(other_capsules),
+                        Post::Pool(number) => self.ready(number, other_capsules),
+                        Post::Mold(_) => {}
+                    }
                 }
             }
             Notice::Quiet if child.is_serving() => child.state = State::Quiet,
@@ -190,9 +203,15 @@ impl Supervisor {
             return;
         }
         if number == 0 && self.slots.len() == 1 {
-            self.slots.extend(capsule_plans(&self.settings, other_capsules).map(Slot::new));
+            self.slots.extend(capsule_plans(self.slots[0].plan.clone(), other_capsules).map(Slot::new));
         }
-        if self.children.iter().filter(|child| child.state == State::Ready).count() == self.slots.len() {
+        if self
+            .children
+            .iter()
+            .filter(|child| child.state == State::Ready && matches!(child.post, Post::Pool(_)))
+            .count()
+            == self.slots.len()
+        {
             self.phase = Phase::Running;
             tracing::info!("all pools are ready");
         }
@@ -227,8 +246,8 @@ impl Supervisor {
         else {
             return;
         };
-        let (was_serving, number, worked) =
-            (child.is_serving(), child.number, child.ready_since.map(|since| since.elapsed()));
+        let (was_serving, post, worked) =
+            (child.is_serving(), child.post.clone(), child.ready_since.map(|since| since.elapsed()));
         if !status.success() {
             tracing::error!(pid, "pool {} ended with {}", child.title, process::describe(status));
         } else if !matches!(self.phase, Phase::Stopping { .. }) {
@@ -237,10 +256,10 @@ impl Supervisor {
         (child.state, child.outage) = (State::Exited(status), None);
         child.bury(&self.events);
         let id = child.id;
-        if self.is_candidate(id) {
+        if self.is_candidate(id) || self.roll.as_ref().is_some_and(|roll| roll.needs(&post)) {
             return self.abort_roll("the new pool did not start");
         }
-        match self.slots.get_mut(number).filter(|_| was_serving) {
+        match self.slots.iter_mut().chain(&mut self.molds).find(|slot| was_serving && Post::of(&slot.plan) == post) {
             Some(_) if self.phase == Phase::Starting && worked.is_none() && status.code() > Some(0) => self.stop(true),
             Some(slot) => slot.next_start = Instant::now() + slot.backoff.next(worked.unwrap_or_default()),
             None => {}
@@ -258,18 +277,43 @@ impl Supervisor {
                 _ => {}
             }
         }
-        for number in
-            (0..self.slots.len()).filter(|_| matches!(self.phase, Phase::Starting | Phase::Running)).collect::<Vec<_>>()
-        {
-            if self.children.iter().any(|child| child.number == number && child.is_serving()) {
-                continue;
+        if matches!(self.phase, Phase::Starting | Phase::Running) || self.roll.is_some() {
+            self.match_molds();
+            let is_vacant = |slot: &&mut Slot| {
+                !self.children.iter().any(|child| child.is_serving() && child.post == Post::of(&slot.plan))
+            };
+            let mut due = Vec::new();
+            for slot in self.molds.iter_mut().chain(&mut self.slots).filter(is_vacant) {
+                if now >= slot.next_start {
+                    // In case it cannot even be spawned.
+                    slot.next_start = now + Duration::from_secs(1);
+                    due.push(slot.plan.clone());
+                }
+                deadlines.push(slot.next_start);
             }
-            if now >= self.slots[number].next_start && self.spawn(&self.slots[number].plan.clone()).is_none() {
-                self.slots[number].next_start = now + self.slots[number].backoff.next(Duration::ZERO);
-            }
-            deadlines.extend(Some(self.slots[number].next_start).filter(|start| *start > now));
+            due.iter().for_each(|plan| _ = self.spawn(plan));
         }
         deadlines.into_iter().min().unwrap_or(now)
+    }
+
+    /// Keeps a slot for each mold that some plan names, and no others.
+    fn match_molds(&mut self) {
+        let mut plans: Vec<_> =
+            self.slots.iter().map(|slot| &slot.plan).chain(self.roll.iter().flat_map(|roll| &roll.plans)).collect();
+        // The app sizes its connection pools as it loads, so it loads as the pool with the most threads.
+        plans.sort_by_key(|plan| std::cmp::Reverse(plan.concurrency()));
+        self.molds.retain(|mold| plans.iter().any(|plan| plan.mold == mold.plan.mold));
+        for plan in plans.into_iter().filter(|plan| plan.mold.is_some()) {
+            if !self.molds.iter().any(|mold| mold.plan.mold == plan.mold) {
+                self.molds.push(Slot::new(Plan { keeps_mold: true, ..plan.clone() }));
+            }
+        }
+        for child in self.children.iter_mut().filter(|child| child.is_serving() && matches!(child.post, Post::Mold(_)))
+        {
+            if !self.molds.iter().any(|mold| Post::of(&mold.plan) == child.post) {
+                child.tell(Command::Stop);
+            }
+        }
     }
 
     fn spawn(&mut self, plan: &Plan) -> Option<ChildId> {
@@ -294,6 +338,7 @@ impl Supervisor {
     }
 }
 
-fn capsule_plans(settings: &Settings, capsules: Vec<String>) -> impl Iterator<Item = Plan> {
-    capsules.into_iter().zip(1..).map(|(capsule, number)| Plan { settings: settings.clone(), number, capsule })
+/// A pool for each further capsule of the app that `first` works.
+fn capsule_plans(first: Plan, capsules: Vec<String>) -> impl Iterator<Item = Plan> {
+    capsules.into_iter().zip(1..).map(move |(capsule, number)| Plan { number, capsule, ..first.clone() })
 }

@@ -5,14 +5,21 @@ use posse_pool::control::{Command, Plan};
 use posse_pool::log;
 
 use super::{Phase, Slot, Supervisor, capsule_plans, plans};
-use crate::event::ChildId;
+use crate::{child::Post, event::ChildId};
 
 pub(super) struct Roll {
     settings: Settings,
-    plans: Vec<Plan>,
+    pub plans: Vec<Plan>,
     /// The slot being replaced, and the pool that is starting for it.
     number: usize,
     candidate: Option<ChildId>,
+}
+
+impl Roll {
+    /// Whether this is the mold of the new pools.
+    pub fn needs(&self, post: &Post) -> bool {
+        matches!(post, Post::Mold(name) if self.plans[0].mold.as_ref() == Some(name))
+    }
 }
 
 impl Supervisor {
@@ -69,10 +76,12 @@ impl Supervisor {
     pub(super) fn candidate_ready(&mut self, other_capsules: Vec<String>) {
         let Some(roll) = &mut self.roll else { return };
         if roll.number == 0 {
-            roll.plans.extend(capsule_plans(&roll.settings, other_capsules));
+            roll.plans.extend(capsule_plans(roll.plans[0].clone(), other_capsules));
         }
-        let old =
-            self.children.iter_mut().filter(|child| child.number == roll.number && Some(child.id) != roll.candidate);
+        let old = self
+            .children
+            .iter_mut()
+            .filter(|child| child.post == Post::Pool(roll.number) && Some(child.id) != roll.candidate);
         old.for_each(|child| child.tell(Command::Retire));
         let slot = Slot::new(roll.plans[roll.number].clone());
         match self.slots.get_mut(roll.number) {
@@ -86,7 +95,10 @@ impl Supervisor {
     fn finish_roll(&mut self) {
         let Some(Roll { settings, number, .. }) = self.roll.take() else { return };
         self.slots.truncate(number);
-        self.children.iter_mut().filter(|child| child.number >= number).for_each(|child| child.tell(Command::Retire));
+        self.children
+            .iter_mut()
+            .filter(|child| matches!(child.post, Post::Pool(other) if other >= number))
+            .for_each(|child| child.tell(Command::Retire));
         (self.settings, self.phase) = (settings, Phase::Running);
         tracing::info!("the restart is complete");
     }

@@ -1,0 +1,116 @@
+//! What a Rust worker knows of its job, and can do besides return.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::{borrow::Cow, fmt::Display};
+
+use posse_config::Level;
+use posse_job::{Job, NewJob, json_text};
+use posse_store::{Client, EnqueueError, Enqueued, JobId};
+
+use super::{Host, Wishes};
+use crate::protocol::{Event, Fields};
+
+/// The running job.
+pub struct Context {
+    host: Arc<Host>,
+    id: JobId,
+    queue: String,
+    pub(super) job: Job,
+    fields: Mutex<Option<Fields>>,
+}
+
+/// The error of a job that stopped early because it was [cancelled](Context::is_cancelled).
+///
+/// At a shutdown the job goes back to the front of its queue, and no retry is used.
+#[derive(Debug, thiserror::Error)]
+#[error("the job was cancelled")]
+pub struct Cancelled;
+
+impl Context {
+    pub(super) fn new(host: Arc<Host>, id: JobId, queue: String, job: Job) -> Self {
+        Self { host, id, queue, job, fields: Mutex::new(None) }
+    }
+
+    pub(super) fn into_fields(self) -> Option<Fields> {
+        self.fields.into_inner().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The job's id, which stays the same through its retries.
+    pub fn jid(&self) -> Cow<'_, str> {
+        self.job.jid()
+    }
+
+    /// The class that the job names.
+    pub fn class(&self) -> Cow<'_, str> {
+        self.job.class()
+    }
+
+    /// The queue that it was taken from.
+    pub fn queue(&self) -> &str {
+        &self.queue
+    }
+
+    /// 1 at first, and one more after each failure.
+    pub fn attempt(&self) -> u32 {
+        self.job.get::<u32>("retry_count").map_or(1, |count| count.saturating_add(2))
+    }
+
+    /// The id that ties it to the request which caused it.
+    pub fn correlation_id(&self) -> Option<Cow<'_, str>> {
+        self.job.text("correlation_id")
+    }
+
+    /// The text of its `meta.<name>`.
+    pub fn meta(&self, name: &str) -> Option<Cow<'_, str>> {
+        self.job.raw(&format!("meta.{name}")).map(|raw| json_text(raw).unwrap_or(raw.into()))
+    }
+
+    /// Writes a log line that carries the job's context.
+    pub fn log(&self, message: impl Display) {
+        self.host.say(&Event::Logged {
+            id: Some(self.id),
+            level: Level::Info,
+            message: message.to_string(),
+            fields: Box::default(),
+        });
+    }
+
+    /// Adds `extra.<class>.<name>` to the job's last log line.
+    pub fn log_extra(&self, name: &str, value: impl Into<serde_json::Value>) {
+        let name = format!("extra.{}.{name}", posse_catalog::snake_case(&self.class()));
+        self.fields.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_default().insert(name, value.into());
+    }
+
+    /// Whether the daemon is stopping, or the job is past its time limit. If so, it should soon return [`Cancelled`].
+    pub fn is_cancelled(&self) -> bool {
+        let wishes = self.host.wishes.borrow();
+        wishes.is_stopping || wishes.overdue.contains(&self.id)
+    }
+
+    /// Waits until the job is [cancelled](Self::is_cancelled).
+    pub async fn cancelled(&self) -> Cancelled {
+        self.wait_for(|wishes| wishes.is_stopping).await;
+        Cancelled
+    }
+
+    /// Waits until the job has no time left at all.
+    pub(super) async fn cut_short(&self) {
+        self.wait_for(|wishes| wishes.is_interrupting).await;
+    }
+
+    async fn wait_for(&self, is_wished: impl Fn(&Wishes) -> bool) {
+        _ = self
+            .host
+            .wishes
+            .subscribe()
+            .wait_for(|wishes| is_wished(wishes) || wishes.overdue.contains(&self.id))
+            .await;
+    }
+
+    /// Enqueues a job that inherits this one's context, and follows the daemon's routing rules.
+    pub async fn enqueue(&self, job: NewJob) -> Result<Enqueued, EnqueueError> {
+        let settings = self.host.settings.get().expect("jobs come after the settings");
+        let client = self.host.client.get_or_init(|| Client::new((**settings).clone()));
+        Ok(client.push(vec![client.prepare(job.child_of(&self.job))?]).await?.swap_remove(0))
+    }
+}

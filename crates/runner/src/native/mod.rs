@@ -1,0 +1,141 @@
+//! The runner for Rust workers and commands: this same binary, speaking the same protocol as Ruby.
+//!
+//! It is a process of its own so that a worker which spins, leaks or aborts meets the same limits as any other job,
+//! and can do nothing to its pool's heartbeat.
+
+mod command;
+mod context;
+mod execution;
+mod line;
+mod worker;
+
+use std::io::{self, Read, Write};
+use std::os::{fd::AsFd, unix::net::UnixStream};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::{fs::File, process::ExitCode, thread, time::Duration};
+
+use posse_config::Settings;
+use posse_store::{Client, JobId};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::{runtime::Runtime, sync::watch};
+
+pub use self::context::{Cancelled, Context};
+use self::line::{Line, Queued};
+pub use self::worker::{Error, Registry, ResourceBoundary, Urgency, Worker};
+use crate::frame::{self, Sent};
+use crate::protocol::{Event, Order};
+
+/// How often waiting jobs are checked on, in case the threads that are awake have all blocked.
+const WATCH: Timespec = Timespec { tv_sec: 0, tv_nsec: 500_000 };
+
+/// What the threads share.
+struct Host {
+    registry: &'static Registry,
+    settings: OnceLock<Box<Settings>>,
+    client: OnceLock<Client>,
+    runtime: Runtime,
+    socket: Mutex<UnixStream>,
+    line: Line,
+    wishes: watch::Sender<Wishes>,
+}
+
+/// Which jobs the pool would like to see stop.
+#[derive(Default)]
+struct Wishes {
+    is_stopping: bool,
+    is_interrupting: bool,
+    overdue: Vec<JobId>,
+}
+
+/// Runs this process as a runner of the pool that started it.
+pub fn main(registry: &'static Registry) -> io::Result<ExitCode> {
+    let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    // Caught in vain: the pool decides when a runner stops.
+    runtime.block_on(async {
+        [SignalKind::terminate(), SignalKind::interrupt()].into_iter().try_for_each(|kind| signal(kind).map(drop))
+    })?;
+    execution::trace_panics();
+    let (settings, client, line, wishes) = Default::default();
+    Arc::new(Host { registry, settings, client, runtime, socket: socket.try_clone()?.into(), line, wishes })
+        .serve(socket)
+}
+
+impl Host {
+    fn serve(self: Arc<Self>, mut socket: UnixStream) -> io::Result<ExitCode> {
+        let (mut buffer, mut chunk, mut running) = (Vec::new(), vec![0; 256 << 10], Arc::default());
+        loop {
+            while self.line.wake_if_stalled() && poll(&mut [PollFd::new(&socket, PollFlags::IN)], Some(&WATCH)) == Ok(0)
+            {
+            }
+            match socket.read(&mut chunk) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                Ok(count @ 1..) => buffer.extend_from_slice(&chunk[..count]),
+                Ok(0) | Err(_) => std::process::exit(1),
+            }
+            let (mut tasks, mut orders) = (Vec::new(), Vec::new());
+            let sort = |sent: Sent<'_>| match sent {
+                Sent::Task(task) => tasks.push(Queued::from(task)),
+                Sent::Order(order) => orders.push(order),
+            };
+            frame::take_orders(&mut buffer, sort).map_err(io::Error::other)?;
+            self.line.add(tasks);
+            orders.into_iter().try_for_each(|order| self.obey(order, &mut running))?;
+        }
+    }
+
+    /// `running` has the id of each thread's job, or 0.
+    fn obey(self: &Arc<Self>, order: Order, running: &mut Arc<[AtomicU64]>) -> io::Result<()> {
+        match order {
+            Order::Native(settings) => {
+                _ = self.settings.set(settings);
+                self.say(&Event::Booted(Box::default()));
+            }
+            Order::Start { threads } => {
+                *running = (0..threads).map(|_| AtomicU64::new(0)).collect();
+                for index in 0..threads {
+                    let (host, running) = (self.clone(), running.clone());
+                    thread::Builder::new()
+                        .name(execution::THREAD_NAME.into())
+                        .stack_size(8 << 20)
+                        .spawn(move || host.work(&running[index]))?;
+                }
+                self.say(&Event::Ready { has_client_middleware: false });
+            }
+            Order::Backtraces => {
+                let ids = running.iter().map(|id| id.load(Ordering::Relaxed)).filter(|id| *id > 0);
+                self.say(&Event::Backtraces(ids.map(|id| (JobId(id), Vec::new())).collect()));
+            }
+            Order::Cancel(id) => self.wishes.send_modify(|wishes| wishes.overdue.push(id)),
+            Order::Shutdown => self.wishes.send_modify(|wishes| wishes.is_stopping = true),
+            Order::Interrupt => {
+                self.wishes.send_modify(|wishes| (wishes.is_stopping, wishes.is_interrupting) = (true, true))
+            }
+            Order::Exit => std::process::exit(0),
+            // The rest are for Ruby's hooks.
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn say(&self, event: &Event) {
+        let mut frame = Vec::new();
+        frame::put_json(&mut frame, event);
+        self.send(&mut frame);
+    }
+
+    /// Sends the frames, and empties their buffer.
+    fn send(&self, frames: &mut Vec<u8>) {
+        if !frames.is_empty() && self.socket.lock().unwrap_or_else(PoisonError::into_inner).write_all(frames).is_err() {
+            std::process::exit(1);
+        }
+        frames.clear();
+    }
+}
+
+fn thread_cpu() -> Duration {
+    Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime)).unwrap_or_default()
+}
