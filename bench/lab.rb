@@ -1,0 +1,92 @@
+# frozen_string_literal: true
+
+require "fileutils"
+require "json"
+require "redis"
+require "socket"
+require "tmpdir"
+
+# One Redis and one directory, in which servers are started and stopped.
+class Lab
+  ROOT = File.expand_path("..", __dir__)
+  RELEASE = "#{ROOT}/target/release".freeze
+  PEERS = "#{ROOT}/target/peers/release".freeze
+  SIDEKIQ = "require 'sidekiq/cli'; Sidekiq::CLI.instance.parse; Sidekiq::CLI.instance.run"
+
+  attr_reader :redis, :directory
+
+  def self.open(ruby)
+    Dir.mktmpdir("posse-bench-") do |directory|
+      lab = new(ruby, directory)
+      yield lab
+    ensure
+      lab&.close
+    end
+  end
+
+  def self.now = Process.clock_gettime(Process::CLOCK_MONOTONIC)
+
+  def initialize(ruby, directory)
+    @ruby = ruby
+    @directory = directory
+    @port, @slow_port = Array.new(2) { TCPServer.new("127.0.0.1", 0) }.map { |server| server.addr[1].tap { server.close } }
+    @helpers = [spawn("redis-server", "--bind", "127.0.0.1", "--port", @port.to_s, "--save", "", out: File::NULL, chdir: directory),
+                spawn("#{PEERS}/delay", @slow_port.to_s, @port.to_s)]
+    @redis = Redis.new(port: @port, host: "127.0.0.1", timeout: 60, reconnect_attempts: 50, reconnect_delay: 0.1)
+    FileUtils.cp_r("#{ROOT}/tests/apps/rails", directory)
+    FileUtils.rm(%W[#{directory}/rails/Gemfile #{directory}/rails/config/sidekiq.yml])
+    FileUtils.cp("#{ROOT}/bench/app.rb", "#{directory}/rails/config/initializers/bench.rb")
+  end
+
+  def close = end_all(@helpers)
+
+  # Runs +count+ servers or pools for the length of the block, which gets their pids. Returns the paths of their logs.
+  def serving(server, count: 1, slow: false, env: {}, **options)
+    env = env.merge("REDIS_URL" => "redis://127.0.0.1:#{slow ? @slow_port : @port}", "POSSE_CONFIG" => nil)
+    env["BENCH_GITLAB_FETCHER"] = "1" if server == :gitlab
+    commands = commands(server, count, **options)
+    logs = commands.each_index.map { |index| "#{directory}/#{index}.log" }
+    pids = commands.zip(logs).map { |command, log| spawn(env, *command, out: log, err: "#{log}.err", chdir: directory) }
+    await("#{server} to start") { server == :rusty ? blocked_clients >= 20 : redis.scard("processes") >= count }
+    sleep 0.5
+    yield pids
+    logs
+  ensure
+    end_all(pids || [])
+  end
+
+  def await(what)
+    deadline = Lab.now + 300
+    sleep 0.05 until yield || (Lab.now > deadline && abort("gave up waiting for #{what}"))
+  end
+
+  def redis_cpu = redis.info("cpu").values_at("used_cpu_user", "used_cpu_sys").sum(&:to_f)
+
+  def descendants(pid)
+    children = Dir["/proc/#{pid}/task/*/children"].flat_map { |path| File.read(path).split.map(&:to_i) }
+    children.flat_map { |child| [child, *descendants(child)] }
+  end
+
+  # A figure from a file in /proc, in MB.
+  def megabytes(pid, file, field) = File.read("/proc/#{pid}/#{file}")[/^#{field}:\s+(\d+)/, 1].to_i * 1024 / 1e6
+
+  private
+
+  def commands(server, count, queues: 1, rails: false, flags: nil)
+    names = Array.new(queues) { |index| "q#{index}" }
+    app = ["-r", rails ? "#{directory}/rails" : "#{ROOT}/bench/app.rb", "-e", "production"]
+    sidekiq = ["-e", SIDEKIQ, "--", *app, "-c", "20", *names.map { |name| "-q#{name},1" }]
+    # With flags there is one daemon with several pools, and without them there are several daemons.
+    posse = ["#{RELEASE}/posse", "run", "--ruby", @ruby, *app, *flags, *([names.join(",")] * (flags ? count : 1))]
+    command = { posse: posse, posse_rust: ["#{RELEASE}/examples/rust_workers", "run", names.join(",")],
+                sidekiq: [@ruby, *sidekiq], gitlab: ["ruby", *sidekiq], rusty: ["#{PEERS}/rusty"] }.fetch(server)
+    [command] * (server == :posse && flags ? 1 : count)
+  end
+
+  def blocked_clients = redis.info("clients")["blocked_clients"].to_i
+
+  def end_all(pids)
+    pids.each { |pid| Process.kill("TERM", pid) }
+    pids.each { |pid| Process.wait(pid) }
+  end
+end

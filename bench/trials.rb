@@ -1,0 +1,113 @@
+# frozen_string_literal: true
+
+require "time"
+require "zlib"
+
+# The things that are measured. Each method makes one run, and returns its figures.
+class Trials
+  STAGE = <<~LUA
+    for n = tonumber(ARGV[2]), tonumber(ARGV[3]) do
+      local queue = 'q' .. n % ARGV[4]
+      redis.call('LPUSH', 'staged:' .. queue, string.format('{"jid":"%024x","queue":"%s",', n, queue) .. ARGV[1])
+    end
+  LUA
+  RELEASE = "for n = 0, ARGV[1] - 1 do redis.call('RENAME', 'staged:q' .. n, 'queue:q' .. n) end"
+
+  def initialize(lab)
+    @lab = lab
+    @redis = lab.redis
+  end
+
+  # Lets servers that are already up loose on a full queue, or on +spread+ of them. The log says how long they took.
+  def drain(server, kind, jobs, spread: 1, **options)
+    stage(payload(kind), jobs, spread)
+    figures = {}
+    logs = @lab.serving(server, env: kind == :large ? { "BENCH_INFLATE" => "1" } : {}, **options) do |pids|
+      cpu = @lab.redis_cpu
+      @redis.eval(RELEASE, argv: [spread])
+      @lab.await("the queues to drain") { drained?(spread) }
+      figures = { redis_us: (@lab.redis_cpu - cpu) * 1e6 / jobs, **memory(pids) }
+    end
+    figures.merge(rate: jobs / span(logs, jobs))
+  end
+
+  # From just before a push to the start of `perform`, in milliseconds, with the server otherwise idle.
+  def latency(server, queues, samples: 500)
+    @redis.flushall
+    File.write(path = "#{@lab.directory}/latencies", "")
+    @lab.serving(server, queues: queues) do
+      (samples + 20).times { push("Stopwatch", queues, 0.006) { [Lab.now] } }
+      @lab.await("the last job") { File.readlines(path).size == samples + 20 }
+    end
+    times = File.readlines(path).drop(20).map { |line| line.to_f * 1000 }.sort
+    { median: times[samples / 2], p99: times[samples * 99 / 100] }
+  end
+
+  # Redis's CPU in milliseconds a second, while 16 pools or processes share 5 jobs a second.
+  def idle(server, queues, seconds: 10)
+    @redis.flushall
+    figures = {}
+    logs = @lab.serving(server, count: 16, queues: queues, flags: []) do
+      sleep 2
+      cpu = @lab.redis_cpu
+      began = Lab.now
+      (seconds * 5).times { push("Noop", queues, 0.2) { [] } }
+      figures[:redis_ms] = (@lab.redis_cpu - cpu) * 1000 / (Lab.now - began)
+    end
+    figures.tap { span(logs, seconds * 5) }
+  end
+
+  private
+
+  def payload(kind)
+    job = { retry: true, args: [], created_at: Time.now.to_f, enqueued_at: Time.now.to_f }
+    job.merge(kind.is_a?(String) ? { class: kind } : send(kind))
+  end
+
+  def active_job
+    envelope = { job_class: "NoopJob", job_id: "1", queue_name: "q0", arguments: [], executions: 0, locale: "en",
+                 exception_executions: {}, timezone: "UTC", enqueued_at: Time.now.utc.iso8601 }
+    { class: "ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper", wrapped: "NoopJob", args: [envelope] }
+  end
+
+  # A megabyte of hexadecimal ids, which compresses to about half.
+  def large
+    json = JSON.generate([Random.new(1).bytes(490_000).unpack1("H*").scan(/.{40}/).join(" ")])
+    { class: "Noop", args: [[Zlib::Deflate.deflate(json, 5)].pack("m0")], compressed: true, original_job_size_bytes: json.bytesize }
+  end
+
+  def stage(job, count, spread)
+    @redis.flushall
+    rest = JSON.generate(job).delete_prefix("{")
+    1.step(count, 50_000) { |first| @redis.eval(STAGE, argv: [rest, first, [first + 49_999, count].min, spread]) }
+  end
+
+  def push(name, queues, pause)
+    queue = "q#{rand(queues)}"
+    @redis.lpush("queue:#{queue}", JSON.generate(payload(name).merge(jid: Random.bytes(12).unpack1("H*"), queue: queue, args: yield)))
+    sleep pause * (0.5 + rand)
+  end
+
+  def drained?(spread) = @redis.exists(*Array.new(spread) { |index| "queue:q#{index}" }).zero?
+
+  def memory(pids)
+    all = pids.flat_map { |pid| [pid, *@lab.descendants(pid)] }
+    pools = all.select { |pid| File.read("/proc/#{pid}/comm") == "posse-pool\n" }
+    { pss: all.sum { |pid| @lab.megabytes(pid, "smaps_rollup", "Pss") },
+      pool_rss: pools.map { |pid| @lab.megabytes(pid, "status", "VmHWM") }.max }
+  end
+
+  # The seconds from the first job's start to the last one's end. It fails unless every job ran, once.
+  def span(logs, jobs)
+    starts, ends = %w[start done].map { |word| logs.map { |log| File.foreach(log).grep(/"(job_status|msg)":"#{word}"/) } }
+    counts = [starts, ends].flat_map { |lines| lines.flatten.map { |line| line[/"jid":"(\h+)"/, 1] }.then { |jids| [jids.size, jids.uniq.size] } }
+    abort "expected #{jobs} jobs, and the log has #{counts}" unless counts.all?(jobs)
+
+    ends.filter_map(&:last).map { |line| time(line) }.max - starts.filter_map(&:first).map { |line| time(line) }.min
+  end
+
+  def time(line)
+    stamp = JSON.parse(line).values_at("time", "ts").compact.first
+    stamp.is_a?(String) ? Time.iso8601(stamp).to_f : stamp
+  end
+end
