@@ -1,7 +1,7 @@
 //! `all_queues.yml`: finding, reading and writing it.
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::{borrow::Cow, collections::HashMap};
 
 use serde::{Deserialize, Serialize};
 
@@ -78,6 +78,12 @@ impl Catalog {
     /// The entry of a worker class.
     pub fn find(&self, class: &str) -> Option<&Entry> {
         self.by_class.get(class).and_then(|index| self.entries.get(*index))
+    }
+
+    /// The entry of any class. One that is not listed counts as a worker that declares nothing.
+    pub fn describe(&self, class: &str) -> Cow<'_, Entry> {
+        let plain = || Entry { worker_name: Some(class.into()), ..Entry::new(QueueName::generated(class, None)) };
+        self.find(class).map_or_else(|| Cow::Owned(plain()), Cow::Borrowed)
     }
 }
 

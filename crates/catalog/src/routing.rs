@@ -49,8 +49,8 @@ impl Router {
             Some(entry) => self.route_entry(entry),
             None if is_mail(class) => unrouted(QueueName::MAILERS, Reason::Mail),
             None => {
-                // It is matched as a worker that declares nothing. Nobody would listen to its generated queue.
-                let entry = Entry { worker_name: Some(class.into()), ..Entry::new(QueueName::generated(class, None)) };
+                // Nobody would listen to its generated queue.
+                let entry = self.catalog.describe(class);
                 let is_named =
                     |route: &Route| matches!(route.reason, Reason::Rule(index) if self.rules[index].queue.is_some());
                 Some(self.route_entry(&entry))

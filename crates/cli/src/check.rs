@@ -95,16 +95,13 @@ async fn look_at_redis(
 ) -> anyhow::Result<()> {
     let mut store = setup::connect(settings).await?;
     warnings.extend(store.inspect().await?.eviction_warning());
-    let (names, processes) = (store.all_queue_names().await?, store.processes().await?);
-    for queue in store.queues(names).await? {
-        if queue.size == 0 || processes.iter().any(|process| process.listens_to(&queue.name)) {
-            continue;
-        }
-        let fact = format!("the queue {} holds {} jobs and has no live listener", queue.name, queue.size);
+    let names = store.full_queues().await?;
+    for queue in store.overview(names).await?.queues.iter().filter(|queue| queue.is_unheard()) {
         if groups.iter().any(|group| group.queues.contains(&queue.name)) {
-            notes.push(format!("{fact}; a daemon with these settings will work it"));
+            let (name, count) = (&queue.name, queue.total());
+            notes.push(format!("the queue {name} holds {count} jobs, which a daemon with these settings will work"));
         } else {
-            warnings.push(format!("{fact}; move them with `posse migrate`, or add {} to a group", queue.name));
+            warnings.push(queue.unheard_warning());
         }
     }
     Ok(())

@@ -4,10 +4,13 @@ mod catalog;
 mod check;
 mod demo;
 mod enqueue;
+mod jobs;
+mod manual;
 mod migrate;
 mod routes;
 mod run;
 mod setup;
+mod status;
 mod terminal;
 
 use std::{env, ffi::OsString, io, path::Path, process::ExitCode, sync::OnceLock};
@@ -18,6 +21,11 @@ use posse_runner::native::{self, Registry};
 /// A job daemon that runs Sidekiq jobs, loses none, and replaces sidekiq-cluster.
 #[derive(Parser)]
 #[command(name = "posse", version, infer_long_args = true, args_override_self = true, max_term_width = 120)]
+#[command(after_help = "\
+Examples:
+  posse demo
+  posse run -r . --queue-selector 'urgency=high' 'urgency!=high'
+  posse status")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -32,6 +40,10 @@ enum Command {
     Enqueue(Box<enqueue::Enqueue>),
     Migrate(migrate::Migrate),
     Catalog(catalog::WriteCatalog),
+    Status(status::Status),
+    Jobs(Box<jobs::Jobs>),
+    Man(manual::Man),
+    Completions(manual::Completions),
     /// What the supervisor starts. The title is only for `ps`.
     #[command(hide = true)]
     Pool {
@@ -79,6 +91,10 @@ impl Command {
             Self::Enqueue(enqueue) => enqueue.execute(),
             Self::Migrate(migrate) => migrate.execute(),
             Self::Catalog(catalog) => catalog.execute(),
+            Self::Status(status) => status.execute(),
+            Self::Jobs(jobs) => jobs.execute(),
+            Self::Man(man) => man.execute(),
+            Self::Completions(completions) => completions.execute(),
             Self::Runner => {
                 _ = rustix::thread::set_name(c"posse-runner");
                 Ok(native::main(registry())?)

@@ -87,7 +87,7 @@ async fn migrate(settings: &Settings, is_dry: bool, interruption: &Interruption)
     if !is_dry {
         store.restore_asides().await?;
     }
-    let queues = store.all_queue_names().await?.into_iter().map(Location::Queue);
+    let queues = store.full_queues().await?.into_iter().map(Location::Queue);
     // The sets come first, so that a job which falls due meanwhile is found in its queue.
     let locations: Vec<_> = [Set::Schedule, Set::Retry].map(Location::Set).into_iter().chain(queues).collect();
     let (planned, left) = survey(&mut store, settings, &locations, interruption).await?;

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use posse_catalog::text::printable;
+use posse_catalog::text::{acts, printable};
 
 /// A wider cell pushes the rest of its row along, rather than widening the column.
 const MAX_COLUMN: usize = 60;
@@ -43,6 +43,39 @@ pub fn table<const N: usize>(
         writeln!(out, "{}", if index == 0 { paint(Style::Bold, line.trim_end()) } else { line.trim_end().to_owned() })?;
     }
     Ok(())
+}
+
+/// A [`table`] and a blank line, or nothing.
+pub fn section<const N: usize>(
+    out: &mut impl Write,
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> io::Result<()> {
+    let mut rows = rows.into_iter().peekable();
+    if rows.peek().is_none() { Ok(()) } else { table(out, headings, rows).and_then(|()| writeln!(out)) }
+}
+
+/// Writes valid JSON and a newline, escaping what JSON allows in a string but a terminal would act on.
+pub fn json(out: &mut impl Write, json: &str) -> io::Result<()> {
+    let mut safe = String::with_capacity(json.len() + 1);
+    for c in json.chars() {
+        match c {
+            '\r' | '\t' => safe.push(' '),
+            c if c != '\n' && acts(c) => safe += &format!("\\u{:04x}", u32::from(c)),
+            c => safe.push(c),
+        }
+    }
+    writeln!(out, "{safe}")
+}
+
+/// A length of time in its two largest units: `45s`, `2m05s`, `3h10m`, `2d04h`.
+pub fn brief(seconds: f64) -> String {
+    match seconds as u64 {
+        seconds @ ..60 => format!("{seconds}s"),
+        seconds @ ..3600 => format!("{}m{:02}s", seconds / 60, seconds % 60),
+        seconds @ ..86_400 => format!("{}h{:02}m", seconds / 3600, seconds / 60 % 60),
+        seconds => format!("{}d{:02}h", seconds / 86_400, seconds / 3600 % 24),
+    }
 }
 
 /// A bar on standard error, shown only if that is a terminal.

@@ -45,6 +45,7 @@ pub enum Notice {
     Quiet,
     /// Redis has gone, for this reason, or is back.
     Outage(Option<String>),
+    Stats(crate::stats::Stats),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

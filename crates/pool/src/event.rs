@@ -17,6 +17,8 @@ pub(crate) enum Event {
     /// Some jobs are due, and must pass through the app's client middleware.
     Due,
     Inflated(JobId, Result<Job, InflateError>),
+    /// This many jobs of another pool, which had stopped, are back in their queues.
+    Recovered(u64),
     /// The supervisor is gone.
     Orphaned,
     /// The lease lapsed, and the pool's jobs are no longer its own.

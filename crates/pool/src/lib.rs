@@ -6,7 +6,7 @@
 //! - `courier` carries the pool's exchanges with Redis, and `queues` and `pace` decide what to ask for.
 //! - `crew` keeps the runners alive.
 //! - [`chores`] run beside the loop, on connections of their own: the heartbeat, due jobs, recovery.
-//! - [`log`] writes JSON lines.
+//! - [`log`] writes JSON lines, and [`stats`] counts them for the supervisor's metrics.
 //! - `stock` and `mold` are what a pool's process does instead under `--stock-sidekiq`, or to keep a preloaded app.
 
 pub mod chores;
@@ -22,6 +22,7 @@ mod pool;
 mod queues;
 mod shape;
 mod start;
+pub mod stats;
 mod stock;
 
 pub use start::main;

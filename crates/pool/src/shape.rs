@@ -66,6 +66,7 @@ impl Plan {
             identity: identity.clone(),
             log_level: settings.log_level,
             ignored_gems: settings.ignored_gems.clone(),
+            serves_health: settings.health.is_some(),
         })
     }
 

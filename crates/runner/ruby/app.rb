@@ -48,6 +48,7 @@ module Posse
         fall_back(boot)
         ENV["RAILS_MAX_THREADS"] = [ENV["RAILS_MAX_THREADS"].to_i, SIDEKIQ.concurrency].max.to_s
         SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
+        options[:lifecycle_events][:startup].unshift(-> { Gems.silence_gitlab_health_server }) if boot["serves_health"]
       end
 
       # A forked runner has the app loaded, but as another pool's.

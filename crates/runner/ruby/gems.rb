@@ -23,6 +23,11 @@ module Posse
                            "passing #{names.map { |name| "--ignore-gem #{name}" }.join(" ")}", []
       end
 
+      # GitLab starts its own in a start-up hook, on the port that the supervisor already has.
+      def silence_gitlab_health_server
+        ::Gitlab::HealthChecks::Server.prepend(Module.new { def start = nil }) if defined?(::Gitlab::HealthChecks::Server)
+      end
+
       def unsupported
         known = KNOWN.select { |_, constant| Sidekiq.const_defined?(constant, false) }
         theirs = /\ASidekiq::(#{known.values.join("|")})\b/

@@ -119,6 +119,8 @@ pub struct Boot {
     pub identity: Identity,
     pub log_level: Level,
     pub ignored_gems: Vec<String>,
+    /// Whether the supervisor answers health checks, so that the app must not try to.
+    pub serves_health: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! Every Redis command and script. Nothing else in Posse knows a key's name.
 //!
 //! - [`Store`] is a connection that mends itself. Its methods are grouped by file: `beat`, `recovery`, `due`,
-//!   `survey`, `sieve`.
+//!   `survey`, `processes`, `sieve`.
 //! - [`Client`] enqueues.
 //! - [`Holder`] takes and settles the jobs of one pool, and is the heart of the guarantees.
 //! - [`Transfer`] moves one job between two [`Place`]s in one step.
@@ -14,6 +14,7 @@ mod gitlab_fetcher;
 mod holder;
 mod keys;
 mod link;
+mod processes;
 mod recovery;
 mod reply;
 mod script;
@@ -30,7 +31,9 @@ pub use gitlab_fetcher::WorkingList;
 pub use holder::{Exchange, Holder, JobId, Payload, Source, Take, Taken, Traded};
 pub use keys::{Identity, Set};
 pub use link::{Server, Store};
+pub use processes::{Process, Running};
 pub use recovery::{Death, Orphan};
 pub use sieve::{Location, Sieve, Stored};
-pub use survey::{Process, QueueState};
+pub use survey::{Overview, QueueState};
+pub use tls::provider as tls_provider;
 pub use transfer::{DeadLimits, Moved, Origin, Place, Put, Transfer};

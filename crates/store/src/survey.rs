@@ -1,15 +1,27 @@
-//! Looking at the whole system: its queues, and the processes that work them, Sidekiq's included.
+//! Looking at the whole system: how many jobs wait where, and who would take them.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_job::{Job, Timestamp};
-use serde::Deserialize;
 
+use crate::due::READ_BYTES;
 use crate::script::{Script, args, script};
-use crate::{Error, Store, keys, reply::Reply};
+use crate::{Error, Location, Process, Set, Store, keys, reply::Reply};
 
 static SURVEY: Script = script!("common", "survey");
+static SAMPLE: Script = script!("common", "sample");
+
+/// How many jobs stand for a queue. Redis walks a list to reach each.
+const SAMPLE_SIZE: usize = 100;
+
+#[derive(Clone, Debug)]
+pub struct Overview {
+    pub queues: Vec<QueueState>,
+    pub processes: Vec<Process>,
+    sets: [usize; 3],
+}
 
 #[derive(Clone, Debug)]
 pub struct QueueState {
@@ -17,52 +29,47 @@ pub struct QueueState {
     pub size: usize,
     /// How long its next job has waited.
     pub latency: Duration,
+    /// The processes that take from it, less the quiet ones.
+    pub listeners: usize,
 }
 
-/// A process that has beaten within the last minute.
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default)]
-pub struct Process {
-    pub identity: String,
-    pub queues: Vec<QueueName>,
-    pub labels: Vec<String>,
-    pub concurrency: usize,
-    #[serde(skip)]
-    pub busy: usize,
-    #[serde(skip)]
-    pub is_quiet: bool,
-    #[serde(skip)]
-    pub rss_kib: usize,
-    #[serde(skip)]
-    pub beat: Timestamp,
+impl Overview {
+    pub fn size_of(&self, set: Set) -> usize {
+        self.sets[set as usize]
+    }
 }
 
-impl Process {
-    pub fn listens_to(&self, queue: &QueueName) -> bool {
-        !self.is_quiet && self.queues.contains(queue)
+impl QueueState {
+    pub fn total(&self) -> usize {
+        self.size
+    }
+
+    pub fn is_unheard(&self) -> bool {
+        self.total() > 0 && self.listeners == 0
+    }
+
+    pub fn unheard_warning(&self) -> String {
+        let (name, count) = (&self.name, self.total());
+        format!(
+            "the queue {name} holds {count} jobs and has no live listener; move them with `posse migrate`, or add \
+             {name} to a group"
+        )
     }
 }
 
 impl Store {
-    /// The queues that clients have registered.
-    pub async fn queue_names(&mut self) -> Result<BTreeSet<QueueName>, Error> {
-        Ok(self.command("SMEMBERS", args!["queues"]).await?.items().map(|name| name.text().as_str().into()).collect())
-    }
-
-    /// Those, and any others that hold jobs. GitLab unregisters the queues that it no longer routes to.
+    /// The queues that hold jobs, registered or not. GitLab unregisters those that it no longer routes to.
     ///
     /// This reads the whole keyspace, in small steps, so it is for commands and not for daemons.
-    pub async fn all_queue_names(&mut self) -> Result<BTreeSet<QueueName>, Error> {
-        let mut names = self.queue_names().await?;
-        names.extend(self.lists_matching("queue:*").await?.iter().filter_map(|key| keys::queue_name(key)));
-        Ok(names)
+    pub async fn full_queues(&mut self) -> Result<BTreeSet<QueueName>, Error> {
+        Ok(self.lists_matching("queue:*").await?.iter().filter_map(|key| keys::queue_name(key)).collect())
     }
 
     pub(crate) async fn lists_matching(&mut self, pattern: &str) -> Result<BTreeSet<String>, Error> {
         let (mut found, mut cursor) = (BTreeSet::new(), "0".to_owned());
         loop {
-            let [next, keys] =
-                self.command("SCAN", args![cursor, "MATCH", pattern, "COUNT", 1000, "TYPE", "list"]).await?.split();
+            let scan = args![cursor, "MATCH", pattern, "COUNT", 1000, "TYPE", "list"];
+            let [next, keys] = self.command("SCAN", scan).await?.split();
             found.extend(keys.items().map(Reply::text));
             cursor = next.text();
             if cursor == "0" {
@@ -71,38 +78,51 @@ impl Store {
         }
     }
 
-    pub async fn queues(&mut self, names: impl IntoIterator<Item = QueueName>) -> Result<Vec<QueueState>, Error> {
-        let (names, mut states) = (Vec::from_iter(names), Vec::new());
+    /// It covers the queues in `names`, those that clients have registered, and those that processes listen to.
+    pub async fn overview(&mut self, mut names: BTreeSet<QueueName>) -> Result<Overview, Error> {
+        let processes = self.processes().await?;
+        names.extend(self.command("SMEMBERS", args!["queues"]).await?.items().map(|name| name.text().as_str().into()));
+        names.extend(processes.iter().flat_map(|process| &process.queues).cloned());
+        let mut listeners = HashMap::<_, usize>::new();
+        for process in processes.iter().filter(|process| !process.is_quiet) {
+            BTreeSet::from_iter(&process.queues).into_iter().for_each(|name| *listeners.entry(name).or_default() += 1);
+        }
+
+        let (names, mut queues) = (Vec::from_iter(names), Vec::new());
         for names in names.chunks(100) {
             let found = self.eval(&SURVEY, args![], names.iter().collect()).await?;
             for (name, [size, first]) in names.iter().zip(found.items().map(Reply::split)) {
                 let since = first.bytes().and_then(|payload| Job::parse(&payload).ok()?.waiting_since());
-                let latency = since.map(|since| Timestamp::now().since(since)).unwrap_or_default();
-                states.push(QueueState { name: name.clone(), size: size.count(), latency });
+                queues.push(QueueState {
+                    name: name.clone(),
+                    size: size.count(),
+                    latency: since.map(|since| Timestamp::now().since(since)).unwrap_or_default(),
+                    listeners: listeners.get(name).copied().unwrap_or_default(),
+                });
             }
         }
-        Ok(states)
+        let mut sets = [0; 3];
+        for set in Set::ALL {
+            sets[set as usize] = self.size(&Location::Set(set)).await?;
+        }
+        Ok(Overview { queues, processes, sets })
     }
 
-    pub async fn processes(&mut self) -> Result<Vec<Process>, Error> {
-        let identities: BTreeSet<_> =
-            self.command("SMEMBERS", args!["processes"]).await?.items().map(Reply::text).collect();
-        let mut processes = Vec::new();
-        for identity in identities {
-            let fields =
-                self.command("HMGET", args![identity, "info", "busy", "quiet", "rss", "beat", "concurrency"]).await?;
-            let [info, busy, quiet, rss, beat, concurrency] = fields.split();
-            let Ok(process) = serde_json::from_str::<Process>(&info.text()) else { continue };
-            processes.push(Process {
-                identity,
-                concurrency: process.concurrency.max(concurrency.count()),
-                busy: busy.count(),
-                is_quiet: quiet.text() == "true",
-                rss_kib: rss.count(),
-                beat: beat.float().and_then(Timestamp::from_number).unwrap_or_default(),
-                ..process
-            });
+    /// About how many of a queue's jobs each class has, from one job in each of [`SAMPLE_SIZE`] equal stretches.
+    pub async fn classes_in(&mut self, queue: &QueueState) -> Result<HashMap<String, f64>, Error> {
+        let stretches = queue.size.min(SAMPLE_SIZE);
+        let bound = |index: usize| index * queue.size / stretches;
+        let mut positions: Vec<_> = (0..stretches).map(|n| fastrand::usize(bound(n)..bound(n + 1))).collect();
+        // Huge jobs cut the sample short.
+        fastrand::shuffle(&mut positions);
+
+        let mut args = args![keys::queue(&queue.name), READ_BYTES];
+        positions.iter().for_each(|position| _ = args.text(position));
+        let sample: Vec<_> = self.eval(&SAMPLE, args![], args).await?.items().filter_map(Reply::bytes).collect();
+        let mut classes = HashMap::new();
+        for job in sample.iter().filter_map(|payload| Job::parse(payload).ok()) {
+            *classes.entry(format!("{:.200}", job.class())).or_default() += queue.size as f64 / sample.len() as f64;
         }
-        Ok(processes)
+        Ok(classes)
     }
 }

@@ -8,9 +8,14 @@ use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 
+/// The cryptography of every TLS connection.
+#[allow(deprecated, reason = "it lacks post-quantum key exchange, but builds with nothing more than a C compiler")]
+pub fn provider() -> Arc<crypto::CryptoProvider> {
+    Arc::new(crypto::ring::default_provider())
+}
+
 pub(crate) fn client_config(tls: &Tls) -> Result<ClientConfig, String> {
-    #[allow(deprecated, reason = "it lacks post-quantum key exchange, but builds with nothing more than a C compiler")]
-    let provider = Arc::new(crypto::ring::default_provider());
+    let provider = provider();
     let algorithms = provider.signature_verification_algorithms;
     let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;

@@ -6,6 +6,7 @@ use std::{io, process::ExitStatus, thread};
 
 use posse_pool::chores::recovery::{self, Blame};
 use posse_pool::control::{self, Command, Plan, Registration, Sender};
+use posse_pool::stats::Gauges;
 use posse_runner::process;
 use posse_store::{Death, Store};
 
@@ -13,7 +14,7 @@ use crate::event::{ChildId, Event, Events};
 use crate::sinks::Sinks;
 
 /// What a pool may need beyond its shutdown timeout, to interrupt jobs, run exit hooks and settle.
-const STOP_MARGIN: Duration = Duration::from_secs(20);
+pub(crate) const STOP_MARGIN: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum State {
@@ -50,6 +51,7 @@ pub(crate) struct Child {
     pub registration: Option<Registration>,
     /// Why it cannot reach Redis.
     pub outage: Option<String>,
+    pub gauges: Gauges,
     pub is_tethered: bool,
     control: Sender,
     relay: Option<thread::JoinHandle<()>>,
@@ -88,6 +90,7 @@ impl Child {
             shutdown_timeout: Duration::ZERO,
             registration: None,
             outage: None,
+            gauges: Gauges::default(),
             is_tethered: true,
             control,
             relay: Some(thread::Builder::new().name("log".into()).spawn(move || sinks.relay(log))?),
@@ -115,24 +118,24 @@ impl Child {
         let Some(relay) = self.relay.take() else { return };
         let (id, registration, events) = (self.id, self.registration.take(), events.clone());
         tokio::spawn(async move {
-            if let Some(registration) = registration {
-                _ = tokio::time::timeout(Duration::from_secs(3), recover(registration, status)).await;
-            }
+            let recovery = async { Some(recover(registration?, status).await) };
+            let recovered = tokio::time::timeout(Duration::from_secs(3), recovery).await.ok().flatten();
             _ = tokio::time::timeout(Duration::from_secs(5), tokio::task::spawn_blocking(|| relay.join())).await;
-            _ = events.send(Event::Buried(id));
+            _ = events.send(Event::Buried(id, recovered.unwrap_or_default()));
         });
     }
 }
 
 /// Should Redis be away, the pool's lease lapses, and a live pool does this instead.
-async fn recover(Registration { identity, redis, dead_limits }: Registration, status: ExitStatus) {
+async fn recover(Registration { identity, redis, dead_limits }: Registration, status: ExitStatus) -> u64 {
     let mut store = Store::new(redis);
     store.dead_limits = dead_limits;
     let cause = process::describe(status);
     let blame = if status.success() { Blame::Nobody } else { Blame::Crash(&cause) };
     for _ in 0..3 {
-        if recovery::recover(&mut store, &identity, Death::Certain, blame).await.is_ok() {
-            return;
+        if let Ok(count) = recovery::recover(&mut store, &identity, Death::Certain, blame).await {
+            return count;
         }
     }
+    0
 }

@@ -3,9 +3,10 @@
 use std::io;
 
 use posse_pool::control::Notice;
+use posse_store::Overview;
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 /// A pool's process, counted from the start. Unlike a pid, it is never reused.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,8 +17,12 @@ pub(crate) enum Event {
     Notice(ChildId, Notice),
     /// The pool has exited, and all that ran its jobs is gone too.
     Untethered(ChildId),
-    /// Nothing more is to be done for a pool that has exited.
-    Buried(ChildId),
+    /// Nothing more is to be done for a pool that has exited. This many of its jobs were recovered.
+    Buried(ChildId, u64),
+    /// Asks for the metrics, given what Redis has just said.
+    Scrape(Option<Box<Overview>>, oneshot::Sender<String>),
+    /// Asks why the daemon is not ready, if it is not.
+    Probe(oneshot::Sender<Option<String>>),
 }
 
 pub(crate) type Events = mpsc::UnboundedSender<Event>;

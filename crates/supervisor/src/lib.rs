@@ -3,12 +3,17 @@
 //! - `supervisor` is its loop. Signals, child exits, pools' notices and the clock are its events.
 //! - `child` is one pool's process, and `embedded` the private Redis of `--embedded-redis`.
 //! - `sinks` writes every process's log lines out whole, and `text` words them for people.
+//! - `systemd` and `http` say how the daemon is doing, from its own `metrics` and what the `lookout` sees in Redis.
 
 mod child;
 mod embedded;
 mod event;
+mod http;
+mod lookout;
+mod metrics;
 mod sinks;
 mod supervisor;
+mod systemd;
 mod text;
 
 use std::{io, path::PathBuf, process::ExitCode, time::Duration};
@@ -25,6 +30,8 @@ pub enum Error {
     Write(PathBuf, io::Error),
     #[error("--embedded-redis: {0}")]
     Embedded(String),
+    #[error("cannot serve {what} on {address}: {cause}")]
+    Serve { what: &'static str, address: String, cause: String },
     #[error(transparent)]
     Io(#[from] io::Error),
 }

@@ -76,7 +76,7 @@ impl Heartbeat {
         let Pulse { signal, lapsed, has_stray_jobs } = self.store.beat(&self.identity, self.lease, &beat).await?;
         (self.counted, self.round_trip) = (totals, sent.elapsed());
         if is_last {
-            return recovery::recover(&mut self.store, &self.identity, Death::Certain, Blame::Nobody).await;
+            return recovery::recover(&mut self.store, &self.identity, Death::Certain, Blame::Nobody).await.map(drop);
         }
         let command = match signal.as_deref() {
             Some("TSTP") => Some(Command::Quiet),
@@ -87,7 +87,12 @@ impl Heartbeat {
         _ = command.map(|command| self.events.send(Event::Command(command)));
         while self.recovering.try_join_next().is_some() {}
         if !lapsed.is_empty() && self.recovering.is_empty() && Instant::now() >= self.suspicious_from {
-            self.recovering.spawn(recovery::recover_lapsed(self.store.another(), lapsed, self.lease));
+            self.recovering.spawn(recovery::recover_lapsed(
+                self.store.another(),
+                lapsed,
+                self.lease,
+                self.events.clone(),
+            ));
         } else if has_stray_jobs && self.recovering.is_empty() {
             self.recovering.spawn(recovery::restore_strays(self.store.another()));
         }

@@ -5,6 +5,8 @@ use std::time::Duration;
 use posse_job::{Job, crash};
 use posse_store::{Death, Error, Identity, Moved, Orphan, Put, Source, Store, Transfer};
 
+use crate::event::{Event, Events};
+
 /// Whether the jobs get a crash on their record.
 #[derive(Clone, Copy, Debug)]
 pub enum Blame<'a> {
@@ -13,8 +15,9 @@ pub enum Blame<'a> {
     Crash(&'a str),
 }
 
-pub async fn recover(store: &mut Store, identity: &Identity, death: Death, blame: Blame<'_>) -> Result<(), Error> {
-    let Some(mut fields) = store.revoke(identity, death).await? else { return Ok(()) };
+/// Returns how many jobs that was.
+pub async fn recover(store: &mut Store, identity: &Identity, death: Death, blame: Blame<'_>) -> Result<u64, Error> {
+    let Some(mut fields) = store.revoke(identity, death).await? else { return Ok(0) };
     let mut count = 0;
     while !fields.is_empty() {
         let orphans = store.orphans(identity, &mut fields).await?;
@@ -24,7 +27,7 @@ pub async fn recover(store: &mut Store, identity: &Identity, death: Death, blame
     if count > 0 {
         tracing::warn!(count, identity = identity.as_str(), "recovered {count} jobs from the stopped pool {identity}");
     }
-    store.forget(identity).await
+    store.forget(identity).await.map(|()| count as u64)
 }
 
 fn homeward(orphan: Orphan, blame: Blame<'_>) -> Transfer {
@@ -40,12 +43,13 @@ fn homeward(orphan: Orphan, blame: Blame<'_>) -> Transfer {
 }
 
 /// A failure is only logged: the next beat finds the same pools again.
-pub(super) async fn recover_lapsed(mut store: Store, lapsed: Vec<Identity>, lease: Duration) {
+pub(super) async fn recover_lapsed(mut store: Store, lapsed: Vec<Identity>, lease: Duration, events: Events) {
     // If Redis itself was frozen, their beats are waiting in its sockets just as ours was.
     tokio::time::sleep((lease / 8).min(Duration::from_secs(1))).await;
     for identity in lapsed {
-        if let Err(error) = recover(&mut store, &identity, Death::Presumed, Blame::Crash("a lapsed lease")).await {
-            return tracing::warn!("the jobs of {identity} are not recovered yet: {error}");
+        match recover(&mut store, &identity, Death::Presumed, Blame::Crash("a lapsed lease")).await {
+            Ok(count) => _ = events.send(Event::Recovered(count)),
+            Err(error) => return tracing::warn!("the jobs of {identity} are not recovered yet: {error}"),
         }
     }
 }

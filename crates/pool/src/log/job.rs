@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 use super::line::{Line, cut};
 use super::{Output, fields::Fields, filter_arguments, layer::is_enabled};
 use crate::control::Plan;
+use crate::stats::{Counts, Series};
 
 const MAX_NAME_BYTES: usize = 512;
 const MAX_FRAMES: usize = 100;
@@ -20,6 +21,8 @@ pub(crate) struct JobLines {
     /// The fields, and last a `message` that is left open after `<class> JID-<jid>: `.
     shared: Vec<u8>,
     urgency: Option<&'static str>,
+    /// Set if metrics are served.
+    series: Option<Series>,
 }
 
 /// How a run ended.
@@ -38,6 +41,8 @@ pub(crate) struct JobLog {
     /// The loggable positions of each class that a runner has described.
     described: HashMap<String, Vec<usize>>,
     fields: Fields,
+    /// Runs are counted as they are logged, so that the metrics and the log agree.
+    counts: HashMap<Series, Counts>,
 }
 
 impl JobLog {
@@ -45,7 +50,26 @@ impl JobLog {
         let worker_id = format!("sidekiq_{}", plan.number);
         let native = plan.settings.workers.iter().filter(|(_, options)| options.is_native());
         let described = native.map(|(class, _)| (class.clone(), Vec::new())).collect();
-        Self { output, plan, pid: std::process::id(), worker_id, described, fields: Fields::default() }
+        Self {
+            output,
+            plan,
+            pid: std::process::id(),
+            worker_id,
+            described,
+            fields: Fields::default(),
+            counts: HashMap::new(),
+        }
+    }
+
+    /// What has been counted since the last call.
+    pub fn take_counts(&mut self) -> Vec<(Series, Counts)> {
+        std::mem::take(&mut self.counts).into_iter().collect()
+    }
+
+    pub fn count_death(&mut self, job: &Job, queue: &QueueName) {
+        if self.plan.settings.metrics.is_some() {
+            self.counts.entry(Series::of(job, queue)).or_default().dead += 1;
+        }
     }
 
     pub fn is_congested(&self) -> bool {
@@ -66,6 +90,9 @@ impl JobLog {
     pub fn start(&mut self, job: &Job, queue: &QueueName, at: Timestamp) -> JobLines {
         let lines = self.prepare(job, queue, at);
         self.write(Level::Info, &lines, "start", None, |_| {});
+        if let Some(series) = lines.series.clone() {
+            self.counts.entry(series).or_default().start(job, job.waiting_since().map(|since| at.since(since)));
+        }
         lines
     }
 
@@ -88,6 +115,9 @@ impl JobLog {
             _ = end.fields.map(|fields| app_fields.write_app(line, fields));
         });
         self.fields = app_fields;
+        if let Some(series) = lines.series.clone() {
+            self.counts.entry(series).or_default().end(end);
+        }
     }
 
     /// The run was cut short, and the job goes back to its queue.
@@ -174,7 +204,7 @@ impl JobLog {
             .escaped(cut(&job.jid(), MAX_NAME_BYTES))
             .raw(b": ");
         let urgency = settings.router.catalog.find(&class).and_then(|entry| targets(entry.urgency.as_deref()?));
-        JobLines { shared, urgency }
+        JobLines { shared, urgency, series: settings.metrics.as_ref().map(|_| Series::of(job, queue)) }
     }
 }
 

@@ -87,6 +87,9 @@ impl Pool {
             Fate::Discarded { job, mourned } => mourned.then(|| job.clone()),
             Fate::Retry { .. } => None,
         };
+        if let Some(held) = self.jobs.get(id).filter(|_| mourned.is_some()) {
+            self.log.count_death(&held.job, &held.queue);
+        }
         self.outbox.1.extend(runner.map(|runner| Afterwards::Close { runner, id, mourned }));
         self.settle(id, Outcome::Failed(fate));
     }

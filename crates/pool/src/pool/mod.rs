@@ -30,7 +30,7 @@ use crate::control::{Plan, Sender};
 use crate::crew::{Crew, Kind, Role};
 use crate::event::{Event, Events};
 use crate::log::{JobLog, Output};
-use crate::{outage::Outage, pace::Pace, queues::Queues, shape::Shape};
+use crate::{outage::Outage, pace::Pace, queues::Queues, shape::Shape, stats::Totals};
 
 /// A pool stops fetching while the payloads that it holds add up to this.
 const BYTE_BUDGET: usize = 256 << 20;
@@ -97,6 +97,9 @@ pub(crate) struct Pool {
     crew: Crew,
     chores: Chores,
     log: JobLog,
+    /// What the supervisor has yet to hear, and when it last heard.
+    totals: Totals,
+    reported: Instant,
     supervisor: Sender,
     events: Events,
 }
@@ -125,6 +128,8 @@ impl Pool {
             crew,
             chores: Chores::start(store, identity, plan.settings.lease, beat, outage, events.clone()),
             log: JobLog::new(output, plan.clone()),
+            totals: Totals::default(),
+            reported: now,
             plan,
             shape,
             supervisor,
@@ -172,6 +177,7 @@ impl Pool {
             Event::Traded(trade) => self.traded(trade.0, trade.1),
             Event::Pushed(queues) => queues.iter().for_each(|queue| self.queues.wake(queue)),
             Event::Due => self.wants_due = true,
+            Event::Recovered(count) => self.totals.recovered += count,
             Event::Inflated(id, inflated) => self.inflated(id, inflated),
             Event::Command(command) => self.obey(command),
             Event::Orphaned => {

@@ -124,6 +124,7 @@ impl Pool {
         let lines = held.lines.get_or_insert_with(|| self.log.start(&held.job, &held.queue, held.started_at));
         self.log.end(lines, end);
         self.chores.count(end.failure.is_some());
+        *if end.failure.is_some() { &mut self.totals.failed } else { &mut self.totals.done } += 1;
     }
 
     /// Hands back the jobs that the runner can no longer start.
@@ -147,6 +148,7 @@ impl Pool {
         if is_crash {
             tracing::error!(pid = member.runner.pid, "the runner ended with {cause}");
         }
+        self.totals.runner_restarts += u64::from(member.role == Role::Main && matches!(self.phase, Phase::Working));
         let blame = member.blame.or(is_crash.then_some(cause));
         for id in self.jobs.select(|held| held.runner == Some(runner)) {
             let Some(held) = self.jobs.get(id) else { continue };
@@ -157,6 +159,7 @@ impl Pool {
                     let lines =
                         held.lines.get_or_insert_with(|| self.log.start(&held.job, &held.queue, held.started_at));
                     self.log.interrupted(lines, self.now - held.since, blame.unwrap_or("a stop"));
+                    self.totals.recovered += u64::from(blame.is_some());
                     self.settle(id, blame.map_or(Outcome::HandedBack, |cause| Outcome::Crashed(cause.to_owned())));
                 }
                 _ => self.hand_back(id),

@@ -144,6 +144,7 @@ impl Pool {
     pub(super) async fn leave(mut self) -> Result<(), Failure> {
         let Phase::Settling(_, ending) = &self.phase else { return Ok(()) };
         let ending = ending.clone();
+        self.report();
         if !matches!(ending, Ending::Forfeit) {
             self.publish();
             if !(self.is_settled() && self.chores.sign_off().await) {

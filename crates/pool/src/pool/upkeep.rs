@@ -8,7 +8,10 @@ use posse_store::{JobId, Work};
 use super::held::Stage;
 use super::stop::Phase;
 use super::{PATIENCE, Pool};
-use crate::crew::State;
+use crate::stats::{Gauges, Series, Stats};
+use crate::{control::Notice, crew::State};
+
+const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 
 impl Pool {
     pub(super) fn tick_interval(&self) -> Duration {
@@ -36,6 +39,24 @@ impl Pool {
             self.crew.recruit(suspect, self.now);
         }
         self.publish();
+        if self.now - self.reported >= REPORT_INTERVAL {
+            self.report();
+        }
+    }
+
+    /// Tells the supervisor what has happened since it last heard.
+    pub(super) fn report(&mut self) {
+        let running = self.jobs.iter().filter(|(_, held)| matches!(held.stage, Stage::Running));
+        let weighed = self.crew.members.iter().filter(|_| self.plan.settings.metrics.is_some());
+        let gauges = Gauges {
+            lacks_runner: matches!(self.phase, Phase::Working) && !self.crew.is_complete(),
+            concurrency: self.shape.concurrency,
+            running: running.map(|(_, held)| Series::of(&held.job, &held.queue)).collect(),
+            runner_bytes: weighed.map(|member| process::resident_bytes(member.runner.pid)).sum(),
+        };
+        let (totals, counts) = (std::mem::take(&mut self.totals), self.log.take_counts());
+        self.supervisor.send(&Notice::Stats(Stats { gauges, totals, counts }));
+        self.reported = self.now;
     }
 
     /// No job waits behind a busy pool while another pool may be idle.

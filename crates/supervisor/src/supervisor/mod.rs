@@ -1,5 +1,6 @@
 //! The supervisor's loop: keep a pool in every slot, until told to stop.
 
+mod health;
 mod roll;
 
 use std::process::{ExitCode, ExitStatus};
@@ -8,13 +9,16 @@ use std::{fs, os::unix::process::ExitStatusExt};
 
 use posse_config::{Resolved, Settings};
 use posse_pool::control::{Command, Notice, Plan};
+use posse_pool::stats::{Gauges, Stats};
 use posse_runner::process::{self, Backoff};
 use rustix::process::{self as os, Signal, WaitOptions};
 use tokio::sync::mpsc;
 
-use crate::child::{Child, Post, State};
+use crate::child::{Child, Post, STOP_MARGIN, State};
 use crate::event::{self, ChildId, Event, Events};
-use crate::{Error, Reload, embedded::Embedded, sinks::Sinks};
+use crate::{
+    Error, Reload, embedded::Embedded, http, lookout::Lookout, metrics::Metrics, sinks::Sinks, systemd::Systemd,
+};
 
 /// The pools that the settings call for. An app with capsules adds to them once it has loaded.
 pub fn plans(settings: &Settings) -> Vec<Plan> {
@@ -66,6 +70,9 @@ pub(crate) struct Supervisor {
     wants_roll: bool,
     embedded: Option<Embedded>,
     is_redis_away: bool,
+    metrics: Metrics,
+    lookout: Lookout,
+    systemd: Systemd,
     sinks: Sinks,
     events: Events,
     inbox: mpsc::UnboundedReceiver<Event>,
@@ -81,6 +88,12 @@ impl Supervisor {
         event::forward_signals(&events)?;
         // Whatever a job leaves running, however it detaches, then ends up as our child.
         os::set_child_subreaper(Some(os::getpid())).map_err(std::io::Error::from)?;
+        let lookout = Lookout::default();
+        http::serve(&settings, &lookout, &events).await?;
+        // Stock Sidekiq never says which Redis the app chose.
+        if settings.stock_sidekiq && settings.redis_is_firm {
+            lookout.aim(&settings.redis);
+        }
         let embedded = match &settings.embedded_redis {
             Some(directory) => Some(Embedded::start(directory, &settings.redis).await.map_err(Error::Embedded)?),
             None => None,
@@ -104,6 +117,9 @@ impl Supervisor {
             wants_roll: false,
             embedded,
             is_redis_away: false,
+            metrics: Metrics::default(),
+            lookout,
+            systemd: Systemd::from_environment(),
             sinks,
             events,
             inbox,
@@ -113,7 +129,12 @@ impl Supervisor {
     pub async fn run(mut self) -> ExitCode {
         loop {
             self.roll_if_asked();
-            let next_deadline = self.reconcile(Instant::now());
+            let now = Instant::now();
+            let next_deadline = self.reconcile(now);
+            if self.systemd.wants_status(now) {
+                self.systemd.set_status(&self.status_line(), now);
+            }
+            let next_deadline = self.systemd.ping(now).map_or(next_deadline, |ping| ping.min(next_deadline));
             if let (Phase::Stopping { has_failed }, true) = (self.phase, self.children.is_empty()) {
                 self.clean_up().await;
                 return if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS };
@@ -134,7 +155,15 @@ impl Supervisor {
                     child.bury(&self.events);
                 }
             }
-            Event::Buried(id) => self.children.retain(|child| child.id != id),
+            Event::Buried(id, recovered) => {
+                self.metrics.totals.recovered += recovered;
+                self.children.retain(|child| child.id != id);
+            }
+            Event::Scrape(overview, reply) => {
+                let is_ready = self.trouble().is_none();
+                _ = reply.send(self.metrics.render(&self.settings, &self.children, is_ready, overview.as_deref()));
+            }
+            Event::Probe(reply) => _ = reply.send(self.trouble()),
         }
     }
 
@@ -160,6 +189,8 @@ impl Supervisor {
 
     fn stop(&mut self, has_failed: bool) {
         tracing::info!("stopping");
+        let longest = self.children.iter().map(|child| child.shutdown_timeout).max();
+        self.systemd.stopping(longest.unwrap_or_default() + 2 * STOP_MARGIN);
         (self.phase, self.roll) = (Phase::Stopping { has_failed }, None);
         self.tell_all(Command::Stop);
     }
@@ -175,6 +206,7 @@ impl Supervisor {
             Notice::Registered(registration) => child.registration = Some(*registration),
             Notice::Ready { shutdown_timeout, other_capsules } => {
                 (child.shutdown_timeout, child.ready_since) = (shutdown_timeout, Some(Instant::now()));
+                child.registration.iter().for_each(|registration| self.lookout.aim(&registration.redis));
                 if child.state == State::Starting {
                     child.state = State::Ready;
                     tracing::info!(pid = child.pid, "pool {} is ready", child.title);
@@ -187,6 +219,10 @@ impl Supervisor {
             }
             Notice::Quiet if child.is_serving() => child.state = State::Quiet,
             Notice::Quiet => {}
+            Notice::Stats(Stats { gauges, totals, counts }) => {
+                child.gauges = if matches!(child.state, State::Exited(_)) { Gauges::default() } else { gauges };
+                self.metrics.add(totals, counts, &self.settings);
+            }
             Notice::Outage(Some(cause)) if is_candidate => {
                 let redis = child.registration.as_ref().map(|registration| registration.redis.to_string());
                 self.abort_roll(&format!("the new pool cannot reach {}: {cause}", redis.unwrap_or_default()));
@@ -214,21 +250,9 @@ impl Supervisor {
         {
             self.phase = Phase::Running;
             tracing::info!("all pools are ready");
+            self.systemd.ready();
+            tokio::spawn(self.lookout.clone().warn_of_unheard_queues());
         }
-    }
-
-    /// One line when Redis goes and one when it is back, however many pools notice.
-    fn report_outage(&mut self) {
-        let cut_off =
-            self.children.iter().find_map(|child| Some((child.outage.as_ref()?, &child.registration.as_ref()?.redis)));
-        match (cut_off, self.is_redis_away) {
-            (Some((cause, redis)), false) => {
-                tracing::error!("Redis is away: {redis}: {cause}; trying until it is back")
-            }
-            (None, true) => tracing::info!("Redis is back"),
-            _ => {}
-        }
-        self.is_redis_away = cut_off.is_some();
     }
 
     fn reap(&mut self) {
@@ -253,7 +277,7 @@ impl Supervisor {
         } else if !matches!(self.phase, Phase::Stopping { .. }) {
             tracing::info!(pid, "pool {} has stopped", child.title);
         }
-        (child.state, child.outage) = (State::Exited(status), None);
+        (child.state, child.outage, child.gauges) = (State::Exited(status), None, Gauges::default());
         child.bury(&self.events);
         let id = child.id;
         if self.is_candidate(id) || self.roll.as_ref().is_some_and(|roll| roll.needs(&post)) {
@@ -261,7 +285,10 @@ impl Supervisor {
         }
         match self.slots.iter_mut().chain(&mut self.molds).find(|slot| was_serving && Post::of(&slot.plan) == post) {
             Some(_) if self.phase == Phase::Starting && worked.is_none() && status.code() > Some(0) => self.stop(true),
-            Some(slot) => slot.next_start = Instant::now() + slot.backoff.next(worked.unwrap_or_default()),
+            Some(slot) => {
+                slot.next_start = Instant::now() + slot.backoff.next(worked.unwrap_or_default());
+                self.metrics.pool_restarts += 1;
+            }
             None => {}
         }
     }

@@ -34,6 +34,7 @@ impl Supervisor {
         match self.read_settings() {
             Ok(Resolved { settings, warnings, .. }) => {
                 tracing::info!("restarting the pools, one at a time");
+                self.systemd.reloading();
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 self.roll = Some(Roll { plans: plans(&settings), settings, number: 0, candidate: None });
                 self.start_candidate();
@@ -45,8 +46,10 @@ impl Supervisor {
     fn read_settings(&mut self) -> Result<Resolved, String> {
         let resolved = (self.reload)()?;
         let (old, new) = (&self.settings, &resolved.settings);
-        if (&old.embedded_redis, &old.pidfile) != (&new.embedded_redis, &new.pidfile) {
-            return Err("embedded_redis and pidfile change only with a full stop and start".into());
+        if (&old.embedded_redis, &old.pidfile, &old.metrics, &old.health)
+            != (&new.embedded_redis, &new.pidfile, &new.metrics, &new.health)
+        {
+            return Err("embedded_redis, pidfile and the ports change only with a full stop and start".into());
         }
         self.adopt(new).map_err(|error| error.to_string())?;
         Ok(resolved)
@@ -101,6 +104,7 @@ impl Supervisor {
             .for_each(|child| child.tell(Command::Retire));
         (self.settings, self.phase) = (settings, Phase::Running);
         tracing::info!("the restart is complete");
+        self.systemd.ready();
     }
 
     pub(super) fn abort_roll(&mut self, cause: &str) {
@@ -112,6 +116,7 @@ impl Supervisor {
         tracing::error!(
             "the restart has failed at pool {number}, and the old pools from there on keep working: {cause}"
         );
+        self.systemd.ready();
         if let Err(error) = self.adopt(&self.settings.clone()) {
             tracing::error!("{error}");
         }

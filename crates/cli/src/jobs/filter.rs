@@ -1,0 +1,108 @@
+//! Which jobs a `posse jobs` command is about.
+
+use std::ops::ControlFlow;
+
+use clap::Args;
+use indicatif::ProgressBar;
+use posse_catalog::{Catalog, Query};
+use posse_job::Job;
+use posse_store::{Location, Set, Store, Stored};
+
+use crate::terminal::{progress, remark};
+
+#[derive(Args)]
+pub struct Filter {
+    /// retry, schedule, dead, or a queue's name; write queue:retry for a queue named like a set [default: all]
+    #[arg(value_name = "PLACE")]
+    pub places: Vec<String>,
+    /// Only the job with this id; may be repeated
+    #[arg(long, help_heading = "Filters")]
+    pub jid: Vec<String>,
+    /// Only jobs of this class; may be repeated
+    #[arg(long, help_heading = "Filters")]
+    class: Vec<String>,
+    /// Only jobs whose last error has this in its class or message
+    #[arg(long, value_name = "TEXT", help_heading = "Filters")]
+    error: Option<String>,
+    /// Only jobs of the classes that this worker matching query selects
+    #[arg(long = "where", value_name = "QUERY", help_heading = "Filters")]
+    query: Option<Query>,
+}
+
+impl Filter {
+    /// Refuses a query that has no catalogue to select from, where every class would pass for one of low urgency.
+    pub fn check(&self, catalog: &Catalog) -> anyhow::Result<()> {
+        let Some(query) = &self.query else { return Ok(()) };
+        anyhow::ensure!(!catalog.entries().is_empty(), "--where needs a catalogue; pass --catalog or --config");
+        query.warnings(catalog).iter().for_each(|warning| remark(format_args!("warning: {warning}")));
+        Ok(())
+    }
+
+    pub async fn locations(&self, store: &mut Store) -> anyhow::Result<Vec<Location>> {
+        if self.places.is_empty() {
+            let queues = store.full_queues().await?.into_iter().map(Location::Queue);
+            return Ok(Set::ALL.map(Location::Set).into_iter().chain(queues).collect());
+        }
+        let mut locations = Vec::new();
+        for location in self.places.iter().map(|place| location(place)) {
+            if !locations.contains(&location) {
+                locations.push(location);
+            }
+        }
+        Ok(locations)
+    }
+
+    /// A payload that cannot be read matches only if nothing is asked of it.
+    pub fn matches(&self, job: Option<&Job>, catalog: &Catalog) -> bool {
+        let Some(job) = job else {
+            return self.jid.is_empty() && self.class.is_empty() && self.error.is_none() && self.query.is_none();
+        };
+        let is_among = |names: &[String], name: &str| names.is_empty() || names.iter().any(|other| other == name);
+        let has_error = |words: &String| {
+            ["error_class", "error_message"].iter().any(|key| job.text(key).is_some_and(|text| text.contains(words)))
+        };
+        is_among(&self.jid, &job.jid())
+            && is_among(&self.class, &job.class())
+            && self.error.as_ref().is_none_or(has_error)
+            && self.query.as_ref().is_none_or(|query| query.matches(&catalog.describe(&job.class())))
+    }
+
+    /// Shows `visit` each job that matches, under a progress bar.
+    pub async fn walk(
+        &self,
+        store: &mut Store,
+        locations: &[Location],
+        catalog: &Catalog,
+        mut visit: impl FnMut(&Location, &Stored, Option<Job>, &ProgressBar) -> ControlFlow<()>,
+    ) -> anyhow::Result<()> {
+        let (bar, mut flow) = (progress("Reading", 0), ControlFlow::Continue(()));
+        for location in locations {
+            bar.inc_length(store.size(location).await? as u64);
+        }
+        for location in locations {
+            let each = |stored: Stored| {
+                bar.inc(1);
+                let job = Job::parse(&stored.payload).ok();
+                if self.matches(job.as_ref(), catalog) {
+                    flow = visit(location, &stored, job, &bar);
+                }
+                flow
+            };
+            store.walk(location, each).await?;
+            if flow.is_break() {
+                break;
+            }
+        }
+        bar.finish_and_clear();
+        Ok(())
+    }
+}
+
+pub fn location(place: &str) -> Location {
+    match place {
+        "schedule" | "scheduled" => Location::Set(Set::Schedule),
+        "retry" => Location::Set(Set::Retry),
+        "dead" => Location::Set(Set::Dead),
+        _ => Location::Queue(place.strip_prefix("queue:").unwrap_or(place).into()),
+    }
+}

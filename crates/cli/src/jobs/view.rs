@@ -1,0 +1,165 @@
+//! `posse jobs list` and `show`.
+
+use std::io::{self, Write};
+use std::{ops::ControlFlow, process::ExitCode};
+
+use clap::Args;
+use posse_catalog::text::printable;
+use posse_config::Settings;
+use posse_job::{Job, Timestamp, compression, json_text};
+use posse_pool::log::filter_arguments;
+use posse_store::{Location, Stored};
+
+use super::filter::{self, Filter};
+use crate::setup::{self, Common};
+use crate::terminal::{self, Style, paint, remark, table};
+
+const DEFAULT_LIMIT: usize = 100;
+/// A long table is aligned and printed in parts, so memory stays flat.
+const PAGE_ROWS: usize = 1000;
+
+#[derive(Args)]
+pub struct View {
+    /// Stop after N jobs; 0 is no limit [default: 100, or no limit with --json]
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// Show arguments as they are, not filtered as in the log
+    #[arg(long, alias = "args", alias = "show-args", alias = "unfiltered")]
+    arguments: bool,
+    /// Print a JSON array of payloads, each with its `place` and `time`
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    filter: Filter,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Detail {
+    Row,
+    Whole,
+}
+
+impl View {
+    pub fn execute(self, detail: Detail) -> anyhow::Result<ExitCode> {
+        let Self { limit, arguments, json, mut filter, common } = self;
+        let settings = common.settings()?;
+        filter.check(&settings.router.catalog)?;
+        let limit = Some(limit.unwrap_or(if json { 0 } else { DEFAULT_LIMIT })).filter(|limit| *limit > 0);
+        let mut printer = Printer { detail, is_json: json, count: 0, rows: Vec::new() };
+        let (mut printed, mut has_more) = (Ok(()), false);
+
+        setup::block_on(async {
+            let mut store = setup::connect(&settings).await?;
+            if detail == Detail::Whole {
+                let full = store.full_queues().await?;
+                let is_jid =
+                    |word: &mut String| matches!(filter::location(word), Location::Queue(q) if !full.contains(&q));
+                filter.jid.extend(filter.places.extract_if(.., is_jid));
+            }
+            let locations = filter.locations(&mut store).await?;
+            let visit = |location: &Location, stored: &Stored, job, bar: &indicatif::ProgressBar| {
+                has_more = Some(printer.count) == limit;
+                if !has_more {
+                    printed = printer.add(&describe(location, stored, job, arguments, &settings), bar);
+                }
+                if has_more || printed.is_err() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            };
+            filter.walk(&mut store, &locations, &settings.router.catalog, visit).await
+        })?;
+
+        printed.and_then(|()| printer.finish())?;
+        anyhow::ensure!(printer.count > 0 || detail == Detail::Row, "no stored job matches; it may be running or done");
+        if has_more {
+            remark(format_args!("These are the first {}; --limit 0 shows all.", printer.count));
+        } else if printer.count == 0 && !json {
+            remark("No job matches.");
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// The payload as it may be shown: inflated, filtered, and with where it is.
+fn describe(location: &Location, stored: &Stored, job: Option<Job>, is_unfiltered: bool, settings: &Settings) -> Job {
+    let inflate = |job: &Job| compression::inflate(job, settings.max_job_size).ok();
+    let job = job.unwrap_or_else(|| {
+        let raw = String::from_utf8_lossy(&stored.payload);
+        Job::empty().edit().set("class", "(unreadable)").set("args", vec![raw]).finish()
+    });
+    let job = compression::is_compressed(&job).then(|| inflate(&job)).flatten().unwrap_or(job);
+    // Sidekiq packs a backtrace as GitLab packs arguments.
+    let backtrace = job
+        .text("error_backtrace")
+        .and_then(|packed| inflate(&Job::empty().edit().set("compressed", true).set("args", vec![packed]).finish()));
+
+    let time = stored.score.and_then(Timestamp::from_number).or(job.waiting_since());
+    let time = time.map(|time| format!("{:.0}", jiff::Timestamp::from(time)));
+    let mut edit = job.edit().set("place", location.to_string()).set("time", time);
+    if let Some(backtrace) = &backtrace {
+        edit = edit.set_raw("error_backtrace", backtrace.args());
+    }
+    if !is_unfiltered {
+        let loggable = settings.workers.get(&*job.class()).map_or(&[][..], |options| &options.loggable_arguments);
+        let shown = if settings.log_arguments { filter_arguments(&job, loggable) } else { vec!["[FILTERED]".into()] };
+        let attributes = job.members().map(|(key, _)| key).filter(|key| key.starts_with("cattr"));
+        edit = attributes.take(100).fold(edit.set("args", shown), |edit, key| edit.set(key, "[FILTERED]"));
+    }
+    edit.finish()
+}
+
+struct Printer {
+    detail: Detail,
+    is_json: bool,
+    count: usize,
+    rows: Vec<[String; 6]>,
+}
+
+impl Printer {
+    fn add(&mut self, job: &Job, bar: &indicatif::ProgressBar) -> io::Result<()> {
+        self.count += 1;
+        let mut out = Vec::new();
+        if self.is_json {
+            out.push(if self.count == 1 { b'[' } else { b',' });
+            terminal::json(&mut out, job.as_str())?;
+        } else if self.detail == Detail::Whole {
+            out.extend((self.count > 1).then_some(b'\n'));
+            whole(&mut out, job)?;
+        } else {
+            self.rows.push(row(job));
+            if self.rows.len() == PAGE_ROWS {
+                self.flush(&mut out)?;
+            }
+        }
+        if out.is_empty() { Ok(()) } else { bar.suspend(|| io::stdout().write_all(&out)) }
+    }
+
+    fn finish(&mut self) -> io::Result<()> {
+        match self.is_json {
+            true => writeln!(io::stdout(), "{}]", if self.count == 0 { "[" } else { "" }),
+            false => self.flush(&mut io::stdout()),
+        }
+    }
+
+    fn flush(&mut self, out: &mut impl Write) -> io::Result<()> {
+        table(out, ["JID", "CLASS", "PLACE", "TIME", "ARGUMENTS", "ERROR"], self.rows.drain(..))
+    }
+}
+
+fn row(job: &Job) -> [String; 6] {
+    let text = |key| job.text(key).unwrap_or_default();
+    let error = job.text("error_class").map(|class| format!("{class}: {}", text("error_message"))).unwrap_or_default();
+    [job.jid(), job.class(), text("place"), text("time"), job.args().into(), error.into()]
+        .map(|cell| if cell.chars().nth(200).is_some() { format!("{cell:.200}…") } else { cell.into_owned() })
+}
+
+fn whole(out: &mut impl Write, job: &Job) -> io::Result<()> {
+    for (key, raw) in job.members() {
+        let frames = (key == "error_backtrace").then(|| serde_json::from_str::<Vec<String>>(raw).ok()).flatten();
+        let lines = frames.unwrap_or_else(|| vec![json_text(raw).unwrap_or(raw.into()).into_owned()]);
+        let lines: Vec<_> = lines.iter().map(|line| printable(line)).collect();
+        let name = paint(Style::Bold, &format!("{:18}", printable(key)));
+        writeln!(out, "{name} {}", lines.join(&format!("\n{:19}", "")))?;
+    }
+    Ok(())
+}

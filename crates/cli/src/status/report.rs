@@ -1,0 +1,118 @@
+//! What `posse status` finds. Its fields are the keys of `--json`.
+
+use std::collections::BTreeSet;
+
+use posse_catalog::QueueName;
+use posse_job::Timestamp;
+use posse_store::{Error, QueueState, Set, Store};
+use serde::Serialize;
+
+#[derive(Serialize)]
+pub struct Report {
+    pub queues: Vec<Queue>,
+    pub processes: Vec<Process>,
+    /// The oldest first.
+    pub running: Vec<Running>,
+    pub scheduled: usize,
+    pub retry: usize,
+    pub dead: usize,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Queue {
+    pub name: QueueName,
+    pub size: usize,
+    pub latency_s: f64,
+    pub listeners: usize,
+    /// The commonest first.
+    pub classes: Vec<Share>,
+}
+
+#[derive(Serialize)]
+pub struct Share {
+    pub class: String,
+    /// From 0 to 1, and an estimate for a long queue.
+    pub share: f64,
+}
+
+#[derive(Serialize)]
+pub struct Process {
+    pub identity: String,
+    pub kind: &'static str,
+    pub quiet: bool,
+    pub busy: usize,
+    pub concurrency: usize,
+    pub rss_bytes: usize,
+    pub silent_s: f64,
+    pub queues: Vec<QueueName>,
+}
+
+#[derive(Serialize)]
+pub struct Running {
+    pub jid: String,
+    pub class: String,
+    pub queue: String,
+    pub age_s: f64,
+    pub process: String,
+}
+
+impl Report {
+    pub async fn gather(store: &mut Store, unregistered: BTreeSet<QueueName>) -> Result<Self, Error> {
+        let overview = store.overview(unregistered).await?;
+        let age = |since| Timestamp::now().since(since).as_secs_f64();
+        let unheard = overview.queues.iter().filter(|queue| queue.is_unheard());
+        let mut report = Self {
+            queues: Vec::new(),
+            processes: Vec::new(),
+            running: Vec::new(),
+            scheduled: overview.size_of(Set::Schedule),
+            retry: overview.size_of(Set::Retry),
+            dead: overview.size_of(Set::Dead),
+            warnings: unheard.map(QueueState::unheard_warning).collect(),
+        };
+        for queue in &overview.queues {
+            report.queues.push(Queue::gather(store, queue).await?);
+        }
+        for process in overview.processes {
+            report.running.extend(store.running(&process).await?.into_iter().map(|running| Running {
+                jid: running.job.jid().into_owned(),
+                class: running.job.class().into_owned(),
+                queue: running.queue,
+                age_s: age(running.since),
+                process: process.identity.clone(),
+            }));
+            report.processes.push(Process {
+                kind: if process.is_posse() { "posse" } else { "sidekiq" },
+                identity: process.identity,
+                quiet: process.is_quiet,
+                busy: process.busy,
+                concurrency: process.concurrency,
+                rss_bytes: process.rss_kib.saturating_mul(1024),
+                silent_s: age(process.beat),
+                queues: process.queues,
+            });
+        }
+        report.running.sort_by(|a, b| b.age_s.total_cmp(&a.age_s));
+        Ok(report)
+    }
+}
+
+impl Queue {
+    async fn gather(store: &mut Store, queue: &QueueState) -> Result<Self, Error> {
+        let counts = if queue.size > 0 { store.classes_in(queue).await? } else { Default::default() };
+        let share = |(class, count): (String, f64)| Share {
+            class,
+            share: (count / queue.total() as f64 * 1000.0).round() / 1000.0,
+        };
+        let mut classes: Vec<_> = counts.into_iter().map(share).collect();
+        classes.sort_by(|a, b| b.share.total_cmp(&a.share).then_with(|| a.class.cmp(&b.class)));
+        Ok(Self {
+            name: queue.name.clone(),
+            size: queue.size,
+            latency_s: queue.latency.as_secs_f64(),
+            listeners: queue.listeners,
+            classes,
+        })
+    }
+}

@@ -1,0 +1,81 @@
+//! The processes that work the queues, Sidekiq's included, as their heartbeats describe them.
+
+use std::collections::BTreeSet;
+
+use posse_catalog::QueueName;
+use posse_job::{Job, Timestamp, json_text};
+use serde::Deserialize;
+
+use crate::{Error, Store, reply::Reply, script::args};
+
+/// A process that has beaten within the last minute.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Process {
+    pub identity: String,
+    pub queues: Vec<QueueName>,
+    pub labels: Vec<String>,
+    pub concurrency: usize,
+    #[serde(skip)]
+    pub busy: usize,
+    #[serde(skip)]
+    pub is_quiet: bool,
+    #[serde(skip)]
+    pub rss_kib: usize,
+    #[serde(skip)]
+    pub beat: Timestamp,
+}
+
+/// A job that was running at its process's last beat.
+#[derive(Debug)]
+pub struct Running {
+    pub queue: String,
+    pub job: Job,
+    pub since: Timestamp,
+}
+
+impl Process {
+    pub fn is_posse(&self) -> bool {
+        self.labels.iter().any(|label| label == "posse")
+    }
+}
+
+impl Store {
+    pub async fn processes(&mut self) -> Result<Vec<Process>, Error> {
+        let members = self.command("SMEMBERS", args!["processes"]).await?;
+        let mut processes = Vec::new();
+        for identity in members.items().map(Reply::text).collect::<BTreeSet<_>>() {
+            let fields = args![identity, "info", "busy", "quiet", "rss", "beat", "concurrency"];
+            let [info, busy, quiet, rss, beat, concurrency] = self.command("HMGET", fields).await?.split();
+            let Ok(process) = serde_json::from_str::<Process>(&info.text()) else { continue };
+            processes.push(Process {
+                identity,
+                concurrency: process.concurrency.max(concurrency.count()),
+                busy: busy.count(),
+                is_quiet: quiet.text() == "true",
+                rss_kib: rss.count(),
+                beat: beat.float().and_then(Timestamp::from_number).unwrap_or_default(),
+                ..process
+            });
+        }
+        Ok(processes)
+    }
+
+    pub async fn running(&mut self, process: &Process) -> Result<Vec<Running>, Error> {
+        let read = |entry: Reply| {
+            let entry = Job::parse(&entry.bytes()?).ok()?;
+            // Some versions store the payload as an object, and others as its text.
+            let payload = entry.raw("payload").map(|raw| json_text(raw).unwrap_or(raw.into()))?;
+            let (queue, since) = (entry.text("queue")?.into_owned(), entry.time("run_at")?);
+            Some(Running { queue, job: Job::parse(payload.as_bytes()).ok()?, since })
+        };
+        for suffix in ["work", "workers"] {
+            let entries = self.command("HVALS", args![format!("{}:{suffix}", process.identity)]).await?;
+            let running: Vec<_> = entries.items().filter_map(read).collect();
+            if !running.is_empty() {
+                return Ok(running);
+            }
+        }
+        Ok(Vec::new())
+    }
+}
