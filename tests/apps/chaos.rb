@@ -18,3 +18,28 @@ class Chaos < Act
 
   def do_breed = Ledger.note("enqueue", jid: Chaos.perform_async("lock"), parent: jid)
 end
+
+# A class that is limited to 5 at once. Each run locks one of five files, so finding them all taken means a sixth.
+class Capped < Chaos
+  def perform(*)
+    # Only one run looks at a time, so the files that it finds taken were all taken at once.
+    File.open("slots.lock", "a") { |turn| turn.flock(File::LOCK_EX) && take_slot }
+    super
+  ensure
+    @slots&.each(&:close)
+  end
+
+  private
+
+  def take_slot
+    @slots = Array.new(5) { |index| File.open("slot-#{index}.lock", File::RDWR | File::CREAT) }
+    index = @slots.index { |slot| slot.flock(File::LOCK_EX | File::LOCK_NB) }
+    return Ledger.note("excess", pools: [Process.ppid, *@slots.map { |slot| slot.read.to_i }]) unless index
+
+    @slots[index].syswrite("#{Process.ppid}\n")
+    Ledger.note("full") if index == 4
+  end
+end
+
+# A class that is deduplicated.
+class Unique < Chaos; end

@@ -10,6 +10,9 @@ pub const GITLAB_FETCHER: &str = "require 'sidekiq-reliable-fetch'
       Sidekiq::ReliableFetch.setup_reliable_fetch!(config)
     end";
 
+const CONTROLS: &str = "posse['schedule'] = 'schedule.yml'
+posse['workers'] = { 'Capped' => { 'concurrency_limit' => 5 }, 'Unique' => { 'deduplicate' => 'until_executed' } }";
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Subject {
     Posse,
@@ -31,6 +34,11 @@ struct Audit {
     duplicates: usize,
     /// Runs of one job at once, other than after a lost lease.
     overlaps: usize,
+    /// Runs past the limit of 5, with the same exception, and runs that reached it.
+    excesses: usize,
+    at_the_limit: usize,
+    /// The recurring job's ticks, in the order of their pushes.
+    ticks: Vec<f64>,
     keys_left: Vec<String>,
 }
 
@@ -40,6 +48,8 @@ struct Chaos {
     daemons: Vec<Daemon>,
     /// The pools that have logged the loss of their lease.
     dispossessed: HashSet<u64>,
+    /// The unique jobs that were not dropped.
+    unique: BTreeSet<String>,
     random: fastrand::Rng,
 }
 
@@ -59,6 +69,8 @@ impl Chaos {
                 "1",
                 "--log-level",
                 "warn",
+                "--config",
+                "posse.rb",
             ])),
         }
     }
@@ -108,7 +120,22 @@ impl Chaos {
             8..28 => "sleep 0.1",
             _ => "nothing",
         };
-        with(act(&number.to_string(), &["lock", step]), json!({ "class": "Chaos", "retry": 1000 }))
+        let (class, step) = match self.subject {
+            Subject::Posse if number.is_multiple_of(25) => ("Capped", "sleep 0.05"),
+            _ => ("Chaos", step),
+        };
+        with(act(&number.to_string(), &["lock", step]), json!({ "class": class, "retry": 1000 }))
+    }
+
+    /// Pushes unique jobs, of which some are twins, and pauses something for a moment.
+    fn use_controls(&mut self) {
+        let twins = "[\"lock\", \"sleep 0.1\", 1]\n[\"lock\", \"sleep 0.1\", 2]\n".repeat(3);
+        let mut enqueue = self.world.command(POSSE);
+        let jids =
+            Finished::of(enqueue.args(["enqueue", "--config", "posse.rb", "Unique", "-"]), twins.as_bytes()).ok();
+        self.unique.extend(jids.lines().map(String::from));
+        let target = ["--class=Chaos", "--class=Capped", "--queue=default"][self.random.usize(..3)];
+        self.world.posse(&["pause", target, "--for", "0.2"]).ok();
     }
 
     fn is_drained(&mut self) -> bool {
@@ -117,7 +144,8 @@ impl Chaos {
         redis.hurry_retries();
         // One script, since jobs move between these.
         let count = "local n = redis.call('LLEN', 'queue:default') + redis.call('ZCARD', 'retry')
-                     for _, key in ipairs(redis.call('KEYS', ARGV[1])) do n = n + 1 end return n";
+                     for _, key in ipairs(redis.call('KEYS', ARGV[1])) do n = n + 1 end
+            return n + #redis.call('KEYS', 'posse:1:waitlist:*')";
         redis.ask::<usize>(&[
             "EVAL",
             count,
@@ -144,7 +172,11 @@ impl Chaos {
         };
         let finishes = world.jids("finish");
         let finished = BTreeSet::from_iter(finishes.clone());
-        let expected: BTreeSet<_> = (0..pushed).map(|number| number.to_string()).chain(world.jids("enqueue")).collect();
+        let expected: BTreeSet<_> = (0..pushed)
+            .map(|number| number.to_string())
+            .chain(world.jids("enqueue"))
+            .chain(self.unique.clone())
+            .collect();
         let unfinished = &(&(&expected - &finished) - &stored(vec!["retry".into()], "ZRANGE"))
             - &stored(vec!["queue:default".into()], "LRANGE");
         let buried = &unfinished & &stored(vec!["dead".into(), "interrupted".into()], "ZRANGE");
@@ -159,7 +191,14 @@ impl Chaos {
             stranded: stranded.len(),
             duplicates: finishes.len() - finished.len(),
             overlaps: world.ledger("overlap").iter().filter(|overlap| !is_excused(overlap)).count(),
-            keys_left: redis.lasting_keys(),
+            excesses: world.ledger("excess").iter().filter(|excess| !is_excused(excess)).count(),
+            at_the_limit: world.ledger("full").len(),
+            ticks: redis.jobs("queue:ticks").iter().map(|job| job["scheduled_at"].as_f64().unwrap()).collect(),
+            keys_left: redis
+                .lasting_keys()
+                .into_iter()
+                .filter(|key| !["posse:1:controls", "posse:1:ticks"].contains(&&**key))
+                .collect(),
         }
     }
 }
@@ -169,11 +208,14 @@ fn run(subject: Subject, count: usize, strikes: usize) -> Audit {
     let world = World::with_redis(&["--appendonly", "yes", "--appendfsync", "always"]);
     world.write("config/sidekiq.yml", ":poll_interval_average: 1");
     world.write("initializer.rb", if subject == Subject::GitlabFetcher { GITLAB_FETCHER } else { "" });
+    world.write("posse.rb", if subject == Subject::Posse { CONTROLS } else { "" });
+    world.write("schedule.yml", "tick: {cron: '* * * * * *', class: Noop, queue: ticks}");
     let mut chaos = Chaos {
         world,
         subject,
         daemons: Vec::new(),
         dispossessed: HashSet::new(),
+        unique: BTreeSet::new(),
         random: fastrand::Rng::with_seed(seed),
     };
     chaos.daemons = (0..3).map(|_| chaos.start()).collect();
@@ -188,6 +230,9 @@ fn run(subject: Subject, count: usize, strikes: usize) -> Audit {
             chaos.world.redis.live_processes() >= 3
         });
         let jobs: Vec<_> = (round * batch..(round + 1) * batch).map(|number| chaos.job(number)).collect();
+        if subject == Subject::Posse {
+            chaos.use_controls();
+        }
         chaos.world.redis.push_all(jobs);
         until("half the batch to be taken", || chaos.world.redis.size("queue:default") < batch / 2);
         chaos.strike(kind);
@@ -210,6 +255,8 @@ fn run(subject: Subject, count: usize, strikes: usize) -> Audit {
 fn no_job_is_lost_in_chaos() {
     let audit = run(Subject::Posse, scale(12_000, 100_000), scale(24, 100));
     assert_eq!((audit.lost, audit.overlaps, &audit.keys_left[..]), (0, 0, &[][..]), "{audit:?}");
+    assert!(audit.excesses == 0 && audit.at_the_limit > 0, "{audit:?}");
+    assert!(audit.ticks.len() > 5 && audit.ticks.is_sorted_by(|earlier, later| earlier < later), "{audit:?}");
 }
 
 #[test]

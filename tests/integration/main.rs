@@ -4,8 +4,10 @@ mod support;
 
 mod chaos;
 mod crashes;
+mod cron;
 mod differential;
 mod enqueue;
+mod flow;
 mod gem;
 mod hosting;
 mod jobs;
@@ -24,5 +26,6 @@ mod selectors;
 mod settings;
 mod supervision;
 mod systemd;
+mod unique;
 mod web_ui;
 mod workers;

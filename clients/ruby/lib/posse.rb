@@ -5,11 +5,12 @@ require "sidekiq"
 
 require_relative "posse/client_middleware"
 require_relative "posse/context"
+require_relative "posse/deduplication"
 require_relative "posse/server_middleware"
 require_relative "posse/size_limiter"
 require_relative "posse/worker"
 
-# Gives a Sidekiq app the worker attributes, routing, context and size limits that GitLab has.
+# Gives a Sidekiq app the worker attributes, routing, context, size limits and deduplication that GitLab has.
 module Posse
   class << self
     attr_reader :routes, :size_limiter
@@ -22,6 +23,7 @@ module Posse
       @routes = routes.is_a?(Hash) ? routes : JSON.parse(File.read(routes, encoding: "bom|utf-8"))
       @size_limiter = SizeLimiter.new(**size_limiter)
       config = Sidekiq.respond_to?(:default_configuration) ? Sidekiq.default_configuration : Sidekiq
+      Sidekiq::Client.prepend(Deduplication::Client)
       config.client_middleware.add(ClientMiddleware)
       config.server_middleware.prepend(ServerMiddleware)
     end

@@ -5,11 +5,12 @@ use std::process::ExitCode;
 
 use clap::Args;
 use posse_catalog::{Group, text::printable};
-use posse_config::{Flags, Resolved, Settings};
+use posse_config::{Flags, Recurring, Resolved, Settings};
+use posse_job::Timestamp;
 use serde_json::json;
 
 use crate::setup;
-use crate::terminal::{Style, paint, table};
+use crate::terminal::{Style, paint, section, table};
 
 /// Show the effective settings, where each came from, and what is wrong with them
 #[derive(Args)]
@@ -48,7 +49,13 @@ impl Check {
 
         let out = &mut io::stdout().lock();
         let threads = |group: &Group| settings.concurrency.threads(group.queues.len());
+        let next_runs = |job: &Recurring| -> Vec<_> {
+            let ticks = std::iter::successors(job.cron.after(Timestamp::now()), |tick| job.cron.after(*tick));
+            ticks.take(3).map(|tick| job.cron.show(tick)).collect()
+        };
         if self.json {
+            let entry = |job: &Recurring| json!({ "name": job.name, "class": job.class, "cron": job.cron, "next": next_runs(job) });
+            let schedule: Vec<_> = settings.schedule.iter().map(entry).collect();
             let groups: Vec<_> = groups
                 .iter()
                 .map(|g| json!({ "group": g.source, "concurrency": threads(g), "queues": g.queues }))
@@ -56,7 +63,7 @@ impl Check {
             writeln!(
                 out,
                 "{:#}",
-                json!({ "settings": origins, "groups": groups, "warnings": warnings, "notes": notes })
+                json!({ "settings": origins, "groups": groups, "schedule": schedule, "warnings": warnings, "notes": notes })
             )?;
         } else {
             table(
@@ -75,6 +82,10 @@ impl Check {
             };
             table(out, [">POOL", "GROUP", ">THREADS", "QUEUES"], groups.iter().enumerate().map(row))?;
             writeln!(out)?;
+            let row = |job: &Recurring| {
+                [job.name.clone(), job.class.clone(), job.cron.to_string(), next_runs(job).join("  ")]
+            };
+            section(out, ["RECURRING", "CLASS", "CRON", "NEXT RUNS"], settings.schedule.iter().map(row))?;
             notes.iter().try_for_each(|note| writeln!(out, "note: {}", printable(note)))?;
             warnings
                 .iter()

@@ -26,7 +26,8 @@ const BATCH_BYTES: usize = 64 << 10;
   echo '{"class": "ImportWorker", "args": [42], "in": 60, "meta": {"user": "ann"}}' | posse enqueue
 
 Each line of input is an array of arguments, or an object with any of class, args, queue, at, in, meta,
-correlation_id and Sidekiq's options. Flags give the defaults. If any line is bad, nothing is enqueued."#)]
+correlation_id and Sidekiq's options. Flags give the defaults. If any line is bad, nothing is enqueued.
+For a job that is deduplicated, the jid is its twin's."#)]
 pub struct Enqueue {
     /// The job's class; without it, jobs are read from standard input
     class: Option<String>,
@@ -84,6 +85,9 @@ impl Enqueue {
 
         let settings = self.common.settings()?;
         let reader = Reader { defaults, max_line: settings.max_job_size, client: Client::new(settings) };
+        // For the lines about jobs that are deduplicated.
+        let log = posse_pool::log::Output::start(|lines| _ = io::stderr().write_all(lines));
+        posse_pool::log::install(log.clone());
         match self.args.as_deref().unwrap_or("[]") {
             args if class.is_some() && args != "-" => {
                 ensure!(
@@ -95,6 +99,7 @@ impl Enqueue {
             }
             _ => reader.bulk()?,
         }
+        log.flush(std::time::Duration::from_secs(5));
         Ok(ExitCode::SUCCESS)
     }
 }
@@ -189,7 +194,7 @@ impl Reader {
         let mut jids = String::new();
         for enqueued in self.client.push(jobs).await? {
             enqueued.oversize.iter().for_each(|oversize| remark(format_args!("warning: {oversize}")));
-            jids.extend([&text::printable(&enqueued.jid), "\n"]);
+            jids.extend([&text::printable(enqueued.duplicate_of.as_ref().unwrap_or(&enqueued.jid)), "\n"]);
         }
         // A reader who has seen enough jids must not stop the rest from being enqueued.
         _ = io::stdout().write_all(jids.as_bytes());

@@ -5,8 +5,11 @@ mod check;
 mod demo;
 mod enqueue;
 mod jobs;
+mod limit;
 mod manual;
 mod migrate;
+mod pause;
+mod release;
 mod routes;
 mod run;
 mod setup;
@@ -42,6 +45,10 @@ enum Command {
     Catalog(catalog::WriteCatalog),
     Status(status::Status),
     Jobs(Box<jobs::Jobs>),
+    Pause(pause::Pause),
+    Resume(pause::Resume),
+    Limit(limit::Limit),
+    Release(release::Release),
     Man(manual::Man),
     Completions(manual::Completions),
     /// What the supervisor starts. The title is only for `ps`.
@@ -93,6 +100,10 @@ impl Command {
             Self::Catalog(catalog) => catalog.execute(),
             Self::Status(status) => status.execute(),
             Self::Jobs(jobs) => jobs.execute(),
+            Self::Pause(pause) => pause.execute(),
+            Self::Resume(resume) => resume.execute(),
+            Self::Limit(limit) => limit.execute(),
+            Self::Release(release) => release.execute(),
             Self::Man(man) => man.execute(),
             Self::Completions(completions) => completions.execute(),
             Self::Runner => {

@@ -8,7 +8,7 @@ use indicatif::ProgressBar;
 use posse_catalog::{QueueName, Reason};
 use posse_config::Settings;
 use posse_job::Job;
-use posse_store::{Location, Moved, Place, Put, Set, Sieve, Store, Stored};
+use posse_store::{Location, Moved, Place, Put, Set, Sieve, Store, Stored, Waitlist};
 use serde_json::json;
 
 use crate::setup::{self, Common, Interruption};
@@ -87,7 +87,7 @@ async fn migrate(settings: &Settings, is_dry: bool, interruption: &Interruption)
     if !is_dry {
         store.restore_asides().await?;
     }
-    let queues = store.full_queues().await?.into_iter().map(Location::Queue);
+    let queues = store.queue_locations(None).await?;
     // The sets come first, so that a job which falls due meanwhile is found in its queue.
     let locations: Vec<_> = [Set::Schedule, Set::Retry].map(Location::Set).into_iter().chain(queues).collect();
     let (planned, left) = survey(&mut store, settings, &locations, interruption).await?;
@@ -138,7 +138,10 @@ fn judge(settings: &Settings, location: &Location, stored: &Stored) -> Verdict {
     let Ok(job) = Job::parse(&stored.payload) else { return Verdict::Leave("the payload cannot be read".into()) };
     let route = settings.router.route(&job.class());
     let shard = route.shard.as_deref().unwrap_or(Settings::MAIN_SHARD);
-    let queue = if let Location::Queue(queue) = location { queue.clone() } else { job.queue() };
+    let queue = match location {
+        Location::Queue(queue) | Location::Waitlist(Waitlist { queue, .. }) => queue.clone(),
+        Location::Set(_) => job.queue(),
+    };
     if route.reason == Reason::Mail {
         Verdict::Leave("mail is never moved".into())
     } else if settings.router.catalog.find(&job.class()).is_none() {
@@ -166,6 +169,7 @@ impl Sieve for Mover<'_> {
         let job = job.edit().set("queue", &*queue).finish();
         Some(match self.location {
             Location::Queue(_) => Place::Back(queue).with(job),
+            Location::Waitlist(list) => Place::Waitlist(Waitlist::new(&list.class, queue), stored.ticket?).with(job),
             Location::Set(set) => Place::At(*set, stored.score?).with(job),
         })
     }

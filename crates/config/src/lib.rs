@@ -6,22 +6,28 @@
 //! - [`Redis`] says where a Redis is, and never prints its passwords.
 
 mod advice;
+mod cron;
 mod flags;
 mod gitlab_rb;
 mod gitlab_yml;
 mod layers;
+mod limits;
 mod logging;
 mod redis;
 mod resolve;
+mod schedule;
 mod settings;
 mod value;
 mod workers;
 
+pub use cron::Cron;
 pub use flags::{AppFlags, DaemonFlags, Flags, RedisFlags};
 pub use layers::Origin;
+pub use limits::{Limits, Rate};
 pub use logging::{Destination, Format, Level, Target};
 pub use redis::{Address, Host, Pem, Redis, RedisOptions, Secret, Tls};
 pub use resolve::{Located, Resolved, locate, resolve};
+pub use schedule::Recurring;
 pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Settings};
 pub use value::Seconds;
 pub use workers::{RustWorker, WorkerOptions};

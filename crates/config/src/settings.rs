@@ -6,7 +6,7 @@ use posse_catalog::{Group, Router};
 use posse_job::limiter::SizeLimiter;
 use serde::{Deserialize, Serialize};
 
-use crate::{Destination, Level, Redis, Secret, WorkerOptions};
+use crate::{Destination, Level, Recurring, Redis, Secret, WorkerOptions};
 
 /// Every setting, resolved. Pools receive it from the supervisor over a socket, so secrets stay out of arguments.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,6 +24,7 @@ pub struct Settings {
     pub router: Router,
     pub workers: BTreeMap<String, WorkerOptions>,
     pub size_limiter: SizeLimiter,
+    pub schedule: Vec<Recurring>,
     /// One for each pool. With none, the app's own Sidekiq settings choose the queues.
     pub groups: Vec<Group>,
     pub concurrency: Concurrency,
@@ -84,6 +85,12 @@ pub struct Endpoint {
 impl Settings {
     pub const MAIN_SHARD: &str = "main";
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
+
+    /// The recurring jobs that are routed to this daemon's shard, where a tick and its push can be one step.
+    pub fn own_schedule(&self) -> Vec<&Recurring> {
+        let shard = |job: &Recurring| self.router.route(&job.class).shard.unwrap_or_else(|| Self::MAIN_SHARD.into());
+        self.schedule.iter().filter(|job| shard(job) == self.shard).collect()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -139,7 +139,7 @@ macro_rules! parsed {
 }
 
 parsed!(u16: "expected a number up to 65535", u32: "expected a whole number", u64: "expected a whole number");
-parsed!(Seconds, Format, Level, posse_job::limiter::Mode);
+parsed!(crate::Rate, Seconds, Format, Level, posse_job::limiter::Mode);
 
 #[cfg(test)]
 mod tests {

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use posse_catalog::closest;
+use posse_job::unique::{Deduplication, Until};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Seconds, value::Setting};
+use crate::{Limits, Rate, Seconds, value::Setting};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WorkerOptions {
@@ -20,6 +21,10 @@ pub struct WorkerOptions {
     pub command: Option<Vec<String>>,
     /// Whether this binary has a worker for it.
     pub rust: bool,
+    /// Zero is no limit.
+    pub concurrency_limit: u32,
+    pub rate_limit: Option<Rate>,
+    pub deduplicate: Option<Deduplication>,
 }
 
 /// What a worker in Rust declares.
@@ -29,14 +34,26 @@ pub struct RustWorker {
     pub loggable_arguments: Vec<usize>,
 }
 
-const KEYS: [&str; 4] = ["loggable_arguments", "big_payload", "timeout", "command"];
+const KEYS: [&str; 10] = [
+    "loggable_arguments",
+    "big_payload",
+    "timeout",
+    "command",
+    "concurrency_limit",
+    "rate_limit",
+    "deduplicate",
+    "ttl",
+    "including_scheduled",
+    "reschedule_once",
+];
 
 impl Setting for WorkerOptions {
     fn read(value: &Value) -> Result<Self, String> {
         let mut options = Self::default();
-        for (key, value) in
-            value.as_object().ok_or("expected a hash of options")?.iter().filter(|(_, value)| !value.is_null())
-        {
+        let mut given = Vec::from_iter(value.as_object().ok_or("expected a hash of options")?);
+        // It has options of its own.
+        given.sort_by_key(|(key, _)| *key != "deduplicate");
+        for (key, value) in given.into_iter().filter(|(_, value)| !value.is_null()) {
             options.set(key, value).map_err(|cause| format!("'{key}': {cause}"))?;
         }
         Ok(options)
@@ -55,12 +72,41 @@ impl WorkerOptions {
         self.rust || self.command.is_some()
     }
 
+    pub fn limits(&self) -> Limits {
+        Limits { concurrency: Some(self.concurrency_limit).filter(|limit| *limit > 0), rate: self.rate_limit }
+    }
+
+    fn deduplication(&mut self) -> Result<&mut Deduplication, &'static str> {
+        self.deduplicate.as_mut().ok_or("it is an option of 'deduplicate', which is not set")
+    }
+
     fn set(&mut self, key: &str, value: &Value) -> Result<(), String> {
         match key {
             "loggable_arguments" => {
                 self.loggable_arguments = Vec::<u32>::read(value)?.into_iter().map(|n| n as usize).collect()
             }
             "big_payload" => self.big_payload = bool::read(value)?,
+            "concurrency_limit" => self.concurrency_limit = u32::read(value)?,
+            "rate_limit" => self.rate_limit = Some(Rate::read(value)?),
+            "deduplicate" => {
+                let until = match value.as_str() {
+                    Some("until_executing") => Until::Executing,
+                    Some("until_executed") => Until::Executed,
+                    _ => return Err("expected 'until_executing' or 'until_executed'".into()),
+                };
+                let ttl = Deduplication::DEFAULT_TTL;
+                self.deduplicate =
+                    Some(Deduplication { until, ttl, including_scheduled: false, reschedule_once: false });
+            }
+            "ttl" => match Seconds::read(value)?.0.as_secs_f64() {
+                0.0 => return Err("it must be above 0".into()),
+                ttl => self.deduplication()?.ttl = ttl,
+            },
+            "including_scheduled" => self.deduplication()?.including_scheduled = bool::read(value)?,
+            "reschedule_once" => match (bool::read(value)?, self.deduplication()?) {
+                (true, rules) if rules.until == Until::Executing => return Err("it needs 'until_executed'".into()),
+                (is_on, rules) => rules.reschedule_once = is_on,
+            },
             "timeout" => self.timeout = Some(Seconds::read(value)?.0),
             "command" if value.as_array().is_some_and(|words| !words.is_empty()) => {
                 self.command = Some(Vec::read(value)?)

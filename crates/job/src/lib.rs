@@ -6,6 +6,7 @@
 //! - [`retry`] decides what becomes of a job that failed.
 //! - [`due`] prepares a scheduled or retrying job for its queue.
 //! - [`crash`] keeps the record of a job that was running when its process died.
+//! - [`unique`] marks a job for deduplication.
 
 pub mod compression;
 pub mod crash;
@@ -15,6 +16,7 @@ mod new;
 mod payload;
 pub mod retry;
 mod time;
+pub mod unique;
 
 pub use new::{InvalidJob, NewJob};
 pub use payload::{Changes, Edit, Jid, Job, MAX_NESTING, Unreadable, json_text};

@@ -148,6 +148,17 @@ impl Job {
         self.raw("args").filter(|args| *args != "null").unwrap_or("[]")
     }
 
+    /// The same, out of Active Job's envelope if they are in one.
+    pub fn own_arguments(&self) -> &str {
+        #[derive(Deserialize)]
+        struct Envelope<'a> {
+            #[serde(borrow)]
+            arguments: &'a RawValue,
+        }
+        let envelope = self.raw("wrapped").and_then(|_| self.get::<(Envelope<'_>,)>("args"));
+        envelope.map_or(self.args(), |(envelope,)| envelope.arguments.get())
+    }
+
     /// When the job began to wait in its queue.
     pub fn waiting_since(&self) -> Option<Timestamp> {
         self.time("enqueued_at").or_else(|| self.time("created_at"))

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use posse_catalog::QueueName;
-use posse_store::{Error, Exchange, Holder};
+use posse_store::{Error, Exchange, Holder, Source};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::event::{Event, Events};
@@ -53,8 +53,8 @@ impl Courier {
     async fn persist(&mut self, mut exchange: Option<Exchange>) -> Option<bool> {
         loop {
             // A new connection has asked to hear of no queue yet.
-            let must_probe = exchange.is_none() || !self.holder.is_resumed();
-            match self.attempt(&mut exchange, must_probe).await {
+            let mut must_probe = exchange.is_none() || !self.holder.is_resumed();
+            match self.attempt(&mut exchange, &mut must_probe).await {
                 Ok(()) => {
                     self.outage.end();
                     return Some(must_probe);
@@ -71,17 +71,20 @@ impl Courier {
         }
     }
 
-    async fn attempt(&mut self, exchange: &mut Option<Exchange>, must_probe: bool) -> Result<(), Error> {
+    async fn attempt(&mut self, exchange: &mut Option<Exchange>, must_probe: &mut bool) -> Result<(), Error> {
         if !self.holder.is_resumed() {
             self.holder.resume(exchange.as_ref().unwrap_or(&Exchange::default())).await?;
         }
         if let Some(asked) = exchange {
             let traded = self.holder.exchange(asked).await?;
+            *must_probe |= traded.are_controls_stale;
             _ = self.events.send(Event::Traded(Box::new((std::mem::take(asked), traded))));
             *exchange = None;
         }
-        if must_probe {
-            _ = self.events.send(Event::Pushed(self.holder.probe(&self.queues).await?));
+        if *must_probe {
+            _ = self.events.send(Event::Controls(Box::new(self.holder.controls().await?)));
+            let not_empty = self.holder.probe(&self.queues).await?;
+            _ = self.events.send(Event::Pushed(not_empty.into_iter().map(Source::Queue).collect()));
         }
         Ok(())
     }

@@ -1,8 +1,7 @@
 //! Everything that can happen to a pool, apart from its timer and its runners' reports.
 
-use posse_catalog::QueueName;
 use posse_job::{Job, compression::InflateError};
-use posse_store::{Exchange, JobId, Traded};
+use posse_store::{Controls, Exchange, JobId, Source, Traded};
 use tokio::sync::mpsc;
 
 use crate::control::Command;
@@ -12,8 +11,9 @@ pub(crate) enum Event {
     Command(Command),
     /// Redis has answered an exchange.
     Traded(Box<(Exchange, Traded)>),
-    /// These queues have jobs, or had a moment ago.
-    Pushed(Vec<QueueName>),
+    /// These have jobs, or had a moment ago.
+    Pushed(Vec<Source>),
+    Controls(Box<Controls>),
     /// Some jobs are due, and must pass through the app's client middleware.
     Due,
     Inflated(JobId, Result<Job, InflateError>),

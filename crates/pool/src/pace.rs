@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 /// Finished jobs are counted over this window, and the one before it.
 const WINDOW: Duration = Duration::from_millis(10);
 /// Longer jobs gain nothing from being fetched early, and are not counted.
-const SHORT: Duration = Duration::from_millis(20);
+pub(crate) const SHORT: Duration = Duration::from_millis(20);
 const AHEAD: Duration = Duration::from_millis(6);
 const MAX_AHEAD: usize = 1000;
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use posse_catalog::QueueName;
-use posse_store::Take;
+use posse_store::{Source, Take};
 
 /// A batch is shared between this many draws. More would follow the weights no better over time, and cost Redis more.
 const DRAWS: usize = 4;
@@ -14,6 +14,7 @@ pub(crate) struct Queues {
     weighted: Vec<(QueueName, u32)>,
     positions: HashMap<QueueName, usize>,
     awake: BTreeSet<usize>,
+    paused: BTreeSet<usize>,
     is_strict: bool,
     random: fastrand::Rng,
 }
@@ -26,12 +27,25 @@ impl Queues {
             positions: weighted.iter().enumerate().map(|(index, (queue, _))| (queue.clone(), index)).collect(),
             weighted: weighted.iter().map(|(queue, weight)| (queue.clone(), (*weight).max(1))).collect(),
             awake: BTreeSet::new(),
+            paused: BTreeSet::new(),
             random: fastrand::Rng::new(),
         }
     }
 
     pub fn wake(&mut self, queue: &str) {
-        self.awake.extend(self.positions.get(queue));
+        self.awake.extend(self.positions.get(queue).filter(|index| !self.paused.contains(index)));
+    }
+
+    pub fn has(&self, queue: &str) -> bool {
+        self.positions.contains_key(queue)
+    }
+
+    /// A paused queue cannot be woken. One that is paused no longer wakes now.
+    pub fn pause(&mut self, is_paused: impl Fn(&QueueName) -> bool) {
+        let paused: BTreeSet<_> =
+            (0..self.weighted.len()).filter(|index| is_paused(&self.weighted[*index].0)).collect();
+        self.awake = &(&self.awake | &self.paused) - &paused;
+        self.paused = paused;
     }
 
     /// Shares `room` between some of the queues that are awake.
@@ -70,7 +84,7 @@ impl Queues {
         }
         let take = |(index, share): (usize, usize)| {
             self.awake.remove(&index);
-            Take { queue: self.weighted[index].0.clone(), share }
+            Take { source: Source::Queue(self.weighted[index].0.clone()), share, limits: None }
         };
         shares.into_iter().map(take).collect()
     }
@@ -89,7 +103,8 @@ mod tests {
         for _ in 0..3000 {
             names.iter().for_each(|name| queues.wake(name));
             for take in queues.plan(room) {
-                taken[take.queue.parse::<usize>().unwrap()] += take.share;
+                taken[names.iter().position(|name| take.source == Source::Queue((*name).into())).unwrap()] +=
+                    take.share;
             }
         }
         taken
@@ -113,7 +128,7 @@ mod tests {
         let mut queues = Queues::new(&[("a".into(), 1)]);
         queues.wake("a");
         queues.wake("another pool's");
-        assert_eq!(queues.plan(2), [Take { queue: "a".into(), share: 2 }]);
+        assert_eq!(queues.plan(2), [Take { source: Source::Queue("a".into()), share: 2, limits: None }]);
         assert_eq!(queues.plan(2), []);
     }
 }

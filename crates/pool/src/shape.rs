@@ -1,11 +1,11 @@
 //! What a pool works with, once the operator's settings and the app's own have been put together.
 
-use std::{ffi::OsString, time::Duration};
+use std::{collections::BTreeMap, ffi::OsString, time::Duration};
 
 use posse_catalog::{Group, QueueName};
 use posse_config::{App, Concurrency, Redis, RedisOptions, Settings};
 use posse_job::{Timestamp, retry::Policy};
-use posse_runner::protocol::{Boot, Booted};
+use posse_runner::protocol::{Boot, Booted, JobClass, Scheduled};
 use posse_store::{DeadLimits, Identity};
 use serde_json::{Map, Value, json};
 
@@ -20,6 +20,7 @@ pub(crate) struct Shape {
     pub policy: Policy,
     pub dead_limits: DeadLimits,
     pub other_capsules: Vec<String>,
+    pub scheduled_classes: BTreeMap<String, JobClass>,
     tag: String,
     labels: Vec<String>,
 }
@@ -56,7 +57,14 @@ impl Plan {
 
     pub(crate) fn boot(&self, app: &App, identity: &Identity) -> Box<Boot> {
         let settings = &self.settings;
+        let scheduled = |job: &posse_config::Recurring| Scheduled {
+            name: job.name.clone(),
+            class: job.class.clone(),
+            args: job.args.clone(),
+            is_native: settings.workers.get(&job.class).is_some_and(|options| options.is_native()),
+        };
         Box::new(Boot {
+            schedule: settings.schedule.iter().map(scheduled).collect(),
             arguments: self.sidekiq_arguments(&app.require),
             fallback_queues: if self.group().is_some() { Vec::new() } else { settings.router.known_queues() },
             fallback_concurrency: Concurrency::DEFAULT,
@@ -125,13 +133,16 @@ impl Shape {
             policy: app.policy,
             dead_limits: app.dead_limits,
             other_capsules,
+            scheduled_classes: app.scheduled_classes,
             tag: app.tag,
             labels: app.labels,
         })
     }
 
     /// The pool's `info` for the Busy page, with the keys of every Sidekiq version.
-    pub fn info(&self, identity: &Identity, hostname: &str, capsule: &str) -> String {
+    pub fn info(&self, identity: &Identity, hostname: &str, Plan { capsule, settings, .. }: &Plan) -> String {
+        let limits = settings.workers.iter().map(|(class, options)| (class, options.limits()));
+        let limits: BTreeMap<_, _> = limits.filter(|(_, limits)| !limits.is_none()).collect();
         let weights: Map<_, _> = self.queues.iter().map(|(queue, weight)| (queue.to_string(), json!(weight))).collect();
         let mode = match self.queues.iter().map(|(_, weight)| *weight).max() {
             None | Some(0) => "strict",
@@ -151,6 +162,7 @@ impl Shape {
             "capsules": { capsule: { "concurrency": self.concurrency, "mode": mode, "weights": &weights } },
             "version": self.policy.sidekiq.map(|part| part.to_string()).join("."),
             "embedded": false,
+            "posse_limits": limits,
         })
         .to_string()
     }

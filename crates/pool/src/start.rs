@@ -133,7 +133,7 @@ async fn assemble(
     let queues = shape.queues.iter().map(|(queue, _)| queue.clone()).collect();
     tokio::spawn(Courier { holder, queues, outage: outage.another(), events: events.clone() }.run(asked));
     crew.start(shape.concurrency, &shape.redis);
-    let info = shape.info(&identity, &hostname, &plan.capsule);
+    let info = shape.info(&identity, &hostname, &plan);
     let (supervisor, events) = (supervisor.clone(), events.clone());
     Ok((Parts { plan, shape, identity, info, crew, store, outage, exchanges, supervisor, events, output }, reports))
 }

@@ -7,6 +7,11 @@ module Posse
       # What GitLab's middleware leaves on a job for its logger, besides `extra.*` and instrumentation.
       LOGGED_KEYS = /\A(extra\.|(load_balancing_strategy|dedup_wal_locations|dropped|deferred(_by|_count)?)\z)/
 
+      class << self
+        # The runner of this process, once it runs jobs. The gem asks.
+        attr_accessor :current
+      end
+
       attr_reader :wire, :lifecycle, :reloader, :middleware, :job_logger
 
       def initialize(wire)
@@ -31,6 +36,9 @@ module Posse
 
       def interrupting? = @interrupting
 
+      # Has the pool log a push that the gem dropped. False in a forked process, which cannot.
+      def deduplicated(**facts) = @wire.ours? && @wire.event(:deduplicated, Text.plain(facts)).then { true }
+
       def describe(name, job_class)
         return if @described.key?(name)
 
@@ -54,7 +62,8 @@ module Posse
       def on_boot(boot)
         refusing_on_error do
           @is_forked ? @app.reassign(boot) : @app.load(boot)
-          @wire.event(:booted, @app.join(boot))
+          @schedule = Schedule.new(boot["schedule"], @logging)
+          @wire.event(:booted, @app.join(boot).merge(scheduled_classes: @schedule.classes))
         end
       end
 
@@ -79,7 +88,8 @@ module Posse
       def on_start(order)
         refusing_on_error do
           trap_signals
-          @lifecycle.start
+          Runner.current = self
+          @lifecycle.start { |launcher| @schedule.check(launcher) }
           @app.check_gems
           gather
           has_client_middleware = SIDEKIQ.client_middleware.any?

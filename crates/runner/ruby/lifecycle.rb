@@ -30,9 +30,11 @@ module Posse
         @stopping = false
       end
 
+      # Yields the launcher before it runs.
       def start
         Lifecycle.fire(:startup, reraise: true)
         @launcher = Sidekiq::CLI.instance.launcher = Sidekiq::Launcher.new(SIDEKIQ.options)
+        yield @launcher
         @launcher.run
         @thread = Thread.new { take_steps }
         Thread.new { loop { beat && sleep(BEAT_SECONDS) } }

@@ -121,6 +121,24 @@ pub struct Boot {
     pub ignored_gems: Vec<String>,
     /// Whether the supervisor answers health checks, so that the app must not try to.
     pub serves_health: bool,
+    pub schedule: Vec<Scheduled>,
+}
+
+/// What Ruby is told of a recurring job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Scheduled {
+    pub name: String,
+    pub class: String,
+    pub args: Vec<Value>,
+    pub is_native: bool,
+}
+
+/// What Ruby says of a recurring job's class.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JobClass {
+    pub queue: Option<String>,
+    /// For an Active Job, the Sidekiq class that runs it.
+    pub wrapper: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -159,6 +177,8 @@ pub enum Event {
         message: String,
         fields: Fields,
     },
+    /// A job that the app pushed was dropped.
+    Deduplicated(Box<posse_job::unique::Dropped>),
     /// Somebody signalled the runner itself to stop, as in-process memory killers do.
     Leaving,
     /// Whatever the runner wrote before this moment has been reported.
@@ -188,6 +208,7 @@ pub struct Booted {
     pub capsules: Vec<String>,
     pub tag: String,
     pub labels: Vec<String>,
+    pub scheduled_classes: std::collections::BTreeMap<String, JobClass>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -33,6 +33,7 @@ pub(crate) fn sources() -> Vec<u8> {
         "inheritance",
         "lifecycle",
         "gems",
+        "schedule",
         "database",
         "catalog",
         "stock",

@@ -1,7 +1,7 @@
 -- One pool's round trip: settle what has finished, then take what there is room for.
 --
--- KEYS are the queues to take from. Redis tracks a key that was read, so reading an emptied queue last asks for a
--- message at its next push.
+-- KEYS are the controls, and then the queues and waitlists to take from. Redis tracks a key that was read, so reading
+-- an emptied one last asks for a message at its next change.
 
 local identity, fence, held = arg(), arg(), arg()
 if call('HGET', 'posse:1:fences', identity) ~= fence then
@@ -18,12 +18,21 @@ cursor = cursor + done
 
 local moved = transfers()
 
-local id, budget, max_size = tonumber(arg()), tonumber(arg()), tonumber(arg())
-local oversized = 0
+for _ = 1, tonumber(arg()) do
+  local key, jid, ttl, next_jid, queue, payload = arg(), arg(), arg(), arg(), arg(), arg()
+  if unlock(key, jid) and payload ~= '' and add('LPUSH', 'queue:' .. queue, queue, payload) then
+    lock(key, next_jid, ttl)
+  end
+end
 
--- Holds up to `count` jobs from the front of `list`, as coming from `source`. Returns them, and whether any are left.
-local function take(list, source, count)
-  local taken, suffix = {}, ':' .. source
+local is_stale = (call('HGET', CONTROLS, 'version') or '') ~= arg()
+local id, budget, max_size = tonumber(arg()), tonumber(arg()), tonumber(arg())
+local due_count, oversized = tonumber(arg()), 0
+local EMPTY, MORE, LIMITED = 0, 1, 2
+
+-- Holds up to `count` jobs from the front of a queue. Returns what is left there, and them.
+local function take(list, count)
+  local taken, suffix = {}, ':' .. list
   while count > 0 and budget > 0 do
     local wanted = math.min(count, 128)
     local payloads = attempt('LRANGE', list, -wanted, -1) or {}
@@ -44,7 +53,7 @@ local function take(list, source, count)
       end
     end
     if used == 0 then
-      return taken, false
+      return EMPTY, taken
     end
     if #fields > 0 then
       call('HSET', held, unpack(fields))
@@ -52,23 +61,44 @@ local function take(list, source, count)
     call('LTRIM', list, 0, -used - 1)
     count = used < wanted and 0 or count - used
   end
-  return taken, call('EXISTS', list) == 1
+  return call('EXISTS', list), taken
 end
 
--- What one queue leaves of its share goes to the next.
+-- The same for a waitlist. If its class is at a limit, the wait comes last.
+local function take_waiting(list, count, gate)
+  local taken, free, wait = {}, allowance(gate)
+  while #taken < math.min(count, gate.most, free) and budget > 0 do
+    local member = call('ZRANGE', list, 0, 0)[1]
+    if not member then break end
+    local field, payload = string.format('%d:%s', id, list), string.sub(member, TICKET + 1)
+    call('HSET', held, field, payload)
+    call('ZREMRANGEBYRANK', list, 0, 0)
+    admit(gate, held, field)
+    taken[#taken + 1], id, budget = payload, id + 1, budget - #payload
+  end
+  if call('EXISTS', list) == 1 then
+    return (free <= 0 or (#taken >= free and gate.rate == 0)) and LIMITED or MORE, taken, wait
+  end
+  if gate.concurrency + gate.rate == 0 and call('HDEL', CONTROLS, list) == 1 then
+    revise_controls()
+    is_stale = true
+  end
+  return EMPTY, taken
+end
+
+-- What one leaves of its share goes to the next.
 local takes, room = {}, 0
-for index, key in ipairs(KEYS) do
+for index = 2, is_stale and 0 or #KEYS do
+  local key = KEYS[index]
   room = room + arg()
-  local taken, has_more = take(key, key, room)
-  room = room - #taken
-  takes[index] = { has_more and 1 or 0, taken }
+  takes[index - 1] = string.sub(key, 1, 6) == 'queue:' and { take(key, room) } or { take_waiting(key, room, read_gate()) }
+  room = room - #takes[index - 1][2]
 end
 
 -- Due jobs that must pass through the app's client middleware are held like any others.
 local claimed = {}
 for index, set in ipairs({ 'retry', 'schedule' }) do
-  local count = tonumber(arg())
-  claimed[index] = count > 0 and call('ZRANGEBYSCORE', set, '-inf', now, 'LIMIT', 0, count) or {}
+  claimed[index] = due_count > 0 and call('ZRANGEBYSCORE', set, '-inf', now, 'LIMIT', 0, due_count) or {}
   for _, payload in ipairs(claimed[index]) do
     call('HSET', held, string.format('%d:%s', id, set), payload)
     call('ZREM', set, payload)
@@ -76,4 +106,4 @@ for index, set in ipairs({ 'retry', 'schedule' }) do
   end
 end
 
-return { moved, takes, claimed, oversized }
+return { moved, takes, claimed, oversized, is_stale and 1 or 0, call('TIME') }

@@ -4,10 +4,11 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use posse_config::Settings;
 use posse_job::limiter::Oversize;
+
 use posse_job::{Job, NewJob, Timestamp, due};
 use tokio::sync::Mutex;
 
-use crate::{Moved, Origin, Store, Transfer};
+use crate::{Moved, Origin, Put, Store, Transfer};
 
 /// Jobs are pushed in atomic batches of at most this many.
 const BATCH: usize = 200;
@@ -40,39 +41,26 @@ pub struct Enqueued {
     pub queue: String,
     /// Set if the job is over the size limit, which `track` mode allows.
     pub oversize: Option<Oversize>,
+    /// Set if the job was dropped, to the jid of the twin that stands in for it.
+    pub duplicate_of: Option<String>,
 }
 
 /// A job that is ready for Redis.
 pub struct Prepared {
     shard: String,
-    transfer: Transfer,
+    job: Job,
+    put: Put,
     receipt: Enqueued,
 }
 
-/// Clones share their connections.
-#[derive(Clone)]
-pub struct Client(Arc<Shared>);
-
-struct Shared {
-    settings: Settings,
-    stores: BTreeMap<String, Mutex<Store>>,
-}
-
-impl Client {
-    pub fn new(settings: Settings) -> Self {
-        let stores =
-            settings.shards.iter().map(|(name, redis)| (name.clone(), Store::new(redis.clone()).into())).collect();
-        Self(Arc::new(Shared { settings, stores }))
-    }
-
+impl Prepared {
     /// Does all that needs no Redis, so that a batch can be refused before any of it is pushed.
-    pub fn prepare(&self, job: NewJob) -> Result<Prepared, EnqueueError> {
-        let settings = &self.0.settings;
+    pub fn new(settings: &Settings, job: NewJob) -> Result<Self, EnqueueError> {
         let job: Job = NewJob::try_from(job.into_job())?.into_job();
         let class = job.class();
         let route = settings.router.route(&class);
         let shard = route.shard.unwrap_or_else(|| Settings::MAIN_SHARD.into());
-        if !self.0.stores.contains_key(&shard) {
+        if !settings.shards.contains_key(&shard) {
             return Err(EnqueueError::Route(format!(
                 "{class} is routed to the shard {shard:?}; define it in posse['redis_shards']"
             )));
@@ -93,27 +81,69 @@ impl Client {
         if let Some(at) = job.time("at").filter(|at| *at > Timestamp::now()) {
             edit = edit.set_time("scheduled_at", at);
         }
-        let big_payload = settings.workers.get(&*class).is_some_and(|options| options.big_payload);
-        let (job, oversize) = settings.size_limiter.apply(edit.finish(), big_payload)?;
+        let options = settings.workers.get(&*class);
+        let job =
+            options.and_then(|options| options.deduplicate).into_iter().fold(edit.finish(), |job, how| how.mark(&job));
+        let (job, oversize) = settings.size_limiter.apply(job, options.is_some_and(|options| options.big_payload))?;
 
         let push = due::prepare(&job, Timestamp::now());
         let (due::Push::Now(_, job) | due::Push::At(_, job)) = &push;
-        let receipt = Enqueued { jid: job.jid().into_owned(), queue: job.queue().to_string(), oversize };
-        Ok(Prepared { shard, transfer: Transfer { from: Origin::New, to: push.into() }, receipt })
+        let receipt =
+            Enqueued { jid: job.jid().into_owned(), queue: job.queue().to_string(), oversize, duplicate_of: None };
+        Ok(Self { shard, job: job.clone(), put: push.into(), receipt })
+    }
+
+    pub fn job(&self) -> &Job {
+        &self.job
+    }
+
+    pub fn into_put(self) -> Put {
+        self.put
+    }
+}
+
+/// Clones share their connections.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+struct Shared {
+    settings: Settings,
+    stores: BTreeMap<String, Mutex<Store>>,
+}
+
+impl Client {
+    pub fn new(settings: Settings) -> Self {
+        let stores =
+            settings.shards.iter().map(|(name, redis)| (name.clone(), Store::new(redis.clone()).into())).collect();
+        Self(Arc::new(Shared { settings, stores }))
+    }
+
+    pub fn prepare(&self, job: NewJob) -> Result<Prepared, EnqueueError> {
+        Prepared::new(&self.0.settings, job)
     }
 
     /// Pushes the jobs in order.
-    pub async fn push(&self, jobs: Vec<Prepared>) -> Result<Vec<Enqueued>, EnqueueError> {
-        for batch in jobs.chunk_by(|a, b| a.shard == b.shard).flat_map(|run| run.chunks(BATCH)) {
+    pub async fn push(&self, mut jobs: Vec<Prepared>) -> Result<Vec<Enqueued>, EnqueueError> {
+        for batch in jobs.chunk_by_mut(|a, b| a.shard == b.shard).flat_map(|run| run.chunks_mut(BATCH)) {
             let Some(store) = self.0.stores.get(&batch[0].shard) else { continue };
             let mut store = store.lock().await;
-            let transfers: Vec<_> = batch.iter().map(|job| job.transfer.clone()).collect();
+            let transfers: Vec<_> =
+                batch.iter().map(|job| Transfer { from: Origin::New, to: job.put.clone() }).collect();
             let results = store
                 .transfer(&transfers)
                 .await
                 .map_err(|error| EnqueueError::Redis(format!("{}: {error}", store.redis())))?;
-            if let Some((job, _)) = batch.iter().zip(results).find(|(_, moved)| *moved == Moved::Blocked) {
-                return Err(EnqueueError::Route(format!("the key of the queue {} is not a list", job.receipt.queue)));
+            for (Prepared { receipt, .. }, moved) in batch.iter_mut().zip(results) {
+                match moved {
+                    Moved::Blocked => {
+                        return Err(EnqueueError::Route(format!(
+                            "the key of the queue {} is not a list",
+                            receipt.queue
+                        )));
+                    }
+                    Moved::Duplicate(twin) => receipt.duplicate_of = Some(twin),
+                    Moved::Done | Moved::Gone => {}
+                }
             }
         }
         Ok(jobs.into_iter().map(|job| job.receipt).collect())

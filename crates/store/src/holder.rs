@@ -10,100 +10,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use fred::{prelude::TrackingInterface, types::client::Invalidation};
 use posse_catalog::QueueName;
-use posse_job::{Job, Timestamp, Unreadable};
-use serde::{Deserialize, Serialize};
+use posse_job::Job;
 use tokio::sync::broadcast::{Receiver, error::RecvError};
 
 use crate::script::{Args, Script, args, script};
-use crate::{Error, Identity, Moved, Origin, Place, Put, Set, Store, Transfer, keys, reply::Reply};
+use crate::{Controls, Exchange, JobId, Source, Take, Taken, Traded, Unlock};
+use crate::{Error, Identity, Moved, Origin, Place, Set, Store, Transfer, keys, reply::Reply};
 
-static EXCHANGE: Script = script!("common", "transfer", "exchange");
+static EXCHANGE: Script = script!("common", "flow", "transfer", "waitlist", "exchange");
 static RESUME: Script = script!("common", "resume");
 static PROBE: Script = script!("probe");
-
-/// A held job's number, unique within its pool. Later jobs have greater numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct JobId(pub u64);
-
-/// Where a held job was taken from.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Source {
-    Queue(QueueName),
-    Due(Set),
-}
-
-impl Source {
-    /// Where the job goes if it is handed back.
-    pub fn home(&self) -> Place {
-        match self {
-            Self::Queue(queue) => Place::Front(queue.clone()),
-            Self::Due(set) => Place::At(*set, Timestamp::now().as_secs_f64()),
-        }
-    }
-
-    fn field(&self, id: JobId) -> String {
-        let mut number = itoa::Buffer::new();
-        match self {
-            Self::Queue(queue) => [number.format(id.0), ":queue:", queue].concat(),
-            Self::Due(set) => [number.format(id.0), ":", set.key()].concat(),
-        }
-    }
-
-    pub(crate) fn read_field(field: &str) -> Option<(JobId, Self)> {
-        let (id, key) = field.split_once(':')?;
-        let set = || Set::ALL.into_iter().find(|set| set.key() == key).map(Self::Due);
-        Some((JobId(id.parse().ok()?), keys::queue_name(key).map(Self::Queue).or_else(set)?))
-    }
-}
-
-pub type Payload = Result<Job, Unreadable>;
-
-/// A job that the pool now holds.
-#[derive(Debug)]
-pub struct Taken {
-    pub id: JobId,
-    pub source: Source,
-    pub payload: Payload,
-}
-
-/// A queue to take from. What it leaves of its share passes to the next.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Take {
-    pub queue: QueueName,
-    pub share: usize,
-}
-
-/// What a pool asks of Redis in one step. Settling a job that the pool no longer holds does nothing.
-#[derive(Debug, Default)]
-pub struct Exchange {
-    /// Jobs that are finished with.
-    pub done: Vec<JobId>,
-    /// Jobs to store elsewhere, or to rewrite.
-    pub puts: Vec<(JobId, Put)>,
-    pub takes: Vec<Take>,
-    /// Taking stops after the job that passes this many bytes.
-    pub budget: usize,
-    /// How many due jobs to take from each set.
-    pub due: usize,
-}
-
-impl Exchange {
-    pub fn is_empty(&self) -> bool {
-        self.done.is_empty() && self.puts.is_empty() && self.takes.is_empty() && self.due == 0
-    }
-}
-
-/// What came of an [`Exchange`].
-#[derive(Debug, Default)]
-pub struct Traded {
-    /// One for each put.
-    pub moved: Vec<Moved>,
-    pub taken: Vec<Taken>,
-    /// The queues, of those asked, that still hold jobs.
-    pub not_empty: Vec<QueueName>,
-    /// How many jobs were too large to take, and went to `dead`.
-    pub oversized: usize,
-}
 
 /// Takes and settles jobs for one pool.
 pub struct Holder {
@@ -200,21 +116,33 @@ impl Holder {
     pub async fn exchange(&mut self, exchange: &Exchange) -> Result<Traded, Error> {
         let mut id = self.next_id;
         self.next_id += (exchange.takes.iter().map(|take| take.share).sum::<usize>() + 2 * exchange.due) as u64;
-        let queues = exchange.takes.iter().map(|take| keys::queue(&take.queue)).collect();
-        let reply = self.call(&EXCHANGE, queues, self.encode(exchange, id)).await?;
+        let keys = [keys::CONTROLS.into()].into_iter().chain(exchange.takes.iter().map(|take| take.source.key()));
+        let reply = self.call(&EXCHANGE, keys.collect(), self.encode(exchange, id)).await?;
 
-        let [moved, takes, claimed, oversized] = reply.split();
+        let [moved, takes, claimed, oversized, is_stale, time] = reply.split();
+        let [seconds, micros] = time.split().map(|part| part.count() as u64);
         let mut traded = Traded {
-            moved: moved.items().map(Moved::read).collect(),
+            moved: moved.items().zip(exchange.puts.iter().map(|(_, put)| put)).map(Moved::read).collect(),
             taken: std::mem::take(&mut self.adopted),
-            not_empty: Vec::new(),
+            taken_at: seconds * 1_000_000 + micros,
             oversized: oversized.count(),
+            are_controls_stale: is_stale.count() > 0,
+            ..Traded::default()
         };
         self.forget_settled(exchange, &traded.moved);
+
         let mut batches = Vec::new();
-        for (Take { queue, .. }, [has_more, payloads]) in exchange.takes.iter().zip(takes.items().map(Reply::split)) {
-            traded.not_empty.extend((has_more.count() > 0).then(|| queue.clone()));
-            batches.push((Source::Queue(queue.clone()), payloads));
+        for (Take { source, .. }, [left, payloads, wait]) in exchange.takes.iter().zip(takes.items().map(Reply::split))
+        {
+            match (left.count(), source) {
+                (0, _) => {}
+                (2, Source::Waitlist(list)) => {
+                    let wait = Duration::from_millis(wait.count() as u64);
+                    traded.limited.push((list.clone(), Some(wait).filter(|wait| !wait.is_zero())));
+                }
+                _ => traded.not_empty.push(source.clone()),
+            }
+            batches.push((source.clone(), payloads));
         }
         batches.extend([Set::Retry, Set::Schedule].map(Source::Due).into_iter().zip(claimed.items()));
         for (source, payloads) in batches {
@@ -239,11 +167,22 @@ impl Holder {
             Transfer { from: Origin::Held { key: self.key.clone(), field: field(id) }, to: put.clone() }
                 .encode(&mut args);
         }
-        args.text(first_id).text(exchange.budget).text(self.max_job_size);
+        args.text(exchange.unlocks.len());
+        for Unlock { lock, successor } in &exchange.unlocks {
+            match successor {
+                Some((queue, job)) => args.lock(lock).text(job.jid()).text(queue).bytes(job.to_bytes()),
+                None => args.lock(lock).word("").word("").word(""),
+            };
+        }
+        args.text(&exchange.controls).text(first_id).text(exchange.budget).text(self.max_job_size).text(exchange.due);
         for take in &exchange.takes {
             args.text(take.share);
+            if let Source::Waitlist(list) = &take.source {
+                let (limits, most) = take.limits.unwrap_or((Default::default(), u32::MAX as usize));
+                let (rate, period) = limits.rate.map(|rate| (rate.count, rate.period.as_millis())).unwrap_or_default();
+                args.text(&list.class).text(most).text(limits.concurrency.unwrap_or(0)).text(rate).text(period);
+            }
         }
-        args.text(exchange.due).text(exchange.due);
         args
     }
 
@@ -266,6 +205,11 @@ impl Holder {
         }
     }
 
+    /// Redis will report their next change.
+    pub async fn controls(&mut self) -> Result<Controls, Error> {
+        self.store.controls().await.inspect_err(|_| self.is_resumed = false)
+    }
+
     /// The queues that hold jobs. Redis will report the next push to each of the others.
     pub async fn probe(&mut self, queues: &[QueueName]) -> Result<Vec<QueueName>, Error> {
         let mut not_empty = Vec::new();
@@ -276,16 +220,18 @@ impl Holder {
         Ok(not_empty)
     }
 
-    /// Waits for a push to a queue that was seen empty, and names it. `None` means that any queue may have changed.
-    pub async fn pushed(&mut self) -> Option<Vec<QueueName>> {
+    /// Waits for a change to a queue or waitlist that was seen, and names it. `None` means that anything may have changed.
+    pub async fn pushed(&mut self) -> Option<Vec<Source>> {
         let Some(pushes) = &mut self.pushes else { return self.store.closed().await };
         let message = tokio::select! {
             message = pushes.recv() => message,
             closed = self.store.closed() => return closed,
         };
         match message {
-            Ok(Invalidation { keys, .. }) if !keys.is_empty() => {
-                Some(keys.iter().filter_map(|key| keys::queue_name(key.as_str()?)).collect())
+            Ok(Invalidation { keys, .. })
+                if !keys.is_empty() && keys.iter().all(|key| key.as_str() != Some(keys::CONTROLS)) =>
+            {
+                Some(keys.iter().filter_map(|key| Source::from_key(key.as_str()?)).collect())
             }
             Err(RecvError::Closed) => self.store.closed().await,
             _ => None,

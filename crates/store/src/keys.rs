@@ -5,6 +5,13 @@ use std::{fmt, sync::Arc};
 use posse_catalog::QueueName;
 use serde::{Deserialize, Serialize};
 
+pub const CONTROLS: &str = "posse:1:controls";
+
+/// The lock of a unique job and its twins.
+pub fn lock(digest: &str) -> String {
+    format!("posse:1:unique:{digest}")
+}
+
 /// A pool's jobs: `<id>:<key that it came from>` to payload.
 pub fn held(identity: &Identity) -> String {
     format!("posse:1:held:{identity}")

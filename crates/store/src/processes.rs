@@ -1,8 +1,9 @@
 //! The processes that work the queues, Sidekiq's included, as their heartbeats describe them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use posse_catalog::QueueName;
+use posse_config::Limits;
 use posse_job::{Job, Timestamp, json_text};
 use serde::Deserialize;
 
@@ -16,6 +17,9 @@ pub struct Process {
     pub queues: Vec<QueueName>,
     pub labels: Vec<String>,
     pub concurrency: usize,
+    /// The limits in a pool's settings.
+    #[serde(rename = "posse_limits")]
+    pub limits: BTreeMap<String, Limits>,
     #[serde(skip)]
     pub busy: usize,
     #[serde(skip)]

@@ -18,6 +18,10 @@ impl Reply {
         matches!(self.0, Frame::Null | Frame::Boolean { data: false, .. })
     }
 
+    pub fn is_number(&self) -> bool {
+        matches!(self.0, Frame::Number { .. })
+    }
+
     pub fn is_list(&self) -> bool {
         matches!(self.0, Frame::Array { .. })
     }

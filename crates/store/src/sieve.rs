@@ -10,7 +10,7 @@ use bytes::Bytes;
 use posse_catalog::QueueName;
 
 use crate::script::{Script, args, script};
-use crate::{Error, Moved, Origin, Place, Put, Set, Store, Transfer, keys, reply::Reply};
+use crate::{Error, Moved, Origin, Place, Put, Set, Store, Ticket, Transfer, Waitlist, keys, reply::Reply};
 
 static RESTORE: Script = script!("common", "restore");
 const MAX_PAGE: usize = 128;
@@ -20,13 +20,24 @@ const PAGE_BYTES: usize = 256 << 10;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Location {
     Queue(QueueName),
+    Waitlist(Waitlist),
     Set(Set),
+}
+
+impl Location {
+    fn key(&self) -> String {
+        match self {
+            Self::Waitlist(list) => list.key(),
+            other => other.to_string(),
+        }
+    }
 }
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Queue(queue) => f.write_str(&keys::queue(queue)),
+            Self::Waitlist(list) => write!(f, "waitlist:{}", list.queue),
             Self::Set(set) => f.write_str(set.key()),
         }
     }
@@ -38,6 +49,17 @@ pub struct Stored {
     pub payload: Bytes,
     /// In a set, when it is due or when it died.
     pub score: Option<f64>,
+    /// In a waitlist, its place.
+    pub ticket: Option<Ticket>,
+}
+
+impl Stored {
+    /// The job in a member of a sorted set.
+    fn within(&self, location: &Location) -> Self {
+        let Location::Waitlist(_) = location else { return self.clone() };
+        let (ticket, payload) = Ticket::split(&self.payload, self.score.unwrap_or_default());
+        Self { payload, score: None, ticket: Some(ticket) }
+    }
 }
 
 /// Chooses which jobs move, and hears how that goes.
@@ -64,8 +86,19 @@ impl Page {
 
 impl Store {
     pub async fn size(&mut self, location: &Location) -> Result<usize, Error> {
-        let command = if matches!(location, Location::Set(_)) { "ZCARD" } else { "LLEN" };
-        Ok(self.command(command, args![location]).await?.count())
+        let command = if matches!(location, Location::Queue(_)) { "LLEN" } else { "ZCARD" };
+        Ok(self.command(command, args![location.key()]).await?.count())
+    }
+
+    /// Everywhere that a job waits in this queue, in the order of running. With `None`, in any queue.
+    pub async fn queue_locations(&mut self, queue: Option<&QueueName>) -> Result<Vec<Location>, Error> {
+        let lists =
+            self.controls().await?.waitlists.into_iter().filter(|list| queue.is_none_or(|name| *name == list.queue));
+        let queues = match queue {
+            Some(queue) => [queue.clone()].into(),
+            None => self.full_queues().await?,
+        };
+        Ok(lists.map(Location::Waitlist).chain(queues.into_iter().map(Location::Queue)).collect())
     }
 
     /// Shows each job, the next to run first, and changes nothing. Jobs that come or go meanwhile may be missed.
@@ -78,11 +111,11 @@ impl Store {
         loop {
             let jobs = match location {
                 Location::Queue(_) => self.in_line(location, seen, &mut page).await?,
-                Location::Set(_) => {
-                    let jobs =
-                        members(self.command("ZRANGE", args![location, seen, seen + page.0 - 1, "WITHSCORES"]).await?);
-                    page.adapt(&jobs);
-                    jobs
+                Location::Set(_) | Location::Waitlist(_) => {
+                    let range = args![location.key(), seen, seen + page.0 - 1, "WITHSCORES"];
+                    let members = members(self.command("ZRANGE", range).await?);
+                    page.adapt(&members);
+                    members.iter().map(|member| member.within(location)).collect()
                 }
             };
             seen += jobs.len();
@@ -95,7 +128,10 @@ impl Store {
     /// Moves the jobs that the sieve chooses, each in one atomic step. The others keep their order.
     pub async fn sift(&mut self, location: &Location, sieve: &mut impl Sieve) -> Result<(), Error> {
         match location {
-            Location::Set(set) => self.sift_set(*set, sieve).await,
+            Location::Set(set) => self.sift_set(location, |member| Origin::Member(*set, member), sieve).await,
+            Location::Waitlist(list) => {
+                self.sift_set(location, |member| Origin::Waiting(list.clone(), member), sieve).await
+            }
             Location::Queue(queue) => {
                 self.restore_asides().await?;
                 let result = self.sift_queue(queue, sieve).await;
@@ -110,14 +146,21 @@ impl Store {
         Ok(())
     }
 
-    async fn sift_set(&mut self, set: Set, sieve: &mut impl Sieve) -> Result<(), Error> {
+    async fn sift_set(
+        &mut self,
+        location: &Location,
+        origin: impl Fn(Bytes) -> Origin,
+        sieve: &mut impl Sieve,
+    ) -> Result<(), Error> {
         let (mut page, mut cursor) = (Page(2), "0".to_owned());
         while !sieve.is_cancelled() {
-            let [next, found] = self.command("ZSCAN", args![set.key(), cursor, "COUNT", page.0]).await?.split();
+            let [next, found] = self.command("ZSCAN", args![location.key(), cursor, "COUNT", page.0]).await?.split();
             let jobs = members(found);
             page.adapt(&jobs);
-            let chosen = jobs.into_iter().filter_map(|job| Some((sieve.choose(&job)?, job)));
-            let moves = chosen.map(|(to, job)| (Transfer { from: Origin::Member(set, job.payload.clone()), to }, job));
+            let moves = jobs.into_iter().filter_map(|member| {
+                let job = member.within(location);
+                Some((Transfer { to: sieve.choose(&job)?, from: origin(member.payload) }, job))
+            });
             self.make(moves.collect(), sieve).await?;
             cursor = next.text();
             if cursor == "0" {
@@ -166,7 +209,7 @@ impl Store {
         let results = self.transfer(&transfers).await?;
         for ((transfer, job), result) in transfers.iter().zip(&jobs).zip(&results) {
             if !matches!(transfer.to.place, Place::Aside(_)) {
-                sieve.moved(job, &transfer.to, *result);
+                sieve.moved(job, &transfer.to, result.clone());
             }
         }
         match transfers.iter().zip(&results).find(|(_, result)| **result == Moved::Blocked) {
@@ -188,11 +231,12 @@ impl Store {
 }
 
 fn elements(reply: Reply) -> Vec<Stored> {
-    reply.items().filter_map(|item| Some(Stored { payload: item.bytes()?, score: None })).collect()
+    reply.items().filter_map(|item| Some(Stored { payload: item.bytes()?, score: None, ticket: None })).collect()
 }
 
 /// Members with scores, which come in pairs or in one flat list.
 fn members(reply: Reply) -> Vec<Stored> {
     let mut flat = reply.items().flat_map(|item| if item.is_list() { item.items().collect() } else { vec![item] });
-    std::iter::from_fn(|| Some(Stored { payload: flat.next()?.bytes()?, score: flat.next()?.float() })).collect()
+    std::iter::from_fn(|| Some(Stored { payload: flat.next()?.bytes()?, score: flat.next()?.float(), ticket: None }))
+        .collect()
 }

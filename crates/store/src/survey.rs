@@ -1,14 +1,15 @@
 //! Looking at the whole system: how many jobs wait where, and who would take them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use posse_catalog::QueueName;
+use posse_config::Limits;
 use posse_job::{Job, Timestamp};
 
 use crate::due::READ_BYTES;
 use crate::script::{Script, args, script};
-use crate::{Error, Location, Process, Set, Store, keys, reply::Reply};
+use crate::{Controls, Error, Location, Process, Set, Store, Target, Waitlist, keys, reply::Reply};
 
 static SURVEY: Script = script!("common", "survey");
 static SAMPLE: Script = script!("common", "sample");
@@ -20,6 +21,9 @@ const SAMPLE_SIZE: usize = 100;
 pub struct Overview {
     pub queues: Vec<QueueState>,
     pub processes: Vec<Process>,
+    pub controls: Controls,
+    /// The size of each that holds jobs.
+    pub waitlists: BTreeMap<Waitlist, usize>,
     sets: [usize; 3],
 }
 
@@ -31,17 +35,36 @@ pub struct QueueState {
     pub latency: Duration,
     /// The processes that take from it, less the quiet ones.
     pub listeners: usize,
+    /// The jobs in its waitlists, which `size` leaves out.
+    pub waiting: usize,
+    pub is_paused: bool,
 }
 
 impl Overview {
     pub fn size_of(&self, set: Set) -> usize {
         self.sets[set as usize]
     }
+
+    /// The limits in force, from the live pools' settings and the controls.
+    pub fn limits(&self) -> BTreeMap<String, Limits> {
+        let changed = self.controls.concurrency.keys().chain(self.controls.rates.keys());
+        let mut limits: BTreeMap<_, _> = changed.map(|class| (class.clone(), Limits::default())).collect();
+        limits.extend(self.processes.iter().flat_map(|process| process.limits.clone()));
+        limits.iter_mut().for_each(|(class, limits)| *limits = self.controls.limits(class, *limits));
+        limits
+    }
+
+    /// How many jobs of each class are in waitlists.
+    pub fn waiting(&self) -> BTreeMap<&str, usize> {
+        let mut waiting = BTreeMap::new();
+        self.waitlists.iter().for_each(|(list, size)| *waiting.entry(&*list.class).or_default() += size);
+        waiting
+    }
 }
 
 impl QueueState {
     pub fn total(&self) -> usize {
-        self.size
+        self.size + self.waiting
     }
 
     pub fn is_unheard(&self) -> bool {
@@ -80,7 +103,13 @@ impl Store {
 
     /// It covers the queues in `names`, those that clients have registered, and those that processes listen to.
     pub async fn overview(&mut self, mut names: BTreeSet<QueueName>) -> Result<Overview, Error> {
-        let processes = self.processes().await?;
+        let (processes, controls, mut waitlists) = (self.processes().await?, self.controls().await?, BTreeMap::new());
+        for list in &controls.waitlists {
+            if let size @ 1.. = self.size(&Location::Waitlist(list.clone())).await? {
+                waitlists.insert(list.clone(), size);
+                names.insert(list.queue.clone());
+            }
+        }
         names.extend(self.command("SMEMBERS", args!["queues"]).await?.items().map(|name| name.text().as_str().into()));
         names.extend(processes.iter().flat_map(|process| &process.queues).cloned());
         let mut listeners = HashMap::<_, usize>::new();
@@ -98,6 +127,10 @@ impl Store {
                     size: size.count(),
                     latency: since.map(|since| Timestamp::now().since(since)).unwrap_or_default(),
                     listeners: listeners.get(name).copied().unwrap_or_default(),
+                    waiting: waitlists.iter().filter(|(list, _)| list.queue == *name).map(|(_, size)| size).sum(),
+                    is_paused: controls
+                        .paused(Timestamp::now())
+                        .any(|pause| pause.target == Target::Queue(name.clone())),
                 });
             }
         }
@@ -105,7 +138,7 @@ impl Store {
         for set in Set::ALL {
             sets[set as usize] = self.size(&Location::Set(set)).await?;
         }
-        Ok(Overview { queues, processes, sets })
+        Ok(Overview { queues, processes, controls, waitlists, sets })
     }
 
     /// About how many of a queue's jobs each class has, from one job in each of [`SAMPLE_SIZE`] equal stretches.

@@ -2,13 +2,14 @@
 
 use bytes::Bytes;
 use posse_catalog::QueueName;
+use posse_job::unique::{Dropped, Lock, Unique};
 use posse_job::{Job, Timestamp, due::Push};
 use serde::{Deserialize, Serialize};
 
 use crate::script::{Args, Script, args, script};
-use crate::{Error, Set, Store, keys, reply::Reply};
+use crate::{Error, Set, Store, Ticket, Waitlist, keys, reply::Reply};
 
-static MOVE: Script = script!("common", "transfer", "move");
+static MOVE: Script = script!("common", "flow", "transfer", "move");
 
 /// How much Sidekiq's dead set keeps.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -34,6 +35,10 @@ pub enum Origin {
     Front(String, Bytes),
     /// This field of the hash of held jobs with this key.
     Held { key: String, field: String },
+    /// This member of a waitlist, with its ticket.
+    Waiting(Waitlist, Bytes),
+    /// This tick of the recurring job with this name, unless it or a later one has been claimed.
+    Tick(String, Timestamp),
 }
 
 /// Where a job is to go.
@@ -49,6 +54,7 @@ pub enum Place {
     Dead,
     /// Out of this queue for a moment, while it is sifted.
     Aside(QueueName),
+    Waitlist(Waitlist, Ticket),
     /// It stays held, with its payload replaced.
     Held,
     Nowhere,
@@ -59,24 +65,39 @@ pub enum Place {
 pub struct Put {
     pub place: Place,
     pub job: Option<Job>,
+    pub locking: Option<Locking>,
+}
+
+/// What a move does with a unique job's lock.
+#[derive(Clone, Debug)]
+pub enum Locking {
+    /// If a twin has it, the job is dropped.
+    Take(Lock),
+    Release(Lock),
 }
 
 impl Place {
     pub fn with(self, job: Job) -> Put {
-        Put { place: self, job: Some(job) }
+        self.with_any(Some(job))
     }
 
     pub fn unchanged(self) -> Put {
-        Put { place: self, job: None }
+        self.with_any(None)
+    }
+
+    pub fn with_any(self, job: Option<Job>) -> Put {
+        Put { place: self, job, locking: None }
     }
 }
 
 impl From<Push> for Put {
     fn from(push: Push) -> Self {
-        match push {
-            Push::Now(queue, job) => Place::Back(queue).with(job),
-            Push::At(at, job) => Place::At(Set::Schedule, at.as_secs_f64()).with(job),
-        }
+        let locking = Unique::lock_for(&push, Timestamp::now()).map(Locking::Take);
+        let (place, job) = match push {
+            Push::Now(queue, job) => (Place::Back(queue), job),
+            Push::At(at, job) => (Place::At(Set::Schedule, at.as_secs_f64()), job),
+        };
+        Self { place, job: Some(job), locking }
     }
 }
 
@@ -86,18 +107,38 @@ pub struct Transfer {
     pub to: Put,
 }
 
-/// How a transfer went. Unless it is `Done`, nothing changed.
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// How a transfer went. If it is `Gone` or `Blocked`, nothing changed.
+#[derive(Clone, Debug, PartialEq)]
 pub enum Moved {
     Done,
     /// Somebody else got to the job first.
     Gone,
     /// The destination's key holds another type of value.
     Blocked,
+    /// It was dropped, because the twin with this jid has the lock.
+    Duplicate(String),
+}
+
+pub fn log_dropped(Dropped { class, jid, queue, until, duplicate_of }: &Dropped) {
+    tracing::info!(
+        class,
+        jid,
+        queue,
+        job_status = "deduplicated",
+        "deduplication.type" = until.to_string(),
+        "duplicate-of" = duplicate_of,
+        "{class} JID-{jid}: deduplicated: {until}"
+    );
 }
 
 impl Moved {
-    pub(crate) fn read(reply: Reply) -> Self {
+    /// Reads the result of a put, and logs it if the job was dropped.
+    pub(crate) fn read((reply, put): (Reply, &Put)) -> Self {
+        if !reply.is_number() {
+            let twin = reply.text();
+            put.job.iter().for_each(|job| log_dropped(&Dropped::new(job, &twin)));
+            return Self::Duplicate(twin);
+        }
         match reply.count() {
             0 => Self::Gone,
             1 => Self::Done,
@@ -114,18 +155,32 @@ impl Transfer {
             Origin::Member(set, payload) => args.word("member").word(set.key()).bytes(payload.clone()),
             Origin::Front(key, payload) => args.word("front").text(key).bytes(payload.clone()),
             Origin::Held { key, field } => args.word("held").text(key).text(field),
+            Origin::Waiting(list, member) => args.word("waiting").text(list.key()).bytes(member.clone()),
+            Origin::Tick(name, tick) => args.word("tick").text(name).text(tick),
         };
         match (&self.to.place, &self.from) {
             (Place::Back(queue), _) => args.word("LPUSH").text(keys::queue(queue)).text(queue),
             (Place::Front(queue), _) => args.word("RPUSH").text(keys::queue(queue)).text(queue),
             (Place::At(set, score), _) => args.word("ZADD").word(set.key()).text(score),
             (Place::Aside(queue), _) => args.word("aside").text(keys::aside(queue)).text(queue),
+            (Place::Waitlist(list, ticket), _) => args.word("waitlist").text(list.key()).text(ticket.encode()),
             (Place::Dead, _) => args.word("dead").word(Set::Dead.key()).word(""),
             (Place::Held, Origin::Held { key, field }) => args.word("HSET").text(key).text(field),
             (Place::Held, _) => unreachable!("only a held job can stay held"),
             (Place::Nowhere, _) => args.word("nowhere").word("").word(""),
         };
         args.bytes(self.to.job.as_ref().map(Job::to_bytes).unwrap_or_default());
+        match &self.to.locking {
+            None => args.word(""),
+            Some(Locking::Take(lock)) => args.word("take").lock(lock),
+            Some(Locking::Release(lock)) => args.word("release").lock(lock),
+        };
+    }
+}
+
+impl Args {
+    pub(crate) fn lock(&mut self, Lock { digest, jid, ttl }: &Lock) -> &mut Self {
+        self.text(keys::lock(digest)).text(jid).text(ttl.as_millis().max(1))
     }
 }
 
@@ -139,7 +194,8 @@ impl Store {
         let adds_jobs = transfers.iter().any(|transfer| matches!(transfer.from, Origin::New));
         args.word(if adds_jobs { "new" } else { "existing" }).text(transfers.len());
         transfers.iter().for_each(|transfer| transfer.encode(&mut args));
-        Ok(self.eval(&MOVE, args![], args).await?.items().map(Moved::read).collect())
+        let results = self.eval(&MOVE, args![], args).await?.items();
+        Ok(results.zip(transfers.iter().map(|transfer| &transfer.to)).map(Moved::read).collect())
     }
 
     /// Like [`transfer`](Self::transfer), but a job that is blocked goes to `dead` unchanged, out of the way.

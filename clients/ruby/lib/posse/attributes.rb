@@ -27,6 +27,19 @@ module Posse
 
     def big_payload! = declare(:big_payload, true)
 
+    # Drops a push while a job with the same arguments waits, or with :until_executed waits or runs.
+    def deduplicate(strategy, if_deduplicated: nil, **options)
+      options[:reschedule_once] = true if if_deduplicated.to_s == "reschedule_once"
+      declare(:deduplication, strategy.to_s == "none" ? nil : Deduplication.rules(strategy, **options))
+    end
+
+    def deduplication
+      rules = declared(:deduplication)
+      raise ArgumentError, "#{name} is deduplicated, and so must be idempotent!" if rules && !idempotent?
+
+      rules
+    end
+
     # With a value it declares, and without one it reads.
     def queue_namespace(value = nil) = value ? declare(:queue_namespace, value.to_sym) : declared(:queue_namespace)
 

@@ -10,6 +10,7 @@ module Posse
       job_class = resolve(job["wrapped"] || job_class)
       route(job_class, job)
       add_context(job_class, job)
+      deduplicate(job_class, job)
       Posse.size_limiter.apply(job, big_payload: job_class.respond_to?(:big_payload?) && job_class.big_payload?)
       yield
     end
@@ -20,6 +21,12 @@ module Posse
       job_class.is_a?(String) ? Object.const_get(job_class) : job_class
     rescue NameError
       nil
+    end
+
+    # Active Job retries by pushing a new job, which must not be dropped for the one that failed.
+    def deduplicate(job_class, job)
+      rules = job_class.deduplication if job_class.is_a?(Attributes)
+      Deduplication.mark(job, rules) if rules && !(job["wrapped"] && job["args"].first["executions"].to_i.positive?)
     end
 
     # A queue that the caller chose, with `set(queue:)`, is kept.

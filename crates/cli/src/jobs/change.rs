@@ -7,8 +7,8 @@ use anyhow::{bail, ensure};
 use clap::Args;
 use indicatif::ProgressBar;
 use posse_catalog::Catalog;
-use posse_job::{Job, Timestamp, due};
-use posse_store::{Location, Moved, Place, Put, Sieve, Stored};
+use posse_job::{Job, Timestamp, due, unique::Unique};
+use posse_store::{Location, Locking, Moved, Place, Put, Sieve, Stored};
 use serde_json::json;
 
 use super::filter::Filter;
@@ -144,7 +144,8 @@ impl Sieve for Changer<'_> {
             return None;
         }
         if self.action == Action::Delete {
-            return Some(Place::Nowhere.unchanged());
+            let locking = job.and_then(|job| Some(Locking::Release(Unique::of(&job)?.lock(&job))));
+            return Some(Put { locking, ..Place::Nowhere.unchanged() });
         }
         // A job that this command enqueued may have failed again, and be back already.
         let has_run_since =

@@ -40,13 +40,15 @@ impl Filter {
 
     pub async fn locations(&self, store: &mut Store) -> anyhow::Result<Vec<Location>> {
         if self.places.is_empty() {
-            let queues = store.full_queues().await?.into_iter().map(Location::Queue);
+            let queues = store.queue_locations(None).await?;
             return Ok(Set::ALL.map(Location::Set).into_iter().chain(queues).collect());
         }
         let mut locations = Vec::new();
         for location in self.places.iter().map(|place| location(place)) {
-            if !locations.contains(&location) {
-                locations.push(location);
+            match &location {
+                _ if locations.contains(&location) => {}
+                Location::Queue(queue) => locations.extend(store.queue_locations(Some(queue)).await?),
+                _ => locations.push(location),
             }
         }
         Ok(locations)

@@ -53,9 +53,12 @@ impl View {
         setup::block_on(async {
             let mut store = setup::connect(&settings).await?;
             if detail == Detail::Whole {
-                let full = store.full_queues().await?;
-                let is_jid =
-                    |word: &mut String| matches!(filter::location(word), Location::Queue(q) if !full.contains(&q));
+                let queues = store.full_queues().await?;
+                let queues = store.overview(queues).await?.queues;
+                let is_jid = |word: &mut String| match filter::location(word) {
+                    Location::Queue(name) => queues.iter().all(|queue| queue.name != name),
+                    _ => false,
+                };
                 filter.jid.extend(filter.places.extract_if(.., is_jid));
             }
             let locations = filter.locations(&mut store).await?;

@@ -8,7 +8,7 @@ use std::{process::ExitCode, time::Duration};
 use clap::Args;
 use posse_catalog::text::printable;
 
-use self::report::{Process, Queue, Report, Running};
+use self::report::{HeldBack, Pause, Process, Queue, Report, Running};
 use crate::setup::{self, Common};
 use crate::terminal::{self, Style, brief, paint, section};
 
@@ -67,7 +67,9 @@ fn show(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let is_shown = |queue: &&Queue| report.queues.len() <= MAX_ROWS || !queue.classes.is_empty() || queue.size > 0;
     let queues: Vec<_> = report.queues.iter().filter(is_shown).map(queue_row).collect();
     let empty = report.queues.len() - queues.len();
-    section(out, ["QUEUE", ">JOBS", ">LATENCY", ">LISTENERS", "CLASSES"], queues)?;
+    section(out, ["QUEUE", ">JOBS", ">HELD BACK", ">LATENCY", ">LISTENERS", "CLASSES"], queues)?;
+    section(out, ["PAUSED", "FOR"], report.pauses.iter().map(pause_row))?;
+    section(out, ["CLASS", "LIMITS", ">HELD BACK"], report.held_back.iter().map(held_back_row))?;
     section(out, ["PROCESS", "KIND", "STATE", ">BUSY", ">MEMORY", "QUEUES"], report.processes.iter().map(process_row))?;
     let running = report.running.iter().take(MAX_ROWS).map(running_row);
     section(out, ["RUNNING", "JID", "QUEUE", ">AGE", "PROCESS"], running)?;
@@ -81,11 +83,20 @@ fn show(out: &mut impl Write, report: &Report) -> io::Result<()> {
         .try_for_each(|text| writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(text)))
 }
 
-fn queue_row(queue: &Queue) -> [String; 5] {
+fn pause_row(pause: &Pause) -> [String; 2] {
+    [format!("--{} {}", pause.kind, pause.name), pause.remaining_s.map_or_else(|| "until resumed".into(), brief)]
+}
+
+fn held_back_row(held: &HeldBack) -> [String; 3] {
+    [held.class.clone(), held.limits.to_string(), held.waiting.to_string()]
+}
+
+fn queue_row(queue: &Queue) -> [String; 6] {
     let classes = queue.classes.iter().take(3).map(|one| format!("{:.60} {:.0}%", one.class, one.share * 100.0));
     [
-        queue.name.to_string(),
+        format!("{}{}", queue.name, if queue.paused { " (paused)" } else { "" }),
         queue.size.to_string(),
+        queue.waiting.to_string(),
         brief(queue.latency_s),
         queue.listeners.to_string(),
         classes.collect::<Vec<_>>().join(", "),

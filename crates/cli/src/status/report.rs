@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use posse_catalog::QueueName;
+use posse_config::Limits;
 use posse_job::Timestamp;
-use posse_store::{Error, QueueState, Set, Store};
+use posse_store::{Error, Overview, QueueState, Set, Store};
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -13,6 +14,9 @@ pub struct Report {
     pub processes: Vec<Process>,
     /// The oldest first.
     pub running: Vec<Running>,
+    pub pauses: Vec<Pause>,
+    /// Each class that is limited, or has jobs in a waitlist.
+    pub held_back: Vec<HeldBack>,
     pub scheduled: usize,
     pub retry: usize,
     pub dead: usize,
@@ -23,6 +27,9 @@ pub struct Report {
 pub struct Queue {
     pub name: QueueName,
     pub size: usize,
+    /// In its waitlists, and not counted in `size`.
+    pub waiting: usize,
+    pub paused: bool,
     pub latency_s: f64,
     pub listeners: usize,
     /// The commonest first.
@@ -57,6 +64,22 @@ pub struct Running {
     pub process: String,
 }
 
+#[derive(Serialize)]
+pub struct Pause {
+    /// `queue`, `class` or `where`.
+    pub kind: &'static str,
+    pub name: String,
+    pub remaining_s: Option<f64>,
+}
+
+#[derive(Serialize)]
+pub struct HeldBack {
+    pub class: String,
+    #[serde(flatten)]
+    pub limits: Limits,
+    pub waiting: usize,
+}
+
 impl Report {
     pub async fn gather(store: &mut Store, unregistered: BTreeSet<QueueName>) -> Result<Self, Error> {
         let overview = store.overview(unregistered).await?;
@@ -66,13 +89,15 @@ impl Report {
             queues: Vec::new(),
             processes: Vec::new(),
             running: Vec::new(),
+            pauses: overview.controls.paused(Timestamp::now()).map(Pause::from).collect(),
+            held_back: HeldBack::all(&overview),
             scheduled: overview.size_of(Set::Schedule),
             retry: overview.size_of(Set::Retry),
             dead: overview.size_of(Set::Dead),
             warnings: unheard.map(QueueState::unheard_warning).collect(),
         };
         for queue in &overview.queues {
-            report.queues.push(Queue::gather(store, queue).await?);
+            report.queues.push(Queue::gather(store, queue, &overview).await?);
         }
         for process in overview.processes {
             report.running.extend(store.running(&process).await?.into_iter().map(|running| Running {
@@ -98,9 +123,32 @@ impl Report {
     }
 }
 
+impl From<&posse_store::Pause> for Pause {
+    fn from(pause: &posse_store::Pause) -> Self {
+        let (kind, name) = pause.target.parts();
+        Self { kind, name, remaining_s: pause.until.map(|until| until.since(Timestamp::now()).as_secs_f64()) }
+    }
+}
+
+impl HeldBack {
+    fn all(overview: &Overview) -> Vec<Self> {
+        let (limits, waiting) = (overview.limits(), overview.waiting());
+        let classes: BTreeSet<_> = limits.keys().map(String::as_str).chain(waiting.keys().copied()).collect();
+        let one = |class: &str| Self {
+            class: class.to_owned(),
+            limits: limits.get(class).copied().unwrap_or_default(),
+            waiting: waiting.get(class).copied().unwrap_or_default(),
+        };
+        classes.into_iter().map(one).collect()
+    }
+}
+
 impl Queue {
-    async fn gather(store: &mut Store, queue: &QueueState) -> Result<Self, Error> {
-        let counts = if queue.size > 0 { store.classes_in(queue).await? } else { Default::default() };
+    async fn gather(store: &mut Store, queue: &QueueState, overview: &Overview) -> Result<Self, Error> {
+        let mut counts = if queue.size > 0 { store.classes_in(queue).await? } else { Default::default() };
+        for (list, size) in overview.waitlists.iter().filter(|(list, _)| list.queue == queue.name) {
+            *counts.entry(list.class.to_string()).or_default() += *size as f64;
+        }
         let share = |(class, count): (String, f64)| Share {
             class,
             share: (count / queue.total() as f64 * 1000.0).round() / 1000.0,
@@ -110,6 +158,8 @@ impl Queue {
         Ok(Self {
             name: queue.name.clone(),
             size: queue.size,
+            waiting: queue.waiting,
+            paused: queue.is_paused,
             latency_s: queue.latency.as_secs_f64(),
             listeners: queue.listeners,
             classes,

@@ -75,7 +75,9 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
     let embedded_redis = embedded_redis.filter(|_| redis_flags.redis_url.is_none()).map(|dir| absolute(&dir));
     let redis = l.redis(redis_flags.redis_url.as_deref(), embedded_redis.as_deref(), &router)?;
     let logs = l.logs(&daemon)?;
+    let schedule = l.pick::<PathBuf>("schedule", None, &["posse['schedule']"])?;
     let settings = Settings {
+        schedule: schedule.map(|path| crate::schedule::read(&path, &mut l.warnings)).transpose()?.unwrap_or_default(),
         metrics: l.metrics(daemon.metrics_address.clone())?,
         health: l.health(daemon.health_address.clone())?,
         groups: l.groups(&daemon, &router)?,
@@ -118,6 +120,19 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         embedded_redis,
     };
     l.require("preload", !(settings.preload && settings.stock_sidekiq), "cannot be used with stock_sidekiq")?;
+    l.require(
+        "schedule",
+        settings.schedule.is_empty() || !settings.stock_sidekiq,
+        "cannot be used with stock_sidekiq",
+    )?;
+    for (class, _) in settings.workers.iter().filter(|(_, options)| options.deduplicate.is_some()) {
+        let is_idempotent = settings.router.catalog.find(class).is_none_or(|entry| entry.idempotent != Some(false));
+        l.require(
+            "workers",
+            is_idempotent,
+            &format!("deduplicates {class}, which the catalogue does not call idempotent"),
+        )?;
+    }
     l.require("lease", settings.lease.as_secs() >= 1, "must be at least 1 second")?;
     l.require("boot_timeout", !settings.boot_timeout.is_zero(), "must be above 0")?;
     l.require("max_job_size", (1 << 20..=512 << 20).contains(&settings.max_job_size), "must be from 1 to 512 MiB")?;

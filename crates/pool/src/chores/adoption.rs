@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use posse_job::{Job, crash};
-use posse_store::{Error, Moved, Origin, Place, Put, Store, Transfer, WorkingList};
+use posse_store::{Error, Moved, Origin, Place, Store, Transfer, WorkingList};
 
 /// Finding the lists takes a scan of the keyspace. It is repeated this often only while such fetchers are about.
 const RESCAN: Duration = Duration::from_secs(120);
@@ -41,7 +41,7 @@ async fn adopt(store: &mut Store, list: &WorkingList) -> Result<(), Error> {
         let job = Job::parse(&payload).ok().map(|job| crash::blame(&job, "the end of a Sidekiq process"));
         let transfer = Transfer {
             from: Origin::Front(list.key.clone(), payload),
-            to: Put { place: Place::Front(list.queue.clone()), job },
+            to: Place::Front(list.queue.clone()).with_any(job),
         };
         count += usize::from(store.transfer_or_bury(&[transfer]).await? != [Moved::Gone]);
     }

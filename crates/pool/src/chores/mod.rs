@@ -2,19 +2,22 @@
 //! make the heartbeat late.
 
 mod adoption;
+mod cron;
 mod due;
 mod heartbeat;
 pub mod recovery;
 
 use std::time::{Duration, Instant};
+use std::{collections::BTreeMap, sync::Arc};
 
 use posse_job::Timestamp;
+use posse_runner::protocol::JobClass;
 use posse_store::{Beat, Identity, JobId, Store, Work};
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
 use self::heartbeat::Heartbeat;
-use crate::{event::Events, outage::Outage};
+use crate::{control::Plan, event::Events, outage::Outage};
 
 /// A job that has run this long is worth an early beat, so that it shows on the Busy page.
 const NOTABLE: Duration = Duration::from_millis(300);
@@ -66,6 +69,11 @@ impl Chores {
     pub fn watch_due_jobs(&mut self, has_client_middleware: bool) {
         let events = has_client_middleware.then(|| self.events.clone());
         self.while_working.spawn(due::run(self.store.another(), self.outage.another(), events));
+    }
+
+    pub fn keep_schedule(&mut self, plan: Arc<Plan>, classes: BTreeMap<String, JobClass>) {
+        let (store, outage) = (self.store.another(), self.outage.another());
+        self.while_working.spawn(cron::Clock { store, outage, plan, classes }.run());
     }
 
     pub fn adopt_stranded_jobs(&mut self) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use posse_job::{Job, crash};
-use posse_store::{Death, Error, Identity, Moved, Orphan, Put, Source, Store, Transfer};
+use posse_store::{Death, Error, Identity, Moved, Orphan, Source, Store, Transfer};
 
 use crate::event::{Event, Events};
 
@@ -33,13 +33,13 @@ pub async fn recover(store: &mut Store, identity: &Identity, death: Death, blame
 fn homeward(orphan: Orphan, blame: Blame<'_>) -> Transfer {
     let job = match (blame, &orphan.source) {
         // A suspect that was on trial has this crash counted already, and one that was waiting is not to blame.
-        (Blame::Crash(cause), Source::Queue(_)) => Job::parse(&orphan.payload)
+        (Blame::Crash(cause), Source::Queue(_) | Source::Waitlist(_)) => Job::parse(&orphan.payload)
             .ok()
             .filter(|job| crash::Suspect::of(job).is_none())
             .map(|job| crash::blame(&job, cause)),
         _ => None,
     };
-    Transfer { from: orphan.origin, to: Put { place: orphan.source.home(), job } }
+    Transfer { from: orphan.origin, to: orphan.source.home(orphan.id).with_any(job) }
 }
 
 /// A failure is only logged: the next beat finds the same pools again.

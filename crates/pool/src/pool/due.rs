@@ -37,6 +37,6 @@ impl Pool {
     }
 
     fn return_due_job(&mut self, id: JobId, set: Set) {
-        self.outbox.0.puts.push((id, Source::Due(set).home().unchanged()));
+        self.outbox.0.puts.push((id, Source::Due(set).home(id).unchanged()));
     }
 }

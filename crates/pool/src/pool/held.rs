@@ -4,15 +4,18 @@ use std::{collections::BTreeMap, time::Instant};
 
 use posse_catalog::QueueName;
 use posse_job::retry::{Failure, Step};
-use posse_job::{Job, Timestamp};
+use posse_job::{Job, Timestamp, unique::Unique};
 use posse_runner::{RunnerId, protocol::Moment};
-use posse_store::JobId;
+use posse_store::{JobId, Waitlist};
 
 use super::limits::Overdue;
 use crate::log::JobLines;
 
 pub(crate) struct Held {
     pub queue: QueueName,
+    /// Set if it came by way of one.
+    pub waitlist: Option<Waitlist>,
+    pub unique: Option<Box<Unique>>,
     /// As it was fetched, so still compressed.
     pub job: Job,
     pub stage: Stage,
@@ -52,11 +55,13 @@ pub(crate) struct Jobs {
 }
 
 impl Jobs {
-    pub fn insert(&mut self, id: JobId, queue: QueueName, job: Job, now: Instant) {
+    pub fn insert(&mut self, id: JobId, queue: QueueName, waitlist: Option<Waitlist>, job: Job, now: Instant) {
         self.bytes += job.as_str().len();
         let started_at = Timestamp::default();
         let held = Held {
             queue,
+            waitlist,
+            unique: Unique::of(&job).map(Box::new),
             job,
             stage: Stage::Waiting,
             runner: None,

@@ -5,6 +5,7 @@
 
 mod due;
 mod failure;
+mod flow;
 mod held;
 mod limits;
 mod reports;
@@ -20,7 +21,7 @@ use posse_job::retry::{Failure, Fate};
 use posse_job::{Job, Timestamp, compression, crash::Suspect};
 use posse_runner::protocol::{Moment, Task};
 use posse_runner::{Order, Report, RunnerId};
-use posse_store::{Exchange, Identity, JobId, Moved, Place, Set, Source, Store, Taken, Traded};
+use posse_store::{Exchange, Identity, JobId, Moved, Place, Set, Source, Store, Taken, Ticket, Traded};
 use tokio::sync::{Semaphore, mpsc};
 
 use self::held::{Jobs, Stage};
@@ -30,7 +31,7 @@ use crate::control::{Plan, Sender};
 use crate::crew::{Crew, Kind, Role};
 use crate::event::{Event, Events};
 use crate::log::{JobLog, Output};
-use crate::{outage::Outage, pace::Pace, queues::Queues, shape::Shape, stats::Totals};
+use crate::{gates::Gates, outage::Outage, pace::Pace, queues::Queues, shape::Shape, stats::Totals};
 
 /// A pool stops fetching while the payloads that it holds add up to this.
 const BYTE_BUDGET: usize = 256 << 20;
@@ -77,6 +78,7 @@ pub(crate) struct Pool {
     now: Instant,
 
     queues: Queues,
+    gates: Gates,
     pace: Pace,
     jobs: Jobs,
     waiting: VecDeque<JobId>,
@@ -113,6 +115,7 @@ impl Pool {
             phase: Phase::Starting(None),
             now,
             queues: Queues::new(&shape.queues),
+            gates: Gates::new(plan.clone()),
             pace: Pace::new(now),
             jobs: Jobs::default(),
             waiting: VecDeque::new(),
@@ -175,7 +178,8 @@ impl Pool {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Traded(trade) => self.traded(trade.0, trade.1),
-            Event::Pushed(queues) => queues.iter().for_each(|queue| self.queues.wake(queue)),
+            Event::Pushed(sources) => sources.iter().for_each(|source| self.wake(source)),
+            Event::Controls(controls) => self.obey_controls(*controls),
             Event::Due => self.wants_due = true,
             Event::Recovered(count) => self.totals.recovered += count,
             Event::Inflated(id, inflated) => self.inflated(id, inflated),
@@ -200,11 +204,12 @@ impl Pool {
             return;
         }
         if self.may_fetch() {
-            self.outbox.0.takes = self.queues.plan((self.shape.concurrency + ahead).saturating_sub(occupied));
+            self.outbox.0.takes = self.plan_takes((self.shape.concurrency + ahead).saturating_sub(occupied));
             self.outbox.0.budget = BYTE_BUDGET - self.jobs.bytes();
             self.outbox.0.due = self.room_for_due();
         }
         if !self.outbox.0.is_empty() {
+            self.outbox.0.controls = self.gates.controls().version.clone();
             let (exchange, afterwards) = mem::take(&mut self.outbox);
             self.in_flight = Some((self.now, afterwards));
             _ = self.exchanges.send(exchange);
@@ -226,11 +231,14 @@ impl Pool {
     fn traded(&mut self, asked: Exchange, traded: Traded) {
         let Some((sent, afterwards)) = self.in_flight.take() else { return };
         self.pace.exchanged(self.now - sent);
-        traded.not_empty.iter().for_each(|queue| self.queues.wake(queue));
+        traded.not_empty.iter().for_each(|source| self.wake(source));
+        traded.limited.into_iter().for_each(|(list, wait)| self.gates.rest(list, wait, self.now));
+        // Redis does not tell a connection of its own pushes.
+        asked.unlocks.iter().flat_map(|unlock| &unlock.successor).for_each(|(queue, _)| self.queues.wake(queue));
         for ((id, put), moved) in asked.puts.into_iter().zip(traded.moved) {
             match (&put.place, moved) {
-                // Redis does not tell a connection of its own pushes.
                 (Place::Front(queue) | Place::Back(queue), Moved::Done) => self.queues.wake(queue),
+                (Place::Waitlist(list, _), Moved::Done) => self.wake(&Source::Waitlist(list.clone())),
                 (_, Moved::Blocked) => self.blocked(id, put),
                 _ => {}
             }
@@ -246,20 +254,21 @@ impl Pool {
                 Afterwards::Run(id) => self.prepare(id, None),
             }
         }
-        traded.taken.into_iter().for_each(|taken| self.admit(taken));
+        traded.taken.into_iter().for_each(|taken| self.admit(taken, traded.taken_at));
     }
 
     /// Puts a job that has been fetched in line.
-    fn admit(&mut self, Taken { id, source, payload }: Taken) {
-        match (source, payload) {
-            (_, Err(unreadable)) => self.unreadable(id, &unreadable),
-            (Source::Due(set), Ok(job)) => self.pass_through_middleware(id, set, job),
-            (Source::Queue(queue), Ok(job)) => {
-                let line = if Suspect::of(&job).is_some() { &mut self.suspects } else { &mut self.waiting };
-                line.push_back(id);
-                self.jobs.insert(id, queue, job, self.now);
-            }
-        }
+    fn admit(&mut self, Taken { id, source, payload }: Taken, taken_at: u64) {
+        let (queue, waitlist, job) = match (source, payload) {
+            (_, Err(unreadable)) => return self.unreadable(id, &unreadable),
+            (Source::Due(set), Ok(job)) => return self.pass_through_middleware(id, set, job),
+            (Source::Queue(queue), Ok(job)) if self.hold_back(Ticket { taken_at, id }, &queue, &job) => return,
+            (Source::Queue(queue), Ok(job)) => (queue, None, job),
+            (Source::Waitlist(list), Ok(job)) => (list.queue.clone(), Some(list), job),
+        };
+        let line = if Suspect::of(&job).is_some() { &mut self.suspects } else { &mut self.waiting };
+        line.push_back(id);
+        self.jobs.insert(id, queue, waitlist, job, self.now);
     }
 
     // ---- Run
@@ -279,6 +288,7 @@ impl Pool {
             let may_queue = member.load == busy
                 && self.inflating == 0
                 && held.doom.is_none()
+                && !held.unlocks_at_start()
                 && !compression::is_compressed(&held.job);
             let start_by = match busy < self.shape.concurrency {
                 true => None,
@@ -288,7 +298,7 @@ impl Pool {
             member.load += 1;
             held.runner = Some(member.runner.id);
             self.waiting.pop_front();
-            self.prepare(id, start_by);
+            if held.unlocks_at_start() { self.unlock_and_run(id) } else { self.prepare(id, start_by) }
         }
     }
 
@@ -343,7 +353,11 @@ impl Pool {
     /// Lets go of a job. Redis hears of it in the next exchange.
     fn settle(&mut self, id: JobId, outcome: Outcome) {
         let Some(held) = self.jobs.remove(id) else { return };
-        let front = || Place::Front(held.queue.clone());
+        held.waitlist.iter().for_each(|list| self.free_slot(list));
+        if !matches!(outcome, Outcome::HandedBack | Outcome::Crashed(_)) {
+            self.outbox.0.unlocks.extend(held.unlock(matches!(outcome, Outcome::Done)));
+        }
+        let front = || held.waitlist.clone().map_or(Source::Queue(held.queue.clone()), Source::Waitlist).home(id);
         let put = match outcome {
             Outcome::Done | Outcome::Failed(Fate::Discarded { .. }) => return self.outbox.0.done.push(id),
             Outcome::Failed(Fate::Retry { job, at }) => Place::At(Set::Retry, Timestamp::as_secs_f64(at)).with(job),

@@ -41,6 +41,7 @@ impl Pool {
                     member.drain();
                 }
             }
+            Event::Deduplicated(dropped) => posse_store::log_dropped(&dropped),
             Event::Listed(_) => {}
             Event::Exited(cause) => self.exited(runner, &cause),
         }
@@ -58,6 +59,9 @@ impl Pool {
         if matches!(self.phase, Phase::Starting(_)) && self.crew.is_complete() {
             self.phase = Phase::Working;
             self.chores.watch_due_jobs(self.has_client_middleware);
+            if !self.plan.settings.schedule.is_empty() {
+                self.chores.keep_schedule(self.plan.clone(), self.shape.scheduled_classes.clone());
+            }
             if self.plan.number == 0 {
                 self.chores.adopt_stranded_jobs();
             }

@@ -35,6 +35,7 @@ impl Pool {
             } else {
                 // The crash is counted beforehand, since one that takes the pool with it cannot be counted after.
                 self.outbox.0.puts.push((id, Place::Held.with(crash::blame(&held.job, &suspect.cause))));
+                self.outbox.0.unlocks.extend(held.unlock(false).filter(|_| held.unlocks_at_start()));
                 self.outbox.1.push(Afterwards::Run(id));
             }
         }

@@ -19,7 +19,12 @@ impl Pool {
             matches!(self.phase, Phase::Working) && self.crew.members.iter().all(|m| m.state == State::Ready);
         if !self.waiting.is_empty() || self.busy() > self.shape.concurrency || !self.outbox.0.is_empty() {
             Duration::from_millis(10)
-        } else if !is_steady || !self.crew.is_complete() || self.jobs.bytes() > 0 || self.log.is_congested() {
+        } else if !is_steady
+            || !self.crew.is_complete()
+            || self.jobs.bytes() > 0
+            || self.gates.has_rests()
+            || self.log.is_congested()
+        {
             Duration::from_millis(50)
         } else {
             Duration::from_millis(500)
@@ -28,6 +33,7 @@ impl Pool {
 
     pub(super) fn tick(&mut self) {
         self.hand_back_stale();
+        self.tend_gates();
         self.enforce_time_limits();
         if let Some(limit) = self.plan.settings.memory_limit {
             self.enforce_memory_limit(limit);

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::{borrow::Cow, fmt::Display};
 
 use posse_config::Level;
-use posse_job::{Job, NewJob, json_text};
+use posse_job::{Job, NewJob, json_text, unique::Dropped};
 use posse_store::{Client, EnqueueError, Enqueued, JobId};
 
 use super::{Host, Wishes};
@@ -111,6 +111,12 @@ impl Context {
     pub async fn enqueue(&self, job: NewJob) -> Result<Enqueued, EnqueueError> {
         let settings = self.host.settings.get().expect("jobs come after the settings");
         let client = self.host.client.get_or_init(|| Client::new((**settings).clone()));
-        Ok(client.push(vec![client.prepare(job.child_of(&self.job))?]).await?.swap_remove(0))
+        let prepared = client.prepare(job.child_of(&self.job))?;
+        let job = prepared.job().clone();
+        let enqueued = client.push(vec![prepared]).await?.swap_remove(0);
+        if let Some(twin) = &enqueued.duplicate_of {
+            self.host.say(&Event::Deduplicated(Box::new(Dropped::new(&job, twin))));
+        }
+        Ok(enqueued)
     }
 }

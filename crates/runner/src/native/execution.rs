@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::{backtrace::Backtrace, cell::RefCell, thread, time::Duration};
 
 use posse_job::{Job, retry::Failure};
-use serde_json::value::RawValue;
 
 use super::{Cancelled, Context, Error, Host, Queued, command, thread_cpu};
 use crate::frame;
@@ -79,7 +78,7 @@ impl Host {
 
     /// Clears `is_ours` if the work is done by another process, whose CPU time this thread's would not show.
     fn perform(&self, context: &Context, is_ours: &mut bool) -> Ending {
-        let (class, args) = (context.class(), arguments(&context.job));
+        let (class, args) = (context.class(), context.job.own_arguments());
         let command = self.settings.get().and_then(|settings| settings.workers.get(&*class)?.command.as_ref());
         let failure = match (command, self.registry.find(&class)) {
             (Some(argv), _) => {
@@ -112,17 +111,6 @@ impl Host {
 
 pub(super) fn failed(failure: Failure) -> Ending {
     Ending::Failed { failure: Box::new(Failure { class_retry: Some(true.into()), ..failure }), has_hooks: false }
-}
-
-/// The JSON of the job's arguments, out of Active Job's envelope if they are in one.
-fn arguments(job: &Job) -> &str {
-    #[derive(serde::Deserialize)]
-    struct Envelope<'a> {
-        #[serde(borrow)]
-        arguments: &'a RawValue,
-    }
-    let envelope = job.raw("wrapped").and_then(|_| job.get::<(Envelope<'_>,)>("args"));
-    envelope.map_or(job.args(), |(envelope,)| envelope.arguments.get())
 }
 
 fn with_causes(error: &Error) -> String {

@@ -1,12 +1,13 @@
 //! Metrics that are read from Redis at each scrape. Every daemon on that Redis reports the same ones.
 
 use posse_catalog::text::printable;
+use posse_job::Timestamp;
 use posse_store::{Overview, QueueState, Set};
 
 use super::page::{Labels, Page};
 
-/// The fullest queues are reported, up to this many.
-const MAX_QUEUES: usize = 2000;
+/// The fullest queues are reported, and the fullest waitlists, up to this many of each.
+const MAX_SERIES: usize = 2000;
 
 pub(super) fn write(page: &mut Page, overview: Option<&Overview>) {
     page.gauge("posse_redis_up", "Whether Redis answered this scrape.", [(Vec::new(), overview.is_some().into())]);
@@ -14,7 +15,7 @@ pub(super) fn write(page: &mut Page, overview: Option<&Overview>) {
 
     let mut queues: Vec<_> = overview.queues.iter().collect();
     queues.sort_by_key(|queue| std::cmp::Reverse(queue.total()));
-    queues.truncate(MAX_QUEUES);
+    queues.truncate(MAX_SERIES);
     let each =
         |read: fn(&QueueState) -> f64| queues.iter().map(move |queue| (label("queue", &queue.name), read(queue)));
     page.gauge("posse_queue_size", "Jobs in a queue.", each(|queue| queue.size as f64));
@@ -23,6 +24,31 @@ pub(super) fn write(page: &mut Page, overview: Option<&Overview>) {
 
     let sets = Set::ALL.map(|set| (label("set", set.key()), overview.size_of(set) as f64));
     page.gauge("posse_set_size", "Jobs in schedule, retry or dead.", sets);
+    write_controls(page, overview);
+}
+
+fn write_controls(page: &mut Page, overview: &Overview) {
+    let pauses = overview.controls.paused(Timestamp::now()).map(|pause| {
+        let (kind, name) = pause.target.parts();
+        ([label("kind", kind), label("name", &name)].concat(), 1.0)
+    });
+    page.gauge("posse_paused", "A queue, class or query that is paused.", pauses);
+
+    let limits = overview.limits();
+    let at_once =
+        limits.iter().filter_map(|(class, limits)| Some((label("worker", class), limits.concurrency?.into())));
+    page.gauge("posse_concurrency_limit", "How many jobs of a class may run at once.", at_once);
+    let rates = limits.iter().filter_map(|(class, limits)| {
+        limits.rate.map(|rate| (label("worker", class), f64::from(rate.count) / rate.period.as_secs_f64()))
+    });
+    page.gauge("posse_rate_limit", "How many jobs of a class may start each second, on average.", rates);
+
+    let mut lists = Vec::from_iter(&overview.waitlists);
+    lists.sort_by_key(|(_, size)| std::cmp::Reverse(**size));
+    let lists = lists.into_iter().take(MAX_SERIES);
+    let waiting =
+        lists.map(|(list, size)| ([label("queue", &list.queue), label("worker", &list.class)].concat(), *size as f64));
+    page.gauge("posse_waitlist_size", "Jobs that a pause or a limit on their class holds back.", waiting);
 }
 
 fn label(name: &'static str, value: &str) -> Labels {

@@ -1,0 +1,101 @@
+# frozen_string_literal: true
+
+require "digest"
+
+module Posse
+  # Drops a push while a twin, a job with the same class and arguments, holds their lock.
+  # The payload's key, the digest and the lock are those that Posse itself uses.
+  module Deduplication
+    KEY = "posse_unique"
+    STRATEGIES = %w[until_executing until_executed].freeze
+    PUSH = File.read("#{__dir__}/push.lua").freeze
+    UNLOCK = File.read("#{__dir__}/unlock.lua").freeze
+
+    # Prepended to Sidekiq's client, whose middleware cannot make the lock and the push one step.
+    module Client
+      private def raw_push(payloads)
+        return super if defined?(Sidekiq::Testing) && Sidekiq::Testing.enabled?
+
+        payloads.chunk { |job| Deduplication.locks?(job) }.each do |locks, jobs|
+          locks ? @redis_pool.with { |redis| Deduplication.push(redis, jobs) } : super(jobs)
+        end
+        true
+      end
+    end
+
+    module_function
+
+    def rules(strategy, ttl: 600, including_scheduled: false, reschedule_once: false)
+      raise ArgumentError, "deduplicate must be one of #{STRATEGIES.join(", ")}" unless STRATEGIES.include?(strategy.to_s)
+      raise ArgumentError, "the ttl of a lock must be above 0" unless ttl.to_f.positive?
+      raise ArgumentError, "reschedule_once needs until_executed" if reschedule_once && strategy.to_s != STRATEGIES.last
+
+      { "until" => strategy.to_s.delete_prefix("until_"), "ttl" => ttl.to_f,
+        "including_scheduled" => including_scheduled == true, "reschedule_once" => reschedule_once == true }
+    end
+
+    # The job must not be compressed yet.
+    def mark(job, rules)
+      arguments = job["wrapped"] ? job["args"].first["arguments"] : job["args"]
+      job[KEY] = rules.merge("digest" => Digest::SHA256.hexdigest("#{job["wrapped"] || job["class"]}:#{JSON.generate(arguments)}"))
+    end
+
+    # A retry takes no lock, and so is never dropped.
+    def locks?(job) = job[KEY].is_a?(Hash) && !job.key?("retry_count") && (!job["at"] || job[KEY]["including_scheduled"] == true)
+
+    # A job that is dropped loses its jid, so that the caller gets nil.
+    def push(redis, jobs)
+      jobs.zip(redis.call("EVAL", PUSH, 0, *jobs.flat_map { |job| arguments(job) })) do |job, twin|
+        next if twin.empty?
+
+        log(job, twin)
+        job["jid"] = nil
+      end
+    end
+
+    # Does for a job under plain Sidekiq what a Posse pool would.
+    def around(job)
+      return yield if !job[KEY].is_a?(Hash) || runner
+
+      unlock(job) if job[KEY]["until"] == "executing"
+      begin
+        yield.tap { unlock(job, successor(job)) }
+      rescue StandardError
+        unlock(job)
+        raise
+      end
+    end
+
+    def arguments(job)
+      now = Time.now.to_f
+      stored = job["at"] ? job.except("at", "enqueued_at") : job.merge("enqueued_at" => now)
+      ttl = job[KEY]["ttl"] + [job["at"].to_f - now, 0].max
+      [lock_key(job), job["jid"], (ttl * 1000).ceil, job["queue"].to_s, job["at"].to_s, Sidekiq.dump_json(stored)]
+    end
+
+    def successor(job)
+      return unless job[KEY]["reschedule_once"]
+
+      job.reject { |key, _| /\A(error_|retry_count|failed_at|retried_at|interrupted_count|extra\.)/.match?(key.to_s) }
+         .merge("jid" => SecureRandom.hex(12), "created_at" => Time.now.to_f, "rescheduled_once" => true)
+    end
+
+    def unlock(job, successor = nil)
+      Sidekiq.redis { |redis| redis.call("EVAL", UNLOCK, 0, lock_key(job), job["jid"], *(successor && arguments(successor))) }
+    end
+
+    def lock_key(job) = "posse:1:unique:#{job[KEY]["digest"]}"
+    # Posse's runner, if this process is one.
+    def runner = (Posse::Host::Runner.current if Posse.const_defined?(:Host, false))
+
+    def log(job, twin)
+      name = (job["wrapped"] || job["class"]).to_s
+      facts = { class: name, jid: job["jid"].to_s, queue: job["queue"].to_s }
+      return if runner&.deduplicated(**facts, until: job[KEY]["until"], duplicate_of: twin)
+
+      type = "until #{job[KEY]["until"]}"
+      Sidekiq.logger.info(facts.merge(message: "#{name} JID-#{job["jid"]}: deduplicated: #{type}", job_status: "deduplicated",
+                                      "deduplication.type": type, "duplicate-of": twin))
+    end
+  end
+end

@@ -1,0 +1,155 @@
+//! `posse pause` and `posse resume`
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::ensure;
+use clap::Args;
+use posse_catalog::{Catalog, Query, closest, text::printable};
+use posse_config::Seconds;
+use posse_job::Timestamp;
+use posse_store::{Change, Target};
+
+use crate::setup::{self, Common};
+use crate::terminal::{brief, remark};
+
+/// Hold back the jobs of a queue, a class or a worker query, on every daemon
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  posse pause --class ImportWorker
+  posse pause --queue mailers --for 30m
+  posse pause --where 'feature_category=importers'
+
+Running jobs finish, and the others stay in Redis in order. Plain Sidekiq processes do not obey a pause.")]
+pub struct Pause {
+    /// Resume after this long: seconds, or a time such as 30m
+    #[arg(long = "for", value_name = "TIME")]
+    length: Option<Seconds>,
+    #[command(flatten)]
+    targets: Targets,
+    #[command(flatten)]
+    common: Common,
+}
+
+/// End a pause
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  posse resume --class ImportWorker
+  posse resume --all")]
+pub struct Resume {
+    /// End every pause
+    #[arg(long, conflicts_with = "Targets")]
+    all: bool,
+    #[command(flatten)]
+    targets: Targets,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Args)]
+struct Targets {
+    /// A queue; may be repeated
+    #[arg(long, value_name = "NAME")]
+    queue: Vec<String>,
+    /// A class; may be repeated
+    #[arg(long, value_name = "NAME")]
+    class: Vec<String>,
+    /// The classes that a worker matching query selects; may be repeated
+    #[arg(long = "where", value_name = "QUERY")]
+    query: Vec<Query>,
+}
+
+impl Targets {
+    fn into_vec(self) -> anyhow::Result<Vec<Target>> {
+        let queues = self.queue.iter().map(|name| Target::Queue(name.as_str().into()));
+        let classes = self.class.into_iter().map(Target::Class);
+        let targets: Vec<_> = queues.chain(classes).chain(self.query.into_iter().map(Target::Query)).collect();
+        ensure!(!targets.is_empty(), "name a --queue, a --class, or a query with --where");
+        Ok(targets)
+    }
+}
+
+impl Pause {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let (targets, settings) = (self.targets.into_vec()?, self.common.settings()?);
+        let catalog = &settings.router.catalog;
+        setup::block_on(async {
+            let mut store = setup::connect(&settings).await?;
+            let until = self.length.map(|length| Timestamp::now() + length.0);
+            let pause = |target: &Target| Change::Pause(posse_store::Pause { target: target.clone(), until });
+            store.control(&targets.iter().map(pause).collect::<Vec<_>>()).await?;
+
+            let overview = store.overview(Default::default()).await?;
+            let length =
+                self.length.map(|length| format!(" for {}", brief(length.0.as_secs_f64()))).unwrap_or_default();
+            for target in &targets {
+                writeln!(io::stdout(), "Paused {}{length}.", printable(&target.to_string()))?;
+                match target {
+                    Target::Queue(name) if !overview.queues.iter().any(|queue| queue.name == *name) => {
+                        warn_of_stranger(name, "a queue in use", overview.queues.iter().map(|queue| &*queue.name));
+                    }
+                    Target::Queue(_) => {}
+                    Target::Class(class) if settings.workers.contains_key(class) => {}
+                    Target::Class(class) => check_class(class, catalog),
+                    Target::Query(query) => check_query(query, catalog),
+                }
+            }
+            warn_of_sidekiqs(&overview);
+            Ok(ExitCode::SUCCESS)
+        })
+    }
+}
+
+impl Resume {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let named = if self.all { None } else { Some(self.targets.into_vec()?) };
+        let settings = self.common.settings()?;
+        setup::block_on(async {
+            let mut store = setup::connect(&settings).await?;
+            let controls = store.controls().await?;
+            let paused: Vec<_> = controls.paused(Timestamp::now()).map(|pause| pause.target.clone()).collect();
+            let targets = named.unwrap_or_else(|| paused.clone());
+            let expired = controls.pauses.iter().map(|pause| &pause.target).filter(|target| !paused.contains(target));
+            store.control(&targets.iter().chain(expired).cloned().map(Change::Resume).collect::<Vec<_>>()).await?;
+
+            let say =
+                |words: &str, target: &Target| writeln!(io::stdout(), "{words} {}.", printable(&target.to_string()));
+            for target in &targets {
+                say(if paused.contains(target) { "Resumed" } else { "There was no pause on" }, target)?;
+            }
+            paused
+                .iter()
+                .filter(|target| !targets.contains(target))
+                .try_for_each(|target| say("Still paused:", target))?;
+            Ok(ExitCode::SUCCESS)
+        })
+    }
+}
+
+pub fn check_class(class: &str, catalog: &Catalog) {
+    if !catalog.entries().is_empty() && catalog.find(class).is_none() {
+        let classes = catalog.entries().iter().filter_map(|entry| entry.worker_name.as_deref());
+        warn_of_stranger(class, "in the catalogue", classes);
+    }
+}
+
+pub fn warn_of_sidekiqs(overview: &posse_store::Overview) {
+    if let count @ 1.. = overview.processes.iter().filter(|process| !process.is_posse()).count() {
+        remark(format_args!("warning: {count} plain Sidekiq processes use this Redis, and will not obey"));
+    }
+}
+
+fn check_query(query: &Query, catalog: &Catalog) {
+    match catalog.entries().iter().filter(|entry| query.matches(entry)).count() {
+        _ if catalog.entries().is_empty() => remark("Each daemon applies the query to its own catalogue."),
+        0 => remark("warning: it selects no class in the catalogue"),
+        count => remark(format_args!("It selects {count} classes in the catalogue.")),
+    }
+}
+
+fn warn_of_stranger<'a>(name: &str, what: &str, known: impl Iterator<Item = &'a str>) {
+    let advice = closest(name, known).map(|meant| format!("; did you mean {meant}?")).unwrap_or_default();
+    remark(format_args!("warning: {name} is not {what}{advice}"));
+}

@@ -1,0 +1,38 @@
+//! `posse release`
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Args;
+
+use crate::setup::{self, Common};
+use crate::terminal::remark;
+
+/// Put the jobs that pauses and limits have held back at the front of their queues, for plain Sidekiq
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  systemctl stop posse && posse release --config /etc/posse/posse.rb
+
+Stop every daemon first, or they will hold the jobs back again. It is safe to interrupt and to run again.")]
+pub struct Release {
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Release {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let settings = self.common.settings()?;
+        setup::block_on(async {
+            let (mut store, mut released) = (setup::connect(&settings).await?, 0);
+            for list in store.controls().await?.waitlists {
+                released += store.release(&list).await?;
+            }
+            writeln!(io::stdout(), "Released {released} jobs.")?;
+            if store.processes().await?.iter().any(|process| process.is_posse()) {
+                remark("warning: a Posse pool has run within the last minute; stop it, and run this again");
+            }
+            Ok(ExitCode::SUCCESS)
+        })
+    }
+}
