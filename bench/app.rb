@@ -20,7 +20,9 @@ end
 
 # Notes how long ago it was pushed.
 class Stopwatch < Noop
-  def perform(pushed) = File.write("latencies", "#{Process.clock_gettime(Process::CLOCK_MONOTONIC) - pushed}\n", mode: "a")
+  def perform(pushed)
+    File.write("latencies", "#{Process.clock_gettime(Process::CLOCK_MONOTONIC) - pushed}\n", mode: "a")
+  end
 end
 
 # What GitLab's middleware does for a compressed job. Under Posse it finds nothing to do.

@@ -29,8 +29,9 @@ class Lab
   def initialize(ruby, directory)
     @ruby = ruby
     @directory = directory
-    @port, @slow_port = Array.new(2) { TCPServer.new("127.0.0.1", 0) }.map { |server| server.addr[1].tap { server.close } }
-    @helpers = [spawn("redis-server", "--bind", "127.0.0.1", "--port", @port.to_s, "--save", "", out: File::NULL, chdir: directory),
+    @port, @slow_port = free_ports(2)
+    options = ["--bind", "127.0.0.1", "--port", @port.to_s, "--save", ""]
+    @helpers = [spawn("redis-server", *options, out: File::NULL, chdir: directory),
                 spawn("#{PEERS}/delay", @slow_port.to_s, @port.to_s)]
     @redis = Redis.new(port: @port, host: "127.0.0.1", timeout: 60, reconnect_attempts: 50, reconnect_delay: 0.1)
     FileUtils.cp_r("#{ROOT}/tests/apps/rails", directory)
@@ -83,10 +84,12 @@ class Lab
     [command] * (server == :posse && flags ? 1 : count)
   end
 
+  def free_ports(count)
+    servers = Array.new(count) { TCPServer.new("127.0.0.1", 0) }
+    servers.map { |server| server.addr[1] }.tap { servers.each(&:close) }
+  end
+
   def blocked_clients = redis.info("clients")["blocked_clients"].to_i
 
-  def end_all(pids)
-    pids.each { |pid| Process.kill("TERM", pid) }
-    pids.each { |pid| Process.wait(pid) }
-  end
+  def end_all(pids) = pids.each { |pid| Process.kill("TERM", pid) }.each { |pid| Process.wait(pid) }
 end

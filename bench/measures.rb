@@ -34,12 +34,13 @@ module Measures
     def values(results) = [ours, theirs].map { |run| results.dig(run, figure) }
 
     def met?(ours, theirs)
-      { at_least: ours >= theirs * limit.to_f, at_most: ours <= theirs * limit.to_f, within: ours <= theirs + limit.to_f,
-        under: ours <= limit.to_f && ours <= theirs * 1.2 }.fetch(bound, true)
+      { at_least: ours >= theirs * limit.to_f, at_most: ours <= theirs * limit.to_f,
+        within: ours <= theirs + limit.to_f, under: ours <= limit.to_f && ours <= theirs * 1.2 }.fetch(bound, true)
     end
 
     def requirement
-      { at_least: "≥ #{limit}×", at_most: "≤ #{limit}×", within: "≤ +#{limit} ms", under: "≤ #{limit} MB, flat" }[bound]
+      { at_least: "≥ #{limit}×", at_most: "≤ #{limit}×", within: "≤ +#{limit} ms",
+        under: "≤ #{limit} MB, flat" }[bound]
     end
   end
 
@@ -54,14 +55,16 @@ module Measures
     ["Active Job no-ops/s", :rate, :active, :active_sidekiq, :at_least, 1],
     ["Jobs/s with 1 MB of compressed arguments", :rate, :large, :large_sidekiq, :at_least, 1],
     *[1, 500].product(%i[median p99]).map do |queues, figure|
-      ["Push to `perform` on #{queues} idle, #{figure}, ms", figure, :"latency_#{queues}", :"latency_#{queues}_sidekiq", :within, 1]
+      ["Push to `perform` on #{queues} idle, #{figure}, ms", figure,
+       :"latency_#{queues}", :"latency_#{queues}_sidekiq", :within, 1]
     end,
     *[1, 500].map do |queues|
-      ["Redis CPU, 16 mostly idle pools on #{queues}, ms/s", :redis_ms, :"idle_#{queues}", :"idle_#{queues}_sidekiq", :at_most, 1]
+      ["Redis CPU, 16 mostly idle pools on #{queues}, ms/s", :redis_ms,
+       :"idle_#{queues}", :"idle_#{queues}_sidekiq", :at_most, 1]
     end,
     ["PSS of 4 preloaded Rails pools, MB", :pss, :memory, :memory_sidekiq, :at_most, 0.7],
     ["A pool's peak RSS on 1,000,000 jobs, against 100,000, MB", :pool_rss, :rust, :rust_100k, :under, 25],
     ["No-op Ruby jobs/s with 1 ms of Redis latency", :rate, :far, :far_sidekiq],
-    *[2, 4].map { |count| ["No-op Ruby jobs/s with #{count} daemons", :rate, :"daemons_#{count}", :"daemons_#{count}_sidekiq"] }
+    *[2, 4].map { |n| ["No-op Ruby jobs/s with #{n} daemons", :rate, :"daemons_#{n}", :"daemons_#{n}_sidekiq"] }
   ].map { |row| Row.new(*row) }.freeze
 end

@@ -73,7 +73,8 @@ class Trials
   # A megabyte of hexadecimal ids, which compresses to about half.
   def large
     json = JSON.generate([Random.new(1).bytes(490_000).unpack1("H*").scan(/.{40}/).join(" ")])
-    { class: "Noop", args: [[Zlib::Deflate.deflate(json, 5)].pack("m0")], compressed: true, original_job_size_bytes: json.bytesize }
+    { class: "Noop", args: [[Zlib::Deflate.deflate(json, 5)].pack("m0")], compressed: true,
+      original_job_size_bytes: json.bytesize }
   end
 
   def stage(job, count, spread)
@@ -84,7 +85,8 @@ class Trials
 
   def push(name, queues, pause)
     queue = "q#{rand(queues)}"
-    @redis.lpush("queue:#{queue}", JSON.generate(payload(name).merge(jid: Random.bytes(12).unpack1("H*"), queue: queue, args: yield)))
+    job = payload(name).merge(jid: Random.bytes(12).unpack1("H*"), queue: queue, args: yield)
+    @redis.lpush("queue:#{queue}", JSON.generate(job))
     sleep pause * (0.5 + rand)
   end
 
@@ -99,12 +101,17 @@ class Trials
 
   # The seconds from the first job's start to the last one's end. It fails unless every job ran, once.
   def span(logs, jobs)
-    starts, ends = %w[start done].map { |word| logs.map { |log| File.foreach(log).grep(/"(job_status|msg)":"#{word}"/) } }
-    counts = [starts, ends].flat_map { |lines| lines.flatten.map { |line| line[/"jid":"(\h+)"/, 1] }.then { |jids| [jids.size, jids.uniq.size] } }
+    starts, ends = %w[start done].map do |word|
+      logs.map { |log| File.foreach(log).grep(/"(job_status|msg)":"#{word}"/) }
+    end
+    counts = count(starts) + count(ends)
     abort "expected #{jobs} jobs, and the log has #{counts}" unless counts.all?(jobs)
 
     ends.filter_map(&:last).map { |line| time(line) }.max - starts.filter_map(&:first).map { |line| time(line) }.min
   end
+
+  # The number of lines, and of jobs.
+  def count(logs) = logs.flatten.then { |lines| [lines.size, lines.uniq { |line| line[/"jid":"(\h+)"/, 1] }.size] }
 
   def time(line)
     stamp = JSON.parse(line).values_at("time", "ts").compact.first

@@ -32,7 +32,7 @@ module Posse
       end
 
       # Some gems make their changes only in a start-up hook, so this is called again after those.
-      def check_gems = Gems.check(@ignored_gems)
+      def check_gems = ForeignGems.check(@ignored_gems)
 
       def list(arguments)
         Sidekiq.logger.level = :warn
@@ -48,17 +48,18 @@ module Posse
         fall_back(boot)
         ENV["RAILS_MAX_THREADS"] = [ENV["RAILS_MAX_THREADS"].to_i, SIDEKIQ.concurrency].max.to_s
         SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
-        options[:lifecycle_events][:startup].unshift(-> { Gems.silence_gitlab_health_server }) if boot["serves_health"]
+        startup = options[:lifecycle_events][:startup]
+        startup.unshift(-> { ForeignGems.silence_gitlab_health_server }) if boot["serves_health"]
       end
 
       # A forked runner has the app loaded, but as another pool's.
       def reassign(boot)
         ENV["SIDEKIQ_WORKER_ID"] = boot["number"].to_s
-        given = boot["arguments"].group_by { |word| word[0, 2] }.transform_values { |words| words.map { |word| word[2..] } }
+        given = ->(flag) { boot["arguments"].filter_map { |word| word.delete_prefix(flag) if word.start_with?(flag) } }
         if boot["fallback_queues"].empty?
-          SIDEKIQ.queues = given["-q"].map { |queue| queue.split(",").first }
-          SIDEKIQ.concurrency = given["-c"].last.to_i
-          options[:tag] = given["-g"].last
+          SIDEKIQ.queues = given.call("-q").map { |queue| queue.split(",").first }
+          SIDEKIQ.concurrency = given.call("-c").last.to_i
+          options[:tag] = given.call("-g").last
         end
         Mold::AFTER.each(&:call)
       end
@@ -85,17 +86,14 @@ module Posse
       end
 
       def fall_back(boot)
-        given = lambda { |key, flag|
-          @cli.file_settings&.dig(key) || boot["arguments"].any? do |word|
-            word.start_with?(flag)
-          end
-        }
+        given = ->(key, flag) { @cli.file_settings&.dig(key) || boot["arguments"].grep(/\A#{flag}/).any? }
         SIDEKIQ.queues = boot["fallback_queues"] unless given.call(:queues, "-q")
-        SIDEKIQ.concurrency = boot["fallback_concurrency"] unless given.call(:concurrency,
-                                                                             "-c") || ENV["RAILS_MAX_THREADS"]
+        return if given.call(:concurrency, "-c") || ENV["RAILS_MAX_THREADS"]
+
+        SIDEKIQ.concurrency = boot["fallback_concurrency"]
       end
 
-      # Gems look the running process up in Redis by this name, which must therefore be the pool's.
+      # ForeignGems look the running process up in Redis by this name, which must therefore be the pool's.
       def identify(identity)
         options[:identity] = identity
         @cli.method(:identity).owner.class_variable_set(:@@identity, identity) # rubocop:disable Style/ClassVars

@@ -1,7 +1,6 @@
 # frozen_string_literal: true
 
-
-
+# The hooks that an app may call.
 module Posse
   # Runs the block once under --preload, when the app has loaded and before any runner is forked from it.
   def self.before_fork(&block) = Host::Mold::BEFORE << block
@@ -86,11 +85,15 @@ module Posse
         other_end.close
         Dir.children("/proc/self/fd").map(&:to_i).each do |number|
           next if [ours, dead.fileno].include?(number) || !File.socket?("/proc/self/fd/#{number}")
-          next unless Socket.for_fd(number).tap { |socket| socket.autoclose = false }.local_address.socktype == Socket::SOCK_STREAM
+          next unless stream?(number)
 
           IO.for_fd(number, autoclose: false).tap { |io| io.reopen(dead).autoclose = false }
         end
         dead.close
+      end
+
+      def stream?(number)
+        Socket.for_fd(number).tap { |socket| socket.autoclose = false }.local_address.socktype == Socket::SOCK_STREAM
       end
     end
   end

@@ -21,9 +21,10 @@ module Posse
         doubled = theirs.select { |job| @entries.any? { |entry| same?(job, entry) } }.map(&:name)
         return if doubled.empty?
 
-        raise Gems::Unsupported, "sidekiq-cron and posse['schedule'] would both enqueue #{doubled.first(10).join(", ")}. " \
-                                 "Take them out of one schedule, and out of sidekiq-cron's list in Redis, or set " \
-                                 "its cron_poll_interval to 0", []
+        message = "sidekiq-cron and posse['schedule'] would both enqueue #{doubled.first(10).join(", ")}. " \
+                  "Take them out of one schedule, and out of sidekiq-cron's list in Redis, or set its " \
+                  "cron_poll_interval to 0"
+        raise ForeignGems::Unsupported, message, []
       end
 
       private
@@ -49,7 +50,9 @@ module Posse
         (jobs.method(:all).arity.zero? ? jobs.all : jobs.all("*")).select(&:enabled?)
       end
 
-      def same?(job, entry) = job.name == entry["name"] || (job.klass.to_s == entry["class"] && job.args == entry["args"])
+      def same?(job, entry)
+        job.name == entry["name"] || entry.values_at("class", "args") == [job.klass.to_s, job.args]
+      end
     end
   end
 end

@@ -34,7 +34,8 @@ module Posse
       # Making a client opens no connection.
       def redis
         Sidekiq.redis_pool.with do |client|
-          next { namespace: client.namespace } if defined?(::Redis::Namespace) && client.is_a?(::Redis::Namespace) && client.namespace
+          namespace = client.namespace if defined?(::Redis::Namespace) && client.is_a?(::Redis::Namespace)
+          next { namespace: namespace } if namespace
           next { nodes: [true] } unless client._client.respond_to?(:options)
 
           client._client.options.except(:url).merge(ssl: client._client.options[:scheme] == "rediss")

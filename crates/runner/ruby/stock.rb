@@ -14,7 +14,8 @@ module Posse
 
       def run
         stock = self
-        Sidekiq::Launcher.prepend(Module.new { define_method(:run) { |*arguments| super(*arguments).tap { stock.ready } } })
+        announcing = Module.new { define_method(:run) { |*arguments| super(*arguments).tap { stock.ready } } }
+        Sidekiq::Launcher.prepend(announcing)
         Sidekiq::CLI.instance.run
       end
 

@@ -32,7 +32,7 @@ pub(crate) fn sources() -> Vec<u8> {
         "logging",
         "inheritance",
         "lifecycle",
-        "gems",
+        "foreign_gems",
         "schedule",
         "database",
         "catalog",

@@ -26,7 +26,7 @@ module Posse
     module_function
 
     def rules(strategy, ttl: 600, including_scheduled: false, reschedule_once: false)
-      raise ArgumentError, "deduplicate must be one of #{STRATEGIES.join(", ")}" unless STRATEGIES.include?(strategy.to_s)
+      raise ArgumentError, "deduplicate takes #{STRATEGIES.join(" or ")}" unless STRATEGIES.include?(strategy.to_s)
       raise ArgumentError, "the ttl of a lock must be above 0" unless ttl.to_f.positive?
       raise ArgumentError, "reschedule_once needs until_executed" if reschedule_once && strategy.to_s != STRATEGIES.last
 
@@ -37,11 +37,14 @@ module Posse
     # The job must not be compressed yet.
     def mark(job, rules)
       arguments = job["wrapped"] ? job["args"].first["arguments"] : job["args"]
-      job[KEY] = rules.merge("digest" => Digest::SHA256.hexdigest("#{job["wrapped"] || job["class"]}:#{JSON.generate(arguments)}"))
+      digest = Digest::SHA256.hexdigest("#{job["wrapped"] || job["class"]}:#{JSON.generate(arguments)}")
+      job[KEY] = rules.merge("digest" => digest)
     end
 
     # A retry takes no lock, and so is never dropped.
-    def locks?(job) = job[KEY].is_a?(Hash) && !job.key?("retry_count") && (!job["at"] || job[KEY]["including_scheduled"] == true)
+    def locks?(job)
+      job[KEY].is_a?(Hash) && !job.key?("retry_count") && (!job["at"] || job[KEY]["including_scheduled"] == true)
+    end
 
     # A job that is dropped loses its jid, so that the caller gets nil.
     def push(redis, jobs)
@@ -81,7 +84,8 @@ module Posse
     end
 
     def unlock(job, successor = nil)
-      Sidekiq.redis { |redis| redis.call("EVAL", UNLOCK, 0, lock_key(job), job["jid"], *(successor && arguments(successor))) }
+      following = successor ? arguments(successor) : []
+      Sidekiq.redis { |redis| redis.call("EVAL", UNLOCK, 0, lock_key(job), job["jid"], *following) }
     end
 
     def lock_key(job) = "posse:1:unique:#{job[KEY]["digest"]}"
@@ -94,8 +98,8 @@ module Posse
       return if runner&.deduplicated(**facts, until: job[KEY]["until"], duplicate_of: twin)
 
       type = "until #{job[KEY]["until"]}"
-      Sidekiq.logger.info(facts.merge(message: "#{name} JID-#{job["jid"]}: deduplicated: #{type}", job_status: "deduplicated",
-                                      "deduplication.type": type, "duplicate-of": twin))
+      facts.merge!(job_status: "deduplicated", "deduplication.type": type, "duplicate-of": twin)
+      Sidekiq.logger.info(facts.merge(message: "#{name} JID-#{job["jid"]}: deduplicated: #{type}"))
     end
   end
 end

@@ -46,8 +46,9 @@ module Posse
     end
 
     def complain(job, json, stored)
-      message = "#{job["wrapped"] || job["class"]} job exceeds payload size limit: its arguments are #{json.bytesize} " \
-                "bytes#{", or #{stored.bytesize} compressed" unless stored.equal?(json)}, and the limit is #{@limit}"
+      sizes = "#{json.bytesize} bytes#{", or #{stored.bytesize} compressed" unless stored.equal?(json)}"
+      message = "#{job["wrapped"] || job["class"]} job exceeds payload size limit: its arguments are #{sizes}, " \
+                "and the limit is #{@limit}"
       @mode == :compress ? raise(ExceedLimitError, message) : Sidekiq.logger.warn(message)
     end
   end

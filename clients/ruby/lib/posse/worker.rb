@@ -29,7 +29,8 @@ module Posse
       def sidekiq_options(options = {})
         declare(:has_own_queue, true) if options.key?(:queue) || options.key?("queue")
         # Sidekiq stores what it reads here, and a subclass must not inherit this class's generated queue.
-        super(declared(:has_own_queue) ? options : options.merge("queue" => sidekiq_options_hash&.[]("queue") || "default"))
+        queue = sidekiq_options_hash&.[]("queue") || "default"
+        super(declared(:has_own_queue) ? options : options.merge("queue" => queue))
       end
 
       # Enqueues a job for each item, each in a context of its own. Returns the jids.
@@ -45,7 +46,8 @@ module Posse
             arguments = arguments_proc.call(item)
             contexts[arguments.is_a?(Array) ? arguments.dup : [arguments]] = context_proc.call(item)
           end
-          Context.for_each_job(contexts) { Sidekiq::Client.push_bulk(timing.merge("class" => self, "args" => contexts.keys)) }
+          batch = timing.merge("class" => self, "args" => contexts.keys)
+          Context.for_each_job(contexts) { Sidekiq::Client.push_bulk(batch) }
         end
       end
     end

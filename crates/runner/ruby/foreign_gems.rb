@@ -3,7 +3,7 @@
 module Posse
   module Host
     # Finds the gems that work by changing how Sidekiq fetches. The pool does the fetching, so they would do nothing.
-    module Gems
+    module ForeignGems
       KNOWN = { "sidekiq-throttled" => :Throttled, "sidekiq-limit_fetch" => :LimitFetch, "sidekiq-pro" => :Pro,
                 "sidekiq-ent" => :Enterprise }.freeze
       # The pool does what these do, and more.
@@ -25,7 +25,9 @@ module Posse
 
       # GitLab starts its own in a start-up hook, on the port that the supervisor already has.
       def silence_gitlab_health_server
-        ::Gitlab::HealthChecks::Server.prepend(Module.new { def start = nil }) if defined?(::Gitlab::HealthChecks::Server)
+        return unless defined?(::Gitlab::HealthChecks::Server)
+
+        ::Gitlab::HealthChecks::Server.prepend(Module.new { def start = nil })
       end
 
       def unsupported
