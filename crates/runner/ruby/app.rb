@@ -93,7 +93,7 @@ module Posse
         SIDEKIQ.concurrency = boot["fallback_concurrency"]
       end
 
-      # ForeignGems look the running process up in Redis by this name, which must therefore be the pool's.
+      # Gems look the running process up in Redis by this name, which must therefore be the pool's.
       def identify(identity)
         options[:identity] = identity
         @cli.method(:identity).owner.class_variable_set(:@@identity, identity) # rubocop:disable Style/ClassVars
