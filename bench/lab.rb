@@ -41,7 +41,7 @@ class Lab
 
   def close = end_all(@helpers)
 
-  # Runs +count+ servers or pools for the length of the block, which gets their pids. Returns the paths of their logs.
+  # Runs +count+ servers or pools for the length of the block, which gets their pids and logs. Returns the logs.
   def serving(server, count: 1, slow: false, env: {}, **options)
     env = env.merge("REDIS_URL" => "redis://127.0.0.1:#{slow ? @slow_port : @port}", "POSSE_CONFIG" => nil)
     env["BENCH_GITLAB_FETCHER"] = "1" if server == :gitlab
@@ -50,7 +50,7 @@ class Lab
     pids = commands.zip(logs).map { |command, log| spawn(env, *command, out: log, err: "#{log}.err", chdir: directory) }
     await("#{server} to start") { server == :rusty ? blocked_clients >= 20 : redis.scard("processes") >= count }
     sleep 0.5
-    yield pids
+    yield pids, logs
     logs
   ensure
     end_all(pids || [])

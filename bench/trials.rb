@@ -22,11 +22,14 @@ class Trials
   def drain(server, kind, jobs, spread: 1, **options)
     stage(payload(kind), jobs, spread)
     figures = {}
-    logs = @lab.serving(server, env: kind == :large ? { "BENCH_INFLATE" => "1" } : {}, **options) do |pids|
+    logs = @lab.serving(server, env: kind == :large ? { "BENCH_INFLATE" => "1" } : {}, **options) do |pids, paths|
       cpu = @lab.redis_cpu
       @redis.eval(RELEASE, argv: [spread])
       @lab.await("the queues to drain") { drained?(spread) }
-      figures = { redis_us: (@lab.redis_cpu - cpu) * 1e6 / jobs, **memory(pids) }
+      figures[:redis_us] = (@lab.redis_cpu - cpu) * 1e6 / jobs
+      # A stop would hand back the jobs that have been fetched and not started.
+      @lab.await("the last jobs") { IO.popen(["grep", "-ch", '":"done"', *paths], &:readlines).sum(&:to_i) >= jobs }
+      figures.merge!(memory(pids))
     end
     figures.merge(rate: jobs / span(logs, jobs))
   end

@@ -47,15 +47,23 @@ pub fn compress(job: &Job) -> Job {
     job.edit().set_raw("args", args).set("compressed", true).set("original_job_size_bytes", job.args().len()).finish()
 }
 
+/// The bytes in the job's one argument.
+fn decode(job: &Job) -> Result<Vec<u8>, InflateError> {
+    // Base64 has no quote or backslash, so this cannot misread the JSON, and it spares a copy of what may be megabytes.
+    let plain = job.args().strip_prefix("[\"").and_then(|rest| rest.strip_suffix("\"]"));
+    if let Some(bytes) = plain.and_then(|text| STANDARD.decode(text).ok()) {
+        return Ok(bytes);
+    }
+    let (mut encoded,): (String,) = job.get("args").ok_or(InflateError::Conflict)?;
+    encoded.retain(|c| !c.is_ascii_whitespace());
+    STANDARD.decode(encoded).map_err(|_| InflateError::Damaged("they are not base64"))
+}
+
 /// The job as its class must see it, provided that the arguments inflate to at most `limit` bytes.
 pub fn inflate(job: &Job, limit: usize) -> Result<Job, InflateError> {
     use InflateError::Damaged;
 
-    let (mut encoded,): (String,) = job.get("args").ok_or(InflateError::Conflict)?;
-    if memchr::memchr(b'\n', encoded.as_bytes()).is_some() {
-        encoded.retain(|c| !c.is_ascii_whitespace());
-    }
-    let deflated = STANDARD.decode(encoded).map_err(|_| Damaged("they are not base64"))?;
+    let deflated = decode(job)?;
     let mut args = Vec::with_capacity(job.get("original_job_size_bytes").unwrap_or(0).min(limit).min(32 << 20));
     let most = (limit as u64).saturating_add(1);
     match deflated.as_slice() {

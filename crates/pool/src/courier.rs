@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use posse_catalog::QueueName;
-use posse_store::{Error, Exchange, Holder, Source};
+use posse_store::{Error, Exchange, Holder, News};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::event::{Event, Events};
@@ -30,13 +30,17 @@ impl Courier {
                     Some(exchange) => Some(exchange),
                     None => return,
                 },
-                pushed = self.holder.pushed() => match pushed {
-                    Some(queues) => {
-                        _ = self.events.send(Event::Pushed(queues));
-                        continue;
-                    }
-                    None => None,
-                },
+                news = self.holder.news() => {
+                    _ = self.events.send(match news {
+                        News::Changed(sources) => Event::Pushed(sources),
+                        News::Summons => Event::Summoned,
+                        News::Unknown => {
+                            poll.as_mut().reset(Instant::now());
+                            continue;
+                        }
+                    });
+                    continue;
+                }
                 () = &mut poll => None,
             };
             let Some(has_probed) = self.persist(exchange).await else {
@@ -83,8 +87,7 @@ impl Courier {
         }
         if *must_probe {
             _ = self.events.send(Event::Controls(Box::new(self.holder.controls().await?)));
-            let not_empty = self.holder.probe(&self.queues).await?;
-            _ = self.events.send(Event::Pushed(not_empty.into_iter().map(Source::Queue).collect()));
+            _ = self.events.send(Event::Found(self.holder.probe(&self.queues).await?));
         }
         Ok(())
     }

@@ -11,8 +11,12 @@ pub(crate) enum Event {
     Command(Command),
     /// Redis has answered an exchange.
     Traded(Box<(Exchange, Traded)>),
-    /// These have jobs, or had a moment ago.
+    /// These have changed, most likely by a push.
     Pushed(Vec<Source>),
+    /// These queues have jobs, or had a moment ago.
+    Found(Vec<posse_catalog::QueueName>),
+    /// Another pool is busy, so this one must not stand by.
+    Summoned,
     Controls(Box<Controls>),
     /// Some jobs are due, and must pass through the app's client middleware.
     Due,

@@ -44,6 +44,8 @@ module Posse
         @logging.log("WARN", "these threads will not exist in runners: #{places.join(", ")}") if others.any?
         # Objects that survive three collections are old, and marking them then dirties no shared page.
         3.times { GC.start }
+        # A collection here between two forks would leave the first runner with pages that no other shares.
+        GC.disable
       end
 
       def cast(pool)
@@ -70,6 +72,7 @@ module Posse
 
       def become_runner(pool, socket, stdout, stderr)
         Process.setsid
+        GC.enable
         pool.write([Process.pid].pack("L<"))
         $stdout.reopen(stdout).sync = true
         $stderr.reopen(stderr).sync = true

@@ -1,7 +1,7 @@
 -- One pool's round trip: settle what has finished, then take what there is room for.
 --
--- KEYS are the controls, and then the queues and waitlists to take from. Redis tracks a key that was read, so reading
--- an emptied one last asks for a message at its next change.
+-- KEYS are the controls, then the queues and waitlists to take from, and last perhaps the summons. Redis tracks a key
+-- that was read, so reading an emptied queue last asks for a message at its next push.
 
 local identity, fence, held = arg(), arg(), arg()
 if call('HGET', 'posse:1:fences', identity) ~= fence then
@@ -28,6 +28,7 @@ end
 local is_stale = (call('HGET', CONTROLS, 'version') or '') ~= arg()
 local id, budget, max_size = tonumber(arg()), tonumber(arg()), tonumber(arg())
 local due_count, oversized = tonumber(arg()), 0
+local first_id, SUMMONS = id, 'posse:1:summons'
 local EMPTY, MORE, LIMITED = 0, 1, 2
 
 -- Holds up to `count` jobs from the front of a queue. Returns what is left there, and them.
@@ -87,13 +88,20 @@ local function take_waiting(list, count, gate)
 end
 
 -- What one leaves of its share goes to the next.
-local takes, room = {}, 0
-for index = 2, is_stale and 0 or #KEYS do
+local takes, room, awaits_summons = {}, 0, KEYS[#KEYS] == SUMMONS
+for index = 2, is_stale and 0 or #KEYS - (awaits_summons and 1 or 0) do
   local key = KEYS[index]
   room = room + arg()
-  takes[index - 1] = string.sub(key, 1, 6) == 'queue:' and { take(key, room) } or { take_waiting(key, room, read_gate()) }
+  local is_queue = string.sub(key, 1, 6) == 'queue:'
+  takes[index - 1] = is_queue and { take(key, room) } or { take_waiting(key, room, read_gate()) }
   room = room - #takes[index - 1][2]
 end
+
+-- Idle pools may be leaving the queues to this one. Once it has more than one job, or no room, it calls them back.
+if id > first_id and (room == 0 or call('HLEN', held) > 1) then
+  call('SET', SUMMONS, 1, 'PX', 1000)
+end
+local is_summoned = awaits_summons and call('EXISTS', SUMMONS) or 0
 
 -- Due jobs that must pass through the app's client middleware are held like any others.
 local claimed = {}
@@ -106,4 +114,4 @@ for index, set in ipairs({ 'retry', 'schedule' }) do
   end
 end
 
-return { moved, takes, claimed, oversized, is_stale and 1 or 0, call('TIME') }
+return { moved, takes, claimed, oversized, is_stale and 1 or 0, is_summoned, call('TIME') }

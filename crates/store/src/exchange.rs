@@ -96,6 +96,8 @@ pub struct Exchange {
     pub takes: Vec<Take>,
     /// The version of the controls that the pool knows. If Redis has another, the takes are not made.
     pub controls: String,
+    /// Whether to ask for [`News::Summons`].
+    pub awaits_summons: bool,
     /// Taking stops after the job that passes this many bytes.
     pub budget: usize,
     /// How many due jobs to take from each set.
@@ -127,4 +129,17 @@ pub struct Traded {
     /// How many jobs were too large to take, and went to `dead`.
     pub oversized: usize,
     pub are_controls_stale: bool,
+    /// Whether there has been a summons within the last second, if that was asked.
+    pub is_summoned: bool,
+}
+
+/// What Redis says unasked.
+#[derive(Debug)]
+pub enum News {
+    /// These have changed since they were seen.
+    Changed(Vec<Source>),
+    /// Another pool has got busy.
+    Summons,
+    /// Anything may have changed.
+    Unknown,
 }

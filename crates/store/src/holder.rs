@@ -14,7 +14,7 @@ use posse_job::Job;
 use tokio::sync::broadcast::{Receiver, error::RecvError};
 
 use crate::script::{Args, Script, args, script};
-use crate::{Controls, Exchange, JobId, Source, Take, Taken, Traded, Unlock};
+use crate::{Controls, Exchange, JobId, News, Source, Take, Taken, Traded, Unlock};
 use crate::{Error, Identity, Moved, Origin, Place, Set, Store, Transfer, keys, reply::Reply};
 
 static EXCHANGE: Script = script!("common", "flow", "transfer", "waitlist", "exchange");
@@ -117,9 +117,15 @@ impl Holder {
         let mut id = self.next_id;
         self.next_id += (exchange.takes.iter().map(|take| take.share).sum::<usize>() + 2 * exchange.due) as u64;
         let keys = [keys::CONTROLS.into()].into_iter().chain(exchange.takes.iter().map(|take| take.source.key()));
-        let reply = self.call(&EXCHANGE, keys.collect(), self.encode(exchange, id)).await?;
+        let reply = self
+            .call(
+                &EXCHANGE,
+                keys.chain(exchange.awaits_summons.then(|| keys::SUMMONS.into())).collect(),
+                self.encode(exchange, id),
+            )
+            .await?;
 
-        let [moved, takes, claimed, oversized, is_stale, time] = reply.split();
+        let [moved, takes, claimed, oversized, is_stale, is_summoned, time] = reply.split();
         let [seconds, micros] = time.split().map(|part| part.count() as u64);
         let mut traded = Traded {
             moved: moved.items().zip(exchange.puts.iter().map(|(_, put)| put)).map(Moved::read).collect(),
@@ -127,6 +133,7 @@ impl Holder {
             taken_at: seconds * 1_000_000 + micros,
             oversized: oversized.count(),
             are_controls_stale: is_stale.count() > 0,
+            is_summoned: is_summoned.count() > 0,
             ..Traded::default()
         };
         self.forget_settled(exchange, &traded.moved);
@@ -220,21 +227,28 @@ impl Holder {
         Ok(not_empty)
     }
 
-    /// Waits for a change to a queue or waitlist that was seen, and names it. `None` means that anything may have changed.
-    pub async fn pushed(&mut self) -> Option<Vec<Source>> {
-        let Some(pushes) = &mut self.pushes else { return self.store.closed().await };
-        let message = tokio::select! {
-            message = pushes.recv() => message,
-            closed = self.store.closed() => return closed,
+    /// Waits for a change to a key that was seen, or for the connection to close.
+    pub async fn news(&mut self) -> News {
+        let message = match &mut self.pushes {
+            Some(pushes) => tokio::select! {
+                message = pushes.recv() => message,
+                () = self.store.closed() => return News::Unknown,
+            },
+            None => Err(RecvError::Closed),
         };
         match message {
-            Ok(Invalidation { keys, .. })
-                if !keys.is_empty() && keys.iter().all(|key| key.as_str() != Some(keys::CONTROLS)) =>
-            {
-                Some(keys.iter().filter_map(|key| Source::from_key(key.as_str()?)).collect())
+            Ok(Invalidation { keys, .. }) => match Vec::from_iter(keys.iter().filter_map(|key| key.as_str()))[..] {
+                [keys::SUMMONS] => News::Summons,
+                ref keys if keys.is_empty() || keys.contains(&keys::CONTROLS) || keys.contains(&keys::SUMMONS) => {
+                    News::Unknown
+                }
+                ref keys => News::Changed(keys.iter().filter_map(|key| Source::from_key(key)).collect()),
+            },
+            Err(RecvError::Lagged(_)) => News::Unknown,
+            Err(RecvError::Closed) => {
+                self.store.closed().await;
+                News::Unknown
             }
-            Err(RecvError::Closed) => self.store.closed().await,
-            _ => None,
         }
     }
 

@@ -6,6 +6,7 @@ use posse_catalog::QueueName;
 use serde::{Deserialize, Serialize};
 
 pub const CONTROLS: &str = "posse:1:controls";
+pub const SUMMONS: &str = "posse:1:summons";
 
 /// The lock of a unique job and its twins.
 pub fn lock(digest: &str) -> String {

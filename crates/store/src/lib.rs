@@ -32,7 +32,7 @@ pub use client::{Client, EnqueueError, Enqueued, Prepared};
 pub use controls::{Change, Controls, Pause, Target};
 pub use due::Due;
 pub use error::Error;
-pub use exchange::{Exchange, JobId, Payload, Source, Take, Taken, Traded, Unlock};
+pub use exchange::{Exchange, JobId, News, Payload, Source, Take, Taken, Traded, Unlock};
 pub use gitlab_fetcher::WorkingList;
 pub use holder::Holder;
 pub use keys::{Identity, Set};

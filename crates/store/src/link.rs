@@ -94,13 +94,12 @@ impl Store {
     }
 
     /// Waits until the server or the network closes the connection.
-    pub(crate) async fn closed<T>(&mut self) -> Option<T> {
+    pub(crate) async fn closed(&mut self) {
         match &mut self.connection {
             Some(connection) => _ = (&mut connection.task).await,
             None => std::future::pending().await,
         }
         self.disconnect();
-        None
     }
 
     pub(crate) fn disconnect(&mut self) {

@@ -1,6 +1,6 @@
 //! Moves jobs from `schedule` and `retry` to their queues when their time comes.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use posse_job::{Job, Timestamp, due};
 use posse_store::{Due, Error, Moved, Origin, Place, Store, Transfer};
@@ -9,9 +9,13 @@ use crate::event::{Event, Events};
 use crate::outage::Outage;
 
 const BATCH: usize = 100;
+/// The milliseconds between looks, for a daemon's first pool. Pools that keep out of step race less for the same jobs.
+pub(super) const OFTEN: Range<u64> = 400..700;
+/// The same for the others, which are needed only while the first is down.
+pub(super) const SELDOM: Range<u64> = 3000..5000;
 
 /// With `events`, the jobs are left for the loop, which is told that there are some.
-pub(super) async fn run(mut store: Store, mut outage: Outage, events: Option<Events>) {
+pub(super) async fn run(mut store: Store, mut outage: Outage, events: Option<Events>, interval: Range<u64>) {
     loop {
         let result = match &events {
             None => move_all(&mut store).await,
@@ -20,10 +24,9 @@ pub(super) async fn run(mut store: Store, mut outage: Outage, events: Option<Eve
             }
         };
         match result {
-            // Pools that keep out of step move jobs sooner, and race less for the same ones.
             Ok(()) => {
                 outage.end();
-                tokio::time::sleep(Duration::from_millis(fastrand::u64(400..700))).await;
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(interval.clone()))).await;
             }
             Err(error) => outage.endure(&error).await,
         }

@@ -66,9 +66,10 @@ impl Chores {
     }
 
     /// With `has_client_middleware`, the loop is told of due jobs; otherwise they are simply moved.
-    pub fn watch_due_jobs(&mut self, has_client_middleware: bool) {
+    pub fn watch_due_jobs(&mut self, has_client_middleware: bool, is_first_pool: bool) {
+        let interval = if is_first_pool { due::OFTEN } else { due::SELDOM };
         let events = has_client_middleware.then(|| self.events.clone());
-        self.while_working.spawn(due::run(self.store.another(), self.outage.another(), events));
+        self.while_working.spawn(due::run(self.store.another(), self.outage.another(), events, interval));
     }
 
     pub fn keep_schedule(&mut self, plan: Arc<Plan>, classes: BTreeMap<String, JobClass>) {

@@ -30,17 +30,6 @@ impl Pool {
         waitlists.into_iter().for_each(|list| self.wake(&Source::Waitlist(list)));
     }
 
-    /// Notes that a queue or a waitlist may have jobs to give.
-    pub(super) fn wake(&mut self, source: &Source) {
-        match source {
-            Source::Queue(queue) => self.queues.wake(queue),
-            Source::Waitlist(list) if self.queues.has(&list.queue) && self.gates.wake(list, self.now) => {
-                self.queues.wake(&list.queue)
-            }
-            Source::Waitlist(_) | Source::Due(_) => {}
-        }
-    }
-
     pub(super) fn tend_gates(&mut self) {
         if self.gates.has_expired_pause() {
             self.obey_controls(self.gates.controls().clone());

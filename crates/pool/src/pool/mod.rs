@@ -12,6 +12,7 @@ mod reports;
 mod stop;
 mod suspects;
 mod upkeep;
+mod wake;
 
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -31,7 +32,7 @@ use crate::control::{Plan, Sender};
 use crate::crew::{Crew, Kind, Role};
 use crate::event::{Event, Events};
 use crate::log::{JobLog, Output};
-use crate::{gates::Gates, outage::Outage, pace::Pace, queues::Queues, shape::Shape, stats::Totals};
+use crate::{gates::Gates, outage::Outage, pace::Pace, queues::Queues, shape::Shape, standby::Standby, stats::Totals};
 
 /// A pool stops fetching while the payloads that it holds add up to this.
 const BYTE_BUDGET: usize = 256 << 20;
@@ -80,6 +81,7 @@ pub(crate) struct Pool {
     queues: Queues,
     gates: Gates,
     pace: Pace,
+    standby: Standby,
     jobs: Jobs,
     waiting: VecDeque<JobId>,
     suspects: VecDeque<JobId>,
@@ -117,6 +119,7 @@ impl Pool {
             queues: Queues::new(&shape.queues),
             gates: Gates::new(plan.clone()),
             pace: Pace::new(now),
+            standby: Standby::default(),
             jobs: Jobs::default(),
             waiting: VecDeque::new(),
             suspects: VecDeque::new(),
@@ -178,7 +181,9 @@ impl Pool {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Traded(trade) => self.traded(trade.0, trade.1),
-            Event::Pushed(sources) => sources.iter().for_each(|source| self.wake(source)),
+            Event::Pushed(sources) => sources.iter().for_each(|source| self.pushed(source)),
+            Event::Found(queues) => queues.iter().for_each(|queue| self.queues.wake(queue)),
+            Event::Summoned => self.summoned(),
             Event::Controls(controls) => self.obey_controls(*controls),
             Event::Due => self.wants_due = true,
             Event::Recovered(count) => self.totals.recovered += count,
@@ -209,6 +214,7 @@ impl Pool {
             self.outbox.0.due = self.room_for_due();
         }
         if !self.outbox.0.is_empty() {
+            self.outbox.0.awaits_summons = self.standby.awaits_summons();
             self.outbox.0.controls = self.gates.controls().version.clone();
             let (exchange, afterwards) = mem::take(&mut self.outbox);
             self.in_flight = Some((self.now, afterwards));
@@ -231,10 +237,7 @@ impl Pool {
     fn traded(&mut self, asked: Exchange, traded: Traded) {
         let Some((sent, afterwards)) = self.in_flight.take() else { return };
         self.pace.exchanged(self.now - sent);
-        traded.not_empty.iter().for_each(|source| self.wake(source));
-        traded.limited.into_iter().for_each(|(list, wait)| self.gates.rest(list, wait, self.now));
-        // Redis does not tell a connection of its own pushes.
-        asked.unlocks.iter().flat_map(|unlock| &unlock.successor).for_each(|(queue, _)| self.queues.wake(queue));
+        self.note_what_is_left(&asked, &traded);
         for ((id, put), moved) in asked.puts.into_iter().zip(traded.moved) {
             match (&put.place, moved) {
                 (Place::Front(queue) | Place::Back(queue), Moved::Done) => self.queues.wake(queue),

@@ -58,7 +58,7 @@ impl Pool {
         self.has_client_middleware |= has_client_middleware;
         if matches!(self.phase, Phase::Starting(_)) && self.crew.is_complete() {
             self.phase = Phase::Working;
-            self.chores.watch_due_jobs(self.has_client_middleware);
+            self.chores.watch_due_jobs(self.has_client_middleware, self.plan.number == 0);
             if !self.plan.settings.schedule.is_empty() {
                 self.chores.keep_schedule(self.plan.clone(), self.shape.scheduled_classes.clone());
             }
