@@ -191,3 +191,38 @@ fn two_pools_share_slow_jobs_evenly_straight_after_a_burst_of_fast_ones() {
     world.await_ledger("finish", 30);
     assert_eq!(world.ledger("start").len(), 30);
 }
+
+#[test]
+fn idle_pools_leave_a_queue_to_one_of_them_until_it_gets_busy_or_goes_quiet() {
+    let world = World::new();
+    let daemon = world.run(&["default", "default", "default", "-c", "2"]);
+    let fetches = || {
+        let info: String = world.redis.ask(&["INFO", "commandstats"]);
+        info.split("cmdstat_lrange:calls=").nth(1).map_or(0, |rest| rest.split(',').next().unwrap().parse().unwrap())
+    };
+    let mut finished = 0;
+    let mut settle_on_one = || {
+        let mut streak = 0;
+        until("one fetch for each push", || {
+            let before: usize = fetches();
+            world.push(act("quick", &[]));
+            finished += 1;
+            until("the job", || world.jids("finish").iter().filter(|jid| *jid == "quick").count() == finished);
+            until("its settling", || world.redis.held() == 0);
+            streak = if fetches() == before + 1 { streak + 1 } else { 0 };
+            streak == 5
+        });
+        pid_in(&daemon.saying("JID-quick: done").last().unwrap()["pid"])
+    };
+    // A pool that is summoned asks the queue, even when it is empty. Its poll does not.
+    settle_on_one();
+    let before = fetches();
+    world.redis.push_all(["a", "b"].map(|jid| act(jid, &["await go"])));
+    until("the others to look", || fetches() >= before + 3);
+    world.write("go", "");
+
+    let winner = settle_on_one();
+    let before = fetches();
+    signal(winner, Signal::TSTP);
+    until("the others to look", || fetches() >= before + 2);
+}

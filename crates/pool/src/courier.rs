@@ -9,7 +9,7 @@ use tokio::{sync::mpsc, time::Instant};
 use crate::event::{Event, Events};
 use crate::outage::Outage;
 
-/// How often every queue is looked at, in case a message about one was missed.
+/// How often every queue is looked at, in case a message about one was missed or the pool stands by.
 const POLL: Duration = Duration::from_secs(5);
 /// The same, where Redis is not allowed to send such messages.
 const POLL_UNTRACKED: Duration = Duration::from_millis(100);
@@ -78,6 +78,8 @@ impl Courier {
     async fn attempt(&mut self, exchange: &mut Option<Exchange>, must_probe: &mut bool) -> Result<(), Error> {
         if !self.holder.is_resumed() {
             self.holder.resume(exchange.as_ref().unwrap_or(&Exchange::default())).await?;
+            // The new connection would not hear of one.
+            _ = self.events.send(Event::Summoned);
         }
         if let Some(asked) = exchange {
             let traded = self.holder.exchange(asked).await?;

@@ -29,3 +29,9 @@ local function begin_writing()
   call('HDEL', 'posse:1:fences', '')
 end
 
+
+-- Calls back the idle pools that are leaving their queues to others.
+local SUMMONS = 'posse:1:summons'
+local function summon()
+  call('SET', SUMMONS, 1, 'PX', 1000)
+end

@@ -27,8 +27,8 @@ end
 
 local is_stale = (call('HGET', CONTROLS, 'version') or '') ~= arg()
 local id, budget, max_size = tonumber(arg()), tonumber(arg()), tonumber(arg())
-local due_count, oversized = tonumber(arg()), 0
-local first_id, SUMMONS = id, 'posse:1:summons'
+local due_count, summons = tonumber(arg()), arg() == 'true'
+local first_id, oversized = id, 0
 local EMPTY, MORE, LIMITED = 0, 1, 2
 
 -- Holds up to `count` jobs from the front of a queue. Returns what is left there, and them.
@@ -97,9 +97,9 @@ for index = 2, is_stale and 0 or #KEYS - (awaits_summons and 1 or 0) do
   room = room - #takes[index - 1][2]
 end
 
--- Idle pools may be leaving the queues to this one. Once it has more than one job, or no room, it calls them back.
-if id > first_id and (room == 0 or call('HLEN', held) > 1) then
-  call('SET', SUMMONS, 1, 'PX', 1000)
+-- A pool with more than one job, or no more room, is busy.
+if summons or (id > first_id and (room == 0 or call('HLEN', held) > 1)) then
+  summon()
 end
 local is_summoned = awaits_summons and call('EXISTS', SUMMONS) or 0
 

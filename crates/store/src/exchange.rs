@@ -98,6 +98,8 @@ pub struct Exchange {
     pub controls: String,
     /// Whether to ask for [`News::Summons`].
     pub awaits_summons: bool,
+    /// Whether to send one. Taking more than one job does that too.
+    pub summons: bool,
     /// Taking stops after the job that passes this many bytes.
     pub budget: usize,
     /// How many due jobs to take from each set.
@@ -106,11 +108,8 @@ pub struct Exchange {
 
 impl Exchange {
     pub fn is_empty(&self) -> bool {
-        self.done.is_empty()
-            && self.puts.is_empty()
-            && self.unlocks.is_empty()
-            && self.takes.is_empty()
-            && self.due == 0
+        let settles = !(self.done.is_empty() && self.puts.is_empty() && self.unlocks.is_empty());
+        !settles && self.takes.is_empty() && self.due == 0 && !self.summons
     }
 }
 

@@ -182,6 +182,7 @@ impl Holder {
             };
         }
         args.text(&exchange.controls).text(first_id).text(exchange.budget).text(self.max_job_size).text(exchange.due);
+        args.text(exchange.summons);
         for take in &exchange.takes {
             args.text(take.share);
             if let Source::Waitlist(list) = &take.source {

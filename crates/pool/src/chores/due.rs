@@ -12,7 +12,7 @@ const BATCH: usize = 100;
 /// The milliseconds between looks, for a daemon's first pool. Pools that keep out of step race less for the same jobs.
 pub(super) const OFTEN: Range<u64> = 400..700;
 /// The same for the others, which are needed only while the first is down.
-pub(super) const SELDOM: Range<u64> = 3000..5000;
+pub(super) const SELDOM: Range<u64> = 5000..10_000;
 
 /// With `events`, the jobs are left for the loop, which is told that there are some.
 pub(super) async fn run(mut store: Store, mut outage: Outage, events: Option<Events>, interval: Range<u64>) {

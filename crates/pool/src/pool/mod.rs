@@ -82,6 +82,7 @@ pub(crate) struct Pool {
     gates: Gates,
     pace: Pace,
     standby: Standby,
+    could_fetch: bool,
     jobs: Jobs,
     waiting: VecDeque<JobId>,
     suspects: VecDeque<JobId>,
@@ -120,6 +121,7 @@ impl Pool {
             gates: Gates::new(plan.clone()),
             pace: Pace::new(now),
             standby: Standby::default(),
+            could_fetch: false,
             jobs: Jobs::default(),
             waiting: VecDeque::new(),
             suspects: VecDeque::new(),
@@ -208,7 +210,9 @@ impl Pool {
         if !is_tick && self.outbox.1.is_empty() && ahead > 1 && occupied > self.shape.concurrency + ahead / 2 {
             return;
         }
-        if self.may_fetch() {
+        let may_fetch = self.may_fetch();
+        self.outbox.0.summons = mem::replace(&mut self.could_fetch, may_fetch) && !may_fetch;
+        if may_fetch {
             self.outbox.0.takes = self.plan_takes((self.shape.concurrency + ahead).saturating_sub(occupied));
             self.outbox.0.budget = BYTE_BUDGET - self.jobs.bytes();
             self.outbox.0.due = self.room_for_due();

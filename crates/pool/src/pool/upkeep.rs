@@ -34,7 +34,7 @@ impl Pool {
     pub(super) fn tick(&mut self) {
         self.hand_back_stale();
         self.tend_gates();
-        self.standby.due(self.now).for_each(|queue| self.queues.wake(queue));
+
         self.enforce_time_limits();
         if let Some(limit) = self.plan.settings.memory_limit {
             self.enforce_memory_limit(limit);

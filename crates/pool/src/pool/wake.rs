@@ -16,7 +16,7 @@ impl Pool {
     }
 
     pub(super) fn pushed(&mut self, source: &Source) {
-        if !matches!(source, Source::Queue(queue) if !self.standby.pushed(queue, self.now)) {
+        if !matches!(source, Source::Queue(queue) if !self.standby.pushed(queue)) {
             self.wake(source);
         }
     }
