@@ -104,10 +104,11 @@ class Trials
 
   # The seconds from the first job's start to the last one's end. It fails unless every job ran, once.
   def span(logs, jobs)
-    starts, ends = %w[start done].map do |word|
+    starts, ends, undone = %w[start done interrupted].map do |word|
       logs.map { |log| File.foreach(log).grep(/"(job_status|msg)":"#{word}"/) }
     end
-    counts = count(starts) + count(ends)
+    # A job that is handed back as it starts has a line that says so, and starts again.
+    counts = count(starts).zip([undone.flatten.size, 0]).map { |lines, less| lines - less } + count(ends)
     abort "expected #{jobs} jobs, and the log has #{counts}" unless counts.all?(jobs)
 
     ends.filter_map(&:last).map { |line| time(line) }.max - starts.filter_map(&:first).map { |line| time(line) }.min

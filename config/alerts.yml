@@ -21,7 +21,9 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach Redis."
       - alert: PosseQueueHasNoListener
-        expr: max by (queue) (posse_queue_size) > 0 and max by (queue) (posse_queue_listeners) == 0
+        expr: >
+          (max by (queue) (posse_queue_size) > 0 or max by (queue) (posse_waitlist_size) > 0)
+          and max by (queue) (posse_queue_listeners) == 0
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -32,6 +34,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Jobs wait {{ $value | humanizeDuration }} in {{ $labels.queue }}. `posse status` names the classes."
+      - alert: PosseJobsAreHeldBack
+        expr: max by (worker) (posse_waitlist_size) > 0
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "A pause or limit has held {{ $labels.worker }} jobs back for hours. See `posse status`."
       - alert: PosseJobsAreFailing
         expr: >
           sum by (worker) (rate(sidekiq_jobs_failed_total[10m]))

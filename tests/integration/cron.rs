@@ -63,7 +63,7 @@ witness: {cron: '* * * * *', class: A, queue: witness}",
 
 #[test]
 fn a_tick_that_every_daemon_missed_is_made_up_for_five_minutes() {
-    let hour = 1_800_000_000.0;
+    let hour = 1_699_999_200.0;
     let world =
         scheduled("hourly: {cron: '0 * * * *', class: A}\nwitness: {cron: '* * * * *', class: A, queue: witness}");
     for (time, missed) in [(hour - 600.0, 0), (hour + 120.0, 0), (hour + 3600.0 + 600.0, 1), (hour + 3600.0 + 900.0, 0)]
@@ -76,6 +76,17 @@ fn a_tick_that_every_daemon_missed_is_made_up_for_five_minutes() {
         assert_eq!(daemon.saying("hourly was missed").len(), missed);
     }
     assert_eq!(ticks(&world, "default"), [hour]);
+}
+
+#[test]
+fn a_host_whose_clock_is_ahead_does_not_hold_up_the_others() {
+    let world = scheduled("tick: {cron: '* * * * * *', class: A}");
+    set_clock(&world, now() + 86_400.0);
+    with_false_clock(&world).await_line("ahead of Redis's");
+    set_clock(&world, now());
+    let _daemon = with_false_clock(&world);
+    until("a tick", || world.redis.size("queue:default") > 0);
+    assert!(ticks(&world, "default").iter().all(|tick| *tick < now() + 60.0));
 }
 
 #[test]

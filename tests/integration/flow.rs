@@ -140,6 +140,28 @@ fn a_rate_limit_spans_daemons_and_holds_for_commands_too() {
 }
 
 #[test]
+fn the_suspects_of_a_crash_cause_no_busy_loop_obey_a_pause_and_use_no_rate_while_they_wait() {
+    let world = World::new();
+    world.write("initializer.rb", "sleep 0.01 while File.exist?('slow')");
+    tell(&world, "limit Act --rate 10/hour");
+    let daemon = world.run(&["default", "-c", "2"]);
+    world.write("slow", "");
+    let suspect =
+        |n: usize| with(act(&n.to_string(), &[]), json!({ "posse_crash": { "count": 1, "cause": "SIGKILL" } }));
+    world.redis.push_all((0..5).map(suspect));
+    await_waiting(&world, "Act", 3);
+
+    let (before, began) = (scripts_run(&world), now());
+    world.redis.tell(&["ZADD", "schedule", &(now() + 1.0).to_string(), &of("Noop", "witness", &[]).to_string()]);
+    daemon.await_line("JID-witness: done");
+    assert!(((scripts_run(&world) - before) as f64) < 20.0 + 15.0 * (now() - began));
+
+    tell(&world, "pause --class Act");
+    await_waiting(&world, "Act", 5);
+    assert_eq!(world.redis.keys("posse:1:starts:*"), [""; 0]);
+}
+
+#[test]
 fn held_jobs_can_be_deleted_migrated_and_released_to_plain_sidekiq() {
     let world = World::new();
     world.write("all_queues.yml", "- {name: moved, worker_name: Act}");

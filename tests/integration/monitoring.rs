@@ -51,8 +51,11 @@ fn under_load_the_metrics_equal_the_log_and_outlive_a_pool() {
     daemon.await_line("interrupted");
     world.write("go", "");
     daemon.await_line("JID-slow: done");
+    world.posse(&["pause", "--class", "Held"]).ok();
+    world.push(with(act("held", &[]), json!({ "class": "Held" })));
     let page = wait_for("the last counts", || {
-        Some(scrape(port)).filter(|page| total(page, "gitlab_sli_sidekiq_execution_total", &[]) == 10_001.0)
+        let has_all = |page: &String| total(page, "gitlab_sli_sidekiq_execution_total", &[]) == 10_001.0;
+        Some(scrape(port)).filter(|page| has_all(page) && page.contains("posse_waitlist_size"))
     });
 
     let lines = daemon.lines();
@@ -61,13 +64,15 @@ fn under_load_the_metrics_equal_the_log_and_outlive_a_pool() {
         let labels = [&format!("job_status=\"{status}\"")[..], &format!("worker=\"{class}\"")];
         assert_eq!(total(&page, "sidekiq_jobs_completion_seconds_count", &labels), logged as f64);
     }
+    let retries = lines.iter().filter(|line| line["job_status"] == "start" && line["retry_count"] == 0).count() as i32;
+    assert!(retries >= 100);
     let act = r#"{queue="default",worker="Act",urgency="high",external_dependencies="no",feature_category="stage",boundary="","#;
     for (name, labels, expected) in [
         ("sidekiq_jobs_failed_total", &[act][..], 100),
         ("sidekiq_jobs_dead_total", &[act], 100),
-        ("sidekiq_jobs_retried_total", &[act], 100),
+        ("sidekiq_jobs_retried_total", &[act], retries),
         ("sidekiq_jobs_interrupted_total", &[act], 1),
-        ("sidekiq_jobs_queue_duration_seconds_count", &[act], 100),
+        ("sidekiq_jobs_queue_duration_seconds_count", &[act], retries),
         ("sidekiq_jobs_queue_duration_seconds_bucket", &[act, r#"le="10""#], 0),
         ("sidekiq_jobs_completion_seconds_bucket", &[r#"le="300""#], 10_001),
         ("gitlab_sli_sidekiq_queueing_apdex_success_total", &["\"Act\""], 0),

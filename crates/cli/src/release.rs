@@ -25,6 +25,7 @@ impl Release {
         let settings = self.common.settings()?;
         setup::block_on(async {
             let (mut store, mut released) = (setup::connect(&settings).await?, 0);
+            store.restore_asides().await?;
             for list in store.controls().await?.waitlists {
                 released += store.release(&list).await?;
             }

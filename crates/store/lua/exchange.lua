@@ -25,6 +25,10 @@ for _ = 1, tonumber(arg()) do
   end
 end
 
+for _ = 1, tonumber(arg()) do
+  call('ZREM', 'posse:1:starts:' .. arg(), held .. arg())
+end
+
 local is_stale = (call('HGET', CONTROLS, 'version') or '') ~= arg()
 local id, budget, max_size = tonumber(arg()), tonumber(arg()), tonumber(arg())
 local due_count, summons = tonumber(arg()), arg() == 'true'
@@ -78,7 +82,9 @@ local function take_waiting(list, count, gate)
     taken[#taken + 1], id, budget = payload, id + 1, budget - #payload
   end
   if call('EXISTS', list) == 1 then
-    return (free <= 0 or (#taken >= free and gate.rate == 0)) and LIMITED or MORE, taken, wait
+    -- A rate that has just been used up is asked again, to learn the wait.
+    local is_limited = math.min(free, gate.most) <= 0 or (#taken >= free and gate.rate == 0)
+    return is_limited and LIMITED or MORE, taken, wait
   end
   if gate.concurrency + gate.rate == 0 and call('HDEL', CONTROLS, list) == 1 then
     revise_controls()

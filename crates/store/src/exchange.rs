@@ -93,6 +93,8 @@ pub struct Exchange {
     /// Jobs to store elsewhere, or to rewrite.
     pub puts: Vec<(JobId, Put)>,
     pub unlocks: Vec<Unlock>,
+    /// Jobs among the puts that were taken under a rate limit and never started, and so do not count against it.
+    pub refunds: Vec<(JobId, Waitlist)>,
     pub takes: Vec<Take>,
     /// The version of the controls that the pool knows. If Redis has another, the takes are not made.
     pub controls: String,

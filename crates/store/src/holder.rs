@@ -181,6 +181,10 @@ impl Holder {
                 None => args.lock(lock).word("").word("").word(""),
             };
         }
+        args.text(exchange.refunds.len());
+        for (id, list) in &exchange.refunds {
+            args.text(&list.class).text(field(id));
+        }
         args.text(&exchange.controls).text(first_id).text(exchange.budget).text(self.max_job_size).text(exchange.due);
         args.text(exchange.summons);
         for take in &exchange.takes {

@@ -8,6 +8,11 @@ use crate::{Error, Store};
 static TICKS: Script = script!("common", "ticks");
 
 impl Store {
+    /// Redis's own clock, to the second.
+    pub async fn time(&mut self) -> Result<Timestamp, Error> {
+        let [seconds] = self.command("TIME", args![]).await?.split();
+        Ok(seconds.float().and_then(Timestamp::from_number).unwrap_or_default())
+    }
     /// The last tick of each job. One that has had none counts from `now`.
     pub async fn last_ticks(
         &mut self,

@@ -63,8 +63,9 @@ module Posse
       unlock(job) if job[KEY]["until"] == "executing"
       begin
         yield.tap { unlock(job, successor(job)) }
-      rescue StandardError
-        unlock(job)
+      rescue Exception => e
+        # A job that a stop interrupts goes back to its queue, with its lock.
+        unlock(job) unless e.is_a?(Sidekiq::Shutdown)
         raise
       end
     end

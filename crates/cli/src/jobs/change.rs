@@ -98,8 +98,15 @@ impl Change {
                 let (bar, interruption) = (progress("Changing", matched), Interruption::catch(None)?);
                 let mut sieve =
                     Changer { action, filter: &filter, catalog, began: Timestamp::now(), bar, interruption };
-                for location in &locations {
+                // Pools may be moving jobs from a queue to its waitlists, so those are found and sifted last.
+                let is_waitlist = |location: &Location| matches!(location, Location::Waitlist(_));
+                for location in locations.iter().filter(|location| !is_waitlist(location)) {
                     store.sift(location, &mut sieve).await?;
+                }
+                if action == Action::Delete {
+                    for location in filter.locations(&mut store).await?.into_iter().filter(is_waitlist) {
+                        store.sift(&location, &mut sieve).await?;
+                    }
                 }
                 (changed, is_interrupted) = (sieve.bar.position(), sieve.is_cancelled());
                 sieve.bar.finish_and_clear();

@@ -16,6 +16,9 @@ const GRACE: Duration = Duration::from_secs(300);
 /// One that is later than this gives way if its job's next tick is due too.
 const ON_TIME: Duration = Duration::from_secs(10);
 
+/// A claim from the future would hold up every daemon until then, so a host this far ahead of Redis makes none.
+const MAX_SKEW: Duration = Duration::from_secs(60);
+
 /// What the ticks that have come call for.
 #[derive(Debug, Default, PartialEq)]
 struct Reckoning {
@@ -48,13 +51,21 @@ pub(super) struct Clock {
 impl Clock {
     pub async fn run(mut self) {
         loop {
-            let Err(error) = self.keep_time().await;
-            self.outage.endure(&error).await;
+            match self.keep_time().await {
+                Ok(skew) => {
+                    tracing::error!(
+                        "this host's clock is {}s ahead of Redis's, so it enqueues no recurring job",
+                        skew.as_secs()
+                    );
+                    tokio::time::sleep(ON_TIME).await;
+                }
+                Err(error) => self.outage.endure(&error).await,
+            }
         }
     }
 
-    /// It starts from what Redis has, so after any error it can simply start again.
-    async fn keep_time(&mut self) -> Result<std::convert::Infallible, Error> {
+    /// It starts from what Redis has, so after any error it can simply start again. It returns only with a skew.
+    async fn keep_time(&mut self) -> Result<Duration, Error> {
         let plan = self.plan.clone();
         let schedule = plan.settings.own_schedule();
         let last = self.store.last_ticks(schedule.iter().map(|job| job.name.as_str()), Timestamp::now()).await?;
@@ -62,7 +73,12 @@ impl Clock {
         loop {
             for (job, next) in schedule.iter().zip(&mut nexts) {
                 if let Some(first) = next.filter(|first| *first <= Timestamp::now()) {
-                    let reckoning = reckon(&job.cron, first, Timestamp::now());
+                    let now = Timestamp::now();
+                    let skew = now.since(self.store.time().await?);
+                    if skew > MAX_SKEW {
+                        return Ok(skew);
+                    }
+                    let reckoning = reckon(&job.cron, first, now);
                     self.act_on(job, &reckoning).await?;
                     *next = reckoning.next;
                 }

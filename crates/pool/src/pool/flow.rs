@@ -28,6 +28,21 @@ impl Pool {
         }
         self.queues.pause(|queue| self.gates.is_paused(queue));
         waitlists.into_iter().for_each(|list| self.wake(&Source::Waitlist(list)));
+        if pauses != before {
+            self.hand_back_paused_suspects();
+        }
+    }
+
+    /// Unlike other jobs, they may wait in a pool for minutes.
+    fn hand_back_paused_suspects(&mut self) {
+        for id in std::mem::take(&mut self.suspects).into_iter().rev() {
+            let Some(held) = self.jobs.get(id) else { continue };
+            if self.gates.is_paused(&held.queue) || self.gates.of(&held.job.class()) == Gate::Paused {
+                self.hand_back(id);
+            } else {
+                self.suspects.push_front(id);
+            }
+        }
     }
 
     pub(super) fn tend_gates(&mut self) {
@@ -39,7 +54,7 @@ impl Pool {
 
     /// What to ask for, given room for so many jobs.
     pub(super) fn plan_takes(&mut self, room: usize) -> Vec<Take> {
-        // A job that was fetched ahead and handed back would have used up its class's rate for nothing.
+        // A job that is fetched ahead keeps a slot from a pool that could use it.
         let is_lasting = |held: &Held| {
             held.waitlist.is_some() || (matches!(held.stage, Stage::Running) && self.now - held.since > SHORT)
         };

@@ -360,7 +360,11 @@ impl Pool {
     /// Lets go of a job. Redis hears of it in the next exchange.
     fn settle(&mut self, id: JobId, outcome: Outcome) {
         let Some(held) = self.jobs.remove(id) else { return };
-        held.waitlist.iter().for_each(|list| self.free_slot(list));
+        if let Some(list) = &held.waitlist {
+            self.free_slot(list);
+            let has_started = held.started_at != Timestamp::default();
+            self.outbox.0.refunds.extend((!has_started).then(|| (id, list.clone())));
+        }
         if !matches!(outcome, Outcome::HandedBack | Outcome::Crashed(_)) {
             self.outbox.0.unlocks.extend(held.unlock(matches!(outcome, Outcome::Done)));
         }

@@ -116,7 +116,12 @@ impl Pool {
                 }
             }
             Ending::Interrupted => held.stage = Stage::Interrupted,
-            Ending::Declined => self.settle(id, Outcome::HandedBack),
+            Ending::Declined => {
+                // The runner had announced the start, and then found itself too late to make it.
+                held.lines.iter().for_each(|lines| self.log.interrupted(lines, Duration::ZERO, "a late start"));
+                held.started_at = Timestamp::default();
+                self.settle(id, Outcome::HandedBack);
+            }
             Ending::Unreadable => self.unreadable(id, &"Ruby's JSON parser refuses it"),
         }
         self.crew.release(runner);
