@@ -44,6 +44,8 @@ module Measures
     end
   end
 
+  QUEUES = { 1 => "1 queue", 500 => "500 queues" }.freeze
+
   ROWS = [
     ["No-op Ruby jobs/s, against Sidekiq", :rate, :ruby, :ruby_sidekiq, :at_least, 6],
     ["No-op Ruby jobs/s, against GitLab's fetcher", :rate, :ruby, :ruby_gitlab],
@@ -55,11 +57,11 @@ module Measures
     ["Active Job no-ops/s", :rate, :active, :active_sidekiq, :at_least, 1],
     ["Jobs/s with 1 MB of compressed arguments", :rate, :large, :large_sidekiq, :at_least, 1],
     *[1, 500].product(%i[median p99]).map do |queues, figure|
-      ["Push to `perform` on #{queues} idle, #{figure}, ms", figure,
+      ["Push to `perform` on #{QUEUES[queues]}, idle, #{figure}, ms", figure,
        :"latency_#{queues}", :"latency_#{queues}_sidekiq", :within, 1]
     end,
     *[1, 500].map do |queues|
-      ["Redis CPU, 16 mostly idle pools on #{queues}, ms/s", :redis_ms,
+      ["Redis CPU, 16 mostly idle pools on #{QUEUES[queues]}, ms/s", :redis_ms,
        :"idle_#{queues}", :"idle_#{queues}_sidekiq", :at_most, 1]
     end,
     ["PSS of 4 preloaded Rails pools, MB", :pss, :memory, :memory_sidekiq, :at_most, 0.7],

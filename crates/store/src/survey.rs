@@ -73,8 +73,9 @@ impl QueueState {
 
     pub fn unheard_warning(&self) -> String {
         let (name, count) = (&self.name, self.total());
+        let jobs = if count == 1 { "job" } else { "jobs" };
         format!(
-            "the queue {name} holds {count} jobs and has no live listener; move them with `posse migrate`, or add \
+            "the queue {name} holds {count} {jobs} and has no live listener; move them with `posse migrate`, or add \
              {name} to a group"
         )
     }
