@@ -151,7 +151,7 @@ fn check_names_each_stranded_queue_with_its_fix() {
     let words = [
         "add urgent to a group",
         "add mailers to a group",
-        "post_receive holds 1 jobs",
+        "post_receive holds 1 job and",
         "posse migrate",
         "rule 3 (name=other) can never match",
         "only 2 threads",
