@@ -5,7 +5,9 @@ use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use async_trait::async_trait;
 use serde_json::json;
-use sidekiq::{ChainIter, Job, Processor, ProcessorConfig, RedisConnectionManager, RedisPool, ServerMiddleware, Worker, WorkerRef};
+use sidekiq::{
+    ChainIter, Job, Processor, ProcessorConfig, RedisConnectionManager, RedisPool, ServerMiddleware, Worker, WorkerRef,
+};
 
 struct RustNoop;
 
@@ -34,8 +36,10 @@ impl ServerMiddleware for Log {
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let redis = bb8::Pool::builder().max_size(25).build(RedisConnectionManager::new(std::env::var("REDIS_URL")?)?).await?;
-    let mut processor = Processor::new(redis, vec!["q0".into()]).with_config(ProcessorConfig::default().num_workers(20));
+    let redis =
+        bb8::Pool::builder().max_size(25).build(RedisConnectionManager::new(std::env::var("REDIS_URL")?)?).await?;
+    let mut processor =
+        Processor::new(redis, vec!["q0".into()]).with_config(ProcessorConfig::default().num_workers(20));
     processor.register(RustNoop);
     processor.using(Log).await;
     processor.run().await;
