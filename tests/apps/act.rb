@@ -58,7 +58,8 @@ class Act
 
   def do_log(text) = logger.info(text)
 
-  def do_kill(signal = "KILL") = Process.kill(signal, Process.pid).then { sleep 0.2 }
+  # Ruby's other threads run on while it writes a crash report, so a job that is to crash must never return.
+  def do_kill(signal = "KILL") = Process.kill(signal, Process.pid).then { signal == "SEGV" ? sleep : sleep(0.2) }
 
   def do_kill_pool = Process.kill("KILL", Process.ppid).then { sleep }
 

@@ -17,11 +17,12 @@ fn a_rolling_restart_brings_new_settings_and_code_and_lets_long_jobs_finish() {
     world.push(with(act("fresh", &["env CODE"]), json!({ "queue": "new" })));
     assert_eq!(world.await_ledger("env", 1)[0]["value"], "new");
     daemon.await_nth(2, "has stopped");
-    let text = daemon.text();
+    // Each process writes its lines in batches, so only their times give their order.
+    let time = |line: &Value| line["time"].as_str().unwrap().to_owned();
     for (ready, quiet) in
         [("pool 0 (default) is ready", "pool 0 is quiet"), ("pool 1 (new) is ready", "pool 1 is quiet")]
     {
-        assert!(text.rfind(ready).unwrap() < text.find(quiet).unwrap());
+        assert!(time(daemon.saying(ready).last().unwrap()) <= time(&daemon.await_line(quiet)));
     }
 
     assert!(is_alive(old_runner));
