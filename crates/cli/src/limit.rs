@@ -66,9 +66,7 @@ impl Limit {
             let overview = store.overview(Default::default()).await?;
             let limits = overview.limits().get(&class).copied().unwrap_or_default();
             writeln!(io::stdout(), "{}: {limits}.", printable(&class))?;
-            if !settings.workers.contains_key(&class) {
-                check_class(&class, &settings.router.catalog);
-            }
+            check_class(&class, &settings);
             warn_of_sidekiqs(&overview);
             Ok(ExitCode::SUCCESS)
         })

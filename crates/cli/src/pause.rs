@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::ensure;
 use clap::Args;
 use posse_catalog::{Catalog, Query, closest, text::printable};
-use posse_config::Seconds;
+use posse_config::{Seconds, Settings};
 use posse_job::Timestamp;
 use posse_store::{Change, Target};
 
@@ -91,8 +91,7 @@ impl Pause {
                         warn_of_stranger(name, "a queue in use", overview.queues.iter().map(|queue| &*queue.name));
                     }
                     Target::Queue(_) => {}
-                    Target::Class(class) if settings.workers.contains_key(class) => {}
-                    Target::Class(class) => check_class(class, catalog),
+                    Target::Class(class) => check_class(class, &settings),
                     Target::Query(query) => check_query(query, catalog),
                 }
             }
@@ -128,8 +127,9 @@ impl Resume {
     }
 }
 
-pub fn check_class(class: &str, catalog: &Catalog) {
-    if !catalog.entries().is_empty() && catalog.find(class).is_none() {
+pub fn check_class(class: &str, settings: &Settings) {
+    let catalog = &settings.router.catalog;
+    if !settings.workers.contains_key(class) && !catalog.entries().is_empty() && catalog.find(class).is_none() {
         let classes = catalog.entries().iter().filter_map(|entry| entry.worker_name.as_deref());
         warn_of_stranger(class, "in the catalogue", classes);
     }

@@ -62,7 +62,7 @@ impl FromStr for Cron {
         let parser = parser.dom_and_dow(text.contains('&')).fixed_time_rule(FixedTimeRule::NoWildcard).build();
         let pattern = parser.parse(&pattern).map_err(|error| error.to_string())?;
         let cron = Self { text: text.trim().to_owned(), pattern: Box::new(pattern), zone };
-        cron.after(Timestamp::now()).map(|_| cron.clone()).ok_or_else(|| "no such time will ever come".into())
+        cron.after(Timestamp::now()).map(|_| cron).ok_or_else(|| "no such time will ever come".into())
     }
 }
 

@@ -69,7 +69,7 @@ impl Gates {
     }
 
     pub fn is_paused(&self, queue: &QueueName) -> bool {
-        self.controls.pauses.iter().any(|pause| matches!(&pause.target, Target::Queue(paused) if paused == queue))
+        self.controls.pauses.iter().any(|pause| pause.target.covers_queue(queue))
     }
 
     pub fn are_all_open(&self) -> bool {

@@ -1,10 +1,8 @@
--- Sets fields of the controls, or with an empty value removes them. Returns how many were added or removed.
+-- Sets fields of the controls, or with an empty value removes them.
 
 begin_writing()
-local changed = 0
 while cursor < #ARGV do
   local field, value = arg(), arg()
-  changed = changed + (value == '' and call('HDEL', CONTROLS, field) or call('HSET', CONTROLS, field, value))
+  if value == '' then call('HDEL', CONTROLS, field) else call('HSET', CONTROLS, field, value) end
 end
 revise_controls()
-return changed

@@ -94,6 +94,10 @@ impl Target {
         }
     }
 
+    pub fn covers_queue(&self, queue: &QueueName) -> bool {
+        matches!(self, Self::Queue(name) if name == queue)
+    }
+
     pub fn covers_class(&self, class: &str, catalog: &Catalog) -> bool {
         match self {
             Self::Queue(_) => false,

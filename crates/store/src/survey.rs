@@ -9,7 +9,7 @@ use posse_job::{Job, Timestamp};
 
 use crate::due::READ_BYTES;
 use crate::script::{Script, args, script};
-use crate::{Controls, Error, Location, Process, Set, Store, Target, Waitlist, keys, reply::Reply};
+use crate::{Controls, Error, Location, Process, Set, Store, Waitlist, keys, reply::Reply};
 
 static SURVEY: Script = script!("common", "survey");
 static SAMPLE: Script = script!("common", "sample");
@@ -129,9 +129,7 @@ impl Store {
                     latency: since.map(|since| Timestamp::now().since(since)).unwrap_or_default(),
                     listeners: listeners.get(name).copied().unwrap_or_default(),
                     waiting: waitlists.iter().filter(|(list, _)| list.queue == *name).map(|(_, size)| size).sum(),
-                    is_paused: controls
-                        .paused(Timestamp::now())
-                        .any(|pause| pause.target == Target::Queue(name.clone())),
+                    is_paused: controls.paused(Timestamp::now()).any(|pause| pause.target.covers_queue(name)),
                 });
             }
         }
