@@ -72,8 +72,11 @@ impl Queues {
                     (total, *index)
                 })
                 .collect();
+            // The draws are evenly spaced from a random start, so that even a few large batches follow the weights.
+            let start = self.random.u64(..total);
             for draw in 0..DRAWS + SPARES {
-                let point = self.random.u64(..total);
+                let spaced = (start + total * draw as u64 / DRAWS as u64) % total;
+                let point = if draw < DRAWS { spaced } else { self.random.u64(..total) };
                 let index = ends[ends.partition_point(|(end, _)| *end <= point)].1;
                 let share = if draw < DRAWS { (room + DRAWS - 1 - draw) / DRAWS } else { 0 };
                 match shares.iter_mut().find(|(drawn, _)| *drawn == index) {
@@ -116,6 +119,11 @@ mod tests {
             let percent = taken([6, 3, 1], room).map(|count| count as f64 / 30.0 / room as f64);
             assert!(percent.iter().zip([60.0, 30.0, 10.0]).all(|(got, want)| (got - want).abs() < 2.5), "{percent:?}");
         }
+    }
+
+    #[test]
+    fn a_large_batch_follows_the_weights_by_itself() {
+        assert_eq!(taken([2, 1, 1], 400), [600_000, 300_000, 300_000]);
     }
 
     #[test]
