@@ -201,3 +201,18 @@ fn slips_in_controls_are_named() {
         world.posse(&["check", "--config", "posse.rb"]).refused(&["posse.rb:1", words]);
     }
 }
+
+#[test]
+fn a_spent_rate_limit_blocks_nothing_else() {
+    let world = World::new();
+    world.write("posse.rb", "posse['workers'] = { 'SpentWorker' => { 'rate_limit' => '2/hour' } }");
+    let daemon = world.run(&["default,other", "--config", "posse.rb"]);
+    world.redis.push_all((0..5).map(|number| of("SpentWorker", number, &[])));
+    world.await_ledger("finish", 2);
+    await_waiting(&world, "SpentWorker", 3);
+    for round in 1..=5 {
+        world.redis.push_all([act("same", &[]), with(act("other", &[]), json!({ "queue": "other" }))]);
+        world.await_ledger("finish", 2 + 2 * round);
+    }
+    assert_eq!(daemon.saying("Redis is away"), [Value::Null; 0]);
+}

@@ -142,6 +142,21 @@ fn running_jobs_are_held_again_by_a_redis_that_has_lost_its_data() {
 }
 
 #[test]
+fn a_job_that_fails_while_redis_is_silent_is_kept_though_redis_forgets_its_fetch() {
+    let world = World::new();
+    world.push(act("job", &["await silent", "raise"]));
+    let daemon = world.run(&["default"]);
+    world.await_ledger("start", 1);
+    signal(world.redis.pid(), Signal::STOP);
+    world.write("silent", "");
+    daemon.await_line("job: fail");
+    daemon.await_line("Redis is away");
+    world.redis.kill();
+    world.redis.revive();
+    world.redis.await_size("retry", 1);
+}
+
+#[test]
 fn tls_works_with_a_private_authority_and_a_client_certificate() {
     let (world, port) = (World::new(), free_port().to_string());
     let openssl = |line: &str| Finished::of(world.command("openssl").args(line.split(' ')), b"").ok();

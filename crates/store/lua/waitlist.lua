@@ -23,7 +23,9 @@ local function allowance(gate)
     call('ZREMRANGEBYSCORE', gate.starts, '-inf', gate.now - gate.period)
     local left = gate.rate - call('ZCARD', gate.starts)
     if left <= 0 then
-      wait = call('ZRANGE', gate.starts, -left, -left, 'WITHSCORES')[2] + gate.period - gate.now
+      -- Negating 0 would give `-0`, which Redis before 7.2 refuses as an index.
+      local excess = math.abs(left)
+      wait = call('ZRANGE', gate.starts, excess, excess, 'WITHSCORES')[2] + gate.period - gate.now
     end
     free = math.min(free, left)
   end

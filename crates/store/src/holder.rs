@@ -97,8 +97,8 @@ impl Holder {
 
     /// Holds again whatever Redis has lost, in a restart without persistence or a failover.
     async fn restore(&mut self, present: &HashSet<JobId>, unsure: &Exchange) -> Result<(), Error> {
-        let leaving = unsure.puts.iter().filter(|(_, put)| !matches!(put.place, Place::Held)).map(|(id, _)| id);
-        let settled: HashSet<&JobId> = unsure.done.iter().chain(leaving).collect();
+        // A job that is missing may have been stored elsewhere, or forgotten. A second copy is the lesser harm.
+        let settled: HashSet<&JobId> = unsure.done.iter().collect();
         let lost = self.held.iter().filter(|(id, _)| !present.contains(id) && !settled.contains(id));
         let mut args = args![self.key];
         for (id, (source, job)) in lost {
