@@ -15,6 +15,7 @@ pub mod limiter;
 mod new;
 mod payload;
 pub mod retry;
+pub mod suspect;
 mod time;
 pub mod unique;
 

@@ -21,6 +21,11 @@ impl Jid {
     pub fn random() -> Self {
         Self(random_hex::<12>())
     }
+
+    /// The same from a generator, for code that must replay.
+    pub fn drawn(random: &mut fastrand::Rng) -> Self {
+        Self(format!("{:024x}", random.u128(..) >> 32))
+    }
 }
 
 impl fmt::Display for Jid {

@@ -5,6 +5,7 @@
 
 use std::{fmt, time::Duration};
 
+use fastrand::Rng;
 use posse_catalog::QueueName;
 use serde::{Deserialize, Serialize};
 
@@ -113,7 +114,7 @@ impl Policy {
     }
 
     /// The step after [`Step::RetryIn`].
-    pub fn delay(&self, job: Job, count: i64, answer: &Answer, now: Timestamp) -> Step {
+    pub fn delay(&self, job: Job, count: i64, answer: &Answer, now: Timestamp, random: &mut Rng) -> Step {
         let job = job.edit().apply(&answer.changes).finish();
         let count = count.clamp(0, 10_000) as u64;
         let seconds = match answer.verdict {
@@ -124,11 +125,8 @@ impl Policy {
             Some(Verdict::Seconds(seconds @ 1..)) => seconds,
             Some(Verdict::Seconds(0)) | None => count.pow(4) + 15,
         };
-        let jitter = if self.sidekiq >= [8, 0, 0] {
-            fastrand::u64(..10 * (count + 1))
-        } else {
-            fastrand::u64(..10) * (count + 1)
-        };
+        let jitter =
+            if self.sidekiq >= [8, 0, 0] { random.u64(..10 * (count + 1)) } else { random.u64(..10) * (count + 1) };
         Step::Decided(Fate::Retry { job, at: now + Duration::from_secs(seconds.saturating_add(jitter)) })
     }
 
@@ -145,9 +143,11 @@ impl Policy {
     }
 
     /// Takes the remaining steps for a class that cannot be asked.
-    pub fn conclude(&self, step: Step, now: Timestamp) -> Fate {
+    pub fn conclude(&self, step: Step, now: Timestamp, random: &mut Rng) -> Fate {
         match step {
-            Step::RetryIn { job, count } => self.conclude(self.delay(job, count, &Answer::default(), now), now),
+            Step::RetryIn { job, count } => {
+                self.conclude(self.delay(job, count, &Answer::default(), now, random), now, random)
+            }
             Step::Exhausted(job) => self.bury(job, &Answer::default()),
             Step::Decided(fate) => fate,
         }
@@ -186,7 +186,7 @@ mod tests {
         let job = Job::parse(format!("{{{members}}}").as_bytes()).unwrap();
         let (policy, now) = (Policy { sidekiq, ..Policy::default() }, Timestamp::from_number(1000.0).unwrap());
         let failure = Failure { class_retry, ..Failure::new("Boom", "boom") };
-        match policy.conclude(policy.assess(&job, &"q".into(), &failure, now), now) {
+        match policy.conclude(policy.assess(&job, &"q".into(), &failure, now), now, &mut Rng::with_seed(1)) {
             Fate::Retry { .. } => "retry",
             Fate::Dead(_) => "dead",
             Fate::Discarded { .. } => "gone",
@@ -231,7 +231,8 @@ mod tests {
             [(0, None, 15), (4, None, 271), (24, None, 331_791), (3, Some(7), 7), (1, Some(0), 16)]
         {
             let answer = Answer { verdict: verdict.map(Verdict::Seconds), ..Answer::default() };
-            let Step::Decided(Fate::Retry { at, .. }) = Policy::default().delay(Job::empty(), count, &answer, now)
+            let Step::Decided(Fate::Retry { at, .. }) =
+                Policy::default().delay(Job::empty(), count, &answer, now, &mut Rng::with_seed(1))
             else {
                 panic!("not retried");
             };

@@ -34,7 +34,13 @@ impl Pool {
                 (runner, Order::RetryIn { id, job: job.as_str().into(), count: *count })
             }
             (Some(runner), Step::Exhausted(job)) => (runner, Order::Exhausted { id, job: job.as_str().into() }),
-            _ => return self.seal(id, self.shape.policy.conclude(step, Timestamp::now()), runner),
+            _ => {
+                return self.seal(
+                    id,
+                    self.shape.policy.conclude(step, Timestamp::now(), &mut fastrand::Rng::new()),
+                    runner,
+                );
+            }
         };
         held.stage = Stage::Failing(Box::new(step));
         self.crew.order(runner, &question);
@@ -42,7 +48,9 @@ impl Pool {
 
     pub(super) fn answered(&mut self, runner: RunnerId, id: JobId, answer: &Answer) {
         let step = match self.take_question(id) {
-            Some(Step::RetryIn { job, count }) => self.shape.policy.delay(job, count, answer, Timestamp::now()),
+            Some(Step::RetryIn { job, count }) => {
+                self.shape.policy.delay(job, count, answer, Timestamp::now(), &mut fastrand::Rng::new())
+            }
             Some(Step::Exhausted(job)) => Step::Decided(self.shape.policy.bury(job, answer)),
             Some(Step::Decided(_)) | None => return,
         };

@@ -100,7 +100,8 @@ impl Held {
 
     pub(super) fn unlock(&self, has_succeeded: bool) -> Option<Unlock> {
         let unique: &Unique = self.unique.as_ref()?;
-        let successor = if has_succeeded { unique.successor(&self.job, Timestamp::now()) } else { None };
+        let successor =
+            if has_succeeded { unique.successor(&self.job, Timestamp::now(), &mut fastrand::Rng::new()) } else { None };
         Some(Unlock { lock: unique.lock(&self.job), successor: successor.map(|job| (self.queue.clone(), job)) })
     }
 }
