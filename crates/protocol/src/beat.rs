@@ -1,0 +1,64 @@
+//! The heartbeat: what a pool says about itself, and what Redis says back.
+
+use posse_catalog::QueueName;
+use posse_job::{Job, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{Identity, JobId};
+
+#[derive(Clone, Debug, Default)]
+pub struct Beat {
+    pub is_quiet: bool,
+    pub work: Vec<Work>,
+    pub waiting: Vec<Waiting>,
+    /// Runs that ended since the last beat that was answered. `processed` includes `failed`.
+    pub processed: u64,
+    pub failed: u64,
+}
+
+/// A running job.
+#[derive(Clone, Debug)]
+pub struct Work {
+    pub id: JobId,
+    pub queue: QueueName,
+    pub started_at: Timestamp,
+    pub job: Job,
+}
+
+/// A job that waits inside its pool for more than a moment.
+#[derive(Clone, Debug)]
+pub struct Waiting {
+    pub queue: QueueName,
+    pub job: Job,
+    pub awaits: Awaits,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Awaits {
+    /// The end of a run with the same jid.
+    SameJid,
+    /// A runner to itself.
+    EmptyRunner,
+    /// A runner in which its class's hooks can hear of its failure.
+    Hooks,
+    /// A `dead` set that Redis will accept it in.
+    DeadSet,
+}
+
+#[derive(Debug, Default)]
+pub struct Pulse {
+    /// A signal's name, sent from the Web UI.
+    pub signal: Option<String>,
+    /// Pools whose leases have run out.
+    pub lapsed: Vec<Identity>,
+    /// Whether a command has died and left jobs aside.
+    pub has_stray_jobs: bool,
+}
+
+impl Awaits {
+    /// As it is stored, and as metrics label it.
+    pub fn name(self) -> &'static str {
+        ["same_jid", "empty_runner", "hooks", "dead_set"][self as usize]
+    }
+}

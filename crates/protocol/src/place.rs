@@ -1,0 +1,176 @@
+//! Where in Redis a job can be.
+
+use std::{fmt, sync::Arc};
+
+use posse_catalog::QueueName;
+use posse_job::suspect::Isolation;
+use posse_job::unique::{Lock, Unique};
+use posse_job::{Job, Timestamp, due::Push};
+use serde::{Deserialize, Serialize};
+
+/// Sidekiq's sorted sets of jobs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Set {
+    Schedule,
+    Retry,
+    Dead,
+}
+
+/// Where the jobs of one class and queue wait while they are paused, limited, or to be isolated after crashes.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Waitlist {
+    pub queue: QueueName,
+    pub class: Arc<str>,
+    pub isolation: Isolation,
+}
+
+/// Where a pool took a job from.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Source {
+    Queue(QueueName),
+    Waitlist(Waitlist),
+    Due(Set),
+}
+
+/// Where a job is to go.
+#[derive(Clone, Debug)]
+pub enum Place {
+    /// Behind the others, as when it is pushed.
+    Back(QueueName),
+    /// Ahead of the others, as when it is handed back.
+    Front(QueueName),
+    Waitlist(Waitlist, Ticket),
+    /// Into a sorted set, with this score.
+    At(Set, f64),
+    /// Into the dead set, which is then trimmed.
+    Dead,
+    /// Out of this queue or waitlist for a moment, while a command edits it.
+    Aside(Source),
+    Nowhere,
+}
+
+/// A job's position in a waitlist.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ticket {
+    Front,
+    Back,
+    /// By when it left its queue, in microseconds of Redis's clock. Several pools may be adding to a list at once.
+    TakenAt(u64),
+}
+
+/// A destination, and the payload to store there. `None` keeps the bytes that Redis has.
+#[derive(Clone, Debug)]
+pub struct Put {
+    pub place: Place,
+    pub job: Option<Job>,
+    pub locking: Option<Locking>,
+}
+
+/// What a move does with a unique job's lock.
+#[derive(Clone, Debug)]
+pub enum Locking {
+    /// If a twin has it, the job is dropped.
+    Take(Lock),
+    Release(Lock),
+}
+
+/// How a move went. If it is `Gone` or `Blocked`, nothing changed.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Moved {
+    Done,
+    /// The job was not where it had been seen.
+    Gone,
+    /// Redis refuses the destination, for this reason.
+    Blocked(String),
+    /// It was dropped, because the twin with this jid has the lock.
+    Duplicate(String),
+}
+
+/// How much Sidekiq's dead set keeps.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct DeadLimits {
+    pub max_jobs: i64,
+    pub max_seconds: i64,
+}
+
+impl Set {
+    pub const ALL: [Self; 3] = [Self::Schedule, Self::Retry, Self::Dead];
+
+    pub fn key(self) -> &'static str {
+        ["schedule", "retry", "dead"][self as usize]
+    }
+}
+
+impl Waitlist {
+    const MAX_CLASS_BYTES: usize = 500;
+
+    pub fn new(class: &str, queue: QueueName, isolation: Isolation) -> Self {
+        Self { class: class[..class.floor_char_boundary(Self::MAX_CLASS_BYTES)].into(), queue, isolation }
+    }
+}
+
+impl Source {
+    /// Where a job from here goes if it is handed back.
+    pub fn home(&self, now: Timestamp) -> Place {
+        match self {
+            Self::Queue(queue) => Place::Front(queue.clone()),
+            Self::Waitlist(list) => Place::Waitlist(list.clone(), Ticket::Front),
+            Self::Due(set) => Place::At(*set, now.as_secs_f64()),
+        }
+    }
+
+    pub fn queue(&self) -> Option<&QueueName> {
+        match self {
+            Self::Queue(queue) | Self::Waitlist(Waitlist { queue, .. }) => Some(queue),
+            Self::Due(_) => None,
+        }
+    }
+
+    pub fn waitlist(&self) -> Option<&Waitlist> {
+        match self {
+            Self::Waitlist(list) => Some(list),
+            Self::Queue(_) | Self::Due(_) => None,
+        }
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Queue(queue) => write!(f, "the queue {queue}"),
+            Self::Waitlist(list) => write!(f, "the waitlist of {} in {}", list.class, list.queue),
+            Self::Due(set) => write!(f, "the set {}", set.key()),
+        }
+    }
+}
+
+impl Place {
+    pub fn with(self, job: Job) -> Put {
+        self.with_any(Some(job))
+    }
+
+    pub fn unchanged(self) -> Put {
+        self.with_any(None)
+    }
+
+    pub fn with_any(self, job: Option<Job>) -> Put {
+        Put { place: self, job, locking: None }
+    }
+}
+
+impl Put {
+    pub fn push(push: Push, now: Timestamp) -> Self {
+        let locking = Unique::lock_for(&push, now).map(Locking::Take);
+        let (place, job) = match push {
+            Push::Now(queue, job) => (Place::Back(queue), job),
+            Push::At(at, job) => (Place::At(Set::Schedule, at.as_secs_f64()), job),
+        };
+        Self { place, job: Some(job), locking }
+    }
+}
+
+impl Default for DeadLimits {
+    fn default() -> Self {
+        Self { max_jobs: 10_000, max_seconds: 180 * 86_400 }
+    }
+}

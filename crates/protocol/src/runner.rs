@@ -1,0 +1,247 @@
+//! What a pool and a runner say to each other.
+//!
+//! ```text
+//! Boot → Booted | Refused      Start → Ready
+//! a Task → Started → Ended
+//!                      └ failed, with hooks: (RetryIn | Exhausted → Answered)*, then Close → Released
+//! Ping → Pong      Quiet      Shutdown → ShutDown      Interrupt      Exit
+//! ```
+
+use posse_catalog::QueueName;
+use posse_config::{Level, Redis};
+use posse_job::retry::{Answer, Failure, Policy};
+use posse_job::{Changes, Job};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use crate::ids::{Identity, JobId};
+use crate::{moment::Moment, place::DeadLimits};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Ruby,
+    /// Rust workers and commands.
+    Native,
+}
+
+/// A job to run.
+#[derive(Debug)]
+pub struct Task {
+    pub id: JobId,
+    pub queue: QueueName,
+    /// Inflated, if it was compressed.
+    pub job: Job,
+    /// Past this the pool takes the job back, so it must not start.
+    ///
+    /// The runner writes `Started` and *then* reads the clock; the pool reads the clock and *then* the socket. So the
+    /// pool sees the start, or the runner sees that it is late.
+    pub start_by: Moment,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Order {
+    /// Load the application.
+    Boot(Box<Boot>),
+    /// The same for the native runner, which has nothing to load.
+    Native(Box<posse_config::Settings>),
+    /// Load the application, say `Ready`, and fork runners for whoever connects to the socket of this name.
+    Mold {
+        boot: Box<Boot>,
+        name: String,
+    },
+    /// Run a plain Sidekiq server instead, which says `Booted` when it is working.
+    Stock(Box<Boot>),
+    /// Load the application with these Sidekiq arguments, and only list its job classes.
+    List(Vec<String>),
+    /// Fire the start-up hooks and start this many threads.
+    Start {
+        threads: usize,
+    },
+    /// Fail a job without running it, so that its class's hooks hear of a failure that the pool has seen.
+    Doom {
+        id: JobId,
+        queue: QueueName,
+        job: String,
+        failure: Failure,
+    },
+    RetryIn {
+        id: JobId,
+        job: String,
+        count: i64,
+    },
+    Exhausted {
+        id: JobId,
+        job: String,
+    },
+    /// The job's fate is stored. Call the death handlers with `mourned`, if it is set, and then the error handlers.
+    Close {
+        id: JobId,
+        mourned: Option<String>,
+    },
+    /// Pass a due job through the client middleware.
+    Prepare {
+        id: JobId,
+        job: String,
+    },
+    /// Stop this job with this error. Its thread is not used again.
+    Abort {
+        id: JobId,
+        failure: Failure,
+    },
+    Ping,
+    /// Say where each running job is.
+    Backtraces,
+    /// No more jobs will come, and those that can stop early should.
+    Quiet,
+    /// Fire the shutdown hooks.
+    Shutdown,
+    /// Time is up: cut the running jobs short.
+    Interrupt,
+    Exit,
+}
+
+/// What a runner needs in order to load.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Boot {
+    /// Sidekiq's own command line, which its own parser reads along with sidekiq.yml.
+    pub arguments: Vec<String>,
+    /// The queues and threads to use if neither the arguments nor sidekiq.yml name any.
+    pub fallback_queues: Vec<QueueName>,
+    pub fallback_concurrency: u32,
+    pub number: usize,
+    pub capsule: String,
+    /// The Redis that the operator named.
+    pub redis: Option<Redis>,
+    pub identity: Identity,
+    pub log_level: Level,
+    pub ignored_gems: Vec<String>,
+    /// Whether the supervisor answers health checks, so that the app must not try to.
+    pub serves_health: bool,
+    pub schedule: Vec<Scheduled>,
+}
+
+/// What Ruby is told of a recurring job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Scheduled {
+    pub name: String,
+    pub class: String,
+    pub args: Vec<Value>,
+    pub is_native: bool,
+}
+
+/// What Ruby says of a recurring job's class.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JobClass {
+    pub queue: Option<String>,
+    /// For an Active Job, the Sidekiq class that runs it.
+    pub wrapper: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Event {
+    Booted(Box<Booted>),
+    Listed(Vec<posse_catalog::Entry>),
+    /// The runner cannot work, and will exit.
+    Refused(Box<Failure>),
+    Ready {
+        has_client_middleware: bool,
+    },
+    Started(JobId),
+    /// Sent when a class is first seen.
+    Described {
+        class: String,
+        loggable_arguments: Vec<usize>,
+    },
+    Ended(Ended),
+    Answered {
+        id: JobId,
+        answer: Box<Answer>,
+    },
+    /// The thread of a failed job is free again.
+    Released(JobId),
+    /// `None` if the middleware cancelled the push.
+    Prepared {
+        id: JobId,
+        changes: Option<Box<Changes>>,
+    },
+    Backtraces(Vec<(JobId, Vec<String>)>),
+    /// The app wrote to its logger, from the thread of this job if there is one.
+    Logged {
+        id: Option<JobId>,
+        level: Level,
+        message: String,
+        fields: Fields,
+    },
+    /// A job that the app pushed was dropped.
+    Deduplicated(Box<posse_job::unique::Dropped>),
+    Pong,
+    /// The shutdown hooks have finished.
+    ShutDown,
+    /// Somebody signalled the runner itself to stop, as in-process memory killers do.
+    Leaving,
+    /// Whatever the runner wrote before this moment has been reported.
+    #[serde(skip)]
+    Synced(Moment),
+    /// The runner and all its subprocesses are gone. This says how it ended, and is its last event.
+    #[serde(skip)]
+    Exited(String),
+}
+
+/// Log fields that the app chose.
+pub type Fields = Box<Map<String, Value>>;
+
+/// The app's Sidekiq settings, which are final only once it has loaded.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Booted {
+    pub policy: Policy,
+    pub dead_limits: DeadLimits,
+    /// As [`RedisOptions`](posse_config::RedisOptions). `None` if the runner has no say.
+    pub redis: Option<Value>,
+    /// Each with its weight. With no weight above 0, the order is strict.
+    pub queues: Vec<(QueueName, u32)>,
+    pub concurrency: usize,
+    pub timeout: Option<f64>,
+    /// Capsules other than `default`.
+    pub capsules: Vec<String>,
+    pub tag: String,
+    pub labels: Vec<String>,
+    pub scheduled_classes: std::collections::BTreeMap<String, JobClass>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ended {
+    pub id: JobId,
+    pub ending: Ending,
+    pub micros: u64,
+    pub cpu_micros: Option<u64>,
+    pub fields: Option<Fields>,
+}
+
+/// How a run ended.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ending {
+    Done,
+    /// With `has_hooks`, the thread waits for questions and for [`Order::Close`].
+    Failed {
+        failure: Box<Failure>,
+        has_hooks: bool,
+    },
+    /// It failed, and has dealt with that itself, as an interrupted iterable job does.
+    Skipped(Box<Failure>),
+    /// It was cut short by [`Order::Interrupt`], or stopped because it was asked to.
+    Interrupted,
+    /// It never ran, because [`Task::start_by`] had passed.
+    Declined,
+    /// It never ran, because the runner's JSON parser refuses what ours accepts.
+    Unreadable,
+}
+
+impl Order {
+    pub fn close(id: JobId, mourned: Option<&Job>) -> Self {
+        Self::Close { id, mourned: mourned.map(|job| job.as_str().to_owned()) }
+    }
+}
