@@ -114,6 +114,12 @@ pub struct DaemonFlags {
     /// Drain and replace a runner that holds more memory [default: no limit]
     #[arg(long, value_name = "MIB", help_heading = "Limits")]
     pub max_rss: Option<u32>,
+    /// The most copies of the app in a pool, while old runners finish their jobs [default: 3]
+    #[arg(long, value_name = "N", help_heading = "Limits")]
+    pub max_app_copies: Option<u32>,
+    /// Kill a runner whose jobs keep it from answering for this long; 0 is never [default: 60]
+    #[arg(long, value_name = "SECONDS", help_heading = "Limits")]
+    pub freeze_timeout: Option<Seconds>,
     /// The largest payload, and the most that its arguments may inflate to [default: 256]
     #[arg(long, value_name = "MIB", help_heading = "Limits")]
     pub max_job_size: Option<u32>,

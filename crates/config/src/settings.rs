@@ -48,6 +48,10 @@ pub struct Settings {
     pub lease: Duration,
     pub job_timeout: Option<Duration>,
     pub memory_limit: Option<MemoryLimit>,
+    /// The most runners of one kind that a pool has at a time.
+    pub max_app_copies: usize,
+    /// How long a runner with jobs may be silent before it is killed. Zero is for ever.
+    pub freeze_timeout: Duration,
     /// In bytes.
     pub max_job_size: usize,
 

@@ -106,6 +106,10 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         lease: l.pick_or("lease", daemon.lease, &["posse['lease']"], Seconds::new(30))?.0,
         job_timeout: l.pick("job_timeout", daemon.job_timeout, &["posse['job_timeout']"])?.map(|time| time.0),
         memory_limit: l.memory_limit(daemon.max_rss)?,
+        max_app_copies: l.pick_or("max_app_copies", daemon.max_app_copies, &["posse['max_app_copies']"], 3)? as usize,
+        freeze_timeout: l
+            .pick_or("freeze_timeout", daemon.freeze_timeout, &["posse['freeze_timeout']"], Seconds::new(60))?
+            .0,
         max_job_size: (l.pick_or("max_job_size", daemon.max_job_size, &["posse['max_job_size']"], 256)? as usize) << 20,
         log_level: logs.iter().map(|destination| destination.level).min().unwrap_or(Level::Info),
         logs,
@@ -134,6 +138,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         )?;
     }
     l.require("lease", settings.lease.as_secs() >= 1, "must be at least 1 second")?;
+    l.require("max_app_copies", settings.max_app_copies >= 1, "must be at least 1")?;
     l.require("boot_timeout", !settings.boot_timeout.is_zero(), "must be above 0")?;
     l.require("max_job_size", (1 << 20..=512 << 20).contains(&settings.max_job_size), "must be from 1 to 512 MiB")?;
     if settings.stock_sidekiq
