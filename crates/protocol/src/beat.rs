@@ -54,6 +54,8 @@ pub struct Pulse {
     pub lapsed: Vec<Identity>,
     /// Whether a command has died and left jobs aside.
     pub has_stray_jobs: bool,
+    /// Why the pool's entry for the Web UI could not be written. Its lease is renewed all the same.
+    pub refusal: Option<String>,
 }
 
 impl Awaits {

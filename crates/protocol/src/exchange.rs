@@ -105,6 +105,8 @@ pub struct WriteBack {
     pub hold: Hold,
     pub payload: Bytes,
     pub limits: Limits,
+    /// Without one, the same bytes in the source may be another job.
+    pub has_jid: bool,
 }
 
 /// Releases a unique job's lock. If a twin was dropped meanwhile, the successor is pushed, and has the lock.

@@ -6,7 +6,7 @@ use std::time::Duration;
 /// A reading of the system's monotonic clock, in microseconds.
 ///
 /// Unlike an `Instant` it means the same in a runner, a test can make one up, and no sum overflows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct Moment(pub u64);
 
 impl Moment {

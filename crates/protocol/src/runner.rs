@@ -61,6 +61,7 @@ pub enum Order {
     /// Fail a job without running it, so that its class's hooks hear of a failure that the pool has seen.
     Doom {
         id: JobId,
+        start_by: Moment,
         queue: QueueName,
         job: String,
         failure: Failure,

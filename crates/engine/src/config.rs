@@ -1,0 +1,51 @@
+//! What an engine works with, once the operator's settings and the app's own have been put together.
+
+use std::{sync::Arc, time::Duration};
+
+use posse_catalog::QueueName;
+use posse_config::Settings;
+use posse_job::{Job, retry::Policy};
+use posse_protocol::runner::Kind;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub settings: Arc<Settings>,
+    pub capsules: Vec<Capsule>,
+    pub shutdown_timeout: Duration,
+    pub policy: Policy,
+    /// The kinds of runner that the pool needs. The first is loaded already.
+    pub kinds: Vec<Kind>,
+}
+
+/// Some threads, and the queues that they work.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Capsule {
+    /// Each with its weight. With no weight above 0, the order is strict.
+    pub queues: Vec<(QueueName, u32)>,
+    pub concurrency: usize,
+}
+
+impl Config {
+    pub fn kinds_for(settings: &Settings) -> Vec<Kind> {
+        let has_native = settings.workers.values().any(|options| options.is_native());
+        match settings.app {
+            None => vec![Kind::Native],
+            Some(_) if has_native => vec![Kind::Ruby, Kind::Native],
+            Some(_) => vec![Kind::Ruby],
+        }
+    }
+
+    /// The kind of runner that a class needs.
+    pub(crate) fn kind_of(&self, class: &str) -> Kind {
+        match self.kinds[..] {
+            [only] => only,
+            _ if self.settings.workers.get(class).is_some_and(|options| options.is_native()) => Kind::Native,
+            _ => Kind::Ruby,
+        }
+    }
+
+    pub(crate) fn time_limit(&self, job: &Job) -> Option<Duration> {
+        let own = self.settings.workers.get(&*job.class()).and_then(|options| options.timeout);
+        own.or(self.settings.job_timeout).filter(|limit| !limit.is_zero())
+    }
+}

@@ -1,0 +1,147 @@
+//! Everything that an engine can ask for. Effects must be carried out in order.
+
+use std::time::Duration;
+
+use posse_catalog::QueueName;
+use posse_job::{Job, Timestamp, retry::Failure};
+use posse_protocol::runner::{Event, Fields, Kind, Order, Task};
+use posse_protocol::{Identity, JobId, RunnerId, Source, Target, beat::Beat, exchange::Request};
+
+#[derive(Debug)]
+pub enum Effect {
+    /// There is one at a time.
+    Request(Request),
+    /// There is one at a time, and it must not wait behind a request.
+    Beat(Box<Beat>),
+    /// Returns the jobs of these pools, whose leases have lapsed, and any that a dead command left aside.
+    Recover {
+        lapsed: Vec<Identity>,
+        has_stray_jobs: bool,
+    },
+
+    /// If that fails, the runner has [`Exited`](Event::Exited).
+    Launch(RunnerId, Kind),
+    Task(RunnerId, Task),
+    Order(RunnerId, Order),
+    /// Asks for an [`Event::Synced`], which comes even if the runner is frozen.
+    Sync(RunnerId),
+    /// With all its subprocesses.
+    Kill(RunnerId),
+    Inflate(JobId, Job),
+
+    Run(JobId, Run),
+    Note(Note),
+    /// An event that is only for the log, with the job that it is about.
+    Relay(Event, Option<(Job, QueueName)>),
+
+    /// The pool can take jobs, for the first time.
+    Ready {
+        has_client_middleware: bool,
+    },
+    /// It will take no more.
+    Quiet,
+    /// It is the last effect.
+    Exit(Exit),
+}
+
+/// The course of a run, for the log and the metrics. Each start is followed by one of the last three.
+#[derive(Debug)]
+pub enum Run {
+    Started {
+        job: Job,
+        queue: QueueName,
+        at: Timestamp,
+    },
+    Traced {
+        took: Duration,
+        backtrace: Vec<String>,
+    },
+    Ended {
+        took: Duration,
+        cpu: Option<Duration>,
+        failure: Option<Box<Failure>>,
+        fields: Option<Fields>,
+    },
+    /// It was cut short, and the job goes back to its queue.
+    Interrupted {
+        took: Duration,
+        cause: String,
+        is_crash: bool,
+    },
+    /// It never came to the job's own code, for this reason.
+    Withdrawn(&'static str),
+}
+
+/// Something that an operator should hear of.
+#[derive(Debug)]
+pub enum Note {
+    RunnerReady(RunnerId),
+    /// It is gone, and has no further notes. `crash` says how it ended, if that was not asked for.
+    RunnerGone {
+        runner: RunnerId,
+        crash: Option<String>,
+        is_replaced: bool,
+    },
+    RunnerRefused(Box<Failure>),
+    BootTimedOut(RunnerId),
+    HooksTimedOut(RunnerId),
+    Signalled(RunnerId),
+    Silent(RunnerId),
+    Answering(RunnerId),
+    Frozen(RunnerId, Duration),
+    /// It answers, but starts no job.
+    Stalled(RunnerId),
+    OverMemory {
+        runner: RunnerId,
+        bytes: u64,
+        limit: u64,
+        running: Vec<Job>,
+    },
+    /// Its jobs are being cut short, for this reason.
+    Interrupting {
+        runner: RunnerId,
+        count: usize,
+        cause: String,
+    },
+    /// It must go within this time, to make room for another.
+    Evicting(RunnerId, Duration),
+
+    Overdue(Job, Duration),
+    Stuck(Job),
+    Isolating(Job),
+    /// The job is given up, and its death handlers are due. It is `kept` in `dead`, or not at all.
+    Died {
+        job: Job,
+        queue: QueueName,
+        is_kept: bool,
+    },
+    Unreadable(String),
+    Oversized(usize),
+    RunningJobs(usize),
+
+    Paused(Target),
+    Resumed(Target),
+    /// Redis refuses the pool's requests, for a reason that is no outage.
+    Refused(String),
+    BeatRefused(String),
+    SourceRefused(Source, String),
+    /// A job goes to `dead`, or stays held if that was the place.
+    PlaceRefused {
+        cause: String,
+        is_dead: bool,
+    },
+    WritingBack(usize),
+    Untracked,
+    Orphaned,
+    LeaseLost,
+}
+
+#[derive(Debug)]
+pub struct Exit {
+    /// Set if the pool never became ready.
+    pub failure: Option<Box<Failure>>,
+    /// Set if all its jobs are settled. It is then to be sent, and the pool removed from Redis.
+    pub last_beat: Option<Box<Beat>>,
+    /// Whether Redis may still hold jobs for it.
+    pub leaves_jobs: bool,
+}

@@ -1,0 +1,159 @@
+//! From a job's failure to its fate. The policy decides; the job's class is asked where Sidekiq would ask it.
+
+use std::time::Duration;
+
+use posse_job::retry::{self, Answer, Failure, Fate, Step};
+use posse_job::{Job, suspect::Suspect};
+use posse_protocol::{JobId, RunnerId, runner::Order};
+
+use crate::context::Context;
+use crate::effect::{Effect, Note, Run};
+use crate::jobs::{Held, Jobs, Stage};
+use crate::settle::{Outcome, settle};
+
+/// Decides a failed job's fate, asking its class through `runner` if there is one.
+pub(crate) fn fail(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, failure: Failure, runner: Option<RunnerId>) {
+    let Some(held) = jobs.get_mut(id) else { return };
+    let failure = match held.doom.take() {
+        Some(doom) => Failure { class_retry: failure.class_retry, ..*doom },
+        None => failure,
+    };
+    let step = if is_poison(&held.job) {
+        Step::Exhausted(retry::record(&held.job, &held.queue(), &failure, cx.time).0)
+    } else {
+        cx.config.policy.assess(&held.job, &held.queue(), &failure, cx.time)
+    };
+    take_step(cx, jobs, id, step, runner);
+}
+
+pub(crate) fn answered(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, id: JobId, answer: &Answer) {
+    let step = match take_question(cx, jobs, id) {
+        Some(Step::RetryIn { job, count }) => cx.config.policy.delay(job, count, answer, cx.time, cx.random),
+        Some(Step::Exhausted(job)) => Step::Decided(cx.config.policy.bury(job, answer)),
+        Some(Step::Decided(_)) | None => return,
+    };
+    take_step(cx, jobs, id, step, Some(runner));
+}
+
+/// The thread of a failed job is free, or gone. If a question is still open, the fate is decided without its answer.
+pub(crate) fn release(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId) {
+    match take_question(cx, jobs, id) {
+        Some(step) => take_step(cx, jobs, id, step, None),
+        None => jobs.release_thread(id),
+    }
+}
+
+/// Logs a failure that the pool saw itself. The job must then be sent to a runner, for its hooks to hear of it.
+pub(crate) fn doom(cx: &mut Context<'_>, held: &mut Held, failure: Failure, took: Duration) {
+    let id = held.hold.id;
+    if held.started_at.is_none() {
+        cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time }));
+    }
+    let failure = Some(Box::new(failure));
+    cx.emit(Effect::Run(id, Run::Ended { took, cpu: None, failure: failure.clone(), fields: None }));
+    held.doom = failure;
+}
+
+/// Gives up a job that is not running. One that has already failed does not get to run again for free.
+pub(crate) fn hand_back(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId) {
+    if jobs.get(id).is_some_and(|held| held.doom.is_some()) {
+        fail(cx, jobs, id, Failure { class_retry: Some(true.into()), ..Failure::default() }, None);
+    } else {
+        settle(cx, jobs, id, Outcome::HandedBack);
+    }
+}
+
+/// The failure of a job that has enough evidence against it.
+pub(crate) fn conviction(job: &Job) -> Option<Failure> {
+    Some(Failure::new("Posse::Crashed", Suspect::of(job)?.conviction()?))
+}
+
+fn is_poison(job: &Job) -> bool {
+    conviction(job).is_some()
+}
+
+fn take_step(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, step: Step, runner: Option<RunnerId>) {
+    let (runner, question) = match (runner, &step) {
+        (Some(runner), Step::RetryIn { job, count }) => {
+            (runner, Order::RetryIn { id, job: job.as_str().into(), count: *count })
+        }
+        (Some(runner), Step::Exhausted(job)) => (runner, Order::Exhausted { id, job: job.as_str().into() }),
+        _ => {
+            let fate = cx.config.policy.conclude(step, cx.time, cx.random);
+            return seal(cx, jobs, id, fate, runner.is_some());
+        }
+    };
+    jobs.advance(id, Stage::Failing(Box::new(step)), cx.now);
+    cx.order(runner, question);
+}
+
+fn take_question(cx: &Context<'_>, jobs: &mut Jobs, id: JobId) -> Option<Step> {
+    jobs.get(id).filter(|held| matches!(held.stage(), Stage::Failing(_)))?;
+    let Stage::Failing(step) = jobs.advance(id, Stage::Closing, cx.now)? else { return None };
+    Some(*step)
+}
+
+/// Settles the job. As in Sidekiq, death and error handlers run only once Redis has its fate.
+fn seal(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, fate: Fate, has_handlers: bool) {
+    let Some(held) = jobs.get(id) else { return };
+    let fate = match fate {
+        // The class's wishes are about its own errors. This one is the only trace of what took processes down.
+        Fate::Discarded { job, .. } if is_poison(&held.job) => Fate::Dead(job),
+        fate => fate,
+    };
+    let mourned = match &fate {
+        Fate::Dead(job) => Some(job.clone()),
+        Fate::Discarded { job, mourned: true } if cx.config.policy.sidekiq >= [8, 0, 8] && job.is_truthy("retry") => {
+            Some(job.edit().set("discarded_at", cx.time.as_micros() / 1000).finish())
+        }
+        Fate::Discarded { job, mourned } => mourned.then(|| job.clone()),
+        Fate::Retry { .. } => None,
+    };
+    if mourned.is_some() {
+        cx.note(Note::Died { job: held.job.clone(), queue: held.queue(), is_kept: matches!(fate, Fate::Dead(_)) });
+    }
+    settle(cx, jobs, id, Outcome::Failed { fate, close: has_handlers.then_some(mourned) });
+}
+
+#[cfg(test)]
+mod tests {
+    use posse_job::retry::Verdict;
+
+    use super::*;
+    use crate::testing::Bench;
+
+    /// Where a failed job goes if its class answers thus, or not at all.
+    fn place(members: &str, verdict: Option<Option<Verdict>>) -> String {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        let id = bench.run(&mut jobs, 1, members);
+        fail(&mut bench.cx(), &mut jobs, id, Failure::new("Boom", "boom"), Some(RunnerId::FIRST));
+        while matches!(jobs.get(id).unwrap().stage(), Stage::Failing(_)) {
+            match verdict {
+                Some(verdict) => {
+                    answered(&mut bench.cx(), &mut jobs, RunnerId::FIRST, id, &Answer { verdict, ..Answer::default() })
+                }
+                None => release(&mut bench.cx(), &mut jobs, id),
+            }
+        }
+        let held = jobs.get(id).unwrap();
+        assert_eq!(held.has_thread(), verdict.is_some(), "the thread waits only if it is still there");
+        let put = held.settlement.as_ref().and_then(|settlement| settlement.put.as_ref());
+        put.map_or("Gone".into(), |put| format!("{:.4}", format!("{:?}", put.place)))
+    }
+
+    #[test]
+    fn the_class_has_its_say_except_over_poison() {
+        let poison = r#""posse_crash":{"count":3,"crashes":3}"#;
+        for (members, verdict, expected) in [
+            (r#""retry":true"#.to_owned(), Some(None), "At(R"),
+            (r#""retry":true"#.to_owned(), None, "At(R"),
+            (r#""retry":true"#.to_owned(), Some(Some(Verdict::Kill)), "Dead"),
+            (r#""retry":0,"dead":false"#.to_owned(), Some(None), "Gone"),
+            (format!(r#""retry":true,"dead":false,{poison}"#), Some(None), "Dead"),
+            (format!(r#""retry":false,{poison}"#), Some(Some(Verdict::Discard)), "Dead"),
+            (format!(r#""dead":false,{poison}"#), None, "Dead"),
+        ] {
+            assert_eq!(place(&members, verdict), expected, "{members}");
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Everything that can happen to an engine.
+
+use posse_job::{Job, Timestamp, retry::Failure};
+use posse_protocol::exchange::{News, Response};
+use posse_protocol::{JobId, Moment, RunnerId, StoreError, beat::Pulse, runner::Event};
+
+/// Both clocks. Waits are measured by the first, and only what is stored or shown uses the second.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    pub moment: Moment,
+    pub time: Timestamp,
+}
+
+#[derive(Debug)]
+pub enum Input {
+    /// [`Engine::wake_at`](crate::Engine::wake_at) has come.
+    Tick,
+    Command(Command),
+    /// The supervisor is gone.
+    Orphaned,
+    /// The answer to [`Effect::Request`](crate::Effect::Request).
+    Response(Result<Response, StoreError>),
+    News(News),
+    /// The answer to [`Effect::Beat`](crate::Effect::Beat).
+    Pulse(Result<Pulse, StoreError>),
+    /// [`Effect::Recover`](crate::Effect::Recover) is over, however it went.
+    Recovered,
+    /// Some jobs are due, and must pass through the app's client middleware.
+    Due,
+    /// What a runner has said, in order.
+    Events(RunnerId, Vec<Event>),
+    Sample(RunnerId, Sample),
+    Inflated(JobId, Result<Job, Box<Failure>>),
+    /// Whether the log is so far behind that no more jobs should be taken.
+    LogCongested(bool),
+}
+
+/// From the supervisor, a signal or the Web UI.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub enum Command {
+    /// Take no more jobs.
+    Quiet,
+    /// Take no more jobs, and exit when the last has finished, however long that takes.
+    Retire,
+    /// Take no more jobs, and exit within the shutdown timeout.
+    Stop,
+    Backtraces,
+}
+
+/// What the kernel says of a runner's process.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Sample {
+    pub resident_bytes: u64,
+    /// By a signal such as STOP.
+    pub is_stopped: bool,
+}
+
+impl Input {
+    /// Whether it is only the flow of jobs, which changes nothing that cannot wait a few milliseconds.
+    pub(crate) fn is_routine(&self) -> bool {
+        let is_routine = |event: &Event| matches!(event, Event::Started(_) | Event::Ended(_) | Event::Logged { .. });
+        match self {
+            Self::Events(_, events) => events.iter().all(is_routine),
+            Self::Response(Ok(Response::Exchanged(_))) | Self::News(News::Changed(_)) | Self::Inflated(..) => true,
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! One held job, and how far it has come.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use bytes::Bytes;
+use posse_catalog::QueueName;
+use posse_job::retry::{Failure, Step};
+use posse_job::suspect::{Isolation, Suspect};
+use posse_job::{Job, Timestamp, Unreadable, unique::Unique};
+use posse_protocol::exchange::{Hold, Unlock};
+use posse_protocol::{Moment, Put, RunnerId, runner::Kind};
+
+use crate::context::Context;
+
+pub(crate) struct Held {
+    pub hold: Hold,
+    pub capsule: usize,
+    /// As it was fetched, so still compressed. It is empty if the payload is `unreadable`.
+    pub job: Job,
+    pub unreadable: Option<Bytes>,
+    pub kind: Kind,
+    pub unique: Option<Box<Unique>>,
+    /// Set once a runner has started it.
+    pub started_at: Option<Timestamp>,
+    /// A failure that the pool has seen and logged, of which the class's hooks are still to hear.
+    pub doom: Option<Box<Failure>>,
+    pub overdue: Option<Box<Overdue>>,
+    /// What Redis must do with it, from [`Stage::Settling`] on. `None` is only to forget it.
+    pub settlement: Option<Box<Settlement>>,
+
+    // The table's indices depend on these, so only it changes them.
+    pub(super) stage: Stage,
+    pub(super) since: Moment,
+    pub(super) runner: Option<RunnerId>,
+    pub(super) isolation: Isolation,
+    pub(super) jid: Option<u64>,
+}
+
+#[derive(Debug)]
+pub(crate) enum Stage {
+    /// In line for a thread.
+    Waiting,
+    /// Waiting for a runner to itself.
+    Isolating,
+    /// Waiting for the end of a run with the same jid.
+    Twin,
+    /// It has a thread, and Redis must first release its lock.
+    Unlocking,
+    Inflating,
+    /// With `is_ahead`, its runner had no free thread.
+    Sent {
+        start_by: Moment,
+        is_ahead: bool,
+    },
+    Running,
+    /// It has failed, and its class has been asked this.
+    Failing(Box<Step>),
+    /// It was cut short. It is handed back when its runner, with any subprocess, is gone.
+    Interrupted,
+    /// It is due, and passing through the app's client middleware. That takes no thread.
+    Due,
+    /// Redis has yet to confirm its outcome.
+    Settling,
+    /// Redis refuses even to bury it.
+    Blocked,
+    /// Its outcome is stored, and its thread is running the death and error handlers.
+    Closing,
+}
+
+/// A job that is past its time limit, and still has its thread.
+pub(crate) struct Overdue {
+    pub failure: Failure,
+    pub since: Moment,
+    /// Whether it has gone on in spite of being told to stop.
+    pub is_stuck: bool,
+    /// Whether its backtrace has been logged.
+    pub is_traced: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Settlement {
+    pub put: Option<Put>,
+    pub unlock: Option<Unlock>,
+    /// Set while its thread waits to hear that the outcome is stored, with the job for the death handlers if any.
+    pub close: Option<Option<Job>>,
+    /// The number of the exchange that stored it.
+    pub stored_in: u64,
+    /// Whether Redis's refusal to bury it has been reported.
+    pub was_refused: bool,
+}
+
+impl Held {
+    pub fn new(cx: &Context<'_>, hold: Hold, capsule: usize, job: Job) -> Self {
+        let jid = job.jid();
+        let jid = (!jid.is_empty()).then(|| {
+            let mut hasher = DefaultHasher::new();
+            jid.hash(&mut hasher);
+            hasher.finish()
+        });
+        Self {
+            kind: cx.config.kind_of(&job.class()),
+            unique: Unique::of(&job).map(Box::new),
+            isolation: Suspect::of(&job).map_or(Isolation::None, |suspect| suspect.isolation()),
+            hold,
+            capsule,
+            job,
+            jid,
+            unreadable: None,
+            started_at: None,
+            doom: None,
+            overdue: None,
+            settlement: None,
+            stage: Stage::Waiting,
+            since: cx.now,
+            runner: None,
+        }
+    }
+
+    pub fn fetched(cx: &Context<'_>, hold: Hold, capsule: usize, payload: Result<Job, (Unreadable, Bytes)>) -> Self {
+        match payload {
+            Ok(job) => Self::new(cx, hold, capsule, job),
+            Err((_, bytes)) => Self { unreadable: Some(bytes), ..Self::new(cx, hold, capsule, Job::empty()) },
+        }
+    }
+
+    pub fn stage(&self) -> &Stage {
+        &self.stage
+    }
+
+    /// When it entered its stage.
+    pub fn since(&self) -> Moment {
+        self.since
+    }
+
+    pub fn runner(&self) -> Option<RunnerId> {
+        self.runner
+    }
+
+    /// How far it is being kept from others. That ends with its probation.
+    pub fn isolation(&self) -> Isolation {
+        self.isolation
+    }
+
+    pub fn queue(&self) -> QueueName {
+        self.hold.source.queue().cloned().unwrap_or_else(|| self.job.queue())
+    }
+
+    pub fn is_running(&self) -> bool {
+        matches!(self.stage, Stage::Running)
+    }
+
+    pub fn is_in_line(&self) -> bool {
+        matches!(self.stage, Stage::Waiting | Stage::Isolating)
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.overdue.as_ref().is_some_and(|overdue| overdue.is_stuck)
+    }
+
+    /// Whether it has, or is queued for, a thread of its runner.
+    pub fn has_thread(&self) -> bool {
+        self.runner.is_some() && !matches!(self.stage, Stage::Due | Stage::Interrupted)
+    }
+
+    /// Whether its runner is executing the app's code for it, so that it could be the cause of a crash.
+    pub fn is_executing(&self) -> bool {
+        use Stage::{Closing, Due, Failing, Interrupted, Running};
+        matches!(self.stage, Running | Failing(_) | Interrupted | Due | Closing)
+    }
+
+    /// Whether its `perform`, or a subprocess of that, may be running.
+    pub(super) fn claims_jid(&self) -> bool {
+        use Stage::{Inflating, Interrupted, Running, Sent, Unlocking};
+        matches!(self.stage, Unlocking | Inflating | Sent { .. } | Running | Interrupted)
+    }
+}

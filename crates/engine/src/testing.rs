@@ -1,0 +1,74 @@
+//! A context and some jobs, for the tests of each part.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use posse_job::{Job, Timestamp};
+use posse_protocol::exchange::Hold;
+use posse_protocol::{JobId, Moment, RunnerId, Source, runner::Kind};
+
+use crate::config::{Capsule, Config};
+use crate::jobs::{Held, Jobs, Stage};
+use crate::{context::Context, effect::Effect};
+
+pub(crate) struct Bench {
+    pub config: Config,
+    pub now: Moment,
+    random: Rng,
+    effects: Vec<Effect>,
+}
+
+impl Bench {
+    /// Four threads on `default`, with the default settings.
+    pub fn new() -> Self {
+        let settings = posse_config::resolve(Default::default(), &Default::default()).unwrap().settings;
+        let config = Config {
+            settings: settings.into(),
+            capsules: vec![Capsule { queues: vec![("default".into(), 1)], concurrency: 4 }],
+            shutdown_timeout: Duration::from_secs(25),
+            policy: Default::default(),
+            kinds: vec![Kind::Ruby],
+        };
+        Self { config, now: Moment(1_000_000_000), random: Rng::with_seed(1), effects: Vec::new() }
+    }
+
+    pub fn settings(&mut self) -> &mut posse_config::Settings {
+        std::sync::Arc::make_mut(&mut self.config.settings)
+    }
+
+    pub fn cx(&mut self) -> Context<'_> {
+        let Self { config, now, random, effects } = self;
+        let time = Timestamp::default() + (*now - Moment(0));
+        Context { now: *now, time, config, random, effects, wake_at: Moment::NEVER }
+    }
+
+    pub fn after(&mut self, seconds: f64) -> Context<'_> {
+        self.now = self.now + Duration::from_secs_f64(seconds);
+        self.cx()
+    }
+
+    pub fn take_effects(&mut self) -> Vec<Effect> {
+        std::mem::take(&mut self.effects)
+    }
+
+    /// Whether an effect since the last call has these words in its debugging form.
+    pub fn saw(&mut self, words: &str) -> bool {
+        format!("{:?}", self.take_effects()).contains(words)
+    }
+
+    /// Adds a job from `default` with these members, in line.
+    pub fn hold(&mut self, jobs: &mut Jobs, id: u64, members: &str) -> JobId {
+        let job = Job::parse(format!("{{{members}}}").as_bytes()).unwrap();
+        let hold = Hold { id: JobId(id), source: Source::Queue("default".into()) };
+        jobs.insert(Held::new(&self.cx(), hold, 0, job), Stage::Waiting);
+        JobId(id)
+    }
+
+    /// The same, running on the first runner.
+    pub fn run(&mut self, jobs: &mut Jobs, id: u64, members: &str) -> JobId {
+        let id = self.hold(jobs, id, members);
+        jobs.assign(id, Stage::Running, Some(RunnerId::FIRST), self.now);
+        jobs.get_mut(id).unwrap().started_at = Some(Timestamp::default());
+        id
+    }
+}
