@@ -8,6 +8,8 @@ mod effect;
 mod failure;
 mod input;
 mod jobs;
+mod runners;
 mod settle;
 #[cfg(test)]
 mod testing;
+mod time_limits;

@@ -1,0 +1,71 @@
+//! When a job is overdue, and when it is stuck.
+//!
+//! An overdue job is told to stop, and nearly all do. One that goes on is stuck: only the end of its runner ends it.
+
+use std::time::Duration;
+
+use posse_job::retry::Failure;
+use posse_protocol::runner::Order;
+
+use crate::context::Context;
+use crate::effect::Note;
+use crate::jobs::{Held, Jobs, Overdue, Stage};
+use crate::runners::Runners;
+
+/// How long an overdue job gets for its `ensure` blocks.
+const GRACE: Duration = Duration::from_secs(5);
+/// The least time that the hooks and handlers of a failed job get. They cannot be told to stop.
+const HOOKS: Duration = Duration::from_secs(30);
+
+pub(crate) fn enforce(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Runners) {
+    for id in jobs.select(|held| matches!(held.stage(), Stage::Running | Stage::Failing(_) | Stage::Closing)) {
+        if let Some(held) = jobs.get_mut(id) {
+            enforce_on(cx, held, runners);
+        }
+    }
+}
+
+fn enforce_on(cx: &mut Context<'_>, held: &mut Held, runners: &mut Runners) {
+    let (Some(limit), Some(runner)) = (cx.config.time_limit(&held.job), held.runner()) else { return };
+    let is_in_hooks = !held.is_running() || held.doom.is_some();
+    let deadline = held.since() + if is_in_hooks { limit.max(HOOKS) } else { limit };
+    if held.overdue.is_none() && cx.is_due(deadline) {
+        let failure = Failure::new("Posse::Timeout", format!("the job ran past its time limit of {limit:?}"));
+        if !is_in_hooks {
+            cx.note(Note::Overdue(held.job.clone(), limit));
+            cx.order(runner, Order::Backtraces);
+            cx.order(runner, Order::Abort { id: held.hold.id, failure: failure.clone() });
+            runners.taint(runner);
+        }
+        held.overdue = Some(Box::new(Overdue { failure, since: cx.now, is_stuck: false, is_traced: false }));
+    }
+    if let Some(overdue) = &mut held.overdue
+        && !overdue.is_stuck
+        && cx.is_due(overdue.since + GRACE)
+    {
+        overdue.is_stuck = true;
+        cx.note(Note::Stuck(held.job.clone()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Bench;
+
+    #[test]
+    fn a_job_is_told_once_at_its_limit_and_is_stuck_after_the_grace() {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        bench.settings().job_timeout = Some(Duration::from_secs(10));
+        let mut runners = Runners::new(&bench.cx());
+        let id = bench.run(&mut jobs, 1, "");
+        let mut after = |seconds| {
+            enforce(&mut bench.after(seconds), &mut jobs, &mut runners);
+            (bench.saw("Abort"), jobs.get(id).unwrap().is_stuck())
+        };
+        assert_eq!(
+            [9.9, 0.1, 4.9, 0.1].map(&mut after),
+            [(false, false), (true, false), (false, false), (false, true)]
+        );
+    }
+}
