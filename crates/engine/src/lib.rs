@@ -2,13 +2,18 @@
 
 #![allow(dead_code, unused_imports)]
 
+mod capacity;
 mod config;
 mod context;
+mod dispatch;
+mod due;
 mod effect;
 mod failure;
+mod fetching;
 mod input;
 mod jobs;
 mod runners;
+mod runs;
 mod settle;
 #[cfg(test)]
 mod testing;

@@ -1,0 +1,167 @@
+//! How much room there is. This is the only answer to that question, and it is derived from the table of jobs.
+
+mod pace;
+
+use std::{cell::OnceCell, time::Duration};
+
+use posse_config::Limits;
+use posse_job::suspect::Isolation;
+use posse_protocol::{Moment, RunnerId, Waitlist, runner::Kind};
+
+use self::pace::{Pace, SHORT};
+use crate::jobs::{Held, Jobs};
+use crate::{config::Config, context::Context, runners::Runners};
+
+/// A pool stops fetching while the payloads that it holds add up to this.
+const BYTE_BUDGET: usize = 256 << 20;
+/// It also stops while this many wait for a run with the same jid.
+const MAX_TWINS: usize = 1000;
+
+pub(crate) struct Capacity {
+    /// One for each capsule.
+    paces: Vec<Pace>,
+    pub is_log_congested: bool,
+}
+
+/// What one capsule can take in one exchange.
+pub(crate) struct Room<'a> {
+    pub jobs: usize,
+    capsule: usize,
+    held: &'a Jobs,
+    runners: &'a Runners,
+    threads_for_limited: OnceCell<usize>,
+    has_offered_suspects: bool,
+}
+
+impl Capacity {
+    pub fn new(config: &Config) -> Self {
+        Self { paces: vec![Pace::default(); config.capsules.len()], is_log_congested: false }
+    }
+
+    pub fn finished(&mut self, capsule: usize, took: Duration, now: Moment) {
+        self.paces[capsule].finished(took, now);
+    }
+
+    pub fn exchanged(&mut self, round_trip: Duration) {
+        self.paces.iter_mut().for_each(|pace| pace.exchanged(round_trip));
+    }
+
+    pub fn budget(jobs: &Jobs) -> usize {
+        BYTE_BUDGET.saturating_sub(jobs.bytes())
+    }
+
+    /// Whether any job that came could be started. Its class is not known beforehand.
+    pub fn is_open(&self, cx: &Context<'_>, jobs: &Jobs, runners: &Runners) -> bool {
+        !self.is_log_congested
+            && Self::budget(jobs) > 0
+            && jobs.twins() < MAX_TWINS
+            && cx.config.kinds.iter().all(|kind| open_runner(cx, jobs, runners, *kind).is_some())
+    }
+
+    pub fn room<'a>(&mut self, cx: &Context<'_>, jobs: &'a Jobs, runners: &'a Runners, capsule: usize) -> Room<'a> {
+        let wanted = cx.config.capsules[capsule].concurrency + self.paces[capsule].ahead(cx.now);
+        Room {
+            jobs: if self.is_open(cx, jobs, runners) { wanted.saturating_sub(in_hand(jobs, capsule)) } else { 0 },
+            capsule,
+            held: jobs,
+            runners,
+            threads_for_limited: OnceCell::new(),
+            has_offered_suspects: false,
+        }
+    }
+
+    /// Whether the threads have so much in hand that waiting would only make the next batch bigger.
+    pub fn has_plenty(&mut self, cx: &Context<'_>, jobs: &Jobs) -> bool {
+        self.paces.iter_mut().zip(&cx.config.capsules).enumerate().all(|(index, (pace, capsule))| {
+            let ahead = pace.ahead(cx.now);
+            ahead > 1 && in_hand(jobs, index) > capsule.concurrency + ahead / 2
+        })
+    }
+}
+
+impl Room<'_> {
+    /// The most to take from a waitlist, where that is less than from a queue.
+    pub fn most(&self, cx: &Context<'_>, list: &Waitlist, limits: Limits) -> Option<usize> {
+        if list.isolation == Isolation::None && limits.is_none() {
+            return None;
+        }
+        // A job that is fetched ahead would keep a slot from a pool that could use it.
+        let concurrency = cx.config.capsules[self.capsule].concurrency;
+        let threads = *self.threads_for_limited.get_or_init(|| concurrency.saturating_sub(self.lasting(cx.now)));
+        Some(threads.min(match list.isolation {
+            Isolation::None => threads,
+            _ if self.has_offered_suspects => 0,
+            Isolation::Few => (concurrency / 4).max(1).saturating_sub(self.held.isolated().count()),
+            Isolation::Runner | Isolation::Host => self.can_isolate(cx, cx.config.kind_of(&list.class)).into(),
+        }))
+    }
+
+    /// The room for suspects is offered to one waitlist at a time, so that several cannot each fill it.
+    pub fn offer(&mut self, list: &Waitlist) {
+        self.has_offered_suspects |= list.isolation > Isolation::None;
+    }
+
+    /// The jobs that will not free a thread in a moment.
+    fn lasting(&self, now: Moment) -> usize {
+        let is_lasting = |held: &Held| match held.hold.source.waitlist() {
+            Some(_) => held.has_thread() || held.is_in_line(),
+            None => held.is_executing() && held.has_thread() && now - held.since() > SHORT,
+        };
+        self.held.iter().filter(|held| held.capsule == self.capsule && is_lasting(held)).count()
+    }
+
+    /// With a bound of one copy the only way is to let the runner run dry.
+    fn can_isolate(&self, cx: &Context<'_>, kind: Kind) -> bool {
+        let is_idle = self.runners.serving(kind).is_some_and(|runner| !self.held.is_in_use(runner));
+        self.held.lone().is_none()
+            && (is_idle || self.runners.has_spare(cx, kind) || cx.config.settings.max_app_copies == 1)
+    }
+}
+
+/// The runner that ordinary jobs of this kind go to. There is none while it is kept for a suspect.
+pub(crate) fn open_runner(cx: &Context<'_>, jobs: &Jobs, runners: &Runners, kind: Kind) -> Option<RunnerId> {
+    let runner = runners.serving(kind)?;
+    let is_kept = jobs.lone().filter(|lone| lone.kind == kind).is_some_and(|lone| match lone.runner() {
+        Some(its_own) => its_own == runner,
+        None => lone.is_in_line() && runners.is_clearing(cx, kind, lone.since()),
+    });
+    (!is_kept).then_some(runner)
+}
+
+pub(crate) fn has_free_thread(cx: &Context<'_>, jobs: &Jobs, capsule: usize) -> bool {
+    jobs.on_threads(capsule) < cx.config.capsules[capsule].concurrency
+}
+
+/// The jobs that have a thread in any runner, even one that is draining, or are in line for one.
+fn in_hand(jobs: &Jobs, capsule: usize) -> usize {
+    jobs.on_threads(capsule) + jobs.count(capsule, None)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Bench;
+
+    #[test]
+    fn there_is_room_only_for_what_could_start() {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        let (mut runners, mut capacity) = (Runners::new(&bench.cx()), Capacity::new(&bench.config));
+        let mut room = |bench: &mut Bench, jobs: &Jobs, runners: &Runners| {
+            let room = capacity.room(&bench.cx(), jobs, runners, 0);
+            let list = |isolation| Waitlist::new("A", "default".into(), isolation);
+            let most = |isolation| room.most(&bench.cx(), &list(isolation), Limits::default());
+            (room.jobs, [Isolation::None, Isolation::Few, Isolation::Runner].map(most))
+        };
+        assert_eq!(room(&mut bench, &jobs, &runners).0, 0, "no runner is ready");
+
+        runners.ready(&mut bench.cx(), RunnerId::FIRST);
+        bench.run(&mut jobs, 1, "");
+        assert_eq!(room(&mut bench, &jobs, &runners), (3, [None, Some(1), Some(1)]));
+        bench.run(&mut jobs, 2, r#""posse_crash":{"crashes":2}"#);
+        assert_eq!(room(&mut bench, &jobs, &runners), (2, [None, Some(0), Some(1)]));
+        let lone = bench.run(&mut jobs, 3, r#""posse_crash":{"crashes":3}"#);
+        assert_eq!(room(&mut bench, &jobs, &runners), (0, [None, Some(0), Some(0)]));
+        jobs.end_isolation(lone);
+        assert_eq!(room(&mut bench, &jobs, &runners).0, 1);
+    }
+}

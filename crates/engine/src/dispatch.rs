@@ -1,0 +1,201 @@
+//! Which job starts where, and which has waited too long to keep.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use posse_job::suspect::Suspect;
+use posse_job::{Job, compression, retry::Failure};
+use posse_protocol::runner::{Kind, Order, Task};
+use posse_protocol::{JobId, Moment, RunnerId};
+
+use crate::capacity::{has_free_thread, open_runner};
+use crate::failure::{doom, hand_back};
+use crate::jobs::{Held, Jobs, Stage};
+use crate::{context::Context, effect::Effect, runners::Runners, settle::unlocks_at_start};
+
+/// No job waits longer than this behind a busy pool, while another pool may be idle.
+const PATIENCE: Duration = Duration::from_millis(90);
+/// How long a runner gets to start a job for which it has a free thread.
+const START_LIMIT: Duration = Duration::from_secs(10);
+
+/// Gives the jobs in line to runners, in order, for as long as those can take them.
+pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners) {
+    start_lone(cx, jobs, runners);
+    for capsule in 0..cx.config.capsules.len() {
+        while let Some(held) = jobs.next_in_line(capsule) {
+            let id = held.hold.id;
+            if held.doom.is_some() && held.kind == Kind::Native {
+                // Only Ruby has hooks to hear of a failure.
+                hand_back(cx, jobs, id);
+                continue;
+            }
+            if jobs.has_running_twin(held) {
+                jobs.advance(id, Stage::Twin, cx.now);
+                continue;
+            }
+            let Some(runner) = open_runner(cx, jobs, runners, held.kind) else { break };
+            if has_free_thread(cx, jobs, capsule) {
+                start(cx, jobs, id, runner);
+            } else if may_queue_in(runner, held, jobs) {
+                let start_by = held.since() + PATIENCE;
+                send(cx, jobs, id, runner, None, Some(start_by));
+            } else {
+                break;
+            }
+        }
+    }
+}
+
+fn start_lone(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners) {
+    let Some(lone) = jobs.lone().filter(|lone| matches!(lone.stage(), Stage::Isolating)) else { return };
+    let id = lone.hold.id;
+    if jobs.has_running_twin(lone) {
+        jobs.advance(id, Stage::Twin, cx.now);
+    } else if let Some(runner) = runners.serving(lone.kind)
+        && runners.is_fit(lone.kind)
+        && has_free_thread(cx, jobs, lone.capsule)
+        && !jobs.is_in_use(runner)
+    {
+        start(cx, jobs, id, runner);
+    }
+}
+
+/// A job may queue inside a runner if it is ready as it is, and the next thread to come free is sure to be there.
+fn may_queue_in(runner: RunnerId, held: &Held, jobs: &Jobs) -> bool {
+    jobs.count(held.capsule, Some(runner)) == jobs.on_threads(held.capsule)
+        && jobs.inflating() == 0
+        && held.doom.is_none()
+        && !unlocks_at_start(held)
+        && !compression::is_compressed(&held.job)
+}
+
+fn start(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId) {
+    if jobs.get(id).is_some_and(|held| unlocks_at_start(held) && held.doom.is_none()) {
+        jobs.assign(id, Stage::Unlocking, Some(runner), cx.now);
+    } else {
+        inflate(cx, jobs, id, runner);
+    }
+}
+
+/// Redis has released the job's lock.
+pub(crate) fn unlocked(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId) {
+    if let Some(runner) = jobs.get(id).filter(|held| matches!(held.stage(), Stage::Unlocking)).and_then(Held::runner) {
+        inflate(cx, jobs, id, runner);
+    }
+}
+
+fn inflate(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId) {
+    match jobs.get(id).filter(|held| held.doom.is_none() && compression::is_compressed(&held.job)) {
+        Some(held) => {
+            cx.emit(Effect::Inflate(id, held.job.clone()));
+            jobs.assign(id, Stage::Inflating, Some(runner), cx.now);
+        }
+        None => send(cx, jobs, id, runner, None, None),
+    }
+}
+
+pub(crate) fn inflated(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, inflated: Result<Job, Box<Failure>>) {
+    let Some(held) = jobs.get_mut(id).filter(|held| matches!(held.stage(), Stage::Inflating)) else { return };
+    match (inflated, held.runner()) {
+        (Ok(job), Some(runner)) => send(cx, jobs, id, runner, Some(job), None),
+        (Ok(_), None) => {}
+        (Err(failure), _) => {
+            doom(cx, held, *failure, Duration::ZERO);
+            await_hooks(cx, jobs, id);
+        }
+    }
+}
+
+/// Puts a job that has failed in line, for a thread on which its class's hooks can hear of that.
+pub(crate) fn await_hooks(cx: &Context<'_>, jobs: &mut Jobs, id: JobId) {
+    jobs.end_isolation(id);
+    jobs.assign(id, Stage::Waiting, None, cx.now);
+}
+
+/// `ahead` is the deadline of a job that is sent before there is a thread for it.
+fn send(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId, job: Option<Job>, ahead: Option<Moment>) {
+    let Some(held) = jobs.get(id) else { return };
+    let start_by = ahead.unwrap_or(cx.now + START_LIMIT);
+    let (queue, job) = (held.queue(), job.unwrap_or_else(|| held.job.clone()));
+    match held.doom.as_deref().cloned() {
+        None => cx.emit(Effect::Task(runner, Task { id, queue, job, start_by })),
+        Some(failure) => cx.order(runner, Order::Doom { id, start_by, queue, job: job.as_str().into(), failure }),
+    }
+    jobs.assign(id, Stage::Sent { start_by, is_ahead: ahead.is_some() }, Some(runner), cx.now);
+}
+
+// ---- Jobs that do not start
+
+/// Hands back what has waited too long or can no longer start, and ends the isolation of suspects that have done well.
+/// Says whether it did either.
+pub(crate) fn tend(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, is_working: bool) -> bool {
+    let mut late_runners = BTreeSet::new();
+    let stale = jobs.select(|held| match held.stage() {
+        Stage::Waiting | Stage::Isolating | Stage::Twin | Stage::Unlocking | Stage::Inflating if !is_working => true,
+        Stage::Waiting if held.doom.is_some() => cx.is_due(held.since() + cx.config.settings.boot_timeout),
+        Stage::Waiting => cx.is_due(held.since() + PATIENCE),
+        Stage::Isolating => runners.cannot_isolate(cx, held.kind, held.since()),
+        Stage::Unlocking | Stage::Inflating => held.runner() != runners.serving(held.kind),
+        Stage::Sent { start_by, .. } if cx.is_due(*start_by) => {
+            late_runners.extend(held.runner());
+            false
+        }
+        _ => false,
+    });
+    stale.iter().for_each(|id| hand_back(cx, jobs, *id));
+    late_runners.into_iter().for_each(|runner| cx.emit(Effect::Sync(runner)));
+
+    let mut has_done_well = |held: &&Held| {
+        let probation = Suspect::of(&held.job).and_then(|suspect| suspect.probation());
+        held.is_running() && probation.is_some_and(|probation| cx.is_due(held.since() + probation))
+    };
+    let cleared: Vec<_> = jobs.isolated().filter(&mut has_done_well).map(|held| held.hold.id).collect();
+    cleared.iter().for_each(|id| jobs.end_isolation(*id));
+    !(stale.is_empty() && cleared.is_empty())
+}
+
+/// Hands back the jobs that a runner had not started by this moment, and now never will.
+pub(crate) fn take_back(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Runners, runner: RunnerId, at: Moment) {
+    let mut missed = None;
+    let late = jobs.select(|held| match held.stage() {
+        Stage::Sent { start_by, is_ahead } if held.runner() == Some(runner) && *start_by <= at => {
+            if !is_ahead {
+                missed = Some(held.since());
+            }
+            true
+        }
+        _ => false,
+    });
+    late.into_iter().for_each(|id| hand_back(cx, jobs, id));
+    if let Some(sent) = missed {
+        runners.missed_start(cx, runner, sent);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Bench;
+
+    fn stages(jobs: &Jobs) -> String {
+        jobs.iter().map(|held| format!("{:.4} ", format!("{:?}", held.stage()))).collect()
+    }
+
+    #[test]
+    fn jobs_start_in_order_and_only_plain_ones_queue_inside_a_runner() {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        let mut runners = Runners::new(&bench.cx());
+        runners.ready(&mut bench.cx(), RunnerId::FIRST);
+        let compressed = r#""compressed":true,"args":["x"]"#;
+        for (id, members) in (1..).zip([r#""jid":"a""#, r#""jid":"a""#, "", "", "", "", compressed, ""]) {
+            bench.hold(&mut jobs, id, members);
+        }
+        dispatch(&mut bench.cx(), &mut jobs, &runners);
+        assert_eq!(stages(&jobs), "Sent Twin Sent Sent Sent Sent Wait Wait ");
+
+        tend(&mut bench.after(0.1), &mut jobs, &runners, true);
+        assert!(bench.saw("Sync"));
+        let now = bench.now;
+        take_back(&mut bench.cx(), &mut jobs, &mut runners, RunnerId::FIRST, now);
+        assert_eq!(stages(&jobs), "Sent Twin Sent Sent Sent Sett Sett Sett ");
+    }
+}

@@ -1,0 +1,44 @@
+//! Due jobs in an app that has client middleware. They are held while Ruby looks at them, so a crash loses none.
+
+use posse_job::{Changes, due};
+use posse_protocol::runner::{Kind, Order};
+use posse_protocol::{JobId, Put, RunnerId};
+
+use crate::jobs::{Held, Jobs, Stage};
+use crate::settle::{Outcome, settle};
+use crate::{capacity::open_runner, context::Context, runners::Runners};
+
+/// How many are taken from each set at a time.
+const BATCH: usize = 50;
+
+#[derive(Default)]
+pub(crate) struct DueJobs {
+    pub has_client_middleware: bool,
+    pub are_waiting: bool,
+}
+
+impl DueJobs {
+    pub fn room(&mut self, jobs: &Jobs) -> usize {
+        if jobs.due() == 0 && std::mem::take(&mut self.are_waiting) { BATCH } else { 0 }
+    }
+
+    pub fn admit(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, held: Held) {
+        let (id, job) = (held.hold.id, held.job.as_str().to_owned());
+        jobs.insert(held, Stage::Due);
+        jobs.end_isolation(id);
+        let Some(runner) = open_runner(cx, jobs, runners, Kind::Ruby) else {
+            return settle(cx, jobs, id, Outcome::HandedBack);
+        };
+        cx.order(runner, Order::Prepare { id, job });
+        jobs.assign(id, Stage::Due, Some(runner), cx.now);
+        self.are_waiting = true;
+    }
+
+    /// `changes` is `None` if the middleware cancelled the push.
+    pub fn prepared(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, id: JobId, changes: Option<&Changes>) {
+        let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Due)) else { return };
+        let job = changes.map(|changes| held.job.edit().apply(changes).finish());
+        let put = job.map(|job| Put::push(due::prepare(&job, cx.time), cx.time));
+        settle(cx, jobs, id, Outcome::Passed(put));
+    }
+}
