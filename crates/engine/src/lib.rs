@@ -1,20 +1,49 @@
 //! Every decision of a pool: `step(now, input) → effects`.
-
-#![allow(dead_code, unused_imports)]
+//!
+//! There are no sockets, clock, processes or global randomness here. The `pool` crate feeds an [`Engine`] and carries
+//! out its [`Effect`]s, and so does the simulator.
+//!
+//! Start at `engine.rs`, which is fetch → run → settle. Each concern has its own type, rules and tests:
+//!
+//! | Module | Decides |
+//! |---|---|
+//! | `jobs` | nothing: it is the table of held jobs, and the one truth about them |
+//! | `capacity` | how much room there is |
+//! | `fetching` | which queues and waitlists to ask |
+//! | `due` | how due jobs pass through the app's client middleware |
+//! | `dispatch` | which job starts where |
+//! | `runs`, `failure`, `settle` | what each ending means, and where the job goes |
+//! | `time_limits` | when a job is overdue, and when it is stuck |
+//! | `runners` | which runners there should be |
+//! | `exchanges` | what Redis has heard, and what it must hear again |
+//! | `lease` | when to beat, and when to recover other pools |
+//! | `stopping` | how far a stop has come |
+//! | [`cron`] | which ticks of a recurring job to enqueue |
 
 mod capacity;
 mod config;
 mod context;
+pub mod cron;
 mod dispatch;
 mod due;
 mod effect;
+mod engine;
+mod exchanges;
 mod failure;
 mod fetching;
 mod input;
 mod jobs;
+mod lease;
 mod runners;
 mod runs;
 mod settle;
+mod stopping;
 #[cfg(test)]
 mod testing;
 mod time_limits;
+
+pub use config::{Capsule, Config};
+pub use effect::{Effect, Exit, Note, Run};
+pub use engine::Engine;
+pub use input::{Command, Input, Now, Sample};
+pub use runners::Backoff;

@@ -1,0 +1,403 @@
+//! One step of a pool: hear what has happened, start what can start, and ask Redis to settle and to fetch.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use fastrand::Rng;
+use posse_catalog::QueueName;
+use posse_job::{Job, retry::Failure};
+use posse_protocol::exchange::{Exchanged, Fetched, News, Request, Response, Taken};
+use posse_protocol::runner::{Ending, Event, Order};
+use posse_protocol::{Moment, Place, RunnerId, Source, StoreError, Ticket, beat::Pulse};
+
+use crate::effect::{Effect, Exit, Note, Run};
+use crate::exchanges::{Next, Session, outcomes::Outcomes};
+use crate::input::{Command, Input, Now};
+use crate::jobs::{Held, Jobs, Stage};
+use crate::runners::{Cause, Runners};
+use crate::settle::{Outcome, settle};
+use crate::stopping::{Phase, Stopping};
+use crate::{capacity::Capacity, config::Config, context::Context, due::DueJobs, fetching::Fetching, lease::Lease};
+use crate::{dispatch, failure, runs, time_limits};
+
+/// While jobs flow, the clock's work is done this often rather than at every step.
+const UPKEEP: Duration = Duration::from_millis(10);
+/// A longer gap between steps means that the pool itself was not running.
+const ABSENCE: Duration = Duration::from_secs(5);
+
+pub struct Engine {
+    config: Config,
+    random: Rng,
+    last_step: Moment,
+    wake_at: Moment,
+    pool: Pool,
+}
+
+/// The parts, each with its own rules. Only this file brings them together.
+struct Pool {
+    jobs: Jobs,
+    capacity: Capacity,
+    fetching: Fetching,
+    due: DueJobs,
+    runners: Runners,
+    session: Session,
+    outcomes: Outcomes,
+    lease: Lease,
+    stopping: Stopping,
+    queues: Arc<[QueueName]>,
+    /// The runners whose next backtraces somebody has asked to see.
+    inspected: BTreeSet<RunnerId>,
+}
+
+impl Engine {
+    /// What a pool says if its app takes too long to load.
+    pub const TOO_SLOW: &str = "the app did not finish loading in time; see --boot-timeout";
+
+    /// [`RunnerId::FIRST`] has loaded the app, and waits to be started.
+    pub fn new(config: Config, now: Now, mut random: Rng) -> Self {
+        let runners = Runners::new(&Context::new(now, &config, &mut random, &mut Vec::new(), Moment::NEVER));
+        let queues = config.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue.clone());
+        let pool = Pool {
+            jobs: Jobs::default(),
+            capacity: Capacity::new(&config),
+            fetching: Fetching::new(&config),
+            due: DueJobs::default(),
+            runners,
+            session: Session::default(),
+            outcomes: Outcomes::default(),
+            lease: Lease::default(),
+            stopping: Stopping::default(),
+            queues: queues.collect::<BTreeSet<_>>().into_iter().collect(),
+            inspected: BTreeSet::new(),
+        };
+        Self { config, random, last_step: now.moment, wake_at: now.moment, pool }
+    }
+
+    /// When [`Input::Tick`] is due, unless another input comes first.
+    pub fn wake_at(&self) -> Moment {
+        self.wake_at
+    }
+
+    pub fn step(&mut self, now: Now, input: Input, effects: &mut Vec<Effect>) {
+        let Self { config, random, last_step, wake_at, pool } = self;
+        if pool.stopping.phase() == Phase::Over {
+            return;
+        }
+        if now.moment - std::mem::replace(last_step, now.moment) > ABSENCE {
+            pool.runners.forgive(now.moment);
+        }
+        let is_routine = input.is_routine() && pool.stopping.is_working() && now.moment < *wake_at;
+        let latest = if is_routine { (*wake_at).min(now.moment + UPKEEP) } else { Moment::NEVER };
+        let first_effect = effects.len();
+        let cx = &mut Context::new(now, config, random, effects, latest);
+
+        pool.handle(cx, input);
+        if pool.stopping.is_working() {
+            dispatch::dispatch(cx, &mut pool.jobs, &pool.runners);
+        }
+        if !is_routine {
+            pool.tend(cx);
+        }
+        pool.count_runs(&cx.effects[first_effect..]);
+        pool.request(cx, is_routine);
+        pool.leave_if_done(cx);
+        *wake_at = cx.wake_at;
+    }
+
+    /// The jobs that are running, each with its queue.
+    pub fn running(&self) -> impl Iterator<Item = (&Job, QueueName)> {
+        self.pool.jobs.iter().filter(|held| held.is_running()).map(|held| (&held.job, held.queue()))
+    }
+
+    /// Why a pool that should be working cannot.
+    pub fn trouble(&self) -> Option<String> {
+        let Pool { stopping, runners, session, .. } = &self.pool;
+        match session.refusal() {
+            _ if !stopping.is_working() => None,
+            Some(refusal) => Some(format!("is refused by Redis: {refusal}")),
+            None => (!runners.is_complete(&self.config.kinds)).then(|| "is waiting for a runner".into()),
+        }
+    }
+}
+
+impl Pool {
+    fn handle(&mut self, cx: &mut Context<'_>, input: Input) {
+        match input {
+            Input::Tick => {}
+            Input::Command(command) => self.obey(cx, command),
+            Input::Orphaned => {
+                cx.note(Note::Orphaned);
+                self.stopping.abandon(cx, &mut self.runners);
+            }
+            Input::Response(Ok(response)) => self.answered(cx, response),
+            Input::Response(Err(error)) => {
+                self.session.failed(cx, &error);
+                self.refused(cx, error);
+            }
+            Input::News(News::Changed(sources)) => sources.iter().for_each(|source| self.fetching.wake(cx, source)),
+            Input::News(News::Unknown) => self.session.look_soon(),
+            Input::News(News::Closed) => self.session.closed(),
+            Input::Pulse(Ok(pulse)) => self.pulsed(cx, pulse),
+            Input::Pulse(Err(error)) => {
+                self.lease.failed(cx, &error);
+                self.refused(cx, error);
+            }
+            Input::Recovered => self.lease.recovered(),
+            Input::Due => self.due.are_waiting = true,
+            Input::Events(runner, events) => {
+                if events.iter().any(|event| !matches!(event, Event::Synced(_) | Event::Exited(_))) {
+                    self.runners.heard(cx, runner);
+                }
+                events.into_iter().for_each(|event| self.hear(cx, runner, event));
+            }
+            Input::Sample(runner, sample) => self.runners.sampled(cx, &self.jobs, runner, sample),
+            Input::Inflated(id, inflated) => dispatch::inflated(cx, &mut self.jobs, id, inflated),
+            Input::LogCongested(is_congested) => self.capacity.is_log_congested = is_congested,
+        }
+    }
+
+    /// All that goes by the clock.
+    fn tend(&mut self, cx: &mut Context<'_>) {
+        self.fetching.tend(cx);
+        time_limits::enforce(cx, &mut self.jobs, &mut self.runners);
+        // Each of these two can give the other more to do: a runner that drains, a job that is handed back.
+        self.runners.tend(cx, &self.jobs, !self.stopping.is_quiet());
+        if dispatch::tend(cx, &mut self.jobs, &self.runners, self.stopping.is_working()) {
+            cx.is_due(cx.now + Duration::from_micros(1));
+        }
+        Outcomes::tend(cx, &mut self.jobs);
+        if self.stopping.phase() <= Phase::Stopping && !self.stopping.is_forfeit {
+            self.lease.tend(cx, &self.jobs, self.stopping.is_quiet());
+        }
+        let is_connected = self.session.is_resumed() && self.lease.has_beaten();
+        if self.stopping.phase() == Phase::Starting && is_connected && self.runners.is_complete(&cx.config.kinds) {
+            self.stopping.begin_work();
+            cx.emit(Effect::Ready { has_client_middleware: self.due.has_client_middleware });
+        }
+    }
+
+    // ---- Fetch
+
+    /// Sends the next request, if there is anything to settle or any room for jobs.
+    fn request(&mut self, cx: &mut Context<'_>, is_routine: bool) {
+        if self.stopping.is_forfeit {
+            return;
+        }
+        let request = match self.session.next(cx, self.outcomes.has_any(&self.jobs)) {
+            Next::Wait => return,
+            Next::Resume => Request::Resume(self.session.resume(cx.now, self.jobs.select(|_| true))),
+            Next::Look(fence) => {
+                self.session.look(cx.now);
+                Request::Look(fence, self.queues.clone())
+            }
+            Next::Exchange { may_fetch } => {
+                if is_routine && self.capacity.has_plenty(cx, &self.jobs) && !Outcomes::is_urgent(&self.jobs) {
+                    return;
+                }
+                let (mut exchange, sent) = self.outcomes.gather(cx, &mut self.jobs, &mut self.fetching);
+                if may_fetch && self.stopping.is_working() && self.capacity.is_open(cx, &self.jobs, &self.runners) {
+                    for capsule in 0..cx.config.capsules.len() {
+                        let mut room = self.capacity.room(cx, &self.jobs, &self.runners, capsule);
+                        exchange.fetches.push(self.fetching.plan(cx, capsule, &mut room));
+                    }
+                    exchange.due = self.due.room(&self.jobs);
+                    exchange.budget = Capacity::budget(&self.jobs);
+                }
+                if exchange.is_empty() {
+                    return;
+                }
+                exchange.controls = self.fetching.controls_version().into();
+                self.session.exchange(cx.now, &mut exchange, sent);
+                Request::Exchange(Box::new(exchange))
+            }
+        };
+        cx.emit(Effect::Request(request));
+    }
+
+    fn answered(&mut self, cx: &mut Context<'_>, response: Response) {
+        match response {
+            Response::Exchanged(exchanged) => self.exchanged(cx, *exchanged),
+            Response::Resumed(resumed) => {
+                let history = self.session.resumed(cx, &resumed);
+                self.outcomes.reconcile(cx, &mut self.jobs, history, resumed);
+            }
+            Response::Looked(controls, queues) => {
+                self.session.looked();
+                self.fetching.obey(cx, *controls);
+                queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
+                // Unlike other jobs, these may wait in a pool for long.
+                let waits = |held: &Held| matches!(held.stage(), Stage::Twin | Stage::Isolating) && held.doom.is_none();
+                let paused = |held: &Held| waits(held) && self.fetching.is_paused(cx, &held.queue(), &held.job.class());
+                self.jobs.select(paused).into_iter().for_each(|id| failure::hand_back(cx, &mut self.jobs, id));
+            }
+        }
+    }
+
+    fn exchanged(&mut self, cx: &mut Context<'_>, exchanged: Exchanged) {
+        let Some((sent, number, round_trip)) = self.session.exchanged(cx.now, exchanged.is_recorded) else { return };
+        self.capacity.exchanged(round_trip);
+        self.outcomes.confirm(cx, &mut self.jobs, &mut self.fetching, (sent, number), exchanged.moved);
+        if exchanged.are_controls_stale {
+            self.session.look_soon();
+        }
+        if exchanged.oversized > 0 {
+            cx.note(Note::Oversized(exchanged.oversized));
+        }
+        for Fetched { capsule, source, taken, left } in exchanged.fetched {
+            self.fetching.answered(cx, source, left);
+            taken.into_iter().for_each(|taken| self.admit(cx, capsule, taken, exchanged.taken_at));
+        }
+    }
+
+    /// Puts a job that has been fetched in line, or sends it where it must go first.
+    fn admit(&mut self, cx: &mut Context<'_>, capsule: usize, Taken { hold, payload }: Taken, taken_at: u64) {
+        if let Err((cause, _)) = &payload {
+            cx.note(Note::Unreadable(cause.to_string()));
+        }
+        let id = hold.id;
+        let mut held = Held::fetched(cx, hold, capsule, payload);
+        let outcome = if held.unreadable.is_some() {
+            Outcome::Unreadable
+        } else if matches!(held.hold.source, Source::Due(_)) {
+            return self.due.admit(cx, &mut self.jobs, &self.runners, held);
+        } else if let Some(conviction) = failure::conviction(&held.job) {
+            failure::doom(cx, &mut held, conviction, Duration::ZERO);
+            return self.jobs.insert(held, Stage::Waiting);
+        } else if let Some(list) = self.fetching.detour(cx, &held) {
+            // To the pace it is a very short job, so a flood is cleared in large batches.
+            self.capacity.finished(capsule, Duration::ZERO, cx.now);
+            Outcome::Passed(Some(Place::Waitlist(list, Ticket::TakenAt(taken_at)).unchanged()))
+        } else {
+            let stage = Jobs::first_stage(&held);
+            if matches!(stage, Stage::Isolating) {
+                cx.note(Note::Isolating(held.job.clone()));
+            }
+            self.outcomes.admitted(&held, cx.now);
+            return self.jobs.insert(held, stage);
+        };
+        self.jobs.insert(held, Stage::Waiting);
+        settle(cx, &mut self.jobs, id, outcome);
+    }
+
+    // ---- Run
+
+    fn hear(&mut self, cx: &mut Context<'_>, runner: RunnerId, event: Event) {
+        let Self { jobs, runners, .. } = self;
+        match event {
+            Event::Started(id) => runs::started(cx, jobs, runners, runner, id),
+            Event::Ended(ended) => {
+                if let (Some(held), Ending::Done) = (jobs.get(ended.id), &ended.ending) {
+                    self.capacity.finished(held.capsule, Duration::from_micros(ended.micros), cx.now);
+                }
+                runs::ended(cx, jobs, runner, ended);
+            }
+            Event::Answered { id, answer } if jobs.on(runner, id).is_some() => {
+                failure::answered(cx, jobs, runner, id, &answer);
+            }
+            Event::Released(id) if jobs.on(runner, id).is_some() => failure::release(cx, jobs, id),
+            Event::Prepared { id, changes } => DueJobs::prepared(cx, jobs, runner, id, changes.as_deref()),
+            Event::Backtraces(backtraces) => {
+                let is_inspected = self.inspected.remove(&runner);
+                for (id, backtrace) in backtraces {
+                    if let Some(held) = jobs.on(runner, id) {
+                        runs::traced(cx, held, backtrace, is_inspected);
+                    }
+                }
+            }
+            Event::Logged { id, .. } => {
+                let job = id.and_then(|id| jobs.on(runner, id)).map(|held| (held.job.clone(), held.queue()));
+                cx.emit(Effect::Relay(event, job));
+            }
+            Event::Described { .. } | Event::Deduplicated(_) => cx.emit(Effect::Relay(event, None)),
+            Event::Synced(moment) => dispatch::take_back(cx, jobs, runners, runner, moment),
+
+            Event::Booted(_) => runners.loaded(runner, cx.now),
+            Event::Ready { has_client_middleware } => {
+                self.due.has_client_middleware |= has_client_middleware;
+                runners.ready(cx, runner);
+            }
+            Event::Refused(failure) if self.stopping.phase() == Phase::Starting => {
+                self.stopping.failure = Some(failure)
+            }
+            Event::Refused(failure) => cx.note(Note::RunnerRefused(failure)),
+            Event::Pong => runners.pong(runner, cx.now),
+            Event::ShutDown => runners.shut_down(runner),
+            Event::Leaving => runners.signalled(cx, runner),
+            Event::Exited(how) => self.exited(cx, runner, how),
+            Event::Answered { .. } | Event::Released(_) | Event::Listed(_) => {}
+        }
+    }
+
+    fn exited(&mut self, cx: &mut Context<'_>, runner: RunnerId, how: String) {
+        let Some(departure) = self.runners.exited(cx.now, runner, how) else { return };
+        let mut crash = None;
+        match (&departure.cause, self.stopping.phase()) {
+            (Cause::Crash(how), Phase::Starting) => self.give_up(cx, format!("the runner ended with {how}")),
+            (_, Phase::Starting) => self.give_up(cx, Engine::TOO_SLOW.into()),
+            (Cause::Crash(how), _) => crash = Some(how.clone()),
+            _ => {}
+        }
+        cx.note(Note::RunnerGone { runner, crash, is_replaced: self.stopping.is_working() });
+        runs::runner_gone(cx, &mut self.jobs, runner, &departure);
+    }
+
+    fn count_runs(&mut self, effects: &[Effect]) {
+        for effect in effects {
+            if let Effect::Run(_, Run::Ended { failure, .. }) = effect {
+                self.lease.count(failure.is_some());
+            }
+        }
+    }
+
+    // ---- Stop
+
+    fn obey(&mut self, cx: &mut Context<'_>, command: Command) {
+        if command != Command::Backtraces {
+            return self.stopping.obey(cx, &mut self.runners, command);
+        }
+        cx.note(Note::RunningJobs(self.jobs.iter().filter(|held| held.is_running()).count()));
+        self.inspected = self.runners.started().collect();
+        self.inspected.iter().for_each(|runner| cx.order(*runner, Order::Backtraces));
+    }
+
+    fn pulsed(&mut self, cx: &mut Context<'_>, mut pulse: Pulse) {
+        match pulse.signal.take().as_deref() {
+            Some("TSTP") => self.obey(cx, Command::Quiet),
+            Some("TERM") => self.obey(cx, Command::Stop),
+            Some("TTIN") => self.obey(cx, Command::Backtraces),
+            _ => {}
+        }
+        self.lease.answered(cx, pulse);
+    }
+
+    fn refused(&mut self, cx: &mut Context<'_>, error: StoreError) {
+        match error {
+            StoreError::Revoked if !std::mem::replace(&mut self.stopping.is_forfeit, true) => {
+                cx.note(Note::LeaseLost);
+                self.stopping.abandon(cx, &mut self.runners);
+            }
+            StoreError::Refused(cause) if self.stopping.phase() == Phase::Starting => self.give_up(cx, cause),
+            _ => {}
+        }
+    }
+
+    fn give_up(&mut self, cx: &mut Context<'_>, cause: String) {
+        self.stopping.failure.get_or_insert_with(|| Box::new(Failure::new("Posse::StartError", cause)));
+        self.stopping.abandon(cx, &mut self.runners);
+    }
+
+    fn leave_if_done(&mut self, cx: &mut Context<'_>) {
+        if self.stopping.phase() < Phase::Retiring {
+            return;
+        }
+        let has_outcomes = self.jobs.iter().any(|held| !matches!(held.stage(), Stage::Blocked));
+        let leaves_jobs = has_outcomes || self.session.has_unanswered_exchange();
+        if self.stopping.advance(cx, &self.runners, !leaves_jobs && !self.lease.is_beating()) {
+            let is_ours = !self.stopping.is_forfeit;
+            cx.emit(Effect::Exit(Exit {
+                failure: self.stopping.failure.take(),
+                last_beat: (is_ours && !leaves_jobs).then(|| self.lease.beat(&self.jobs, true)),
+                leaves_jobs: is_ours && leaves_jobs,
+            }));
+        }
+    }
+}

@@ -1,0 +1,285 @@
+//! Getting each job's outcome into Redis. A job stays in the table until Redis has confirmed that.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use posse_job::Job;
+use posse_protocol::exchange::{Exchange, Resumed, Taken, WriteBack};
+use posse_protocol::{JobId, Moment, Moved, Place, runner::Order};
+
+use crate::jobs::{Held, Jobs, Stage};
+use crate::settle::{self, Outcome, settle};
+use crate::{context::Context, dispatch, effect::Note, fetching::Fetching};
+
+/// How often Redis is asked again to bury a job that it has refused.
+const BLOCKED_RETRY: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(crate) struct Outcomes {
+    /// The jobs that Redis should hold and does not.
+    forgotten: BTreeSet<JobId>,
+    /// When to renew the locks that must outlast their runs, if there may be any.
+    renew_at: Option<Moment>,
+}
+
+/// The jobs in one exchange.
+#[derive(Default)]
+pub(crate) struct Sent {
+    done: Vec<JobId>,
+    puts: Vec<JobId>,
+    unlocking: Vec<JobId>,
+}
+
+/// What a new connection has learnt of the exchanges before it.
+pub(crate) struct History {
+    /// The number of the last that Redis has.
+    pub last: u64,
+    pub ran_unanswered: Option<Sent>,
+    /// Whether it has all that it answered.
+    pub is_intact: bool,
+}
+
+impl Outcomes {
+    pub fn has_any(&self, jobs: &Jobs) -> bool {
+        !jobs.unsent().is_empty() || !self.forgotten.is_empty()
+    }
+
+    /// Whether a thread is waiting for Redis.
+    pub fn is_urgent(jobs: &Jobs) -> bool {
+        jobs.unsent().iter().any(|id| jobs.get(*id).is_some_and(Held::has_thread))
+    }
+
+    pub fn admitted(&mut self, held: &Held, now: Moment) {
+        if has_lasting_lock(held) {
+            self.renew_at = Some(now);
+        }
+    }
+
+    pub fn tend(cx: &mut Context<'_>, jobs: &mut Jobs) {
+        for id in jobs.select(|held| matches!(held.stage(), Stage::Blocked) && cx.is_due(held.since() + BLOCKED_RETRY))
+        {
+            jobs.advance(id, Stage::Settling, cx.now);
+        }
+    }
+
+    // ---- Sending
+
+    /// An exchange with all that Redis has yet to hear.
+    pub fn gather(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, fetching: &mut Fetching) -> (Exchange, Sent) {
+        let (mut exchange, mut sent) = (Exchange::default(), Sent::default());
+        for held in std::mem::take(&mut self.forgotten).into_iter().filter_map(|id| jobs.get(id)) {
+            exchange.write_backs.push(WriteBack {
+                hold: held.hold.clone(),
+                payload: held.unreadable.clone().unwrap_or_else(|| held.job.to_bytes()),
+                limits: fetching.limits(cx, &held.hold.source),
+                has_jid: !held.job.jid().is_empty(),
+            });
+        }
+        // What goes to the front of a list goes last first, so that it keeps its order.
+        let unsent = jobs.take_unsent();
+        let held = || unsent.iter().filter_map(|id| jobs.get(*id));
+        for held in held().filter(|held| !goes_first(held)).chain(held().rev().filter(|held| goes_first(held))) {
+            match held.stage() {
+                Stage::Settling => add_outcome(cx, held, &mut exchange, &mut sent, fetching),
+                Stage::Unlocking => {
+                    exchange.unlocks.extend(settle::unlock(cx, held, false));
+                    sent.unlocking.push(held.hold.id);
+                }
+                _ => {}
+            }
+        }
+        if self.renew_at.is_some_and(|at| cx.is_due(at)) {
+            self.renew(cx, jobs, &mut exchange);
+        }
+        (exchange, sent)
+    }
+
+    fn renew(&mut self, cx: &mut Context<'_>, jobs: &Jobs, exchange: &mut Exchange) {
+        let lease = cx.config.settings.lease;
+        for held in jobs.iter().filter(|held| has_lasting_lock(held) && held.settlement.is_none()) {
+            let lock = held.unique.iter().map(|unique| unique.lock(&held.job));
+            exchange.renewals.extend(lock.map(|lock| posse_job::unique::Lock { ttl: 2 * lease, ..lock }));
+        }
+        self.renew_at = (!exchange.renewals.is_empty()).then_some(cx.now + lease / 3);
+    }
+
+    // ---- Answers
+
+    pub fn confirm(
+        &mut self,
+        cx: &mut Context<'_>,
+        jobs: &mut Jobs,
+        fetching: &mut Fetching,
+        (sent, number): (Sent, u64),
+        moved: Vec<Moved>,
+    ) {
+        for id in sent.done {
+            wake_destinations(cx, jobs, fetching, id);
+            stored(cx, jobs, id, number);
+        }
+        for (id, moved) in sent.puts.into_iter().zip(moved) {
+            match moved {
+                Moved::Done | Moved::Duplicate(_) => {
+                    wake_destinations(cx, jobs, fetching, id);
+                    stored(cx, jobs, id, number);
+                }
+                Moved::Gone => {
+                    self.forgotten.insert(id);
+                    jobs.send_again(id);
+                }
+                Moved::Blocked(cause) => blocked(cx, jobs, id, cause),
+            }
+        }
+        sent.unlocking.into_iter().for_each(|id| dispatch::unlocked(cx, jobs, id));
+    }
+
+    /// Compares the table with what Redis holds, and plans whatever will make them agree.
+    pub fn reconcile(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, history: History, resumed: Resumed) {
+        let is_present = |id: &JobId| resumed.present.binary_search(id).is_ok();
+        let ran = history.ran_unanswered.unwrap_or_default();
+        for id in ran.done.into_iter().chain(ran.puts).filter(|id| !is_present(id)) {
+            stored(cx, jobs, id, history.last);
+        }
+        self.forgotten.clear();
+        for id in jobs.select(|_| true) {
+            let Some(held) = jobs.get(id) else { continue };
+            let stored_in = held.settlement.as_ref().map_or(0, |settlement| settlement.stored_in);
+            match held.stage() {
+                Stage::Closing if stored_in <= history.last => continue,
+                Stage::Closing => _ = jobs.advance(id, Stage::Settling, cx.now),
+                Stage::Settling | Stage::Unlocking => jobs.send_again(id),
+                _ => {}
+            }
+            if !is_present(&id) {
+                self.forgotten.insert(id);
+            }
+        }
+        if !self.forgotten.is_empty() {
+            cx.note(Note::WritingBack(self.forgotten.len()));
+        }
+        for taken in resumed.unknown {
+            self.disown(cx, jobs, taken, history.is_intact);
+        }
+        self.renew_at = Some(cx.now);
+    }
+
+    /// Lets go of a job that Redis holds for the pool, and the pool does not know.
+    fn disown(&self, cx: &mut Context<'_>, jobs: &mut Jobs, Taken { hold, payload }: Taken, is_intact: bool) {
+        let id = hold.id;
+        let held = Held::fetched(cx, hold, 0, payload);
+        // Redis may have gone back to an earlier hold on a job that the pool has since fetched again.
+        let is_same = |other: &Held| !other.job.jid().is_empty() && other.job.jid() == held.job.jid();
+        let is_copy = !is_intact && self.forgotten.iter().filter_map(|id| jobs.get(*id)).any(is_same);
+        jobs.insert(held, Stage::Twin);
+        settle(cx, jobs, id, if is_copy { Outcome::Passed(None) } else { Outcome::HandedBack });
+    }
+}
+
+/// A twin that is dropped leaves its mark on the lock, so the lock must last until the run is over.
+fn has_lasting_lock(held: &Held) -> bool {
+    held.unique.as_ref().is_some_and(|unique| unique.rules.reschedule_once) && !settle::unlocks_at_start(held)
+}
+
+fn goes_first(held: &Held) -> bool {
+    use posse_protocol::Ticket;
+    let put = held.settlement.as_ref().and_then(|settlement| settlement.put.as_ref());
+    put.is_some_and(|put| matches!(put.place, Place::Front(_) | Place::Waitlist(_, Ticket::Front)))
+}
+
+fn add_outcome(cx: &Context<'_>, held: &Held, exchange: &mut Exchange, sent: &mut Sent, fetching: &mut Fetching) {
+    let settlement = held.settlement.as_deref();
+    match settlement.and_then(|settlement| settlement.put.clone()) {
+        Some(put) => {
+            exchange.puts.push((held.hold.clone(), put));
+            sent.puts.push(held.hold.id);
+        }
+        None => {
+            exchange.done.push(held.hold.clone());
+            sent.done.push(held.hold.id);
+        }
+    }
+    exchange.unlocks.extend(settlement.and_then(|settlement| settlement.unlock.clone()));
+    if let Some(list) = held.hold.source.waitlist() {
+        fetching.free_slot(cx.now, list);
+        if held.started_at.is_none() {
+            exchange.refunds.push(held.hold.clone());
+        }
+    }
+}
+
+/// Redis does not tell a connection of its own pushes.
+fn wake_destinations(cx: &Context<'_>, jobs: &Jobs, fetching: &mut Fetching, id: JobId) {
+    let Some(settlement) = jobs.get(id).and_then(|held| held.settlement.as_ref()) else { return };
+    match settlement.put.as_ref().map(|put| &put.place) {
+        Some(Place::Front(queue) | Place::Back(queue)) => fetching.wake_queue(queue),
+        Some(Place::Waitlist(list, _)) => fetching.wake_waitlist(cx, list),
+        _ => {}
+    }
+    if let Some((queue, _)) = settlement.unlock.as_ref().and_then(|unlock| unlock.successor.as_ref()) {
+        fetching.wake_queue(queue);
+    }
+}
+
+fn stored(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, number: u64) {
+    let Some(held) = jobs.get_mut(id).filter(|held| held.has_thread()) else { return jobs.remove(id) };
+    if let Some(settlement) = &mut held.settlement {
+        settlement.stored_in = number;
+    }
+    close(cx, held);
+    jobs.advance(id, Stage::Closing, cx.now);
+}
+
+/// Lets the job's thread go on to the death and error handlers.
+fn close(cx: &mut Context<'_>, held: &mut Held) {
+    let dead_job: Option<Option<Job>> = held.settlement.as_mut().and_then(|settlement| settlement.close.take());
+    if let Some((runner, dead_job)) = held.runner().zip(dead_job) {
+        cx.order(runner, Order::close(held.hold.id, dead_job.as_ref()));
+    }
+}
+
+/// A job that cannot go where it should goes to `dead`. If it cannot go there either, it stays held.
+fn blocked(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, cause: String) {
+    let Some(held) = jobs.get_mut(id) else { return };
+    let Some(settlement) = held.settlement.as_deref_mut() else { return };
+    let Some(put) = &mut settlement.put else { return };
+    if !matches!(put.place, Place::Dead) {
+        put.place = Place::Dead;
+        cx.note(Note::PlaceRefused { cause, is_dead: false });
+        return jobs.send_again(id);
+    }
+    if !std::mem::replace(&mut settlement.was_refused, true) {
+        cx.note(Note::PlaceRefused { cause, is_dead: true });
+    }
+    close(cx, held);
+    jobs.advance(id, Stage::Blocked, cx.now);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Bench;
+
+    /// Job 1 runs, and job 2 has failed in an exchange that got no answer. Returns what is then written back and put.
+    fn mending(has_run: bool, present: &[u64]) -> (Vec<u64>, Vec<u64>) {
+        let (mut bench, mut jobs, mut outcomes) = (Bench::new(), Jobs::default(), Outcomes::default());
+        let mut fetching = Fetching::new(&bench.config);
+        bench.run(&mut jobs, 1, "");
+        let failed = bench.run(&mut jobs, 2, r#""retry":true"#);
+        crate::failure::fail(&mut bench.cx(), &mut jobs, failed, Default::default(), None);
+        let (_, sent) = outcomes.gather(&mut bench.cx(), &mut jobs, &mut fetching);
+
+        let history = History { last: 0, ran_unanswered: has_run.then_some(sent), is_intact: true };
+        let present = present.iter().copied().map(JobId).collect();
+        let resumed = Resumed { exchange: 0, present, unknown: Vec::new(), is_tracking: true };
+        outcomes.reconcile(&mut bench.cx(), &mut jobs, history, resumed);
+        let (exchange, _) = outcomes.gather(&mut bench.cx(), &mut jobs, &mut fetching);
+        let written = exchange.write_backs.iter().map(|back| back.hold.id.0).collect();
+        (written, exchange.puts.iter().map(|(hold, _)| hold.id.0).collect())
+    }
+
+    #[test]
+    fn an_outcome_is_stored_once_whatever_became_of_its_exchange() {
+        assert_eq!(mending(true, &[1]), (vec![], vec![]));
+        assert_eq!(mending(false, &[1, 2]), (vec![], vec![2]));
+        assert_eq!(mending(false, &[]), (vec![1, 2], vec![2]));
+    }
+}

@@ -1,0 +1,175 @@
+//! When to beat, what to say, and when to recover other pools.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use posse_protocol::beat::{Awaits, Beat, Pulse, Waiting, Work};
+use posse_protocol::{Identity, JobId, Moment, StoreError};
+
+use crate::effect::{Effect, Note};
+use crate::jobs::{Held, Jobs, Stage};
+use crate::{context::Context, exchanges::retry_wait};
+
+const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(500);
+/// A job that has run or waited this long is worth an early beat, so that people can see it.
+const NOTABLE: Duration = Duration::from_millis(300);
+
+#[derive(Default)]
+pub(crate) struct Lease {
+    /// The runs that Redis has yet to count, and those among them in the beat that is unanswered.
+    counts: Counts,
+    in_flight: Option<Counts>,
+    sent_at: Moment,
+    next_at: Moment,
+    /// Whether the last beat said that the pool was quiet, and its notable jobs.
+    shown: (bool, Vec<(JobId, Option<Awaits>)>),
+    has_beaten: bool,
+    failures: u32,
+    refusal: Option<String>,
+
+    /// When each pool was first seen with a lapsed lease.
+    lapsed: BTreeMap<Identity, Moment>,
+    /// What kept this pool from Redis may have kept others too, so until then it recovers nobody.
+    recover_from: Moment,
+    is_recovering: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    processed: u64,
+    failed: u64,
+}
+
+impl Lease {
+    pub fn has_beaten(&self) -> bool {
+        self.has_beaten
+    }
+
+    pub fn is_beating(&self) -> bool {
+        self.in_flight.is_some()
+    }
+
+    pub fn count(&mut self, has_failed: bool) {
+        self.counts.processed += 1;
+        self.counts.failed += u64::from(has_failed);
+    }
+
+    pub fn tend(&mut self, cx: &mut Context<'_>, jobs: &Jobs, is_quiet: bool) {
+        if self.is_beating() {
+            return;
+        }
+        let is_shown = |held: &&Held| is_working(held) || awaits(held).is_some();
+        let notable = jobs.iter().filter(is_shown).filter(|held| cx.is_due(held.since() + NOTABLE));
+        let news = (is_quiet, notable.map(|held| (held.hold.id, awaits(held))).collect());
+        let is_early = news != self.shown && self.failures == 0 && cx.is_due(self.sent_at + SHORTEST_INTERVAL);
+        if is_early || cx.is_due(self.next_at) {
+            cx.emit(Effect::Beat(self.beat(jobs, is_quiet)));
+            self.in_flight = Some(self.counts);
+            self.shown = news;
+            self.sent_at = cx.now;
+        }
+    }
+
+    pub fn beat(&self, jobs: &Jobs, is_quiet: bool) -> Box<Beat> {
+        let work = jobs.iter().filter(|held| is_working(held)).filter_map(|held| {
+            Some(Work { id: held.hold.id, queue: held.queue(), started_at: held.started_at?, job: held.job.clone() })
+        });
+        let waiting = jobs
+            .iter()
+            .filter_map(|held| Some(Waiting { awaits: awaits(held)?, queue: held.queue(), job: held.job.clone() }));
+        let Counts { processed, failed } = self.counts;
+        Box::new(Beat { is_quiet, work: work.collect(), waiting: waiting.collect(), processed, failed })
+    }
+
+    pub fn answered(&mut self, cx: &mut Context<'_>, pulse: Pulse) {
+        let counted = self.in_flight.take().unwrap_or_default();
+        self.counts.processed -= counted.processed;
+        self.counts.failed -= counted.failed;
+        self.has_beaten = true;
+        self.failures = 0;
+        self.next_at = self.sent_at + (cx.config.settings.lease / 6).min(LONGEST_INTERVAL);
+        self.refused(cx, pulse.refusal);
+        self.recover(cx, pulse.lapsed, pulse.has_stray_jobs);
+    }
+
+    pub fn failed(&mut self, cx: &mut Context<'_>, error: &StoreError) {
+        self.in_flight = None;
+        self.failures += 1;
+        self.next_at = cx.now + retry_wait(error, self.failures);
+        self.recover_from = cx.now + cx.config.settings.lease;
+        if let StoreError::Refused(cause) = error {
+            self.refused(cx, Some(cause.clone()));
+        }
+    }
+
+    pub fn recovered(&mut self) {
+        self.is_recovering = false;
+    }
+
+    fn refused(&mut self, cx: &mut Context<'_>, refusal: Option<String>) {
+        if let (Some(cause), None) = (&refusal, &self.refusal) {
+            cx.note(Note::BeatRefused(cause.clone()));
+        }
+        self.refusal = refusal;
+    }
+
+    /// A pool must be seen lapsed twice. If Redis itself was frozen, its beat is waiting in a socket just as ours was.
+    fn recover(&mut self, cx: &mut Context<'_>, lapsed: Vec<Identity>, has_stray_jobs: bool) {
+        let second_look = (cx.config.settings.lease / 8).min(Duration::from_secs(1));
+        let (mut seen, mut certain) = (BTreeMap::new(), Vec::new());
+        for identity in lapsed {
+            let since = self.lapsed.get(&identity).copied().unwrap_or(cx.now);
+            let recover_at = self.recover_from.max(since + second_look);
+            if self.sent_at >= recover_at {
+                certain.push(identity.clone());
+            } else {
+                self.next_at = self.next_at.min(recover_at);
+            }
+            seen.insert(identity, since);
+        }
+        self.lapsed = seen;
+        if (has_stray_jobs || !certain.is_empty()) && !std::mem::replace(&mut self.is_recovering, true) {
+            cx.emit(Effect::Recover { lapsed: certain, has_stray_jobs });
+        }
+    }
+}
+
+fn is_working(held: &Held) -> bool {
+    matches!(held.stage(), Stage::Running | Stage::Failing(_))
+}
+
+fn awaits(held: &Held) -> Option<Awaits> {
+    match held.stage() {
+        Stage::Twin => Some(Awaits::SameJid),
+        Stage::Isolating => Some(Awaits::EmptyRunner),
+        Stage::Waiting if held.doom.is_some() => Some(Awaits::Hooks),
+        Stage::Blocked => Some(Awaits::DeadSet),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Bench;
+
+    /// The second at which a pool is recovered that every beat finds lapsed.
+    fn recovered_at(was_cut_off: bool) -> Option<usize> {
+        let (mut bench, mut lease) = (Bench::new(), Lease::default());
+        if was_cut_off {
+            lease.failed(&mut bench.cx(), &StoreError::Unavailable("no reply".into()));
+        }
+        (1..100).find(|_| {
+            lease.tend(&mut bench.after(1.0), &Jobs::default(), false);
+            if bench.saw("Beat") {
+                lease.answered(&mut bench.cx(), Pulse { lapsed: vec!["a:1:b".into()], ..Pulse::default() });
+            }
+            bench.saw("Recover")
+        })
+    }
+
+    #[test]
+    fn another_pool_is_recovered_at_a_second_look_and_not_just_after_an_outage() {
+        assert_eq!([false, true].map(recovered_at), [Some(2), Some(30)]);
+    }
+}
