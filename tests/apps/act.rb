@@ -50,6 +50,25 @@ class Act
 
   def do_exit = exit
 
+  def do_exec = exec("sleep", "600")
+
+  # Takes a step in the job's first run only.
+  def do_once(step)
+    return if File.exist?("#{jid}.once")
+
+    File.write("#{jid}.once", "")
+    verb, rest = step.split(" ", 2)
+    send("do_#{verb}", *rest)
+  end
+
+  def do_rescue_errors
+    sleep
+  rescue StandardError
+    retry
+  end
+
+  def do_note_thread = Ledger.note("thread", used: Thread.current[:used]).then { Thread.current[:used] = true }
+
   def do_kill_thread = Thread.exit
 
   def do_print(text) = $stdout.write(text)

@@ -16,7 +16,13 @@ class Chaos < Act
     raise "once"
   end
 
-  def do_breed = Ledger.note("enqueue", jid: Chaos.perform_async("lock"), parent: jid)
+  # A failover loses what the old primary took and its replica did not, so only a push that both have is counted.
+  def do_breed
+    Sidekiq.redis do |redis|
+      child = Chaos.perform_async("lock")
+      Ledger.note("enqueue", jid: child, parent: jid) if redis.wait(1, 100) == 1
+    end
+  end
 end
 
 # A class that is limited to 5 at once. Each run locks one of five files, so finding them all taken means a sixth.
@@ -43,3 +49,6 @@ end
 
 # A class that is deduplicated.
 class Unique < Chaos; end
+
+# A class with a time limit.
+class Timed < Chaos; end

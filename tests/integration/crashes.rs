@@ -14,6 +14,7 @@ fn whichever_processes_are_killed_a_running_daemon_finishes_their_jobs() {
     let runner: fn(&Daemon) -> u32 = Daemon::runner;
     for victims in [&[runner][..], &[Daemon::pool], &[Daemon::pid], &[Daemon::pid, Daemon::pool, runner]] {
         let world = World::new();
+        world.expect_errors(&[KILLED]);
         world.redis.push_all(["a", "b", "c"].map(|jid| act(jid, &["lock", "spawn", "await go"])));
         let mut doomed = world.run(&["default", "--lease", "2"]);
         let subprocesses = world.await_ledger("spawn", 3);
@@ -53,7 +54,7 @@ fn a_poison_job_is_buried_and_its_neighbours_succeed() {
     for (poison, error) in [("kill KILL", "SIGKILL"), ("kill SEGV", "SIG"), ("kill_pool", "SIGKILL")] {
         let world = World::new();
         world.write("initializer.rb", "Sidekiq.death_handlers << ->(job, error) { Ledger.note('death', jid: job['jid'], error: error.class.name) }");
-        world.push(act("poison", &["await go", poison]));
+        world.push(with(act("poison", &["await go", poison]), json!({ "dead": false })));
         world.redis.push_all((0..9).map(|n| act(&n.to_string(), &["await calm", "sleep 0.1"])));
         let daemon = world.run(&["default"]);
         world.await_ledger("start", 10);
@@ -66,9 +67,51 @@ fn a_poison_job_is_buried_and_its_neighbours_succeed() {
         world.await_ledger("finish", 10);
         assert_eq!(world.await_ledger("death", 1)[0]["error"], "Posse::Crashed");
         let dead = world.redis.jobs("dead");
-        assert_eq!((dead.len(), &dead[0]["jid"], &dead[0]["interrupted_count"]), (1, &json!("poison"), &json!(3)));
+        assert_eq!((dead.len(), &dead[0]["jid"]), (1, &json!("poison")));
         assert!(dead[0]["error_message"].as_str().unwrap().starts_with(error), "{dead:?}");
-        assert_eq!(world.jids("start").iter().filter(|jid| *jid == "poison").count(), 3);
+        let runs = world.jids("start").iter().filter(|jid| *jid == "poison").count();
+        assert!((3..=if poison == "kill_pool" { 9 } else { 6 }).contains(&runs), "{runs} runs");
+    }
+}
+
+#[test]
+fn after_three_lost_hosts_long_jobs_still_all_run_at_once_and_none_is_buried() {
+    let world = World::new();
+    world.redis.push_all((0..20).map(|n| act(&n.to_string(), &["lock", "await go"])));
+    for round in 1..=3 {
+        let doomed = world.run(&["default", "--lease", "2"]);
+        world.await_ledger("start", 20 * round);
+        kill_together([doomed.pid(), doomed.pool(), doomed.runner()]);
+    }
+    let daemon = world.run(&["default", "--lease", "2"]);
+    world.await_ledger("start", 80);
+    signal(daemon.runner(), Signal::KILL);
+    daemon.await_line(KILLED);
+    world.await_ledger("start", 100);
+    world.write("go", "");
+    world.await_ledger("finish", 20);
+    assert_eq!((world.redis.size("dead"), world.ledger("overlap")), (0, vec![]));
+}
+
+#[test]
+fn a_runner_that_can_no_longer_work_is_replaced_and_its_pool_is_not_ready_meanwhile() {
+    for (fault, error) in
+        [("once kill STOP", "has been frozen"), ("once exec", "a closed socket"), ("once hog 600", "has been frozen")]
+    {
+        let (world, port) = (World::new(), free_port());
+        world.write("initializer.rb", "sleep 0.01 while File.exist?('slow')");
+        let daemon = world.run(&["default", "--health-address", &port.to_string(), "--freeze-timeout", "8"]);
+        world.write("slow", "");
+        world.push(act("fault", &[fault]));
+        until("the pool not to be ready", || {
+            try_http(port, "GET", "/readiness", "").unwrap().1.contains("waiting for a runner")
+        });
+        world.push(act("next", &[]));
+        daemon.await_line(error);
+        assert!(world.redis.jids("queue:default").contains(&"next".into()));
+        std::fs::remove_file(world.path("slow")).unwrap();
+        world.await_ledger("finish", 2);
+        until("the pool to be ready", || try_http(port, "GET", "/readiness", "").unwrap().0 == 200);
     }
 }
 

@@ -13,8 +13,8 @@ fn tell(world: &World, command: &str) -> String {
 }
 
 fn await_waiting(world: &World, class: &str, count: usize) {
-    let key = format!("posse:1:waitlist:{class}@default");
-    until(&format!("{count} × {class} to be held back"), || world.redis.ask::<usize>(&["ZCARD", &key]) == count);
+    let key = format!("posse:2:waitlist:{class}@default");
+    until(&format!("{count} × {class} to be held back"), || world.redis.size(&key) == count);
 }
 
 fn scripts_run(world: &World) -> usize {
@@ -140,25 +140,54 @@ fn a_rate_limit_spans_daemons_and_holds_for_commands_too() {
 }
 
 #[test]
-fn the_suspects_of_a_crash_cause_no_busy_loop_obey_a_pause_and_use_no_rate_while_they_wait() {
-    let world = World::new();
-    world.write("initializer.rb", "sleep 0.01 while File.exist?('slow')");
+fn suspects_wait_in_redis_in_sight_cause_no_busy_loop_and_use_no_rate_meanwhile() {
+    let (world, port) = (World::new(), free_port());
     tell(&world, "limit Act --rate 10/hour");
-    let daemon = world.run(&["default", "-c", "2"]);
-    world.write("slow", "");
-    let suspect =
-        |n: usize| with(act(&n.to_string(), &[]), json!({ "posse_crash": { "count": 1, "cause": "SIGKILL" } }));
-    world.redis.push_all((0..5).map(suspect));
-    await_waiting(&world, "Act", 3);
+    let daemon = world.run(&["default", "-c", "4", "--metrics-address", &port.to_string()]);
+    let suspect = |jid| with(act(jid, &["await go"]), json!({ "posse_crash": { "crashes": 2, "ran": 600 } }));
+    world.redis.push_all(["first", "second"].map(suspect));
+    world.await_ledger("start", 1);
+    crate::monitoring::await_waiting_in_sight(&world, port, "second", "crashes");
 
     let (before, began) = (scripts_run(&world), now());
     world.redis.tell(&["ZADD", "schedule", &(now() + 1.0).to_string(), &of("Noop", "witness", &[]).to_string()]);
     daemon.await_line("JID-witness: done");
     assert!(((scripts_run(&world) - before) as f64) < 20.0 + 15.0 * (now() - began));
+    assert_eq!(world.redis.ask::<usize>(&["ZCARD", "posse:1:starts:Act"]), 1);
 
+    let _another = world.run(&["default", "-c", "4"]);
+    assert_eq!(world.await_ledger("start", 2)[1]["jid"], "second");
+}
+
+#[test]
+fn a_backlog_that_is_held_back_takes_no_more_memory_than_in_its_queue() {
+    let world = World::new();
+    let memory = |key| world.redis.ask::<usize>(&["MEMORY", "USAGE", key, "SAMPLES", "0"]);
     tell(&world, "pause --class Act");
-    await_waiting(&world, "Act", 5);
-    assert_eq!(world.redis.keys("posse:1:starts:*"), [""; 0]);
+    world.redis.push_all((0..20_000).map(|n| act(&format!("{n:024x}"), &[])));
+    let queued = memory("queue:default");
+    let _daemon = world.run(&["default"]);
+    await_waiting(&world, "Act", 20_000);
+    assert!(memory("posse:2:waitlist:Act@default") < queued + queued / 20);
+}
+
+#[test]
+fn commands_miss_no_job_that_pools_are_holding_back_meanwhile() {
+    for (command, count) in [("migrate", "moved"), ("jobs delete default --yes", "changed"), ("jobs list", "listed")] {
+        let world = World::new();
+        world.write("all_queues.yml", "- {name: moved, worker_name: Act}");
+        tell(&world, "pause --class Act --queue default");
+        world.redis.push_all((0..30_000).map(|n| act(&n.to_string(), &[])));
+        let _daemons = [world.run(&["default"]), world.run(&["default"])];
+        tell(&world, "resume --queue default");
+        let report = ask(&world, command);
+        let found = match count {
+            "moved" => report[count].as_array().unwrap().iter().map(|row| row["jobs"].as_u64().unwrap()).sum(),
+            "changed" => report[count].as_u64().unwrap(),
+            _ => report.as_array().unwrap().len() as u64,
+        };
+        assert_eq!(found, 30_000, "{command}");
+    }
 }
 
 #[test]

@@ -84,6 +84,7 @@ fn a_child_job_inherits_its_parents_context() {
 #[test]
 fn a_crash_inside_client_middleware_loses_no_due_job() {
     let world = World::new();
+    world.expect_errors(&[KILLED]);
     world.write(
         "initializer.rb",
         "class Slow; def call(*) = Ledger.note('client').then { sleep 0.01 until File.exist?('go'); yield }; end; Sidekiq.client_middleware.add(Slow)",

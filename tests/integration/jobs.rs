@@ -141,3 +141,23 @@ fn a_job_that_exits_or_kills_its_thread_only_fails() {
     world.redis.await_size("retry", 2);
     assert_eq!(daemon.saying("runner ready").len(), 1);
 }
+
+#[test]
+fn commands_at_once_take_turns_and_miss_nothing() {
+    let world = World::new();
+    let job = |class, n: usize| with(act(&n.to_string(), &[]), json!({ "class": class }));
+    let ends = |class| [job(class, 0)].into_iter().cycle().take(50);
+    world.redis.push_all(ends("Early").chain((0..60_000).map(|n| job("Act", n))).chain(ends("Late")));
+    std::thread::scope(|scope| {
+        let mut late = world.command(POSSE);
+        let late =
+            scope.spawn(move || Finished::of(late.args(["jobs", "delete", "default", "--class", "Late", "-y"]), b""));
+        until("the first command to have the early jobs aside", || world.redis.size("posse:1:aside:default") > 50);
+        assert_mentions(
+            &world.posse(&["jobs", "delete", "default", "--class", "Early", "-y"]).ok(),
+            &["Deleted 50 jobs"],
+        );
+        assert_mentions(&late.join().unwrap().ok(), &["Deleted 50 jobs"]);
+    });
+    assert!(world.redis.jids("queue:default").into_iter().eq((0..60_000).map(|n| n.to_string())));
+}

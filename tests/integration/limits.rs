@@ -3,33 +3,84 @@
 use crate::support::*;
 
 #[test]
-fn stuck_jobs_are_logged_and_retried_and_their_neighbours_finish() {
+fn an_overdue_job_fails_at_its_limit_and_the_other_threads_work_through_a_slow_boot() {
+    for (ruby, _) in sidekiqs() {
+        let world = World::on(&ruby);
+        world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'timeout' => 0 } }");
+        world.write("initializer.rb", "Ledger.note('load'); sleep 0.01 while File.exist?('slow')");
+        let daemon = world.run(&["default", "--job-timeout", "1", "--config", "posse.rb", "-c", "2"]);
+        world.write("slow", "");
+        world.push(with(act("long", &["await go"]), json!({ "class": "Chatty" })));
+        for (round, hang) in ["rescue_errors", "read_silent_socket", "ensure"].into_iter().enumerate() {
+            world.redis.push_all([act(hang, &["note_thread", hang]), act("next", &[])]);
+            assert_mentions(&daemon.await_line(&format!("{hang}: running"))["backtrace"].to_string(), &[hang]);
+            assert_eq!(daemon.await_line(&format!("{hang}: fail"))["exception.class"], "Posse::Timeout");
+            world.await_ledger("finish", round + 1);
+        }
+        assert!(world.ledger("thread").iter().all(|thread| thread["used"].is_null()), "a thread was used again");
+        assert_eq!((world.await_ledger("load", 2).len(), world.jids("ensure").len()), (2, 1));
+
+        let old = daemon.runner();
+        std::fs::remove_file(world.path("slow")).unwrap();
+        daemon.await_nth(2, "runner ready");
+        world.write("go", "");
+        assert_eq!(daemon.await_line("long: done").get("interrupted_count"), None);
+        until("the old runner to leave", || !is_alive(old));
+    }
+}
+
+#[test]
+fn a_job_that_will_not_stop_ends_with_its_runner_and_a_long_neighbour_finishes_in_the_end() {
     let world = World::new();
     world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'timeout' => 0 } }");
     world.write("initializer.rb", "Sidekiq.error_handlers << ->(error, details) { Ledger.note('error', jid: details[:job]['jid'], error: error.class.name) }");
-    let neighbour = with(act("neighbour", &["await go"]), json!({ "class": "Chatty" }));
-    world.redis.push_all([act("silent", &["spawn", "read_silent_socket"]), act("stubborn", &["stubborn"]), neighbour]);
-    let daemon = world.run(&["default", "--job-timeout", "1", "--config", "posse.rb", "-c", "3"]);
-    for (jid, method) in [("silent", "do_read_silent_socket"), ("stubborn", "do_stubborn")] {
-        assert_mentions(&daemon.await_line(&format!("{jid}: running"))["backtrace"].to_string(), &[method]);
+    let daemon = world.run(&["default", "--job-timeout", "1", "--config", "posse.rb", "-t", "1"]);
+    world.push(with(act("neighbour", &["lock", "await go"]), json!({ "class": "Chatty" })));
+    // The first two cut it short. By the third it has a runner to itself.
+    for (round, runs) in [(1, 1), (2, 2), (3, 3)] {
+        daemon.await_nth(runs, "neighbour: start");
+        world.push(with(act("stubborn", &["spawn", "stubborn"]), json!({ "retry": 0 })));
+        assert_eq!(world.await_ledger("error", round)[round - 1]["error"], "Posse::Timeout");
+        assert!(!is_alive(pid_in(&world.ledger("spawn")[round - 1]["child"])));
     }
-    // The replacement works while the old runner waits for the neighbour.
-    world.push(act("new", &[]));
-    let stuck_runner = &world.ledger("start")[0]["pid"];
-    assert_ne!(&world.await_ledger("finish", 1)[0]["pid"], stuck_runner);
-    assert_eq!(world.redis.size("retry"), 0);
-
-    world.write("go", "");
-    assert!(world.await_ledger("error", 2).iter().all(|entry| entry["error"] == "Posse::Timeout"));
-    assert_eq!((world.jids("finish"), world.redis.size("retry")), (vec!["new".into(), "neighbour".into()], 2));
-    assert!(!is_alive(pid_in(stuck_runner)) && !is_alive(pid_in(&world.ledger("spawn")[0]["child"])));
     assert_mentions(&daemon.await_line("stubborn: fail")["exception.backtrace"].to_string(), &["do_stubborn"]);
-    assert_eq!((daemon.saying(": fail").len(), daemon.saying(": start").len()), (2, 4));
+    world.write("go", "");
+    assert_eq!(daemon.await_line("neighbour: done").get("interrupted_count"), None);
+    assert_eq!((daemon.saying("neighbour: start").len(), world.ledger("overlap")), (3, vec![]));
+}
+
+#[test]
+fn long_jobs_that_outgrow_their_runners_never_make_more_than_three_copies() {
+    let world = World::new();
+    let daemon = world.run(&["default", "--max-rss", "100", "-t", "1"]);
+    let mut most = 0;
+    for round in 1..=5 {
+        world.push(act(&round.to_string(), &["once leak 80", "await go"]));
+        until("the runner to be replaced", || {
+            // The pool's other child is its janitor.
+            most = most.max(children(daemon.pool()).len() - 1);
+            daemon.saying("runner ready").len() > round
+        });
+    }
+    assert_eq!(most, 3);
+    world.write("go", "");
+    world.await_ledger("finish", 5);
+}
+
+#[test]
+fn a_draining_runner_is_still_weighed() {
+    let world = World::new();
+    let daemon = world.run(&["default", "--max-rss", "100"]);
+    world.push(act("leak", &["leak 80", "await more", "leak 120", "await never"]));
+    daemon.await_nth(2, "runner ready");
+    world.write("more", "");
+    assert_eq!(daemon.await_line("leak: interrupted")["interrupted_by"], "the memory limit");
 }
 
 #[test]
 fn a_frozen_runner_is_killed_and_its_other_jobs_run_again_unblamed() {
     let world = World::new();
+    world.expect_errors(&["has been frozen"]);
     world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'timeout' => 1 } }");
     world.redis.push_all([
         act("neighbour", &["await go"]),

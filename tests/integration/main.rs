@@ -7,6 +7,7 @@ mod crashes;
 mod cron;
 mod differential;
 mod enqueue;
+mod failover;
 mod flow;
 mod gem;
 mod hosting;

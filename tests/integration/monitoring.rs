@@ -25,6 +25,7 @@ pub fn assert_promtool_accepts(world: &World, page: &str) {
 #[test]
 fn under_load_the_metrics_equal_the_log_and_outlive_a_pool() {
     let (world, port) = (World::new(), free_port());
+    world.expect_errors(&[KILLED]);
     world.write("all_queues.yml", "- {name: default, worker_name: Act, urgency: high, feature_category: stage}");
     let daemon = world.run(&["default", "default", "--metrics-address", &port.to_string()]);
     let job = |number: usize| match number % 100 {
@@ -125,6 +126,7 @@ fn labels_are_bounded_and_harmless_whatever_classes_arrive() {
 #[test]
 fn readiness_gives_the_reason_and_comes_back() {
     let (world, port) = (World::new(), free_port());
+    world.expect_errors(&[KILLED, AWAY]);
     let gitlabs_own =
         "module Gitlab; module HealthChecks; class Server; def start = raise('port in use'); end; end; end
                        Sidekiq.on(:startup) { Gitlab::HealthChecks::Server.new.start }";
@@ -191,4 +193,12 @@ fn gitlab_rbs_keys_serve_metrics_over_tls() {
          end"
     ));
     assert_mentions(page.as_str().unwrap(), &["\nposse_ready 1\n"]);
+}
+
+/// Waits until `status`, `jobs` and the metrics all show that this one job waits, for this reason.
+pub fn await_waiting_in_sight(world: &World, port: u16, jid: &str, reason: &str) {
+    let waiting = json!([{ "class": "Act", "queue": "default", "reason": reason, "jobs": 1 }]);
+    until("status to show the job", || crate::operator::ask(world, "status")["waiting"] == waiting);
+    assert_eq!(crate::operator::ask(world, &format!("jobs list --jid {jid}"))[0]["reason"], reason);
+    assert_eq!(total(&scrape(port), "posse_jobs_waiting", &[reason]), 1.0);
 }

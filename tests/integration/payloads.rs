@@ -9,6 +9,7 @@ fn push_raw(world: &World, payloads: &[&[u8]]) {
 #[test]
 fn unreadable_payloads_go_to_dead_unchanged() {
     let world = World::new();
+    world.expect_errors(&["goes to dead unchanged", "larger than --max-job-size"]);
     let deep = format!(r#"{{"class":"Act","args":{}{}}}"#, "[".repeat(500_000), "]".repeat(500_000));
     let huge = act("huge", &[&"x".repeat(2 << 20)]).to_string();
     let mut bad: Vec<&[u8]> =
@@ -30,6 +31,7 @@ fn unreadable_payloads_go_to_dead_unchanged() {
 fn bytes_survive_schedule_retry_recovery_and_dead() {
     const KEPT: &str = r#""args":[9007199254740993,1.0,[],{},"await go","raise"],"odd":{"b":1.50,"a":[ 1e2 ]}"#;
     let world = World::new();
+    world.expect_errors(&[KILLED]);
     let is_intact = |key| assert_mentions(&wait_for(key, || world.redis.payloads(key).pop()), &[KEPT]);
     world.redis.tell(&["ZADD", "schedule", "1", &format!(r#"{{"class":"Act","retry":1,{KEPT}}}"#)]);
     let mut mover = world.run(&["other"]);

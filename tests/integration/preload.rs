@@ -6,6 +6,7 @@ use crate::support::*;
 fn runners_are_forked_from_one_load_and_share_no_connection() {
     for (ruby, _) in sidekiqs() {
         let world = World::on(&ruby);
+        world.expect_errors(&[KILLED]);
         world.write(
             "initializer.rb",
             r#"Ledger.note("load")
@@ -43,6 +44,7 @@ fn runners_are_forked_from_one_load_and_share_no_connection() {
 #[test]
 fn a_rolling_restart_preloads_fresh_code_or_keeps_the_old() {
     let world = World::new();
+    world.expect_errors(&[KILLED, NO_START, FAILED]);
     let mut daemon = world.run(&["--preload", "default", "other"]);
     world.write("initializer.rb", "raise 'bad deploy'");
     daemon.signal(Signal::HUP);

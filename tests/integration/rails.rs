@@ -47,6 +47,7 @@ fn a_batched_background_migration_survives_a_term_and_a_kill() {
 fn active_job_mail_current_attributes_and_database_pools_work() {
     for (ruby, major) in sidekiqs() {
         let world = shop(&ruby);
+        world.expect_errors(&["Error performing ShopJob", "Discarded ShopJob"]);
         world.write("config/initializers/setting.rb", "Ledger.note('setting', value: (Sidekiq::VERSION < '7' ? Sidekiq.options : Sidekiq.default_configuration)[:shop_setting]) if Sidekiq.server?");
         console(
             &world,

@@ -13,7 +13,7 @@ fn schedule(world: &World, count: usize) {
 }
 
 /// A daemon whose Redis comes from these settings alone.
-fn run_with(world: &World, settings: &str) -> Daemon {
+pub fn run_with(world: &World, settings: &str) -> Daemon {
     world.write("gitlab.rb", settings);
     world.spawn(world.run_command(&["default", "--config", "gitlab.rb"]).env_remove("REDIS_URL"))
 }
@@ -21,6 +21,7 @@ fn run_with(world: &World, settings: &str) -> Daemon {
 #[test]
 fn due_jobs_are_queued_once_through_kills_and_bad_ones_block_nothing() {
     let (world, count) = (World::new(), 100_000);
+    world.expect_errors(&["a due payload went to dead", "LPUSH queue:string"]);
     schedule(&world, count);
     let blocked = with(act("blocked", &[]), json!({ "queue": "string" })).to_string();
     world.redis.tell(&["ZADD", "schedule", "5", "not JSON", "6", &blocked]);
@@ -84,6 +85,7 @@ fn eviction_and_a_tight_acl_give_warnings_and_the_daemon_runs() {
 fn a_wrong_password_or_a_cluster_is_refused_clearly() {
     let (port, cluster_port, bus) = (free_port().to_string(), free_port().to_string(), free_port().to_string());
     let world = World::with_redis(&["--port", &port]);
+    world.expect_errors(&[NO_START, FAILED]);
     let _cluster = Redis::start(
         &world.path("cluster"),
         &["--port", &cluster_port, "--cluster-enabled", "yes", "--cluster-port", &bus],
@@ -131,6 +133,7 @@ fn a_daemon_waits_for_redis_and_an_outage_is_two_lines() {
 #[test]
 fn running_jobs_are_held_again_by_a_redis_that_has_lost_its_data() {
     let world = World::new();
+    world.expect_errors(&[AWAY]);
     world.push(act("job", &["await go", "raise"]));
     let _daemon = world.run(&["default"]);
     world.await_ledger("start", 1);
@@ -139,6 +142,76 @@ fn running_jobs_are_held_again_by_a_redis_that_has_lost_its_data() {
     until("the job to be held", || world.redis.held() == 1);
     world.write("go", "");
     world.redis.await_size("retry", 1);
+}
+
+#[test]
+fn writing_back_restores_slots_and_leaves_no_second_copy() {
+    let world = World::new();
+    world.expect_errors(&[AWAY]);
+    world.write("posse.rb", "posse['workers'] = { 'Act' => { 'concurrency_limit' => 2 } }");
+    world.redis.push_all((0..4).map(|n| act(&n.to_string(), &["lock", "await go"])));
+    world.redis.tell(&["SAVE"]);
+    let _daemon = world.run(&["default", "--config", "posse.rb"]);
+    world.await_ledger("start", 2);
+    world.redis.kill();
+    world.redis.revive();
+    until("the others to be held back again", || world.redis.jids("posse:2:waitlist:Act@default") == ["2", "3"]);
+    assert_eq!((world.redis.held(), world.redis.ask::<usize>(&["HLEN", "posse:1:slots:Act"])), (2, 2));
+    world.write("go", "");
+    until("the work to end", || world.ledger("finish").len() >= 4 && world.redis.held() == 0);
+    assert_eq!(world.jids("start").len(), 4);
+}
+
+#[test]
+fn a_key_of_the_wrong_type_is_named_once_is_no_outage_and_blocks_nothing_else() {
+    for (key, command) in [
+        ("queue:bad", "LRANGE"),
+        ("schedule", "ZRANGEBYSCORE"),
+        ("processes", "SADD"),
+        ("dead", "ZADD"),
+        ("posse:1:slots:Chatty", "HGETALL"),
+    ] {
+        let world = World::new();
+        world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'concurrency_limit' => 1 } }");
+        world.redis.tell(&["SET", key, "x"]);
+        let mut daemon = world.run(&["default,bad", "--config", "posse.rb"]);
+        world.redis.push_all([
+            with(act("dies", &["raise"]), json!({ "retry": 0 })),
+            with(act("limited", &[]), json!({ "class": "Chatty" })),
+        ]);
+        daemon.await_line(&format!("the command was {command} {key}"));
+        for round in 1..=3 {
+            world.redis.tell(&["ZADD", "retry", "0", &act("due", &[]).to_string()]);
+            daemon.await_nth(round, "due: done");
+        }
+        world.redis.tell(&["DEL", key]);
+        daemon.await_line("limited: done");
+        world.redis.await_size("dead", 1);
+        daemon.stop();
+        assert_eq!(daemon.saying("the command was").len(), 1, "{key}");
+    }
+}
+
+#[test]
+fn the_dead_set_is_trimmed_as_sidekiq_trims_it_whatever_its_limits() {
+    for limits in ["dead_max_jobs: 0", "dead_max_jobs: 2", "dead_max_jobs: -1", "dead_timeout_in_seconds: 0"] {
+        let kept = [true, false].map(|is_posse| {
+            let world = World::new();
+            world.write("config/sidekiq.yml", format!(":{limits}"));
+            world.redis.push_all(
+                (0..4).map(|n| with(act(&n.to_string(), &["raise"]), json!({ "retry": 0 }))).chain([act("last", &[])]),
+            );
+            let mut server = if is_posse {
+                world.run(&["default", "-c", "1", "-C", "config/sidekiq.yml"])
+            } else {
+                world.sidekiq(&["-c", "1", "-C", "config/sidekiq.yml"])
+            };
+            world.await_ledger("finish", 1);
+            server.stop();
+            world.redis.jids("dead")
+        });
+        assert_eq!(kept[0], kept[1], "{limits}");
+    }
 }
 
 #[test]
@@ -197,80 +270,6 @@ fn tls_works_with_a_private_authority_and_a_client_certificate() {
     until("the job to run", || world.jids("finish").contains(&"again".into()));
 }
 
-/// The world's Redis as a primary, with a replica and a Sentinel.
-struct Replicated {
-    world: World,
-    replica: Redis,
-    sentinel: Redis,
-    ports: [String; 3],
-}
-
-impl Replicated {
-    fn new() -> Self {
-        let ports = [(); 3].map(|()| free_port().to_string());
-        let world = World::with_redis(&["--port", &ports[0], "--repl-diskless-sync-delay", "0"]);
-        let replica =
-            Redis::start(&world.path("replica"), &["--port", &ports[1], "--replicaof", "127.0.0.1", &ports[0]]);
-        until("the replica to sync", || {
-            replica.ask::<String>(&["INFO", "replication"]).contains("master_link_status:up")
-        });
-        let watch = format!(
-            "sentinel monitor jobs 127.0.0.1 {} 1\nsentinel down-after-milliseconds jobs 2000\nsentinel failover-timeout jobs 3000\n",
-            ports[0]
-        );
-        world.write("sentinel/redis.conf", watch);
-        let sentinel = Redis::start(&world.path("sentinel"), &["--port", &ports[2], "--sentinel"]);
-        until("Sentinel to find the replica", || sentinel.ask::<String>(&["INFO", "sentinel"]).contains("slaves=1"));
-        Self { world, replica, sentinel, ports }
-    }
-
-    /// Runs a job across `fail_over`, and another after it.
-    fn survive(&self, daemon: Daemon, fail_over: impl FnOnce()) {
-        let mut daemon = daemon.ready();
-        self.world.push(act("across", &["await go"]));
-        until("the replica to have the job held", || self.replica.held() == 1);
-        fail_over();
-        self.world.write("go", "");
-        // Sentinel closes the replica's connections as it promotes it.
-        until("the promotion", || self.replica.reconnect().is_some_and(|info| info.contains("role:master")));
-        self.replica.push_all([act("after", &["enqueue"])]);
-        until("work to resume", || self.world.ledger("enqueue").len() == 1 && self.world.ledger("finish").len() == 3);
-        daemon.stop();
-        assert_eq!(
-            (self.world.ledger("start").len(), self.replica.lasting_keys(), daemon.saying(") is ready").len()),
-            (3, vec![], 1)
-        );
-    }
-}
-
-#[test]
-fn work_resumes_when_sentinel_replaces_a_frozen_primary() {
-    let setup = Replicated::new();
-    let settings = format!(
-        "gitlab_rails['redis_sentinels'] = [{{ 'host' => '127.0.0.1', 'port' => {} }}, {{ 'host' => '127.0.0.1', 'port' => {} }}]
-         redis['master_name'] = 'jobs'",
-        free_port(), setup.ports[2]
-    );
-    setup.survive(run_with(&setup.world, &settings), || signal(setup.world.redis.pid(), Signal::STOP));
-}
-
-#[test]
-fn work_resumes_when_the_primary_is_demoted_with_its_sockets_open_and_scripts_flushed() {
-    let setup = Replicated::new();
-    let sentinels = format!(
-        "Sidekiq.redis = {{ url: 'redis://jobs', sentinels: [{{ host: '127.0.0.1', port: {} }}] }}",
-        setup.ports[2]
-    );
-    setup.world.write("initializer.rb", sentinels);
-    setup.survive(run_with(&setup.world, ""), || {
-        setup.world.redis.tell(&["REPLICAOF", "127.0.0.1", &setup.ports[1]]);
-        setup.world.redis.tell(&["SCRIPT", "FLUSH"]);
-        setup.replica.tell(&["REPLICAOF", "NO", "ONE"]);
-        setup.sentinel.tell(&["SENTINEL", "REMOVE", "jobs"]);
-        setup.sentinel.tell(&["SENTINEL", "MONITOR", "jobs", "127.0.0.1", &setup.ports[1], "1"]);
-    });
-}
-
 /// A proxy that cuts the connection in place of the first reply to mention `word`. Returns its port.
 fn lossy_proxy(upstream: u16, word: &'static str, has_cut: Arc<AtomicBool>) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -299,6 +298,7 @@ fn lossy_proxy(upstream: u16, word: &'static str, has_cut: Arc<AtomicBool>) -> u
 fn jobs_whose_fetch_lost_its_reply_still_run() {
     let (port, has_cut) = (free_port(), Arc::new(AtomicBool::new(false)));
     let world = World::with_redis(&["--port", &port.to_string()]);
+    world.expect_errors(&[AWAY]);
     let proxy = lossy_proxy(port, "unlucky", has_cut.clone());
     let _daemon =
         run_with(&world, &format!("posse['redis_url'] = 'redis://127.0.0.1:{proxy}'\nposse['lease'] = 3600")).ready();

@@ -35,6 +35,7 @@ fn a_rolling_restart_brings_new_settings_and_code_and_lets_long_jobs_finish() {
 #[test]
 fn bad_settings_code_or_redis_leave_the_old_pools_working() {
     let world = World::new();
+    world.expect_errors(&[FAILED]);
     let good = format!("posse['redis_url'] = '{}'", world.redis.url());
     world.write("posse.rb", &good);
     let mut daemon =

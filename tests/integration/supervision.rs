@@ -43,6 +43,7 @@ fn a_quiet_daemon_finishes_its_jobs_and_takes_no_more() {
 fn a_dead_runner_or_pool_is_replaced_and_its_jobs_do_not_wait_for_the_lease() {
     for victim in [Daemon::runner, Daemon::pool] {
         let world = World::new();
+        world.expect_errors(&[KILLED]);
         world.push(act("job", &["spawn", "await go"]));
         let daemon = world.run(&["default", "--lease", "3600"]);
         let subprocess = pid_in(&world.await_ledger("spawn", 1)[0]["child"]);
@@ -71,6 +72,7 @@ fn an_app_that_cannot_boot_ends_the_daemon_and_no_job_is_taken() {
         [("raise 'no database'", "no database"), ("Sidekiq.on(:startup) { raise 'no hook' }", "no hook")]
     {
         let world = World::new();
+        world.expect_errors(&[FAILED]);
         world.write("initializer.rb", initializer);
         world.push(act("job", &[]));
         let mut daemon = world.spawn(&mut world.run_command(&["default", "other"]));
@@ -121,4 +123,36 @@ fn the_demo_runs_anywhere_and_leaves_nothing_behind() {
     assert_eq!(std::fs::read_dir(world.path("tmp")).unwrap().count(), 0);
     let mut pids = out.split("pid=").skip(1).map(|rest| rest.split_whitespace().next().unwrap().parse().unwrap());
     assert!(!pids.any(is_alive));
+}
+
+#[test]
+fn no_signal_undoes_a_quiet_or_a_stop() {
+    use Signal as S;
+    for signals in
+        [&[S::TSTP, S::HUP][..], &[S::HUP, S::HUP, S::TSTP], &[S::TSTP, S::USR2, S::TSTP], &[S::HUP, S::TERM, S::HUP]]
+    {
+        let world = World::new();
+        world.write("initializer.rb", "sleep 0.01 while File.exist?('slow')");
+        world.push(act("running", &["await go"]));
+        let mut daemon = world.run(&["default"]);
+        world.await_ledger("start", 1);
+        world.write("slow", "");
+        world.expect_errors(&["the restart has failed"]);
+        // Each TTIN shows that the signal before it has been handled.
+        for (index, number) in signals.iter().enumerate() {
+            daemon.signal(*number);
+            if !signals[..index].contains(&S::TERM) {
+                daemon.signal(S::TTIN);
+                daemon.await_nth(index + 1, "jobs running in pool 0: 1");
+            }
+        }
+        daemon.await_line("is quiet");
+        std::fs::remove_file(world.path("slow")).unwrap();
+        world.push(act("late", &[]));
+        until("one pool to be left", || children(daemon.pid()).len() == 1);
+        world.write("go", "");
+        world.await_ledger("finish", 1);
+        daemon.stop();
+        assert_eq!((world.redis.jids("queue:default"), daemon.saying(") is ready").len()), (vec!["late".into()], 1));
+    }
 }

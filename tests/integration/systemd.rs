@@ -42,6 +42,7 @@ fn start(world: &World, arguments: &[&str]) -> (Notifications, Daemon) {
 #[test]
 fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
     let world = World::new();
+    world.expect_errors(&[NO_START, FAILED, "the restart has failed"]);
     world.write("initializer.rb", "sleep 0.01 until ENV['SIDEKIQ_WORKER_ID'] == '0' || File.exist?('go')");
     let (systemd, mut daemon) = start(&world, &["default", "slow", "-t", "100"]);
     world.push(act("j", &["env NOTIFY_SOCKET"]));
@@ -70,6 +71,7 @@ fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
 #[test]
 fn an_app_that_cannot_boot_is_never_ready() {
     let (world, name) = (World::new(), format!("posse-test-{}", fastrand::u64(..)));
+    world.expect_errors(&[NO_START, FAILED]);
     world.write("initializer.rb", "raise 'broken'");
     let systemd = Notifications::on(&SocketAddr::from_abstract_name(&name).unwrap());
     let mut daemon = world.spawn(world.run_command(&["default"]).env("NOTIFY_SOCKET", format!("@{name}")));
@@ -81,6 +83,7 @@ fn an_app_that_cannot_boot_is_never_ready() {
 #[test]
 fn the_watchdog_is_fed_while_redis_is_down_and_readiness_fails() {
     let (world, port) = (World::new(), free_port());
+    world.expect_errors(&[AWAY]);
     let (systemd, daemon) = start(&world, &["default", "--health-address", &port.to_string()]);
     let _daemon = daemon.ready();
     world.redis.kill();

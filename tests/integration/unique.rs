@@ -102,6 +102,7 @@ fn a_drop_inside_the_daemon_is_logged_as_gitlab_logs_it() {
 #[test]
 fn a_lock_never_blocks_its_own_job_and_ends_with_it() {
     let world = world("ruby");
+    world.expect_errors(&[KILLED]);
     let jid = push(&world, "Late", "await go", &[]).unwrap();
     let mut daemon = world.run(&["default"]);
     world.await_ledger("start", 1);
@@ -123,4 +124,19 @@ fn a_lock_never_blocks_its_own_job_and_ends_with_it() {
     world.ruby("Sidekiq::Queue.new.clear");
     await_no_lock(&world);
     assert!(push(&world, "Brief", "x", &[]).is_some());
+}
+
+#[test]
+fn a_lock_with_a_dropped_twin_outlasts_its_ttl_while_the_job_runs() {
+    let world = World::new();
+    let options = "'deduplicate' => 'until_executed', 'reschedule_once' => true, 'ttl' => 2";
+    world.write("posse.rb", format!("posse['workers'] = {{ 'Act' => {{ {options} }} }}"));
+    let _daemon = world.run(&["default", "--lease", "2"]);
+    let enqueue = || world.posse(&["enqueue", "--config", "posse.rb", "Act", r#"["await go"]"#]).ok();
+    enqueue();
+    world.await_ledger("start", 1);
+    enqueue();
+    crate::crashes::outlast(&world, 5);
+    world.write("go", "");
+    world.await_ledger("finish", 2);
 }

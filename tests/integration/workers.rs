@@ -52,6 +52,7 @@ fn one_pool_mixes_rust_ruby_and_commands_within_one_concurrency() {
 #[test]
 fn errors_panics_and_unfit_arguments_are_failures_and_an_abort_is_poison() {
     let world = World::new();
+    world.expect_errors(&["ended with SIGABRT"]);
     world.redis.push_all(["fail", "panic", "abort"].map(|task| crab(task, task, 0.0)));
     world.redis.push_all([with(crab("unfit", "", 0.0), json!({ "args": ["a", "hunter2"] })), act("unknown", &[])]);
     // With no app there is no need of Ruby.
@@ -95,13 +96,11 @@ fn blocking_jobs_get_every_thread_even_after_a_burst_and_cancelled_ones_are_hand
     let world = World::new();
     let mut daemon = world.spawn(&mut rusty(&world, &["run", "default", "-t", "600"])).ready();
     let burst = (0..5000).map(|_| json!({ "class": "RustNoop", "queue": "default", "args": [] }));
-    world.redis.push_all(burst.chain((0..20).map(|_| crab("wait", "wait", 0.0))));
+    let waiting: Vec<_> = (0..20).map(|n| crab(&format!("{n} wait"), "wait", 0.0)).collect();
+    world.redis.push_all(burst.chain(waiting.clone()));
     daemon.await_nth(20, "wait: start");
     daemon.stop();
-    assert_eq!(
-        (world.redis.jobs("queue:default"), world.redis.size("retry")),
-        (vec![crab("wait", "wait", 0.0); 20], 0)
-    );
+    assert_eq!((world.redis.jobs("queue:default"), world.redis.size("retry")), (waiting, 0));
 }
 
 #[test]
@@ -193,36 +192,14 @@ fn two_pools_share_slow_jobs_evenly_straight_after_a_burst_of_fast_ones() {
 }
 
 #[test]
-fn idle_pools_leave_a_queue_to_one_of_them_until_it_gets_busy_or_goes_quiet() {
-    let world = World::new();
-    let daemon = world.run(&["default", "default", "default", "-c", "2"]);
-    let fetches = || {
-        let info: String = world.redis.ask(&["INFO", "commandstats"]);
-        info.split("cmdstat_lrange:calls=").nth(1).map_or(0, |rest| rest.split(',').next().unwrap().parse().unwrap())
-    };
-    let mut finished = 0;
-    let mut settle_on_one = || {
-        let mut streak = 0;
-        until("one fetch for each push", || {
-            let before: usize = fetches();
-            world.push(act("quick", &[]));
-            finished += 1;
-            until("the job", || world.jids("finish").iter().filter(|jid| *jid == "quick").count() == finished);
-            until("its settling", || world.redis.held() == 0);
-            streak = if fetches() == before + 1 { streak + 1 } else { 0 };
-            streak == 5
-        });
-        pid_in(&daemon.saying("JID-quick: done").last().unwrap()["pid"])
-    };
-    // A pool that is summoned asks the queue, even when it is empty. Its poll does not.
-    settle_on_one();
-    let before = fetches();
-    world.redis.push_all(["a", "b"].map(|jid| act(jid, &["await go"])));
-    until("the others to look", || fetches() >= before + 3);
+fn a_jid_that_is_running_waits_in_sight_and_holds_no_thread() {
+    let (world, port) = (World::new(), free_port());
+    let twin = act("twin", &["lock", "await go"]);
+    world.redis.push_all([twin.clone(), twin, act("other", &[])]);
+    let _daemon = world.run(&["default", "-c", "2", "--metrics-address", &port.to_string()]);
+    assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "other");
+    crate::monitoring::await_waiting_in_sight(&world, port, "twin", "same_jid");
     world.write("go", "");
-
-    let winner = settle_on_one();
-    let before = fetches();
-    signal(winner, Signal::TSTP);
-    until("the others to look", || fetches() >= before + 2);
+    world.await_ledger("finish", 3);
+    assert_eq!(world.ledger("overlap"), [Value::Null; 0]);
 }

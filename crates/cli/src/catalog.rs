@@ -8,7 +8,9 @@ use anyhow::{Context, bail, ensure};
 use clap::Args;
 use posse_catalog::{Catalog, Entry};
 use posse_config::{App, AppFlags, Located};
-use posse_runner::{Event, Launcher, Order};
+use posse_protocol::RunnerId;
+use posse_protocol::runner::{Event, Order};
+use posse_runner::Launcher;
 
 use crate::{setup, terminal::remark};
 
@@ -73,15 +75,18 @@ impl WriteCatalog {
 
 async fn classes(app: &App, located: &Located) -> anyhow::Result<Vec<Entry>> {
     // What the app prints as it loads may explain a failure.
-    posse_pool::log::install(posse_pool::log::Output::start(|lines| {
+    posse_log::install(posse_log::Output::start(|lines| {
         let lines = serde_json::Deserializer::from_slice(lines).into_iter::<serde_json::Value>().flatten();
         lines.for_each(|line| remark(line["message"].as_str().unwrap_or_default()));
     }));
     let missing = located.variables.iter().filter(|(name, _)| std::env::var_os(name).is_none());
     let variables = missing.map(|(name, value)| (name.clone(), value.expose().into())).collect();
     let (mut launcher, mut reports) = Launcher::new(variables, fs::File::open("/dev/null")?.into())?;
-    let _runner = launcher
-        .ruby(app, &Order::List(vec![format!("-r{}", app.require.display()), format!("-e{}", located.environment)]))?;
+    let _runner = launcher.ruby(
+        RunnerId::FIRST,
+        app,
+        &Order::List(vec![format!("-r{}", app.require.display()), format!("-e{}", located.environment)]),
+    )?;
     while let Some((_, events)) = reports.recv().await {
         for event in events {
             match event {

@@ -86,8 +86,8 @@ impl Enqueue {
         let settings = self.common.settings()?;
         let reader = Reader { defaults, max_line: settings.max_job_size, client: Client::new(settings) };
         // For the lines about jobs that are deduplicated.
-        let log = posse_pool::log::Output::start(|lines| _ = io::stderr().write_all(lines));
-        posse_pool::log::install(log.clone());
+        let log = posse_log::Output::start(|lines| _ = io::stderr().write_all(lines));
+        posse_log::install(log.clone());
         match self.args.as_deref().unwrap_or("[]") {
             args if class.is_some() && args != "-" => {
                 ensure!(

@@ -59,6 +59,8 @@ enum Command {
     /// What a pool starts, for Rust workers and commands.
     #[command(hide = true)]
     Runner,
+    #[command(hide = true)]
+    Janitor,
 }
 
 static REGISTRY: OnceLock<Registry> = OnceLock::new();
@@ -109,6 +111,10 @@ impl Command {
             Self::Runner => {
                 _ = rustix::thread::set_name(c"posse-runner");
                 Ok(native::main(registry())?)
+            }
+            Self::Janitor => {
+                _ = rustix::thread::set_name(c"posse-janitor");
+                Ok(posse_runner::janitor::main()?)
             }
             Self::Pool { .. } => {
                 _ = rustix::thread::set_name(c"posse-pool");

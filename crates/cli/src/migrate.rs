@@ -8,7 +8,8 @@ use indicatif::ProgressBar;
 use posse_catalog::{QueueName, Reason};
 use posse_config::Settings;
 use posse_job::Job;
-use posse_store::{Location, Moved, Place, Put, Set, Sieve, Store, Stored, Waitlist};
+use posse_protocol::{Place, Put, Set, Ticket, Waitlist};
+use posse_store::{Edit, Editor, Location, Scope, Store, Stored};
 use serde_json::json;
 
 use crate::setup::{self, Common, Interruption};
@@ -84,52 +85,40 @@ impl Migrate {
 /// Returns what moved, or would, and what is left alone.
 async fn migrate(settings: &Settings, is_dry: bool, interruption: &Interruption) -> anyhow::Result<(Tally, Tally)> {
     let mut store = setup::connect(settings).await?;
-    if !is_dry {
-        store.restore_asides().await?;
-    }
-    let queues = store.queue_locations(None).await?;
-    // The sets come first, so that a job which falls due meanwhile is found in its queue.
-    let locations: Vec<_> = [Set::Schedule, Set::Retry].map(Location::Set).into_iter().chain(queues).collect();
-    let (planned, left) = survey(&mut store, settings, &locations, interruption).await?;
+    let scope = Scope { sets: vec![Set::Schedule, Set::Retry], queues: None };
+    let (planned, left) = survey(&mut store, settings, &scope, interruption).await?;
     if is_dry {
         return Ok((planned, left));
     }
-    let (bar, mut moved) = (progress("Moving", planned.values().sum()), Tally::new());
-    for location in &locations {
-        store.sift(location, &mut Mover { settings, location, moved: &mut moved, bar: &bar, interruption }).await?;
-    }
-    bar.finish_and_clear();
-    Ok((moved, left))
+    let bar = progress("Moving", planned.values().sum());
+    let mut mover = Mover { settings, moved: Tally::new(), bar, interruption };
+    Editor::new(&mut store).edit(&scope, &mut mover).await?;
+    mover.bar.finish_and_clear();
+    Ok((mover.moved, left))
 }
 
 async fn survey(
     store: &mut Store,
     settings: &Settings,
-    locations: &[Location],
+    scope: &Scope,
     interruption: &Interruption,
 ) -> anyhow::Result<(Tally, Tally)> {
-    let (bar, mut planned, mut left) = (progress("Reading", 0), Tally::new(), Tally::new());
-    for location in locations {
-        bar.inc_length(store.size(location).await? as u64);
-    }
-    for location in locations {
-        let visit = |stored: Stored| {
-            bar.inc(1);
-            match judge(settings, location, &stored) {
-                Verdict::InPlace => {}
-                Verdict::Move(queue, _) => *planned.entry((location.to_string(), queue.to_string())).or_default() += 1,
-                Verdict::Leave(reason) => {
-                    let key = (location.to_string(), reason);
-                    let has_row = left.len() < MAX_KINDS || left.contains_key(&key);
-                    *left
-                        .entry(if has_row { key } else { (key.0, "other classes with no route".into()) })
-                        .or_default() += 1;
-                }
+    let (bar, mut planned, mut left) = (progress("Reading", store.count(scope).await?), Tally::new(), Tally::new());
+    let visit = |location: &Location, stored: Stored| {
+        bar.inc(1);
+        match judge(settings, location, &stored) {
+            Verdict::InPlace => {}
+            Verdict::Move(queue, _) => *planned.entry((location.to_string(), queue.to_string())).or_default() += 1,
+            Verdict::Leave(reason) => {
+                let key = (location.to_string(), reason);
+                let has_row = left.len() < MAX_KINDS || left.contains_key(&key);
+                *left.entry(if has_row { key } else { (key.0, "other classes with no route".into()) }).or_default() +=
+                    1;
             }
-            if interruption.has_come() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        };
-        store.walk(location, visit).await?;
-    }
+        }
+        if interruption.has_come() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    };
+    store.walk(scope, visit).await?;
     bar.finish_and_clear();
     Ok((planned, left))
 }
@@ -139,7 +128,7 @@ fn judge(settings: &Settings, location: &Location, stored: &Stored) -> Verdict {
     let route = settings.router.route(&job.class());
     let shard = route.shard.as_deref().unwrap_or(Settings::MAIN_SHARD);
     let queue = match location {
-        Location::Queue(queue) | Location::Waitlist(Waitlist { queue, .. }) => queue.clone(),
+        Location::Queue(queue) | Location::Waitlist(Waitlist { queue, .. }) | Location::Pool(queue, _) => queue.clone(),
         Location::Set(_) => job.queue(),
     };
     if route.reason == Reason::Mail {
@@ -150,6 +139,8 @@ fn judge(settings: &Settings, location: &Location, stored: &Stored) -> Verdict {
         Verdict::Leave(format!("its route is on the shard {shard}, and a move there could not be atomic"))
     } else if route.queue == queue {
         Verdict::InPlace
+    } else if matches!(location, Location::Pool(..)) {
+        Verdict::Leave("a pool holds it, and will run it".into())
     } else {
         Verdict::Move(route.queue, job)
     }
@@ -157,26 +148,26 @@ fn judge(settings: &Settings, location: &Location, stored: &Stored) -> Verdict {
 
 struct Mover<'a> {
     settings: &'a Settings,
-    location: &'a Location,
-    moved: &'a mut Tally,
-    bar: &'a ProgressBar,
+    moved: Tally,
+    bar: ProgressBar,
     interruption: &'a Interruption,
 }
 
-impl Sieve for Mover<'_> {
-    fn choose(&mut self, stored: &Stored) -> Option<Put> {
-        let Verdict::Move(queue, job) = judge(self.settings, self.location, stored) else { return None };
+impl Edit for Mover<'_> {
+    fn choose(&mut self, location: &Location, stored: &Stored) -> Option<Put> {
+        let Verdict::Move(queue, job) = judge(self.settings, location, stored) else { return None };
         let job = job.edit().set("queue", &*queue).finish();
-        Some(match self.location {
+        Some(match location {
             Location::Queue(_) => Place::Back(queue).with(job),
-            Location::Waitlist(list) => Place::Waitlist(Waitlist::new(&list.class, queue), stored.ticket?).with(job),
+            Location::Waitlist(list) => Place::Waitlist(Waitlist { queue, ..list.clone() }, Ticket::Back).with(job),
             Location::Set(set) => Place::At(*set, stored.score?).with(job),
+            Location::Pool(..) => return None,
         })
     }
 
-    fn moved(&mut self, _: &Stored, to: &Put, result: Moved) {
-        if let (Some(job), Moved::Done) = (&to.job, result) {
-            *self.moved.entry((self.location.to_string(), job.queue().to_string())).or_default() += 1;
+    fn moved(&mut self, location: &Location, to: &Put) {
+        if let Some(job) = &to.job {
+            *self.moved.entry((location.to_string(), job.queue().to_string())).or_default() += 1;
             self.bar.inc(1);
         }
     }

@@ -8,7 +8,8 @@ use clap::Args;
 use posse_catalog::{Catalog, Query, closest, text::printable};
 use posse_config::{Seconds, Settings};
 use posse_job::Timestamp;
-use posse_store::{Change, Target};
+use posse_protocol::Target;
+use posse_store::Change;
 
 use crate::setup::{self, Common};
 use crate::terminal::{brief, remark};
@@ -78,7 +79,7 @@ impl Pause {
         setup::block_on(async {
             let mut store = setup::connect(&settings).await?;
             let until = self.length.map(|length| Timestamp::now() + length.0);
-            let pause = |target: &Target| Change::Pause(posse_store::Pause { target: target.clone(), until });
+            let pause = |target: &Target| Change::Pause(posse_protocol::Pause { target: target.clone(), until });
             store.control(&targets.iter().map(pause).collect::<Vec<_>>()).await?;
 
             let overview = store.overview(Default::default()).await?;

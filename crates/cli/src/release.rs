@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Args;
+use posse_store::Editor;
 
 use crate::setup::{self, Common};
 use crate::terminal::remark;
@@ -24,11 +25,8 @@ impl Release {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let settings = self.common.settings()?;
         setup::block_on(async {
-            let (mut store, mut released) = (setup::connect(&settings).await?, 0);
-            store.restore_asides().await?;
-            for list in store.controls().await?.waitlists {
-                released += store.release(&list).await?;
-            }
+            let mut store = setup::connect(&settings).await?;
+            let released = Editor::new(&mut store).release().await?;
             writeln!(io::stdout(), "Released {released} jobs.")?;
             if store.processes().await?.iter().any(|process| process.is_posse()) {
                 remark("warning: a Posse pool has run within the last minute; stop it, and run this again");

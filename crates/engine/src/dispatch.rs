@@ -115,10 +115,12 @@ pub(crate) fn await_hooks(cx: &Context<'_>, jobs: &mut Jobs, id: JobId) {
 fn send(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId, job: Option<Job>, ahead: Option<Moment>) {
     let Some(held) = jobs.get(id) else { return };
     let start_by = ahead.unwrap_or(cx.now + START_LIMIT);
-    let (queue, job) = (held.queue(), job.unwrap_or_else(|| held.job.clone()));
+    let (capsule, queue, job) = (held.capsule, held.queue(), job.unwrap_or_else(|| held.job.clone()));
     match held.doom.as_deref().cloned() {
-        None => cx.emit(Effect::Task(runner, Task { id, queue, job, start_by })),
-        Some(failure) => cx.order(runner, Order::Doom { id, start_by, queue, job: job.as_str().into(), failure }),
+        None => cx.emit(Effect::Task(runner, Task { id, capsule, queue, job, start_by })),
+        Some(failure) => {
+            cx.order(runner, Order::Doom { id, capsule, start_by, queue, job: job.as_str().into(), failure })
+        }
     }
     jobs.assign(id, Stage::Sent { start_by, is_ahead: ahead.is_some() }, Some(runner), cx.now);
 }

@@ -102,6 +102,7 @@ pub enum Note {
         runner: RunnerId,
         count: usize,
         cause: String,
+        is_stop: bool,
     },
     /// It must go within this time, to make room for another.
     Evicting(RunnerId, Duration),

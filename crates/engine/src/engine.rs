@@ -108,6 +108,11 @@ impl Engine {
         self.pool.jobs.iter().filter(|held| held.is_running()).map(|held| (&held.job, held.queue()))
     }
 
+    /// Every job that the pool holds, whatever its stage.
+    pub fn held(&self) -> impl Iterator<Item = &Job> {
+        self.pool.jobs.iter().map(|held| &held.job)
+    }
+
     /// Why a pool that should be working cannot.
     pub fn trouble(&self) -> Option<String> {
         let Pool { stopping, runners, session, .. } = &self.pool;
@@ -235,7 +240,7 @@ impl Pool {
     fn exchanged(&mut self, cx: &mut Context<'_>, exchanged: Exchanged) {
         let Some((sent, number, round_trip)) = self.session.exchanged(cx.now, exchanged.is_recorded) else { return };
         self.capacity.exchanged(round_trip);
-        self.outcomes.confirm(cx, &mut self.jobs, &mut self.fetching, (sent, number), exchanged.moved);
+        self.outcomes.confirm(cx, &mut self.jobs, (sent, number), exchanged.moved);
         if exchanged.are_controls_stale {
             self.session.look_soon();
         }

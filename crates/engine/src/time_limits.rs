@@ -61,7 +61,7 @@ mod tests {
         let id = bench.run(&mut jobs, 1, "");
         let mut after = |seconds| {
             enforce(&mut bench.after(seconds), &mut jobs, &mut runners);
-            (bench.saw("Abort"), jobs.get(id).unwrap().is_stuck())
+            (bench.saw("Abort"), jobs.get(id).unwrap().overdue.as_ref().is_some_and(|overdue| overdue.is_stuck))
         };
         assert_eq!(
             [9.9, 0.1, 4.9, 0.1].map(&mut after),

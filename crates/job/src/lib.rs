@@ -5,11 +5,10 @@
 //! - [`NewJob`] is a job to enqueue, with its context, and [`limiter`] limits its size.
 //! - [`retry`] decides what becomes of a job that failed.
 //! - [`due`] prepares a scheduled or retrying job for its queue.
-//! - [`crash`] keeps the record of a job that was running when its process died.
+//! - [`suspect`] keeps the record of a job that was running when its process died.
 //! - [`unique`] marks a job for deduplication.
 
 pub mod compression;
-pub mod crash;
 pub mod due;
 pub mod limiter;
 mod new;

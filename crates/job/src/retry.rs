@@ -9,7 +9,7 @@ use fastrand::Rng;
 use posse_catalog::QueueName;
 use serde::{Deserialize, Serialize};
 
-use crate::{Changes, Job, Timestamp, compression, crash};
+use crate::{Changes, Job, Timestamp, compression, suspect};
 
 /// The longest error message that is stored or logged, in characters.
 pub const MAX_MESSAGE_CHARS: usize = 10_000;
@@ -159,7 +159,7 @@ pub fn record(job: &Job, queue: &QueueName, failure: &Failure, now: Timestamp) -
     let retry_queue = job.text("retry_queue").filter(|name| !name.is_empty());
     let mut edit = job
         .edit()
-        .remove(crash::KEY)
+        .remove(suspect::KEY)
         .set("queue", retry_queue.as_deref().unwrap_or(queue))
         .set("error_message", failure.message.as_str())
         .set("error_class", failure.class.as_str());

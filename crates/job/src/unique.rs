@@ -104,7 +104,7 @@ impl Unique {
             "error_backtrace",
             "interrupted_count",
             "scheduled_at",
-            crate::crash::KEY,
+            crate::suspect::KEY,
         ];
         (self.rules.reschedule_once && self.rules.until == Until::Executed).then(|| {
             let edit = OF_THE_LAST_RUN.into_iter().fold(job.edit(), |edit, key| edit.remove(key));

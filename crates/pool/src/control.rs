@@ -2,37 +2,13 @@
 
 use std::{io, os::unix::net::UnixStream as StdStream, time::Duration};
 
-use posse_config::{Redis, Settings};
-use posse_store::{DeadLimits, Identity};
+use posse_config::Redis;
+pub use posse_engine::Command;
+use posse_protocol::{DeadLimits, Identity};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::sync::mpsc;
-
-/// What one pool is to do. It is the first thing that a pool is told.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Plan {
-    pub settings: Settings,
-    /// `SIDEKIQ_WORKER_ID`, and the index of the pool's group if there are groups.
-    pub number: usize,
-    /// The app's capsule to work, if the app chooses the queues.
-    pub capsule: String,
-    /// Under `--preload`, the name of the socket where runners are forked.
-    pub mold: Option<String>,
-    /// Whether this process is to keep that mold, rather than work jobs.
-    pub keeps_mold: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Command {
-    /// Take no more jobs.
-    Quiet,
-    /// Take no more jobs, and exit when the last has finished, however long that takes.
-    Retire,
-    /// Take no more jobs, and exit within the shutdown timeout.
-    Stop,
-    Backtraces,
-}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Notice {
@@ -45,6 +21,8 @@ pub enum Notice {
     Quiet,
     /// Redis has gone, for this reason, or is back.
     Outage(Option<String>),
+    /// This many jobs of another pool, which had stopped, are back in their queues.
+    Recovered(u64),
     Stats(crate::stats::Stats),
 }
 

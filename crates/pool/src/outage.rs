@@ -3,6 +3,8 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use posse_store::Error;
+
 use crate::control::{Notice, Sender};
 
 /// One connection's part in the pool's outages.
@@ -10,29 +12,43 @@ pub(crate) struct Outage {
     failing: Arc<Mutex<usize>>,
     supervisor: Sender,
     failures: u32,
+    /// The last that was logged.
+    refusal: Option<String>,
 }
 
 impl Outage {
     pub fn new(supervisor: Sender) -> Self {
-        Self { failing: Arc::default(), supervisor, failures: 0 }
+        Self { failing: Arc::default(), supervisor, failures: 0, refusal: None }
     }
 
     /// The part of another connection.
     pub fn another(&self) -> Self {
-        Self { failing: self.failing.clone(), supervisor: self.supervisor.clone(), failures: 0 }
+        Self { failing: self.failing.clone(), supervisor: self.supervisor.clone(), failures: 0, refusal: None }
     }
 
-    /// Reports a failure, and waits until it is worth trying again.
-    pub async fn endure(&mut self, error: &posse_store::Error) {
+    /// An error that retrying cannot mend is no outage, and Redis has answered.
+    pub fn note(&mut self, error: &Error) {
+        let Error::Unavailable(cause) = error else { return self.end() };
         if self.failures == 0 {
             let mut failing = self.failing.lock().unwrap_or_else(PoisonError::into_inner);
             *failing += 1;
             if *failing == 1 {
-                self.supervisor.send(&Notice::Outage(Some(error.to_string())));
+                self.supervisor.send(&Notice::Outage(Some(cause.clone())));
             }
         }
         self.failures = (self.failures + 1).min(25);
-        tokio::time::sleep(Duration::from_millis(10) * self.failures).await;
+    }
+
+    /// Reports a chore's failure, and waits until it is worth trying again. `chore` says what cannot be done.
+    pub async fn endure(&mut self, chore: &str, error: &Error) {
+        self.note(error);
+        let Error::Refused(cause) = error else {
+            return tokio::time::sleep(Duration::from_millis(10) * self.failures.max(1)).await;
+        };
+        if self.refusal.replace(cause.clone()).as_ref() != Some(cause) {
+            tracing::error!("{chore}, because Redis refuses: {cause}");
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
     }
 
     pub fn end(&mut self) {

@@ -3,16 +3,20 @@
 use std::os::{fd::AsFd, unix::net::UnixStream};
 use std::{io, process::ExitCode, sync::Arc, time::Duration};
 
-use posse_job::retry::Failure;
-use posse_runner::{Launcher, Report, protocol::Booted};
-use posse_store::{Error as StoreError, Exchange, Holder, Identity, Store};
+use posse_engine::{Config, Engine, Input};
+use posse_job::{Jid, retry::Failure};
+use posse_log as log;
+use posse_protocol::{Identity, RunnerId, runner::Booted};
+use posse_runner::{Launcher, Report};
+use posse_store::{Error as StoreError, Profile, Store};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 
-use crate::control::{self, Command, Notice, Plan, Registration, Sender};
-use crate::event::{Event, Events};
-use crate::pool::{Parts, Pool};
-use crate::{courier::Courier, crew::Crew, log, outage::Outage, shape::Shape};
+use crate::control::{self, Command, Notice, Registration, Sender};
+use crate::driver::{self, Driver};
+use crate::redis::{Inputs, RedisLines};
+use crate::setup::{Setup, refusal};
+use crate::{chores::Chores, outage::Outage, plan::Plan, runners::Runners, runs::Runs};
 
 /// Runs this process as a pool of the supervisor that started it.
 pub fn main() -> io::Result<ExitCode> {
@@ -39,17 +43,17 @@ impl io::Write for Stdout {
 }
 
 async fn serve(output: log::Output) -> io::Result<ExitCode> {
-    let (events, mut inbox) = mpsc::unbounded_channel();
-    forward_signals(&events)?;
+    let (inputs, mut inbox) = mpsc::unbounded_channel();
+    forward_signals(&inputs)?;
     let (supervisor, mut commands) = control::open(UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?))?;
     let plan: Plan = commands.next().await.ok_or_else(|| io::Error::other("only `posse run` can start a pool"))?;
     log::set_level(plan.settings.log_level);
-    let forwarded = events.clone();
+    let forwarded = inputs.clone();
     tokio::spawn(async move {
         while let Some(command) = commands.next().await {
-            _ = forwarded.send(Event::Command(command));
+            _ = forwarded.send(Input::Command(command));
         }
-        _ = forwarded.send(Event::Orphaned);
+        _ = forwarded.send(Input::Orphaned);
     });
 
     let launcher = Launcher::new(plan.variables(), io::stdin().as_fd().try_clone_to_owned()?)?;
@@ -59,12 +63,13 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
         crate::mold::run(&plan, launcher, &supervisor, inbox).await
     } else {
         let mut early = Vec::new();
-        let parts = tokio::select! {
-            parts = assemble(Arc::new(plan), launcher, &supervisor, &events, output) => parts,
+        let assembled = tokio::select! {
+            assembled = assemble(Arc::new(plan), launcher, &supervisor, &inputs, output) => assembled,
             () = wait_for_stop(&mut inbox, &mut early) => return Ok(ExitCode::SUCCESS),
         };
-        match parts {
-            Ok((parts, reports)) => Pool::new(parts).run(early, inbox, reports).await,
+        early.into_iter().for_each(|input| _ = inputs.send(input));
+        match assembled {
+            Ok((driver, reports)) => driver.run(inbox, reports).await,
             Err(failure) => Err(failure),
         }
     };
@@ -74,25 +79,25 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
 }
 
 /// A signal to the pool itself means what it would to Sidekiq. The others would kill it, and are caught in vain.
-fn forward_signals(events: &Events) -> io::Result<()> {
+fn forward_signals(inputs: &Inputs) -> io::Result<()> {
     use rustix::process::Signal as S;
     let meanings =
         [(S::TERM, Command::Stop), (S::INT, Command::Stop), (S::TSTP, Command::Quiet), (S::TTIN, Command::Backtraces)];
     for (number, command) in meanings {
-        let (mut arrivals, events) = (signal(SignalKind::from_raw(number.as_raw()))?, events.clone());
+        let (mut arrivals, inputs) = (signal(SignalKind::from_raw(number.as_raw()))?, inputs.clone());
         tokio::spawn(async move {
-            while arrivals.recv().await.is_some() && events.send(Event::Command(command)).is_ok() {}
+            while arrivals.recv().await.is_some() && inputs.send(Input::Command(command)).is_ok() {}
         });
     }
     [S::HUP, S::USR1, S::USR2].iter().try_for_each(|number| signal(SignalKind::from_raw(number.as_raw())).map(drop))
 }
 
-/// Keeps other events for the loop.
-async fn wait_for_stop(inbox: &mut mpsc::UnboundedReceiver<Event>, early: &mut Vec<Event>) {
-    while let Some(event) = inbox.recv().await {
-        match event {
-            Event::Command(Command::Stop | Command::Retire) | Event::Orphaned => return,
-            event => early.push(event),
+/// Keeps other inputs for the engine.
+async fn wait_for_stop(inbox: &mut mpsc::UnboundedReceiver<Input>, early: &mut Vec<Input>) {
+    while let Some(input) = inbox.recv().await {
+        match input {
+            Input::Command(Command::Stop | Command::Retire) | Input::Orphaned => return,
+            input => early.push(input),
         }
     }
 }
@@ -102,49 +107,62 @@ async fn assemble(
     plan: Arc<Plan>,
     (launcher, mut reports): (Launcher, mpsc::Receiver<Report>),
     supervisor: &Sender,
-    events: &Events,
+    inputs: &Inputs,
     output: log::Output,
-) -> Result<(Parts, mpsc::Receiver<Report>), Failure> {
+) -> Result<(Driver, mpsc::Receiver<Report>), Failure> {
+    let (settings, identity) = (&plan.settings, fresh_identity());
+    let mut runners = Runners::new(launcher, plan.clone(), identity.clone());
+    let booted = tokio::time::timeout(settings.boot_timeout, boot(&plan, &mut runners, &mut reports)).await;
+    let setup = Setup::new(&plan, booted.map_err(|_| refusal(Engine::TOO_SLOW))??).map_err(refusal)?;
+    runners.use_redis(&setup.redis);
+
+    let mut store = Store::new(setup.redis.clone());
+    store.dead_limits = setup.dead_limits;
+    let registration =
+        Registration { identity: identity.clone(), redis: setup.redis.clone(), dead_limits: setup.dead_limits };
+    supervisor.send(&Notice::Registered(Box::new(registration)));
+    let mut outage = Outage::new(supervisor.clone());
+    check_redis(store.another(), &mut outage, plan.number == 0).await?;
+
+    let profile = Profile {
+        info: setup.info(&identity, &plan),
+        identity,
+        lease: settings.lease,
+        concurrency: setup.concurrency,
+        rss_kib: 0,
+        round_trip: Duration::ZERO,
+    };
+    let config = setup.for_engine(settings);
+    let driver = Driver {
+        redis: RedisLines::open(store.another(), profile, settings.max_job_size, &outage, inputs.clone()),
+        chores: Chores::new(store, outage),
+        runs: Runs::new(output.clone(), config.settings.clone(), plan.number),
+        engine: Engine::new(config, driver::now(), fastrand::Rng::new()),
+        supervisor: supervisor.clone(),
+        inputs: inputs.clone(),
+        inflaters: Arc::new(Semaphore::new(2)),
+        watch: Default::default(),
+        plan,
+        setup,
+        runners,
+        output,
+    };
+    Ok((driver, reports))
+}
+
+fn fresh_identity() -> Identity {
     let hostname =
         std::env::var("DYNO").unwrap_or_else(|_| rustix::system::uname().nodename().to_string_lossy().into_owned());
-    let identity = Identity::new(&hostname);
+    format!("{hostname}:{}:{:.12}", std::process::id(), Jid::random().to_string()).as_str().into()
+}
 
-    let mut crew = Crew::new(launcher, plan.clone(), identity.clone());
-    let booted = tokio::time::timeout(plan.settings.boot_timeout, boot(&mut crew, &mut reports)).await;
-    let booted = booted.map_err(|_| refusal(Crew::TOO_SLOW))??;
-    let shape = Shape::new(&plan, booted).map_err(refusal)?;
-
-    let mut store = Store::new(shape.redis.clone());
-    store.dead_limits = shape.dead_limits;
-    let registration =
-        Registration { identity: identity.clone(), redis: shape.redis.clone(), dead_limits: shape.dead_limits };
-    supervisor.send(&Notice::Registered(Box::new(registration)));
-    let mut holder = Holder::new(store.another(), identity.clone(), plan.settings.lease, plan.settings.max_job_size);
-    let mut outage = Outage::new(supervisor.clone());
-    while let Err(error) = connect(&mut store, &mut holder, plan.number == 0).await {
-        match error {
-            StoreError::Unavailable(_) => outage.endure(&error).await,
-            refused => return Err(refusal(format!("{}: {refused}", shape.redis))),
-        }
+/// Starts the runner whose settings the pool works with. It then waits, loaded, for the engine.
+async fn boot(plan: &Plan, runners: &mut Runners, reports: &mut mpsc::Receiver<Report>) -> Result<Booted, Failure> {
+    use posse_protocol::runner::Event::{Booted, Exited, Logged, Refused};
+    while plan.mold.as_ref().is_some_and(|mold| posse_runner::fork::connect(mold).is_err()) {
+        tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    outage.end();
-
-    let (exchanges, asked) = mpsc::unbounded_channel();
-    let queues = shape.queues.iter().map(|(queue, _)| queue.clone()).collect();
-    tokio::spawn(Courier { holder, queues, outage: outage.another(), events: events.clone() }.run(asked));
-    crew.start(shape.concurrency, &shape.redis);
-    let info = shape.info(&identity, &hostname, &plan);
-    let (supervisor, events) = (supervisor.clone(), events.clone());
-    Ok((Parts { plan, shape, identity, info, crew, store, outage, exchanges, supervisor, events, output }, reports))
-}
-
-pub(crate) fn refusal(cause: impl std::fmt::Display) -> Failure {
-    Failure::new("Posse::StartError", cause)
-}
-
-async fn boot(crew: &mut Crew, reports: &mut mpsc::Receiver<Report>) -> Result<Booted, Failure> {
-    use posse_runner::Event::{Booted, Exited, Logged, Refused};
-    crew.launch_first().await.map_err(refusal)?;
+    runners.launch(RunnerId::FIRST, Config::kinds_for(&plan.settings)[0]).map_err(refusal)?;
     let mut refused = None;
     while let Some((_, events)) = reports.recv().await {
         let mut booted = None;
@@ -166,17 +184,18 @@ async fn boot(crew: &mut Crew, reports: &mut mpsc::Receiver<Report>) -> Result<B
     Err(refusal("the runner was lost"))
 }
 
-async fn connect(store: &mut Store, holder: &mut Holder, is_first: bool) -> Result<(), StoreError> {
-    let server = store.inspect().await?;
-    holder.resume(&Exchange::default()).await?;
-    if !is_first {
-        return Ok(());
-    }
-    if let Some(warning) = server.eviction_warning() {
+/// Waits for a Redis that is away, and refuses one that will not do.
+async fn check_redis(mut store: Store, outage: &mut Outage, is_first_pool: bool) -> Result<(), Failure> {
+    let server = loop {
+        match store.inspect().await {
+            Ok(server) => break server,
+            Err(error @ StoreError::Unavailable(_)) => outage.endure("the pool cannot start", &error).await,
+            Err(refused) => return Err(refusal(format!("{}: {refused}", store.redis()))),
+        }
+    };
+    outage.end();
+    if let Some(warning) = server.eviction_warning().filter(|_| is_first_pool) {
         tracing::warn!("{warning}");
-    }
-    if !holder.is_tracking() {
-        tracing::warn!("Redis refused CLIENT TRACKING, so idle queues are polled; allow +client|tracking in its ACL");
     }
     Ok(())
 }

@@ -4,10 +4,9 @@ use std::{ops::AddAssign, time::Duration};
 
 use posse_catalog::QueueName;
 use posse_job::Job;
+use posse_log::End;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-
-use crate::log::End;
 
 /// A pool's state now, and what has happened since it last said.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -20,7 +19,8 @@ pub struct Stats {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Gauges {
-    pub lacks_runner: bool,
+    /// Why it cannot take jobs, in words that follow its name.
+    pub trouble: Option<String>,
     pub concurrency: usize,
     pub running: Vec<Series>,
     pub runner_bytes: u64,

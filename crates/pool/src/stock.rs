@@ -3,33 +3,36 @@
 use std::time::Duration;
 
 use posse_config::Settings;
+use posse_engine::{Engine, Input};
 use posse_job::retry::Failure;
-use posse_runner::{Event as Said, Launcher, Order, Report};
-use posse_store::Identity;
+use posse_protocol::runner::{Event, Order};
+use posse_protocol::{Identity, RunnerId};
+use posse_runner::{Launcher, Report};
 use tokio::sync::mpsc;
 
-use crate::control::{Command, Notice, Plan, Sender};
-use crate::{crew::Crew, event::Event, start::refusal};
+use crate::control::{Command, Notice, Sender};
+use crate::{plan::Plan, setup::refusal};
 
 pub(crate) async fn run(
     plan: &Plan,
     (mut launcher, mut reports): (Launcher, mpsc::Receiver<Report>),
     supervisor: &Sender,
-    mut inbox: mpsc::UnboundedReceiver<Event>,
+    mut inbox: mpsc::UnboundedReceiver<Input>,
 ) -> Result<(), Failure> {
     let app = plan.settings.app.as_ref().ok_or_else(|| refusal("--stock-sidekiq needs a Ruby app"))?;
-    let mut runner = launcher.ruby(app, &Order::Stock(plan.boot(app, &Identity::from("")))).map_err(refusal)?;
+    let mut runner =
+        launcher.ruby(RunnerId::FIRST, app, &Order::Stock(plan.boot(app, &Identity::from("")))).map_err(refusal)?;
     let (mut is_ready, mut is_unwanted, mut refused) = (false, false, None);
     let mut boot_deadline = std::pin::pin!(tokio::time::sleep(plan.settings.boot_timeout));
     loop {
         tokio::select! {
-            () = &mut boot_deadline, if !is_ready => return Err(refusal(Crew::TOO_SLOW)),
-            Some(event) = inbox.recv() => {
+            () = &mut boot_deadline, if !is_ready => return Err(refusal(Engine::TOO_SLOW)),
+            Some(input) = inbox.recv() => {
                 // A kill would lose Sidekiq's jobs, so even the supervisor's death gets an orderly stop.
-                let orders: &[Order] = match event {
-                    Event::Command(Command::Quiet) => &[Order::Quiet],
-                    Event::Command(Command::Retire) => &[Order::Quiet, Order::Exit],
-                    Event::Command(Command::Backtraces) => &[Order::Backtraces],
+                let orders: &[Order] = match input {
+                    Input::Command(Command::Quiet) => &[Order::Quiet],
+                    Input::Command(Command::Retire) => &[Order::Quiet, Order::Exit],
+                    Input::Command(Command::Backtraces) => &[Order::Backtraces],
                     _ => &[Order::Shutdown],
                 };
                 is_unwanted |= matches!(orders.last(), Some(Order::Exit | Order::Shutdown));
@@ -38,15 +41,15 @@ pub(crate) async fn run(
             }
             Some((_, events)) = reports.recv() => for event in events {
                 match event {
-                    Said::Booted(booted) => {
+                    Event::Booted(booted) => {
                         is_ready = true;
                         let timeout = booted.timeout.and_then(|seconds| Duration::try_from_secs_f64(seconds.min(1e9)).ok());
                         tracing::info!(pid = runner.pid, "runner ready");
                         supervisor.send(&Notice::Ready { shutdown_timeout: timeout.unwrap_or(Settings::DEFAULT_TIMEOUT), other_capsules: Vec::new() });
                     }
-                    Said::Refused(failure) => refused = Some(*failure),
-                    Said::Exited(cause) if !is_ready && !is_unwanted => return Err(refused.unwrap_or_else(|| refusal(format!("Sidekiq ended with {cause}")))),
-                    Said::Exited(cause) => {
+                    Event::Refused(failure) => refused = Some(*failure),
+                    Event::Exited(cause) if !is_ready && !is_unwanted => return Err(refused.unwrap_or_else(|| refusal(format!("Sidekiq ended with {cause}")))),
+                    Event::Exited(cause) => {
                         tracing::info!(pid = runner.pid, "Sidekiq ended with {cause}");
                         return Ok(());
                     }

@@ -28,6 +28,8 @@ pub enum Kind {
 #[derive(Debug)]
 pub struct Task {
     pub id: JobId,
+    /// Whose threads are to run it.
+    pub capsule: usize,
     pub queue: QueueName,
     /// Inflated, if it was compressed.
     pub job: Job,
@@ -61,6 +63,7 @@ pub enum Order {
     /// Fail a job without running it, so that its class's hooks hear of a failure that the pool has seen.
     Doom {
         id: JobId,
+        capsule: usize,
         start_by: Moment,
         queue: QueueName,
         job: String,

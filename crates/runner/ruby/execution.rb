@@ -4,14 +4,15 @@ module Posse
   module Host
     # One run of one job, inside the app's reloader and server middleware.
     class Execution
-      INTERRUPTIBLE = { Sidekiq::Shutdown => :immediate }.freeze
-      UNINTERRUPTED = { Sidekiq::Shutdown => :never }.freeze
+      INTERRUPTIBLE = { Sidekiq::Shutdown => :immediate, Timeout => :immediate }.freeze
+      UNINTERRUPTED = { Sidekiq::Shutdown => :never, Timeout => :never }.freeze
 
       def self.current = Thread.current.thread_variable_get(:posse_execution)
 
       def self.micros(clock = Process::CLOCK_MONOTONIC) = Process.clock_gettime(clock, :microsecond)
 
       attr_reader :id, :job, :mailbox
+      attr_writer :aborted
 
       # With a +doom+, the job fails with that error in place of running.
       def initialize(host, task, began)
@@ -19,7 +20,7 @@ module Posse
         @id, _start_by, @queue, @json, @doom = task
         @began = began
         @cpu_began = Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)
-        @job = @instance = @error = @ended = nil
+        @job = @instance = @error = @ended = @aborted = nil
       end
 
       # Returns the frame of a plain success, for the caller to send. Any other ending has been sent.
@@ -34,7 +35,7 @@ module Posse
         conclude(e)
       end
 
-      def failed? = !@error.nil?
+      def ends_thread? = @aborted || !@error.nil?
 
       # The thread is being killed, by Thread.exit or the like.
       def abandon

@@ -99,7 +99,7 @@ module Posse
         end
       end
 
-      def on_doom(order) = @threads.tasks << [order["id"], 0, *order.values_at("queue", "job", "failure")]
+      def on_doom(order) = @threads.tasks << order.values_at("id", "start_by", "queue", "job", "failure")
 
       def on_retry_in(order) = deliver("retry_in", order)
 
@@ -113,12 +113,13 @@ module Posse
         @wire.event(:backtraces, @threads.running.map { |thread, execution| [execution.id, Text.frames(thread)] })
       end
 
-      # An exception thrown into a thread could leave anything half done, so the job is left to its runner's end.
-      def on_cancel(_id); end
+      def on_abort(order) = @threads.abort(order["id"], Timeout.new(order["failure"]["message"]))
+
+      def on_ping(_) = @wire.event(:pong)
 
       def on_quiet(_) = @lifecycle.quiet
 
-      def on_shutdown(_) = @lifecycle.shut_down
+      def on_shutdown(_) = @lifecycle.shut_down { @wire.event(:shut_down) }
 
       def on_interrupt(_)
         @interrupting = true

@@ -10,6 +10,7 @@ module Posse
         parent = Execution.current&.job
         # An interrupted iterable job pushes itself, and is not its own child.
         inherit(job, parent) if parent && parent["jid"] != job["jid"]
+        job.delete("posse_crash") # The record is of one job, and of runs that it has now survived.
         yield
       end
 

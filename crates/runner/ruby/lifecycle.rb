@@ -51,10 +51,12 @@ module Posse
         later { @launcher.quiet }
       end
 
-      def shut_down
+      # Calls the block once the hooks have finished.
+      def shut_down(&done)
         quiet
         later { @launcher.stop } unless @shut_down
         @shut_down = true
+        later(&done) if done
       end
 
       # The last beat writes the metrics of the last jobs.

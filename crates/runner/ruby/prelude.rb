@@ -16,6 +16,9 @@ rescue LoadError => e
 end
 
 module Posse
+  # Raised in a job that is past its time limit. It is no StandardError, so that `rescue => e` lets it pass.
+  class Timeout < Exception; end # rubocop:disable Lint/InheritException
+
   # Hosts an application in a runner. The pool owns Redis, retries and logs; this only calls the app's code.
   module Host; end
 end

@@ -37,6 +37,15 @@ module Posse
         running.each_key { |thread| thread.raise(Sidekiq::Shutdown) }
       end
 
+      # The job is marked first, so a thread that is still found running it will take no other.
+      def abort(id, error)
+        thread, execution = running.find { |_, candidate| candidate.id == id }
+        return unless execution
+
+        execution.aborted = true
+        thread.raise(error) if thread.thread_variable_get(:posse_execution).equal?(execution)
+      end
+
       # Ruby kills every thread as it exits, which is no fault of their jobs.
       def exiting! = (@exiting = true)
 
@@ -47,16 +56,18 @@ module Posse
           Thread.current.name = "posse.#{index}"
           SIDEKIQ.enter_thread
           Thread.handle_interrupt(Execution::UNINTERRUPTED) { work }
+        rescue Timeout
+          nil # It came as the job was ending.
         ensure
           Execution.current&.abandon unless @exiting
           spawn(index) unless @exiting
         end
       end
 
-      # Returns after a failure. As in Sidekiq, the thread is then replaced, and its thread-locals with it.
+      # Returns after a failure or an abort. As in Sidekiq, the thread is then replaced, and its thread-locals with it.
       def work
         done = nil
-        until done == :failed
+        until done == :last
           task = @tasks.shift
           done = task ? run(task, done) : wait(done)
         end
@@ -73,11 +84,11 @@ module Posse
       def run(task, done)
         wake
         id, start_by = task
-        return done if late?(start_by, Execution.micros)
+        return done if Execution.micros >= start_by
 
         @host.wire.started(id, done)
         began = Execution.micros
-        return decline(id) if late?(start_by, began)
+        return decline(id) if began >= start_by
 
         execute(Execution.new(@host, task, began))
       end
@@ -86,10 +97,11 @@ module Posse
         Thread.current.thread_variable_set(:posse_execution, execution)
         done = execution.call
         Thread.current.thread_variable_set(:posse_execution, nil)
-        execution.failed? ? :failed : done
-      end
+        return done unless execution.ends_thread?
 
-      def late?(start_by, now) = start_by.positive? && now >= start_by
+        @host.wire.write(done) if done
+        :last
+      end
 
       def decline(id)
         @host.wire.event(:ended, id: id, ending: :declined, micros: 0, cpu_micros: 0)

@@ -3,20 +3,25 @@
 use std::io::{self, PipeReader};
 use std::{os::unix::net::UnixStream as StdStream, pin::pin, time::Duration};
 
+use posse_protocol::RunnerId;
+use posse_protocol::runner::{Event, Order, Task};
 use rustix::{buffer::spare_capacity, process::Signal};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf, pipe};
-use tokio::{net::UnixStream, sync::mpsc, task::JoinSet, time::timeout};
+use tokio::{
+    net::UnixStream,
+    sync::mpsc,
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 
-use crate::protocol::{Event, Moment, Order, Task};
-use crate::{frame, process};
+use crate::{clock, frame, process};
 
 /// A longer line of the app's output is logged in pieces.
 const MAX_LINE_BYTES: u64 = 1 << 20;
 const READ_BYTES: usize = 64 << 10;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct RunnerId(pub(crate) u64);
+/// A runner that has closed its socket and is not gone after this long never will be.
+const EXIT_GRACE: Duration = Duration::from_secs(2);
 
 /// A batch of one runner's events, in order.
 pub type Report = (RunnerId, Vec<Event>);
@@ -71,7 +76,7 @@ impl Runner {
         self
     }
 
-    pub fn run(&mut self, task: &Task<'_>) {
+    pub fn run(&mut self, task: &Task) {
         frame::put_task(&mut self.unsent, task);
     }
 
@@ -129,6 +134,8 @@ impl Listener {
         relays: JoinSet<()>,
     ) {
         let mut exit = pin!(exit);
+        // It is first polled, and so begins, when the socket has closed.
+        let mut grace = pin!(async { sleep(EXIT_GRACE).await });
         let cause = loop {
             self.buffer.reserve(READ_BYTES / 2);
             tokio::select! {
@@ -137,12 +144,17 @@ impl Listener {
                     self.report(None).await;
                 }
                 request = requests.recv() => match request {
-                    Some(Request::Sync) => self.drain(Event::Synced(Moment::now())).await,
+                    Some(Request::Sync) => self.drain(Event::Synced(clock::now())).await,
                     Some(Request::Kill) | None => {
                         process::signal(self.pid, Signal::KILL);
                         break exit.await;
                     }
                 },
+                () = &mut grace, if !self.is_open => {
+                    process::signal(self.pid, Signal::KILL);
+                    exit.await;
+                    break "a closed socket".into();
+                }
                 cause = &mut exit => break cause,
             }
         };

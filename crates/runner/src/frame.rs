@@ -5,15 +5,14 @@
 //!
 //! | Tag | Body |
 //! |---|---|
-//! | `T` | a task: id (64), start-by (64, or 0), length of the queue's name (32), the name, the payload |
+//! | `T` | a task: id (64), start-by (64), length of the queue's name (32), the name, the payload |
 //! | `S` | started: id (64) |
 //! | `D` | done, with nothing to add: id (64), microseconds (64), CPU microseconds (64) |
 //! | `J` | an order or event as JSON |
 
-use posse_store::JobId;
+use posse_protocol::runner::{Ended, Ending, Event, Order, Task};
+use posse_protocol::{JobId, Moment};
 use serde::Serialize;
-
-use crate::protocol::{Ended, Ending, Event, Moment, Order, Task};
 
 const HEADER: usize = 5;
 
@@ -32,10 +31,10 @@ pub(crate) fn put_json(out: &mut Vec<u8>, message: &impl Serialize) {
     put(out, b'J', &[&serde_json::to_vec(message).expect("messages are plain data")]);
 }
 
-pub(crate) fn put_task(out: &mut Vec<u8>, task: &Task<'_>) {
-    let (id, start_by) = (task.id.0.to_le_bytes(), task.start_by.map_or(0, |moment| moment.0).to_le_bytes());
+pub(crate) fn put_task(out: &mut Vec<u8>, task: &Task) {
+    let (id, start_by) = (task.id.0.to_le_bytes(), task.start_by.0.to_le_bytes());
     let length = (task.queue.len() as u32).to_le_bytes();
-    put(out, b'T', &[&id, &start_by, &length, task.queue.as_bytes(), task.payload.as_bytes()]);
+    put(out, b'T', &[&id, &start_by, &length, task.queue.as_bytes(), task.job.as_str().as_bytes()]);
 }
 
 pub(crate) fn put_started(out: &mut Vec<u8>, id: JobId) {
@@ -81,13 +80,21 @@ pub(crate) fn take_events(buffer: &mut Vec<u8>, events: &mut Vec<Event>) -> Resu
 }
 
 /// What a pool sends.
-pub(crate) enum Sent<'a> {
-    Task(Task<'a>),
+pub(crate) enum Sent {
+    Task(Queued),
     Order(Order),
 }
 
+/// A [`Task`] as it arrives. The thread that runs it parses it.
+pub(crate) struct Queued {
+    pub id: JobId,
+    pub start_by: Moment,
+    pub queue: String,
+    pub payload: String,
+}
+
 /// Hands over the whole frames at the start of `buffer`, and removes them.
-pub(crate) fn take_orders(buffer: &mut Vec<u8>, mut receive: impl FnMut(Sent<'_>)) -> Result<(), Garbled> {
+pub(crate) fn take_orders(buffer: &mut Vec<u8>, mut receive: impl FnMut(Sent)) -> Result<(), Garbled> {
     let mut rest = buffer.as_slice();
     while let Some((tag, body)) = next(&mut rest)? {
         receive(if tag == b'T' {
@@ -100,13 +107,13 @@ pub(crate) fn take_orders(buffer: &mut Vec<u8>, mut receive: impl FnMut(Sent<'_>
     Ok(())
 }
 
-fn task(body: &[u8]) -> Option<Task<'_>> {
+fn task(body: &[u8]) -> Option<Queued> {
     let (id, body) = body.split_first_chunk()?;
     let (start_by, body) = body.split_first_chunk()?;
     let (length, body) = body.split_first_chunk()?;
     let (queue, payload) = str::from_utf8(body).ok()?.split_at_checked(u32::from_le_bytes(*length) as usize)?;
-    let start_by = Some(Moment(u64::from_le_bytes(*start_by))).filter(|moment| moment.0 > 0);
-    Some(Task { id: JobId(u64::from_le_bytes(*id)), queue, payload, start_by })
+    let (id, start_by) = (JobId(u64::from_le_bytes(*id)), Moment(u64::from_le_bytes(*start_by)));
+    Some(Queued { id, start_by, queue: queue.into(), payload: payload.into() })
 }
 
 /// serde's message can quote the frame, which may hold a password, so only the position is kept.

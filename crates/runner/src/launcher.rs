@@ -1,16 +1,17 @@
 //! Starting runners, and making sure that nothing they start outlives the pool.
 
 use std::io::{self, PipeReader, Write};
-use std::os::{fd::AsFd, fd::OwnedFd, unix::net::UnixStream, unix::process::CommandExt};
+use std::os::{fd::AsFd, fd::OwnedFd, unix::net::UnixStream};
 use std::process::{ChildStdin, Command, Stdio};
 use std::{collections::BTreeMap, ffi::OsString};
 
 use posse_config::App;
+use posse_protocol::{RunnerId, runner::Order};
 use rustix::process::Signal;
 use tokio::sync::mpsc;
 
-use crate::driver::{Ends, Report, Runner, RunnerId};
-use crate::{Order, process, ruby};
+use crate::driver::{Ends, Report, Runner};
+use crate::{process, ruby};
 
 /// Starts the runners of one pool. All of them report on one channel.
 pub struct Launcher {
@@ -18,54 +19,51 @@ pub struct Launcher {
     reports: mpsc::Sender<Report>,
     janitor: ChildStdin,
     sessions: BTreeMap<RunnerId, u32>,
-    launched: u64,
 }
 
 impl Launcher {
     /// `variables` are added to each runner's environment. `tether` stays open until all that they started is gone.
     pub fn new(variables: Vec<(String, OsString)>, tether: OwnedFd) -> io::Result<(Self, mpsc::Receiver<Report>)> {
-        let mut command = Command::new("/bin/sh");
-        // The script goes in a variable only to keep it out of `ps`.
-        command.arg0("posse-janitor").args(["-c", r#"eval "$JANITOR""#]).env("JANITOR", include_str!("../janitor.sh"));
-        let janitor =
-            process::detach(command.stdin(Stdio::piped()).stdout(tether).stderr(Stdio::null()), None).spawn()?.stdin;
+        let mut command = process::this_program();
+        command.arg("janitor").stdin(Stdio::piped()).stdout(tether).stderr(Stdio::null());
+        let janitor = process::detach(&mut command, None).spawn()?.stdin;
         let janitor = janitor.ok_or_else(|| io::Error::other("the janitor has no input"))?;
         let (reports, receiver) = mpsc::channel(16);
-        Ok((Self { variables, reports, janitor, sessions: BTreeMap::new(), launched: 0 }, receiver))
+        Ok((Self { variables, reports, janitor, sessions: BTreeMap::new() }, receiver))
     }
 
     /// Starts Ruby, with an order that loads the app.
-    pub fn ruby(&mut self, app: &App, first: &Order) -> io::Result<Runner> {
+    pub fn ruby(&mut self, id: RunnerId, app: &App, first: &Order) -> io::Result<Runner> {
         let hint =
             |error: io::Error| io::Error::other(format!("cannot start {}: {error}; see --ruby", app.ruby.display()));
-        Ok(self.spawn(ruby::command(app), ruby::sources()).map_err(hint)?.beginning_with(first))
+        Ok(self.spawn(id, ruby::command(app), ruby::sources()).map_err(hint)?.beginning_with(first))
     }
 
     /// Starts this program again, as a runner of Rust workers and commands.
-    pub fn native(&mut self, first: &Order) -> io::Result<Runner> {
+    pub fn native(&mut self, id: RunnerId, first: &Order) -> io::Result<Runner> {
         let mut command = process::this_program();
         command.arg("runner");
-        Ok(self.spawn(command, Vec::new())?.beginning_with(first))
+        Ok(self.spawn(id, command, Vec::new())?.beginning_with(first))
     }
 
     /// Has a runner forked from the mold of this name.
-    pub fn forked(&mut self, mold: &str, first: &Order) -> io::Result<Runner> {
+    pub fn forked(&mut self, id: RunnerId, mold: &str, first: &Order) -> io::Result<Runner> {
         let (socket, theirs) = UnixStream::pair()?;
         let ((stdout, their_stdout), (stderr, their_stderr)) = (io::pipe()?, io::pipe()?);
         let forked = crate::fork::fork(mold, [theirs.as_fd(), their_stdout.as_fd(), their_stderr.as_fd()]);
         let (pid, exit) =
             forked.map_err(|error| io::Error::other(format!("the preloaded app does not answer: {error}")))?;
-        Ok(self.adopt(pid, socket, [stdout, stderr], exit, Vec::new())?.beginning_with(first))
+        Ok(self.adopt(id, pid, socket, [stdout, stderr], exit, Vec::new())?.beginning_with(first))
     }
 
-    /// Notes that a runner has [`Exited`](crate::Event::Exited).
+    /// Notes that a runner has [`Exited`](posse_protocol::runner::Event::Exited).
     pub fn forget(&mut self, id: RunnerId) {
         self.sessions.remove(&id);
         self.tell_janitor();
     }
 
     /// Starts a runner with its socket as standard input, on which `greeting` is sent first.
-    fn spawn(&mut self, mut command: Command, greeting: Vec<u8>) -> io::Result<Runner> {
+    fn spawn(&mut self, id: RunnerId, mut command: Command, greeting: Vec<u8>) -> io::Result<Runner> {
         let (socket, theirs) = UnixStream::pair()?;
         let ((stdout, their_stdout), (stderr, their_stderr)) = (io::pipe()?, io::pipe()?);
         command
@@ -77,19 +75,18 @@ impl Launcher {
         let mut child = tokio::process::Command::from(command).spawn()?;
         let pid = child.id().ok_or_else(|| io::Error::other("it ended at once"))?;
         let exit = async move { child.wait().await.map_or_else(|error| error.to_string(), process::describe) };
-        self.adopt(pid, socket, [stdout, stderr], exit, greeting)
+        self.adopt(id, pid, socket, [stdout, stderr], exit, greeting)
     }
 
     fn adopt(
         &mut self,
+        id: RunnerId,
         pid: u32,
         socket: UnixStream,
         output: [PipeReader; 2],
         exit: impl Future<Output = String> + Send + 'static,
         greeting: Vec<u8>,
     ) -> io::Result<Runner> {
-        self.launched += 1;
-        let id = RunnerId(self.launched);
         self.sessions.insert(id, pid);
         self.tell_janitor();
         Runner::drive(id, pid, Ends { socket, output, exit }, greeting, self.reports.clone())

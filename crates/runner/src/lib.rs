@@ -1,23 +1,23 @@
 //! The seam between a pool and whatever runs its jobs.
 //!
-//! A runner is a process in a session of its own. It takes [`Order`]s and gives [`Event`]s over a socket, and knows
+//! A runner is a process in a session of its own. It takes orders and gives events over a socket, and knows
 //! nothing of queues or retries. Whatever a job does to that process, the pool and its heartbeat go on.
 //!
-//! - [`protocol`] is what the two say, and `frame` how it is put on the socket.
+//! - [`posse_protocol::runner`] is what the two say, and `frame` how it is put on the socket.
 //! - [`Launcher`] starts runners, and [`Runner`] is the pool's handle on one.
-//! - [`process`] starts, measures and kills sessions.
+//! - [`process`] starts, measures and kills sessions, and the [`janitor`] kills those of a pool that has died.
 //! - `ruby` embeds the files in `ruby/`, which host an application; [`fork`] gets a runner from a preloaded one.
 //! - [`native`] is the runner for Rust workers and commands.
 
+pub mod clock;
 mod driver;
 pub mod fork;
 mod frame;
+pub mod janitor;
 mod launcher;
 pub mod native;
 pub mod process;
-pub mod protocol;
 mod ruby;
 
-pub use driver::{Report, Runner, RunnerId};
+pub use driver::{Report, Runner};
 pub use launcher::Launcher;
-pub use protocol::{Event, Order};

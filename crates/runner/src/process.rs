@@ -41,19 +41,29 @@ pub struct Entry {
     pub session: u32,
 }
 
+/// What the kernel says of a process, from its state on.
+fn status_of(pid: u32) -> Option<String> {
+    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
+    // The name, in brackets, may hold anything.
+    Some(str::from_utf8(stat.rsplit(|byte| *byte == b')').next()?).ok()?.trim_start().to_owned())
+}
+
 /// Every process that can still run.
 fn living() -> impl Iterator<Item = Entry> {
     fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|directory| {
         let pid = directory.file_name().to_str()?.parse().ok()?;
-        let stat = fs::read(directory.path().join("stat")).ok()?;
-        // The name, in brackets, may hold anything.
-        let fields: Vec<_> =
-            str::from_utf8(stat.rsplit(|byte| *byte == b')').next()?).ok()?.split_whitespace().collect();
+        let status = status_of(pid)?;
+        let fields: Vec<_> = status.split_whitespace().collect();
         let number = |index: usize| fields.get(index)?.parse::<u32>().ok();
         // A process shows as a zombie once its first thread is, while the others may still be running.
         let is_dead = matches!(*fields.first()?, "Z" | "X") && number(17)? <= 1;
         (!is_dead).then_some(Entry { pid, parent: number(1)?, session: number(3)? })
     })
+}
+
+/// Whether a signal has stopped the process. One that a debugger has stopped does not count.
+pub fn is_stopped(pid: u32) -> bool {
+    status_of(pid).is_some_and(|status| status.starts_with('T'))
 }
 
 /// Kills every process that `is_chosen`, and waits until none is left.
@@ -98,38 +108,4 @@ pub fn describe(status: ExitStatus) -> String {
     let Some(number) = status.signal() else { return format!("exit status {}", status.code().unwrap_or_default()) };
     let name = NAMES.iter().find(|(signal, _)| signal.as_raw() == number);
     name.map_or_else(|| format!("signal {number}"), |(_, name)| format!("SIG{name}"))
-}
-
-/// The waits between restarts of a process that keeps dying.
-#[derive(Debug)]
-pub struct Backoff {
-    deaths: u32,
-    longest: Duration,
-}
-
-impl Backoff {
-    /// A process that worked for this long was healthy, and its death starts the count again.
-    const HEALTHY: Duration = Duration::from_secs(10);
-
-    pub fn new(longest: Duration) -> Self {
-        Self { deaths: 0, longest }
-    }
-
-    /// How long to wait, now that a process has died after being ready for `worked`.
-    pub fn next(&mut self, worked: Duration) -> Duration {
-        self.deaths = if worked >= Self::HEALTHY { 0 } else { (self.deaths + 1).min(16) };
-        (Duration::from_millis(50) * (1 << self.deaths)).min(self.longest).max(Duration::from_millis(50))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn backoff_doubles_to_its_limit_and_forgives() {
-        let mut backoff = Backoff::new(Duration::from_millis(500));
-        let waits = [0, 1, 0, 0, 0, 60, 0].map(|seconds| backoff.next(Duration::from_secs(seconds)).as_millis());
-        assert_eq!(waits, [100, 200, 400, 500, 500, 50, 100]);
-    }
 }

@@ -1,54 +1,60 @@
 -- A pool's heartbeat: renews its lease, writes what Sidekiq's API reads, and looks for pools that have stopped.
+-- Gives false if its lease was revoked.
 
-local identity, lease, day = arg(), tonumber(arg()), arg()
-local now = clock()
+local identity, lease, now = args.identity, args.lease, clock()
 begin_writing()
-if call('ZSCORE', 'posse:1:revoked', identity) then
+if call('ZSCORE', REVOKED, identity) then
   return false
 end
 
 -- Without a pulse nobody has been able to beat, so everybody gets a fresh lease.
-local pulse = call('PTTL', 'posse:1:pulse')
+local pulse = call('PTTL', PULSE)
 if pulse < 0 then
-  local fences = call('HGETALL', 'posse:1:fences')
+  local fences = call('HGETALL', FENCES)
   for index = 1, #fences, 2 do
-    call('ZADD', 'posse:1:leases', 'XX', now + string.match(fences[index + 1], '%d+$'), fences[index])
+    call('ZADD', LEASES, 'XX', now + string.match(fences[index + 1], '%d+$'), fences[index])
   end
 end
 if pulse < lease / 2 then
-  call('SET', 'posse:1:pulse', 1, 'PX', math.floor(lease / 2))
+  call('SET', PULSE, 1, 'PX', math.floor(lease / 2))
 end
-call('ZADD', 'posse:1:leases', now + lease, identity)
+call('ZADD', LEASES, now + lease, identity)
 
-for _, stat in ipairs({ 'stat:processed', 'stat:failed' }) do
-  local count = arg()
-  if count ~= '0' then
-    redis.pcall('INCRBY', stat, count)
-    redis.pcall('INCRBY', stat .. ':' .. day, count)
-    call('EXPIRE', stat .. ':' .. day, 157680000)
+local function count(stat, runs)
+  if runs > 0 then
+    try('INCRBY', stat, runs)
+    try('INCRBY', stat .. ':' .. args.day, runs)
+    try('EXPIRE', stat .. ':' .. args.day, 157680000)
   end
 end
+count('stat:processed', args.processed)
+count('stat:failed', args.failed)
 
--- Writes the next arguments, a count and that many values, to each of the hashes.
-local function write(keys)
-  local first, count = cursor + 2, tonumber(arg())
-  for _, key in ipairs(keys) do
-    for at = first, first + count - 1, 1000 do
-      call('HSET', key, unpack(ARGV, at, math.min(at + 999, first + count - 1)))
-    end
-    call('EXPIRE', key, 60)
-  end
-  cursor = cursor + count
+local function write(key, entries)
+  call_with('HSET', key, entries)
+  call('EXPIRE', key, 60)
 end
 
-call('SADD', 'processes', identity)
-write({ identity })
--- Sidekiq renamed this hash in 6.4.2, and each version reads only its own.
-call('DEL', identity .. ':work', identity .. ':workers')
-write({ identity .. ':work', identity .. ':workers' })
+-- The lease matters more than what people see, so a failure here is only reported.
+local signal = false
+local is_shown, refusal = pcall(function()
+  write(identity, args.process)
+  -- Sidekiq renamed this hash in 6.4.2, and each version reads only its own.
+  local work = {}
+  for index, entry in ipairs(args.work) do
+    work[2 * index - 1], work[2 * index] = entry.id, ARGV[entry.payload]
+  end
+  call('DEL', identity .. ':work', identity .. ':workers')
+  write(identity .. ':work', work)
+  write(identity .. ':workers', work)
+  signal = call('RPOP', identity .. '-signals')
+  call('SADD', 'processes', identity)
+end)
 
+local has_asides = call('EXISTS', 'posse:1:asides', 'posse:2:asides') > 0
 return {
-  call('RPOP', identity .. '-signals'),
-  call('ZRANGEBYSCORE', 'posse:1:leases', '-inf', now, 'LIMIT', 0, 20),
-  call('EXISTS', 'posse:1:asides') == 1 and 1 - call('EXISTS', 'posse:1:sifting') or 0,
+  'signal', signal,
+  'lapsed', call('ZRANGEBYSCORE', LEASES, '-inf', now, 'LIMIT', 0, 20),
+  'has_stray_jobs', has_asides and 1 - call('EXISTS', args.editor_key) or 0,
+  'refusal', not is_shown and tostring(refusal),
 }

@@ -1,8 +1,11 @@
--- Sets fields of the controls, or with an empty value removes them.
+-- Sets fields of the controls, and removes those that come with no value.
 
 begin_writing()
-while cursor < #ARGV do
-  local field, value = arg(), arg()
-  if value == '' then call('HDEL', CONTROLS, field) else call('HSET', CONTROLS, field, value) end
+for _, change in ipairs(args.changes) do
+  if change.value then
+    call('HSET', CONTROLS, change.field, change.value)
+  else
+    call('HDEL', CONTROLS, change.field)
+  end
 end
 revise_controls()

@@ -1,123 +1,80 @@
 -- One pool's round trip: settle what has finished, then take what there is room for.
 --
--- KEYS are the controls, then the queues and waitlists to take from, and last perhaps the summons. Redis tracks a key
--- that was read, so reading an emptied queue last asks for a message at its next push.
+-- KEYS are the controls and the lists to take from. Redis before 7.2 tracks only the keys that a script declares.
 
-local identity, fence, held = arg(), arg(), arg()
-if call('HGET', 'posse:1:fences', identity) ~= fence then
+if call('HGET', FENCES, args.identity) ~= args.fence then
   return false
 end
 begin_writing()
 
--- `unpack` has room for a few thousand values.
-local done = tonumber(arg())
-for first = 1, done, 1000 do
-  call('HDEL', held, unpack(ARGV, cursor + first, cursor + math.min(first + 999, done)))
-end
-cursor = cursor + done
-
-local moved = transfers()
-
-for _ = 1, tonumber(arg()) do
-  local key, jid, ttl, next_jid, queue, payload = arg(), arg(), arg(), arg(), arg(), arg()
-  if unlock(key, jid) and payload ~= '' and add('LPUSH', 'queue:' .. queue, queue, payload) then
-    lock(key, next_jid, ttl)
+-- A job that Redis has forgotten is likely to be back at the front of where it came from.
+local function remove_copy(back, payload)
+  if back.set then
+    return try('ZREM', back.set, payload)
   end
-end
-
-for _ = 1, tonumber(arg()) do
-  call('ZREM', 'posse:1:starts:' .. arg(), held .. arg())
-end
-
-local is_stale = (call('HGET', CONTROLS, 'version') or '') ~= arg()
-local id, budget, max_size = tonumber(arg()), tonumber(arg()), tonumber(arg())
-local due_count, summons = tonumber(arg()), arg() == 'true'
-local first_id, oversized = id, 0
-local EMPTY, MORE, LIMITED = 0, 1, 2
-
--- Holds up to `count` jobs from the front of a queue. Returns what is left there, and them.
-local function take(list, count)
-  local taken, suffix = {}, ':' .. list
-  while count > 0 and budget > 0 do
-    local wanted = math.min(count, 128)
-    local payloads = attempt('LRANGE', list, -wanted, -1) or {}
-    local fields, used = {}, 0
-    for index = #payloads, 1, -1 do
-      local payload = payloads[index]
-      if #payload > max_size and bury(payload) then
-        oversized = oversized + 1
-      else
-        fields[#fields + 1] = string.format('%d', id) .. suffix
-        fields[#fields + 1] = payload
-        taken[#taken + 1] = payload
-        id = id + 1
-      end
-      used, budget = used + 1, budget - #payload
-      if budget <= 0 then
-        break
-      end
+  for _, key in ipairs(back.lists) do
+    if try('LPOS', key, payload, 'RANK', -1, 'MAXLEN', 5000) then
+      return call('LREM', key, -1, payload)
     end
-    if used == 0 then
-      return EMPTY, taken
-    end
-    if #fields > 0 then
-      call('HSET', held, unpack(fields))
-    end
-    call('LTRIM', list, 0, -used - 1)
-    count = used < wanted and 0 or count - used
-  end
-  return call('EXISTS', list), taken
-end
-
--- The same for a waitlist. If its class is at a limit, the wait comes last.
-local function take_waiting(list, count, gate)
-  local taken, free, wait = {}, allowance(gate)
-  while #taken < math.min(count, gate.most, free) and budget > 0 do
-    local member = call('ZRANGE', list, 0, 0)[1]
-    if not member then break end
-    local field, payload = string.format('%d:%s', id, list), string.sub(member, TICKET + 1)
-    call('HSET', held, field, payload)
-    call('ZREMRANGEBYRANK', list, 0, 0)
-    admit(gate, held, field)
-    taken[#taken + 1], id, budget = payload, id + 1, budget - #payload
-  end
-  if call('EXISTS', list) == 1 then
-    -- A rate that has just been used up is asked again, to learn the wait.
-    local is_limited = math.min(free, gate.most) <= 0 or (#taken >= free and gate.rate == 0)
-    return is_limited and LIMITED or MORE, taken, wait
-  end
-  if gate.concurrency + gate.rate == 0 and call('HDEL', CONTROLS, list) == 1 then
-    revise_controls()
-    is_stale = true
-  end
-  return EMPTY, taken
-end
-
--- What one leaves of its share goes to the next.
-local takes, room, awaits_summons = {}, 0, KEYS[#KEYS] == SUMMONS
-for index = 2, is_stale and 0 or #KEYS - (awaits_summons and 1 or 0) do
-  local key = KEYS[index]
-  room = room + arg()
-  local is_queue = string.sub(key, 1, 6) == 'queue:'
-  takes[index - 1] = is_queue and { take(key, room) } or { take_waiting(key, room, read_gate()) }
-  room = room - #takes[index - 1][2]
-end
-
--- A pool with more than one job, or no more room, is busy.
-if summons or (id > first_id and (room == 0 or call('HLEN', held) > 1)) then
-  summon()
-end
-local is_summoned = awaits_summons and call('EXISTS', SUMMONS) or 0
-
--- Due jobs that must pass through the app's client middleware are held like any others.
-local claimed = {}
-for index, set in ipairs({ 'retry', 'schedule' }) do
-  claimed[index] = due_count > 0 and call('ZRANGEBYSCORE', set, '-inf', now, 'LIMIT', 0, due_count) or {}
-  for _, payload in ipairs(claimed[index]) do
-    call('HSET', held, string.format('%d:%s', id, set), payload)
-    call('ZREM', set, payload)
-    id = id + 1
   end
 end
 
-return { moved, takes, claimed, oversized, is_stale and 1 or 0, is_summoned, call('TIME') }
+-- The number is recorded first, so that the pool can tell what an error midway has left undone.
+if args.changes then
+  call('HSET', FENCES, args.identity, args.next_fence)
+end
+
+for _, back in ipairs(args.write_backs) do
+  local payload = ARGV[back.payload]
+  call('HSET', args.held, back.field, payload)
+  remove_copy(back, payload)
+  if back.limits then
+    count_against(back.limits, args.held, back.field)
+  end
+end
+
+call_with('HDEL', args.held, args.done)
+local moved = transfer_all(args.moves)
+
+-- These are free already, and would be swept away at the next take, if there were one.
+for _, slot in ipairs(args.slots) do
+  try('HDEL', slot.key, args.held .. slot.field)
+end
+
+for _, unlock in ipairs(args.unlocks) do
+  local successor = unlock.successor
+  if release_lock(unlock.lock) and successor and pcall(add, successor.to, ARGV[successor.payload]) then
+    take_lock(unlock.lock.key, successor.jid, unlock.lock.ttl)
+  end
+end
+
+for _, lock in ipairs(args.renewals) do
+  if call('HGET', lock.key, 'jid') == lock.jid and call('PTTL', lock.key) < lock.ttl then
+    call('PEXPIRE', lock.key, lock.ttl)
+  end
+end
+
+for _, refund in ipairs(args.refunds) do
+  call('ZREM', refund.starts, args.held .. refund.field)
+end
+
+local fetched = {}
+is_stale = (call('HGET', CONTROLS, 'version') or '') ~= args.controls
+for _, takes in ipairs(is_stale and {} or args.fetches) do
+  fetch(takes, fetched)
+end
+
+local has_taken = next_id > args.first_id
+if has_taken and not args.changes then
+  call('HSET', FENCES, args.identity, args.next_fence)
+end
+
+local time = call('TIME')
+return {
+  'is_recorded', (args.changes or has_taken) and 1 or 0,
+  'moved', moved,
+  'fetched', fetched,
+  'taken_at', time[1] * 1000000 + time[2],
+  'oversized', oversized,
+  'is_stale', is_stale and 1 or 0,
+}

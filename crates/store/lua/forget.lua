@@ -1,15 +1,15 @@
 -- Removes every trace of a pool that holds nothing.
 
-local identity, held = arg(), arg()
-if call('EXISTS', held) == 1 then
+local identity = args.identity
+if call('EXISTS', args.held) == 1 then
   return 0
 end
-call('ZREM', 'posse:1:leases', identity)
-summon()
-call('HDEL', 'posse:1:fences', identity)
-call('SREM', 'processes', identity)
+call('ZREM', LEASES, identity)
+call('HDEL', FENCES, identity)
+slots_in_use(args.host_slot)
+try('SREM', 'processes', identity)
 call('DEL', identity, identity .. ':work', identity .. ':workers', identity .. '-signals')
-if call('EXISTS', 'posse:1:leases') == 0 then
-  call('DEL', 'posse:1:pulse', SUMMONS)
+if call('EXISTS', LEASES) == 0 then
+  call('DEL', PULSE)
 end
 return 1

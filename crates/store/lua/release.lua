@@ -1,18 +1,16 @@
 -- Moves the last jobs of a waitlist to the front of their queue. Returns how many.
 
-local key, queue, slots = arg(), arg(), arg()
+local list, moved, budget = args.list, 0, args.budget
 begin_writing()
-local moved, budget = 0, 4194304
 while moved < 200 and budget > 0 do
-  local member = call('ZRANGE', key, -1, -1)[1]
-  if not member then
-    slots_in_use(slots)
-    if call('HDEL', CONTROLS, key) == 1 then revise_controls() end
+  if call('EXISTS', list.key) == 0 and absorb(list, -1, -1) == 0 then
+    slots_in_use(args.slots)
+    unregister(list)
     break
   end
-  call('RPUSH', 'queue:' .. queue, string.sub(member, TICKET + 1))
-  call('ZREM', key, member)
-  moved, budget = moved + 1, budget - #member
+  moved, budget = moved + 1, budget - #call('LMOVE', list.key, args.queue.key, 'LEFT', 'RIGHT')
 end
-if moved > 0 then call('SADD', 'queues', queue) end
+if moved > 0 then
+  call('SADD', 'queues', args.queue.name)
+end
 return moved

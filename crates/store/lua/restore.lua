@@ -1,19 +1,30 @@
--- Puts some of the jobs that a sieve set aside back at the front of their queue. Returns 1 while any remain.
+-- Puts some of the jobs that a command set aside back at the front of their list. Returns 1 while any may remain.
+-- It does nothing during another command's turn.
 
-begin_writing()
-local name = call('SRANDMEMBER', 'posse:1:asides')
-if not name then
-  call('DEL', 'posse:1:sifting')
-  return 0
-end
-local aside, queue = 'posse:1:aside:' .. name, 'queue:' .. name
-if call('EXISTS', aside) == 0 then
-  call('SREM', 'posse:1:asides', name)
-elseif call('RENAMENX', aside, queue) == 0 then
-  for _ = 1, 500 do
-    if not call('LMOVE', aside, queue, 'LEFT', 'RIGHT') then
-      break
+local function restore(registry, name, aside, key)
+  if call('EXISTS', aside) == 0 then
+    call('SREM', registry, name)
+  elseif call('RENAMENX', aside, key) == 0 then
+    for _ = 1, 500 do
+      if not call('LMOVE', aside, key, 'LEFT', 'RIGHT') then
+        break
+      end
     end
   end
+  return 1
 end
-return 1
+
+begin_writing()
+if (call('GET', args.editor.key) or args.editor.token) ~= args.editor.token then
+  return 0
+end
+local queue = call('SRANDMEMBER', 'posse:1:asides')
+if queue then
+  return restore('posse:1:asides', queue, 'posse:1:aside:' .. queue, 'queue:' .. queue)
+end
+local waitlist = call('SRANDMEMBER', 'posse:2:asides')
+if waitlist then
+  register(waitlist)
+  return restore('posse:2:asides', waitlist, 'posse:2:aside:' .. waitlist, waitlist)
+end
+return 0

@@ -1,18 +1,16 @@
--- Begins a pool's use of a new connection, and lists what the pool holds.
+-- Begins a pool's use of a new connection, and lists what the pool holds. Gives false if its lease was revoked.
 --
--- The new fence shuts out any exchange that is still on its way over an older connection, so the list is final.
+-- A fence is `<connection>/<last exchange>/<lease>`. The new one shuts out any exchange that is still on its way over
+-- an older connection, so the list is final.
 
-local identity, fence, held, lease = arg(), arg(), arg(), arg()
 begin_writing()
-if call('ZSCORE', 'posse:1:revoked', identity) then
+if call('ZSCORE', REVOKED, args.identity) then
   return false
 end
+local connection, exchange = string.match(call('HGET', FENCES, args.identity) or '0/0/0', '^(%d+)/(%d+)/')
 -- A resume can itself arrive late.
-local function connection(text)
-  return tonumber(string.match(text or '0', '^%d+'))
+if tonumber(connection) < args.connection then
+  call('HSET', FENCES, args.identity, string.format('%d/%s/%d', args.connection, exchange, args.lease))
 end
-if connection(call('HGET', 'posse:1:fences', identity) or nil) < connection(fence) then
-  call('HSET', 'posse:1:fences', identity, fence)
-end
-call('ZADD', 'posse:1:leases', clock() + lease, identity)
-return call('HKEYS', held)
+call('ZADD', LEASES, clock() + args.lease, args.identity)
+return { 'exchange', exchange, 'fields', call('HKEYS', args.held) }

@@ -1,10 +1,10 @@
--- The size of each queue in the arguments, and its next job if that is of a modest size.
+-- The size of each queue or waitlist, with the jobs that are aside, and its next job if that is of a modest size.
 
 local found = {}
-for index, name in ipairs(ARGV) do
-  local key = 'queue:' .. name
-  local size = attempt('LLEN', key) or 0
-  local first = size > 0 and call('LINDEX', key, -1) or ''
-  found[index] = { size, #first <= 4194304 and first or '' }
+for index, list in ipairs(args.lists) do
+  local size = try('LLEN', list.key) or 0
+  local first = size > 0 and list.registry and call('LINDEX', list.key, -1) or ''
+  size = size + (try('LLEN', list.aside) or 0) + (list.sorted and try('ZCARD', list.sorted) or 0)
+  found[index] = { 'size', size, 'first', #first <= args.budget and first or '' }
 end
 return found

@@ -1,101 +1,121 @@
--- Moving one job. Scripts do not roll back, so the job is added to its new place before it leaves the old one.
--- Payloads are never decoded here: cjson would change them.
+-- Moving jobs. Scripts do not roll back, so a job is added to its new place before it leaves the old one.
 
-local now, dead_max_jobs, dead_max_age = arg(), arg(), arg()
-local GONE, MOVED, BLOCKED = 0, 1, 2
+local TICKS = 'posse:1:ticks'
 
-local function bury(payload)
-  return attempt('ZADD', 'dead', now, payload)
-    and call('ZREMRANGEBYSCORE', 'dead', '-inf', now - dead_max_age)
-    and call('ZREMRANGEBYRANK', 'dead', 0, -dead_max_jobs)
+local function take_lock(key, jid, ttl)
+  call('HSET', key, 'jid', jid)
+  call('PEXPIRE', key, ttl)
 end
 
-local listed = {}
+-- Releases the lock if it is this job's. Says whether a twin was dropped while it was held.
+local function release_lock(lock)
+  local state = call('HMGET', lock.key, 'jid', 'dropped')
+  return state[1] == lock.jid and call('DEL', lock.key) and state[2]
+end
 
-local function add(kind, key, detail, payload)
-  if kind == 'dead' then
-    return bury(payload)
-  elseif kind == 'ZADD' or kind == 'HSET' then
-    return attempt(kind, key, detail, payload)
-  elseif kind == 'waitlist' then
-    if not listed[key] and call('HSETNX', CONTROLS, key, 1) == 1 then revise_controls() end
-    listed[key] = true
-    return attempt('ZADD', key, string.sub(detail, TICKET + 1), string.sub(detail, 1, TICKET) .. payload)
-  elseif kind == 'aside' then
-    listed[key] = listed[key] or (call('SADD', 'posse:1:asides', detail) and call('SET', 'posse:1:sifting', 1, 'EX', 10))
-    return attempt('LPUSH', key, payload)
+local function bury(payload)
+  call('ZADD', 'dead', args.dead.now, payload)
+  try('ZREMRANGEBYSCORE', 'dead', '-inf', args.dead.oldest)
+  try('ZREMRANGEBYRANK', 'dead', 0, args.dead.last_rank)
+end
+
+-- The lists that this run has registered, and the batches that it has added to waitlists.
+local registered, batches, batch_order = {}, {}, {}
+
+local function count_arrival(to)
+  local batch = batches[to.key]
+  if not batch then
+    batch = { key = to.key, taken_at = to.taken_at, count = 0 }
+    batches[to.key], batch_order[#batch_order + 1] = batch, batch
   end
-  if detail ~= '' and not listed[detail] then
-    listed[detail] = attempt('SADD', 'queues', detail)
+  batch.count = batch.count + 1
+end
+
+local function add(to, payload)
+  if to.kind == 'dead' then
+    bury(payload)
+  elseif to.kind == 'set' then
+    call('ZADD', to.key, to.score, payload)
+  elseif to.kind == 'list' then
+    if not registered[to.key] then
+      if to.registry then
+        try('SADD', to.registry, to.name)
+      else
+        register(to.key)
+      end
+      registered[to.key] = true
+    end
+    call(to.is_first and 'RPUSH' or 'LPUSH', to.key, payload)
+    if to.taken_at then
+      count_arrival(to)
+    end
   end
-  return attempt(kind, key, payload)
 end
 
 -- The payload at an origin, if it is still there.
-local function find(kind, key, value)
-  if kind == 'held' then
-    return call('HGET', key, value)
-  elseif kind == 'member' then
-    return call('ZSCORE', key, value) and value
-  elseif kind == 'front' then
-    return call('LINDEX', key, -1) == value and value
-  elseif kind == 'waiting' then
-    return call('ZSCORE', key, value) and string.sub(value, TICKET + 1)
-  elseif kind == 'tick' then
-    return tonumber(call('HGET', 'posse:1:ticks', key) or 0) < tonumber(value) and value
+local function find(from)
+  local payload = from.payload and ARGV[from.payload]
+  if from.kind == 'held' then
+    return call('HGET', from.key or args.held, from.field)
+  elseif from.kind == 'member' then
+    return call('ZSCORE', from.key, payload) and payload
+  elseif from.kind == 'front' then
+    return call('LINDEX', from.key, -1) == payload and payload
+  elseif from.kind == 'tick' then
+    return tonumber(call('HGET', TICKS, from.name) or 0) < tonumber(from.tick) and ''
   end
-  return value
+  return ''
 end
 
-local function remove(kind, key, value)
-  if kind == 'held' then
-    call('HDEL', key, value)
-  elseif kind == 'member' or kind == 'waiting' then
-    call('ZREM', key, value)
-  elseif kind == 'tick' then
-    call('HSET', 'posse:1:ticks', key, value)
-  elseif kind == 'front' then
-    call('RPOP', key)
+local function remove(from)
+  if from.kind == 'held' then
+    call('HDEL', from.key or args.held, from.field)
+  elseif from.kind == 'member' then
+    call('ZREM', from.key, ARGV[from.payload])
+  elseif from.kind == 'front' then
+    call('RPOP', from.key)
+  elseif from.kind == 'tick' then
+    call('HSET', TICKS, from.name, from.tick)
   end
 end
 
--- Reads one transfer from the arguments and makes it. An empty payload means "unchanged".
--- A job that is dropped for its twin gives the twin's jid.
-local function transfer()
-  local from, from_key, value = arg(), arg(), arg()
-  local to, to_key, detail, payload = arg(), arg(), arg(), arg()
-  local locking, lock_key, jid, ttl = arg()
-  if locking ~= '' then lock_key, jid, ttl = arg(), arg(), arg() end
-  local found = find(from, from_key, value)
+local GONE, MOVED = 0, 1
+
+local function transfer(move)
+  local from, to, lock = move.from, move.to, move.take_lock
+  local found = find(from)
   if not found then
     return GONE
   end
-  payload = payload == '' and found or payload
-  local owner = locking == 'take' and call('HGET', lock_key, 'jid')
-  if owner and owner ~= jid then
-    call('HSET', lock_key, 'dropped', 1)
-    remove(from, from_key, value)
-    return owner
+  local owner = lock and call('HGET', lock.key, 'jid')
+  if owner and owner ~= lock.jid then
+    call('HSET', lock.key, 'dropped', 1)
+    remove(from)
+    return { 'twin', owner }
   end
-  if to ~= 'nowhere' and not add(to, to_key, detail, payload) then
-    return BLOCKED
+  local payload = move.payload and ARGV[move.payload] or found
+  local is_added, cause = pcall(add, to, payload)
+  if not is_added then
+    return { 'blocked', tostring(cause) }
   end
-  if locking == 'take' then
-    lock(lock_key, jid, ttl)
-  elseif locking == 'release' then
-    unlock(lock_key, jid)
+  if not (from.kind == 'member' and from.key == to.key and payload == found) then
+    remove(from)
   end
-  local is_in_place = to == 'HSET' or (from_key == to_key and from == 'member' and payload == found)
-  if not is_in_place then
-    remove(from, from_key, value)
+  if lock then
+    take_lock(lock.key, lock.jid, lock.ttl)
+  elseif move.release_lock then
+    release_lock(move.release_lock)
   end
   return MOVED
 end
 
-local function transfers()
+local function transfer_all(moves)
   local results = {}
-  for index = 1, tonumber(arg()) do
-    results[index] = transfer()
+  for index, move in ipairs(moves) do
+    results[index] = transfer(move)
+  end
+  for _, batch in ipairs(batch_order) do
+    keep_order(batch.key, batch.taken_at, batch.count)
   end
   return results
 end

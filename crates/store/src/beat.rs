@@ -2,87 +2,73 @@
 
 use std::time::Duration;
 
-use posse_catalog::QueueName;
-use posse_job::{Job, Timestamp};
-use serde_json::json;
+use posse_job::Job;
+use posse_protocol::Identity;
+use posse_protocol::beat::{Beat, Pulse, Waiting, Work};
+use serde_json::{Value, json};
 
-use crate::script::{Script, args, script};
-use crate::{Error, Identity, JobId, Store};
+use crate::script::{Script, script};
+use crate::{Error, keys, link::Link, store::Store};
 
-static BEAT: Script = script!("common", "beat");
-/// Longer arguments are left out of the busy list, which is written again at every beat.
+static BEAT: Script = script!("beat");
+/// Longer arguments are left out of the lists of running and waiting jobs, which are written again at every beat.
 const MAX_BUSY_ARGS: usize = 100_000;
+const MAX_WAITING_ARGS: usize = 1000;
 
-/// What a pool says about itself.
-#[derive(Clone, Debug, Default)]
-pub struct Beat {
+/// What a pool's process says about itself, beside what its engine says.
+#[derive(Clone, Debug)]
+pub struct Profile {
+    pub identity: Identity,
+    pub lease: Duration,
     /// The JSON that Sidekiq calls `info`.
     pub info: String,
     pub concurrency: usize,
-    pub is_quiet: bool,
     pub rss_kib: u64,
     pub round_trip: Duration,
-    pub work: Vec<Work>,
-    /// Runs that ended since the last beat. `processed` includes `failed`.
-    pub processed: u64,
-    pub failed: u64,
 }
 
-/// A running job.
-#[derive(Clone, Debug)]
-pub struct Work {
-    pub id: JobId,
-    pub queue: QueueName,
-    pub started_at: Timestamp,
-    pub job: Job,
-}
-
-/// What Redis says back.
-#[derive(Debug)]
-pub struct Pulse {
-    /// A signal's name, sent from the Web UI.
-    pub signal: Option<String>,
-    /// Pools whose leases have run out.
-    pub lapsed: Vec<Identity>,
-    /// Whether a sieve has died and left jobs aside.
-    pub has_stray_jobs: bool,
-}
-
-impl Store {
-    pub async fn beat(&mut self, identity: &Identity, lease: Duration, beat: &Beat) -> Result<Pulse, Error> {
-        let now = Timestamp::now();
-        let mut args = args![identity, lease.as_millis(), now.date(), beat.processed, beat.failed];
-        let fields = [
-            ("info", beat.info.clone()),
-            ("busy", beat.work.len().to_string()),
-            ("beat", now.to_string()),
-            ("quiet", beat.is_quiet.to_string()),
-            ("rss", beat.rss_kib.to_string()),
-            ("rtt_us", beat.round_trip.as_micros().to_string()),
-            ("concurrency", beat.concurrency.to_string()),
+impl<L: Link> Store<L> {
+    pub async fn beat(&mut self, profile: &Profile, beat: &Beat) -> Result<Pulse, Error> {
+        let (now, mut call) = (self.link.now(), BEAT.call());
+        let waiting = |Waiting { queue, job, awaits }: &Waiting| json!({ "queue": queue, "payload": shortened(job, MAX_WAITING_ARGS).as_str(), "awaits": awaits });
+        let process = [
+            ["info".into(), profile.info.clone()],
+            ["busy".into(), beat.work.len().to_string()],
+            ["beat".into(), now.to_string()],
+            ["quiet".into(), beat.is_quiet.to_string()],
+            ["rss".into(), profile.rss_kib.to_string()],
+            ["rtt_us".into(), profile.round_trip.as_micros().to_string()],
+            ["concurrency".into(), profile.concurrency.to_string()],
+            ["posse_waiting".into(), Value::from_iter(beat.waiting.iter().map(waiting)).to_string()],
         ];
-        args.text(fields.len() * 2);
-        for (name, value) in fields {
-            args.word(name).text(value);
-        }
-        args.text(beat.work.len() * 2);
+        let mut work = Vec::new();
         for Work { id, queue, started_at, job } in &beat.work {
-            let short =
-                (job.args().len() > MAX_BUSY_ARGS).then(|| job.edit().set("args", vec!["[TOO LARGE]"]).finish());
-            let payload = short.as_ref().unwrap_or(job).as_str();
-            args.text(id.0)
-                .text(json!({ "queue": queue, "payload": payload, "run_at": started_at.as_micros() / 1_000_000 }));
+            let (job, run_at) = (shortened(job, MAX_BUSY_ARGS), started_at.as_micros() / 1_000_000);
+            let entry = json!({ "queue": queue, "payload": job.as_str(), "run_at": run_at });
+            work.push(json!({ "id": id.0.to_string(), "payload": call.payload(entry.to_string().into()) }));
         }
-        let reply = self.eval(&BEAT, args![], args).await?;
+        let call = call
+            .with("identity", &profile.identity)
+            .with("lease", profile.lease.as_millis() as u64)
+            .with("day", now.date().to_string())
+            .with("processed", beat.processed)
+            .with("failed", beat.failed)
+            .with("process", process.as_flattened())
+            .with("work", work)
+            .with("editor_key", keys::EDITOR);
+        let mut reply = self.eval(call).await?;
         if reply.is_nil() {
             return Err(Error::Revoked);
         }
-        let [signal, lapsed, strays] = reply.split();
-        let lapsed = lapsed.items().map(|identity| identity.text().as_str().into()).collect();
         Ok(Pulse {
-            signal: Some(signal.text()).filter(|name| !name.is_empty()),
-            lapsed,
-            has_stray_jobs: strays.count() > 0,
+            signal: reply.field("signal").text_if_any(),
+            lapsed: reply.field("lapsed").items().map(|identity| identity.text().as_str().into()).collect(),
+            has_stray_jobs: reply.field("has_stray_jobs").flag(),
+            refusal: reply.field("refusal").text_if_any(),
         })
     }
+}
+
+fn shortened(job: &Job, max_args: usize) -> Job {
+    if job.args().len() > max_args { job.edit().set("args", vec!["[TOO LARGE]"]).finish() } else { job.clone() }
 }

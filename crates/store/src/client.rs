@@ -4,11 +4,12 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use posse_config::Settings;
 use posse_job::limiter::Oversize;
-
 use posse_job::{Job, NewJob, Timestamp, due};
+use posse_protocol::{Moved, Put};
 use tokio::sync::Mutex;
 
-use crate::{Moved, Origin, Put, Store, Transfer};
+use crate::store::Store;
+use crate::transfer::{Origin, Transfer};
 
 /// Jobs are pushed in atomic batches of at most this many.
 const BATCH: usize = 200;
@@ -90,7 +91,7 @@ impl Prepared {
         let (due::Push::Now(_, job) | due::Push::At(_, job)) = &push;
         let receipt =
             Enqueued { jid: job.jid().into_owned(), queue: job.queue().to_string(), oversize, duplicate_of: None };
-        Ok(Self { shard, job: job.clone(), put: push.into(), receipt })
+        Ok(Self { shard, job: job.clone(), put: Put::push(push, Timestamp::now()), receipt })
     }
 
     pub fn job(&self) -> &Job {
@@ -135,11 +136,13 @@ impl Client {
                 .map_err(|error| EnqueueError::Redis(format!("{}: {error}", store.redis())))?;
             for (Prepared { receipt, .. }, moved) in batch.iter_mut().zip(results) {
                 match moved {
-                    Moved::Blocked => {
-                        return Err(EnqueueError::Route(format!(
-                            "the key of the queue {} is not a list",
-                            receipt.queue
-                        )));
+                    Moved::Blocked(cause) => {
+                        return Err(match crate::error::from_refusal(&cause) {
+                            crate::Error::Refused(_) if cause.contains("WRONGTYPE") => {
+                                EnqueueError::Route(format!("the key of the queue {} is not a list", receipt.queue))
+                            }
+                            error => EnqueueError::Redis(format!("{}: {error}", store.redis())),
+                        });
                     }
                     Moved::Duplicate(twin) => receipt.duplicate_of = Some(twin),
                     Moved::Done | Moved::Gone => {}

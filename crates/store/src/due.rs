@@ -1,29 +1,69 @@
-//! Finding the jobs in `schedule` and `retry` whose time has come.
+//! Moving jobs from `schedule` and `retry` to their queues when their time comes.
 
 use bytes::Bytes;
-use posse_job::Timestamp;
+use posse_job::{Job, due};
+use posse_protocol::{Moved, Place, Put, Set};
 
-use crate::script::{Script, args, script};
-use crate::{Error, Set, Store, reply::Reply};
+use crate::script::{Script, script};
+use crate::transfer::{Origin, Transfer};
+use crate::{Error, link::Link, recovery::READ_BYTES, reply::Reply, store::Store};
 
-pub(crate) static READ: Script = script!("common", "read");
-/// The most that one reply of [`READ`] carries, give or take a job.
-pub(crate) const READ_BYTES: usize = 4 << 20;
+static READ: Script = script!("read_due");
+const SETS: [Set; 2] = [Set::Retry, Set::Schedule];
+const BATCH: usize = 100;
 
-#[derive(Debug)]
-pub struct Due {
-    pub set: Set,
-    pub payload: Bytes,
+/// Jobs that are due. A set that Redis refuses to read holds up no other.
+#[derive(Default)]
+struct Due {
+    jobs: Vec<(Set, Bytes)>,
+    refusal: Option<String>,
 }
 
-impl Store {
-    /// Up to `count` jobs from each set that are due at `now`, earliest first. They stay where they are.
-    pub async fn due(&mut self, now: Timestamp, count: usize) -> Result<Vec<Due>, Error> {
-        let found = self.eval(&READ, args![], args![READ_BYTES, "due", now, count]).await?;
-        let due = |[set, payload]: [Reply; 2]| Due {
-            set: if set.text() == Set::Retry.key() { Set::Retry } else { Set::Schedule },
-            payload: payload.bytes().unwrap_or_default(),
-        };
-        Ok(found.items().map(Reply::split).map(due).collect())
+impl<L: Link> Store<L> {
+    pub async fn has_due_jobs(&mut self) -> Result<bool, Error> {
+        match self.due(1).await? {
+            Due { jobs, refusal: Some(cause) } if jobs.is_empty() => Err(Error::Refused(cause)),
+            Due { jobs, .. } => Ok(!jobs.is_empty()),
+        }
+    }
+
+    /// Moves all that are due.
+    pub async fn enqueue_due_jobs(&mut self) -> Result<(), Error> {
+        loop {
+            let (Due { jobs, refusal }, now) = (self.due(BATCH).await?, self.link.now());
+            let onward = |(set, payload): (Set, Bytes)| Transfer {
+                to: Job::parse(&payload).map_or(Place::Dead.unchanged(), |job| Put::push(due::prepare(&job, now), now)),
+                from: Origin::Member(set, payload),
+            };
+            let transfers: Vec<_> = jobs.into_iter().map(onward).collect();
+            let results = self.transfer_or_bury(&transfers).await?;
+            for (transfer, moved) in transfers.iter().zip(&results) {
+                match (&transfer.to.place, moved) {
+                    (Place::Dead, Moved::Done) => {
+                        tracing::error!("a due payload went to dead unchanged, because it cannot be read");
+                    }
+                    (_, Moved::Blocked(cause)) => {
+                        tracing::error!("a due job went to dead, because Redis said: {cause}")
+                    }
+                    _ => {}
+                }
+            }
+            // If another pool got to all of them first, it will see to the rest as well.
+            if results.iter().all(|moved| *moved == Moved::Gone) {
+                return refusal.map_or(Ok(()), |cause| Err(Error::Refused(cause)));
+            }
+        }
+    }
+
+    /// Up to `count` from each set, earliest first. They stay where they are.
+    async fn due(&mut self, count: usize) -> Result<Due, Error> {
+        let call = READ.call().with("sets", SETS.map(Set::key)).with("now", self.link.now().as_secs_f64());
+        let found = self.eval(call.with("count", count).with("budget", READ_BYTES)).await?;
+        let mut due = Due::default();
+        for (set, mut found) in SETS.into_iter().zip(found.items()) {
+            due.jobs.extend(found.field("jobs").items().filter_map(Reply::bytes).map(|payload| (set, payload)));
+            due.refusal = due.refusal.or(found.field("refusal").text_if_any());
+        }
+        Ok(due)
     }
 }

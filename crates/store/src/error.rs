@@ -1,39 +1,85 @@
-//! What can go wrong between us and Redis.
+//! Telling an outage, which passes, from a refusal, which does not.
 
 use fred::error::ErrorKind;
 
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
-    /// Trying again may help. The command may or may not have run.
-    #[error("{0}")]
-    Unavailable(String),
-    /// The server or the settings must change first.
-    #[error("{0}")]
-    Refused(String),
-    /// This pool's lease lapsed, and its jobs were recovered by another.
-    #[error("the lease has lapsed")]
-    Revoked,
+use crate::Error;
+
+/// What `common.lua` puts between a cause and its command.
+const COMMAND: &str = "; the command was ";
+
+/// What a server says while it is starting, busy, full, or no longer the primary.
+const PASSING: [&str; 11] = [
+    "LOADING",
+    "BUSY",
+    "READONLY",
+    "MASTERDOWN",
+    "NOREPLICAS",
+    "TRYAGAIN",
+    "UNBLOCKED",
+    "MISCONF",
+    "OOM ",
+    "NOSCRIPT",
+    "max number of clients",
+];
+
+pub(crate) fn naming(refusal: &str, command: &str, key: &[u8]) -> String {
+    format!("{refusal}{COMMAND}{command} {:.200}", String::from_utf8_lossy(key))
 }
 
-impl From<fred::error::Error> for Error {
-    fn from(error: fred::error::Error) -> Self {
-        let details = error.details();
-        let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| details.starts_with(prefix));
-        if starts(&["WRONGPASS", "NOAUTH", "ERR AUTH"]) || *error.kind() == ErrorKind::Auth {
-            Self::Refused("Redis refused the login; check the user name and password".into())
-        } else if starts(&["NOPERM"]) {
-            Self::Refused(format!("{details}; allow it in the Redis user's ACL"))
-        } else if details.contains("in cluster mode") || starts(&["MOVED", "CROSSSLOT", "CLUSTERDOWN"]) {
-            Self::Refused(posse_config::Redis::NO_CLUSTER.into())
-        } else if starts(&["ERR unknown command", "NOPROTO"]) && details.to_uppercase().contains("HELLO") {
-            // The server's own text would quote the password back.
-            Self::Refused("this Redis is too old; Posse needs 6.2 or later".into())
-        } else if starts(&["ERR DB index"]) {
-            Self::Refused(details.into())
-        } else {
-            // fred gives I/O errors in their debugging form, of which only the message is for people.
-            let message = details.split_once("message: \"").and_then(|(_, rest)| rest.split('"').next());
-            Self::Unavailable(message.unwrap_or(details).to_owned())
+/// An error that the server gave in answer to a command.
+pub(crate) fn from_refusal(refusal: &str) -> Error {
+    // A key's name may hold any word.
+    let cause = refusal.split(COMMAND).next().unwrap_or_default();
+    if PASSING.iter().any(|words| cause.contains(words)) {
+        return Error::Unavailable(refusal.into());
+    }
+    Error::Refused(explain(refusal).unwrap_or_else(|| refusal.into()))
+}
+
+/// An error of the connection, or of the commands that begin one.
+pub(crate) fn from_client(error: fred::error::Error) -> Error {
+    let details = error.details();
+    let is_login = *error.kind() == ErrorKind::Auth && !PASSING.iter().any(|words| details.contains(words));
+    if let Some(explanation) = explain(if is_login { "WRONGPASS" } else { details }) {
+        return Error::Refused(explanation);
+    }
+    // fred gives I/O errors in their debugging form, of which only the message is for people.
+    let message = details.split_once("message: \"").and_then(|(_, rest)| rest.split('"').next());
+    Error::Unavailable(message.unwrap_or(details).to_owned())
+}
+
+/// What to say of a refusal that has a known remedy.
+fn explain(refusal: &str) -> Option<String> {
+    let cause = refusal.split(COMMAND).next().unwrap_or_default();
+    let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| cause.starts_with(prefix));
+    if starts(&["WRONGPASS", "NOAUTH", "ERR AUTH"]) {
+        Some("Redis refused the login; check the user name and password".into())
+    } else if starts(&["NOPERM"]) || cause.contains("user executing the script") || cause.contains("ACL failure") {
+        Some(format!("{refusal}; allow it in the Redis user's ACL"))
+    } else if cause.contains("in cluster mode") || starts(&["MOVED", "CROSSSLOT", "CLUSTERDOWN"]) {
+        Some(posse_config::Redis::NO_CLUSTER.into())
+    } else if starts(&["ERR unknown command", "NOPROTO"]) && cause.to_uppercase().contains("HELLO") {
+        // The server's own text would quote the password back.
+        Some("this Redis is too old; Posse needs 6.2 or later".into())
+    } else {
+        starts(&["ERR DB index"]).then(|| refusal.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_can_pass_is_an_outage() {
+        for (refusal, is_outage) in [
+            ("LOADING Redis is loading the dataset in memory", true),
+            ("@user_script: 9: -READONLY You can't write against a read only replica.; the command was HDEL x", true),
+            ("WRONGTYPE Operation against a key holding the wrong kind; the command was LLEN queue:BUSY", false),
+            ("ERR value is not an integer or out of range", false),
+            ("NOPERM this user has no permissions to run the 'evalsha' command", false),
+        ] {
+            assert_eq!(matches!(from_refusal(refusal), Error::Unavailable(_)), is_outage, "{refusal}");
         }
     }
 }

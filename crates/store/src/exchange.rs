@@ -1,146 +1,166 @@
-//! What a pool asks of Redis in one step, and what comes of it. A [`Holder`](crate::Holder) carries it out.
+//! An exchange as `exchange.lua` reads it, and its reply.
 
 use std::time::Duration;
 
-use posse_catalog::QueueName;
+use bytes::Bytes;
 use posse_config::Limits;
-use posse_job::{Job, Timestamp, Unreadable, unique::Lock};
-use serde::{Deserialize, Serialize};
+use posse_job::{Job, suspect::Isolation};
+use posse_protocol::exchange::{Exchange, Exchanged, Fetched, Hold, Left, Take, Taken, Unlock, WriteBack};
+use posse_protocol::{Identity, JobId, Place, Set, Source};
+use serde::Serialize;
+use serde_json::{Value, json};
 
-use crate::{Moved, Place, Put, Set, Ticket, Waitlist, keys};
+use crate::script::{Call, Script, script};
+use crate::transfer::{From, LockKey, Move, To, read_moved};
+use crate::{keys, reply::Reply};
 
-/// A held job's number, unique within its pool. Later jobs have greater numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct JobId(pub u64);
+pub(crate) static EXCHANGE: Script = script!("exchange", "waitlists", "limits", "transfer", "take");
 
-/// Where a held job was taken from.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Source {
-    Queue(QueueName),
-    Waitlist(Waitlist),
-    Due(Set),
+#[derive(Serialize)]
+struct TakeKeys {
+    kind: &'static str,
+    key: String,
+    suffix: String,
+    share: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sorted: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    most: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    limits: Option<Value>,
 }
 
-impl Source {
-    /// Where the job goes if it is handed back.
-    pub fn home(&self, id: JobId) -> Place {
-        match self {
-            Self::Queue(queue) => Place::Front(queue.clone()),
-            Self::Waitlist(list) => Place::Waitlist(list.clone(), Ticket { taken_at: 0, id }),
-            Self::Due(set) => Place::At(*set, Timestamp::now().as_secs_f64()),
+pub(crate) fn encode(mut call: Call, identity: &Identity, exchange: &Exchange) -> Call {
+    let Exchange { write_backs, done, puts, unlocks, renewals, refunds, .. } = exchange;
+    let changes = !(write_backs.is_empty() && done.is_empty() && puts.is_empty() && unlocks.is_empty());
+    let write_backs: Vec<_> = write_backs.iter().map(|back| write_back(&mut call, identity, back)).collect();
+    let held = |hold| From::Held { key: None, field: keys::field(hold) };
+    let moves: Vec<_> = puts.iter().map(|(hold, put)| Move::new(&mut call, held(hold), put)).collect();
+    let unlocks: Vec<_> = unlocks.iter().map(|one| unlock(&mut call, one)).collect();
+    let refund = |hold: &Hold| {
+        Some(json!({ "starts": keys::starts(&hold.source.waitlist()?.class), "field": keys::field(hold) }))
+    };
+    let slot =
+        |hold: &Hold| Some(json!({ "key": keys::slots(&hold.source.waitlist()?.class), "field": keys::field(hold) }));
+    let slots: Vec<_> = done.iter().chain(puts.iter().map(|(hold, _)| hold)).filter_map(slot).collect();
+
+    call.key(keys::CONTROLS);
+    let due = due_takes(exchange);
+    let fetches = exchange.fetches.iter().map(Vec::as_slice).chain(due.chunks(1));
+    let fetches: Vec<Vec<_>> =
+        fetches.map(|takes| takes.iter().map(|one| take(&mut call, identity, one)).collect()).collect();
+
+    call.with("changes", changes)
+        .with("write_backs", write_backs)
+        .with("done", Vec::from_iter(done.iter().map(keys::field)))
+        .with("moves", moves)
+        .with("slots", slots)
+        .with("unlocks", unlocks)
+        .with("renewals", Vec::from_iter(renewals.iter().map(LockKey::of)))
+        .with("refunds", Vec::from_iter(refunds.iter().filter_map(refund)))
+        .with("controls", &exchange.controls)
+        .with("fetches", fetches)
+        .with("first_id", exchange.first_id)
+        .with("budget", exchange.budget)
+}
+
+fn due_takes(exchange: &Exchange) -> Vec<Take> {
+    let take = |set| Take { source: Source::Due(set), share: exchange.due, limits: Limits::default(), most: None };
+    [Set::Retry, Set::Schedule].into_iter().filter(|_| exchange.due > 0).map(take).collect()
+}
+
+fn take(call: &mut Call, identity: &Identity, Take { source, share, limits, most }: &Take) -> TakeKeys {
+    let (key, suffix, sorted) = (keys::of(source), keys::field_suffix(source), keys::sorted_waitlist(source));
+    let kind = match source {
+        Source::Queue(_) => "queue",
+        Source::Waitlist(_) => "waitlist",
+        Source::Due(_) => "set",
+    };
+    if source.queue().is_some() {
+        call.key(key.clone());
+    }
+    TakeKeys { kind, key, suffix, share: *share, sorted, most: *most, limits: limit_keys(identity, source, *limits) }
+}
+
+/// What `limits.lua` reads.
+fn limit_keys(identity: &Identity, source: &Source, limits: Limits) -> Option<Value> {
+    let list = source.waitlist()?;
+    let mut found = json!({ "slots": keys::slots(&list.class) });
+    if let Some(concurrency) = limits.concurrency {
+        found["concurrency"] = concurrency.into();
+    }
+    if let Some(rate) = limits.rate {
+        found["starts"] = keys::starts(&list.class).into();
+        found["rate"] = rate.count.into();
+        found["period"] = (rate.period.as_millis() as u64).into();
+    }
+    if list.isolation == Isolation::Host {
+        found["host_slot"] = keys::host_slot(identity).into();
+    }
+    Some(found)
+}
+
+fn write_back(call: &mut Call, identity: &Identity, WriteBack { hold, payload, limits, has_jid }: &WriteBack) -> Value {
+    let mut back = json!({ "field": keys::field(hold), "payload": call.payload(payload.clone()), "lists": [] });
+    match &hold.source {
+        Source::Due(set) => back["set"] = set.key().into(),
+        _ if !has_jid => {}
+        Source::Queue(queue) => back["lists"] = json!([keys::queue(queue)]),
+        Source::Waitlist(list) => back["lists"] = json!([keys::of(&hold.source), keys::queue(&list.queue)]),
+    }
+    if let Some(limits) = limit_keys(identity, &hold.source, *limits) {
+        back["limits"] = limits;
+    }
+    back
+}
+
+fn unlock(call: &mut Call, Unlock { lock, successor }: &Unlock) -> Value {
+    let mut unlock = json!({ "lock": LockKey::of(lock) });
+    if let Some((queue, job)) = successor {
+        let to = To::of(&Place::Back(queue.clone()));
+        unlock["successor"] = json!({ "jid": job.jid(), "to": to, "payload": call.payload(job.to_bytes()) });
+    }
+    unlock
+}
+
+pub(crate) fn decode(exchange: &Exchange, mut reply: Reply) -> Exchanged {
+    let due = due_takes(exchange);
+    let takes =
+        exchange.fetches.iter().enumerate().flat_map(|(capsule, takes)| takes.iter().map(move |take| (capsule, take)));
+    let mut ids = (exchange.first_id..).map(JobId);
+    let read_take = |((capsule, take), mut result): ((usize, &Take), Reply)| {
+        let payloads = result.field("jobs").items().map(|payload| payload.bytes().unwrap_or_default());
+        let holds =
+            payloads.zip(&mut ids).map(|(payload, id)| taken(Hold { id, source: take.source.clone() }, payload));
+        Fetched { capsule, source: take.source.clone(), taken: holds.collect(), left: read_left(result) }
+    };
+    let results = reply.field("moved").items().zip(&exchange.puts);
+    Exchanged {
+        is_recorded: reply.field("is_recorded").flag(),
+        moved: results.map(|(result, (_, put))| read_moved(result, put.job.as_ref())).collect(),
+        fetched: takes
+            .chain(due.iter().map(|take| (0, take)))
+            .zip(reply.field("fetched").items())
+            .map(read_take)
+            .collect(),
+        taken_at: reply.field("taken_at").count() as u64,
+        oversized: reply.field("oversized").count(),
+        are_controls_stale: reply.field("is_stale").flag(),
+    }
+}
+
+pub(crate) fn taken(hold: Hold, payload: Bytes) -> Taken {
+    Taken { hold, payload: Job::parse(&payload).map_err(|cause| (cause, payload)) }
+}
+
+fn read_left(mut result: Reply) -> Left {
+    match result.field("left").text().as_str() {
+        "more" => Left::More,
+        "limited" => {
+            let wait = Duration::from_millis(result.field("wait").count() as u64);
+            Left::Limited(Some(wait).filter(|wait| !wait.is_zero()))
         }
+        "refused" => Left::Refused(result.field("cause").text()),
+        _ => Left::Nothing,
     }
-
-    pub(crate) fn key(&self) -> String {
-        match self {
-            Self::Queue(queue) => keys::queue(queue),
-            Self::Waitlist(list) => list.key(),
-            Self::Due(set) => set.key().into(),
-        }
-    }
-
-    pub(crate) fn from_key(key: &str) -> Option<Self> {
-        let set = || Set::ALL.into_iter().find(|set| set.key() == key).map(Self::Due);
-        keys::queue_name(key).map(Self::Queue).or_else(|| Waitlist::from_key(key).map(Self::Waitlist)).or_else(set)
-    }
-
-    /// A job's field in the hash of held jobs.
-    pub(crate) fn field(&self, id: JobId) -> String {
-        let mut number = itoa::Buffer::new();
-        match self {
-            Self::Queue(queue) => [number.format(id.0), ":queue:", queue].concat(),
-            other => [number.format(id.0), ":", &other.key()].concat(),
-        }
-    }
-
-    pub(crate) fn read_field(field: &str) -> Option<(JobId, Self)> {
-        let (id, key) = field.split_once(':')?;
-        Some((JobId(id.parse().ok()?), Self::from_key(key)?))
-    }
-}
-
-pub type Payload = Result<Job, Unreadable>;
-
-/// A job that the pool now holds.
-#[derive(Debug)]
-pub struct Taken {
-    pub id: JobId,
-    pub source: Source,
-    pub payload: Payload,
-}
-
-/// A queue or waitlist to take from. What it leaves of its share passes to the next.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Take {
-    pub source: Source,
-    pub share: usize,
-    /// For a waitlist whose class is limited: the limits, and the most to take within them.
-    pub limits: Option<(Limits, usize)>,
-}
-
-/// Releases a unique job's lock. If a twin was dropped meanwhile, the successor is pushed, and has the lock.
-#[derive(Debug)]
-pub struct Unlock {
-    pub lock: Lock,
-    pub successor: Option<(QueueName, Job)>,
-}
-
-/// Settling a job that the pool no longer holds does nothing.
-#[derive(Debug, Default)]
-pub struct Exchange {
-    /// Jobs that are finished with.
-    pub done: Vec<JobId>,
-    /// Jobs to store elsewhere, or to rewrite.
-    pub puts: Vec<(JobId, Put)>,
-    pub unlocks: Vec<Unlock>,
-    /// Jobs among the puts that were taken under a rate limit and never started, and so do not count against it.
-    pub refunds: Vec<(JobId, Waitlist)>,
-    pub takes: Vec<Take>,
-    /// The version of the controls that the pool knows. If Redis has another, the takes are not made.
-    pub controls: String,
-    /// Whether to ask for [`News::Summons`].
-    pub awaits_summons: bool,
-    /// Whether to send one. Taking more than one job does that too.
-    pub summons: bool,
-    /// Taking stops after the job that passes this many bytes.
-    pub budget: usize,
-    /// How many due jobs to take from each set.
-    pub due: usize,
-}
-
-impl Exchange {
-    pub fn is_empty(&self) -> bool {
-        let settles = !(self.done.is_empty() && self.puts.is_empty() && self.unlocks.is_empty());
-        !settles && self.takes.is_empty() && self.due == 0 && !self.summons
-    }
-}
-
-/// What came of an [`Exchange`].
-#[derive(Debug, Default)]
-pub struct Traded {
-    /// One for each put.
-    pub moved: Vec<Moved>,
-    pub taken: Vec<Taken>,
-    /// By Redis's clock, in microseconds.
-    pub taken_at: u64,
-    /// The sources, of those asked, that have more to give.
-    pub not_empty: Vec<Source>,
-    /// The waitlists whose class is at a limit, each with the wait until it is not, if that is known.
-    pub limited: Vec<(Waitlist, Option<Duration>)>,
-    /// How many jobs were too large to take, and went to `dead`.
-    pub oversized: usize,
-    pub are_controls_stale: bool,
-    /// Whether there has been a summons within the last second, if that was asked.
-    pub is_summoned: bool,
-}
-
-/// What Redis says unasked.
-#[derive(Debug)]
-pub enum News {
-    /// These have changed since they were seen.
-    Changed(Vec<Source>),
-    /// Another pool has got busy.
-    Summons,
-    /// Anything may have changed.
-    Unknown,
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use posse_catalog::QueueName;
 
-use crate::{Error, Store, script::args};
+use crate::{Error, script::words, store::Store};
 
 /// The jobs that one of those fetchers has taken from one queue.
 #[derive(Debug, PartialEq)]
@@ -33,15 +33,15 @@ impl Store {
 
     /// Whether one has run lately. They take this lock once an hour, and never release it.
     pub async fn has_seen_gitlab_fetchers(&mut self) -> Result<bool, Error> {
-        Ok(self.command("EXISTS", args!["reliable-fetcher-cleanup-lock"]).await?.count() > 0)
+        Ok(self.command("EXISTS", words!["reliable-fetcher-cleanup-lock"]).await?.count() > 0)
     }
 
     pub async fn is_fetcher_alive(&mut self, list: &WorkingList) -> Result<bool, Error> {
-        Ok(self.command("EXISTS", args![list.heartbeat]).await?.count() > 0)
+        Ok(self.command("EXISTS", words![list.heartbeat]).await?.count() > 0)
     }
 
     pub async fn oldest_in(&mut self, list: &WorkingList) -> Result<Option<Bytes>, Error> {
-        Ok(self.command("LINDEX", args![list.key, -1]).await?.bytes())
+        Ok(self.command("LINDEX", words![list.key, -1]).await?.bytes())
     }
 }
 

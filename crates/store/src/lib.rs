@@ -1,46 +1,55 @@
 //! Every Redis command and script. Nothing else in Posse knows a key's name.
 //!
-//! - [`Store`] is a connection that mends itself. Its methods are grouped by file: `beat`, `recovery`, `due`,
-//!   `survey`, `processes`, `sieve`, `controls`, `waitlist`, `ticks`.
-//! - [`Client`] enqueues.
+//! - [`Store`] has the commands, grouped by file. They travel over a [`Link`]: a real [`Connection`], or the
+//!   simulator's.
 //! - [`Holder`] takes and settles the jobs of one pool, and is the heart of the guarantees.
-//! - [`Transfer`] moves one job between two [`Place`]s in one step.
+//! - [`Transfer`] moves one job between two places in one step, and [`Client`] enqueues with it.
+//! - `beat` and `recovery` keep leases, and return the jobs of pools that have lost theirs.
+//! - `survey`, `walk` and [`Editor`] are for operators: they count, show and change the jobs in each [`Location`].
 
 mod beat;
 mod client;
+mod connection;
 mod controls;
+mod dial;
 mod due;
+mod edit;
 mod error;
 mod exchange;
 mod gitlab_fetcher;
 mod holder;
 mod keys;
 mod link;
+mod location;
 mod processes;
 mod recovery;
 mod reply;
 mod script;
-mod sieve;
+mod sentinel;
+mod server;
+mod store;
 mod survey;
 mod ticks;
 mod tls;
 mod transfer;
-mod waitlist;
+mod walk;
 
-pub use beat::{Beat, Pulse, Work};
+pub use beat::Profile;
 pub use client::{Client, EnqueueError, Enqueued, Prepared};
-pub use controls::{Change, Controls, Pause, Target};
-pub use due::Due;
-pub use error::Error;
-pub use exchange::{Exchange, JobId, News, Payload, Source, Take, Taken, Traded, Unlock};
+pub use connection::Connection;
+pub use controls::Change;
+pub use edit::{Edit, Editor};
 pub use gitlab_fetcher::WorkingList;
 pub use holder::Holder;
-pub use keys::{Identity, Set};
-pub use link::{Server, Store};
-pub use processes::{Process, Running};
-pub use recovery::{Death, Orphan};
-pub use sieve::{Location, Sieve, Stored};
+pub use keys::source_of;
+pub use link::Link;
+pub use location::{Location, Scope, Stored};
+pub use posse_protocol::StoreError as Error;
+pub use processes::{Process, Running, Waiting};
+pub use recovery::Death;
+pub use reply::Reply;
+pub use server::Server;
+pub use store::Store;
 pub use survey::{Overview, QueueState};
 pub use tls::provider as tls_provider;
-pub use transfer::{DeadLimits, Locking, Moved, Origin, Place, Put, Transfer, log_dropped};
-pub use waitlist::{Ticket, Waitlist};
+pub use transfer::{Origin, Transfer, log_dropped};

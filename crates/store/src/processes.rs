@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use posse_catalog::QueueName;
 use posse_config::Limits;
 use posse_job::{Job, Timestamp, json_text};
+use posse_protocol::beat::Awaits;
 use serde::Deserialize;
 
-use crate::{Error, Store, reply::Reply, script::args};
+use crate::{Error, reply::Reply, script::words, store::Store};
 
 /// A process that has beaten within the last minute.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -28,6 +29,16 @@ pub struct Process {
     pub rss_kib: usize,
     #[serde(skip)]
     pub beat: Timestamp,
+    #[serde(skip)]
+    pub waiting: Vec<Waiting>,
+}
+
+/// A job that was waiting inside a pool at its last beat.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Waiting {
+    pub queue: QueueName,
+    pub payload: String,
+    pub awaits: Awaits,
 }
 
 /// A job that was running at its process's last beat.
@@ -46,23 +57,27 @@ impl Process {
 
 impl Store {
     pub async fn processes(&mut self) -> Result<Vec<Process>, Error> {
-        let members = self.command("SMEMBERS", args!["processes"]).await?;
+        let members = self.command("SMEMBERS", words!["processes"]).await?;
         let mut processes = Vec::new();
         for identity in members.items().map(Reply::text).collect::<BTreeSet<_>>() {
-            let fields = args![identity, "info", "busy", "quiet", "rss", "beat", "concurrency"];
-            let [info, busy, quiet, rss, beat, concurrency] = self.command("HMGET", fields).await?.split();
-            let Ok(process) = serde_json::from_str::<Process>(&info.text()) else { continue };
-            processes.push(Process {
-                identity,
-                concurrency: process.concurrency.max(concurrency.count()),
-                busy: busy.count(),
-                is_quiet: quiet.text() == "true",
-                rss_kib: rss.count(),
-                beat: beat.float().and_then(Timestamp::from_number).unwrap_or_default(),
-                ..process
-            });
+            processes.extend(self.process(identity).await?);
         }
         Ok(processes)
+    }
+
+    pub(crate) async fn process(&mut self, identity: String) -> Result<Option<Process>, Error> {
+        let fields = words![identity, "info", "busy", "quiet", "rss", "beat", "concurrency", "posse_waiting"];
+        let [info, busy, quiet, rss, beat, concurrency, waiting] = self.command("HMGET", fields).await?.split();
+        Ok(serde_json::from_str(&info.text()).ok().map(|process: Process| Process {
+            identity,
+            concurrency: process.concurrency.max(concurrency.count()),
+            busy: busy.count(),
+            is_quiet: quiet.text() == "true",
+            rss_kib: rss.count(),
+            beat: beat.float().and_then(Timestamp::from_number).unwrap_or_default(),
+            waiting: serde_json::from_str(&waiting.text()).unwrap_or_default(),
+            ..process
+        }))
     }
 
     pub async fn running(&mut self, process: &Process) -> Result<Vec<Running>, Error> {
@@ -74,7 +89,7 @@ impl Store {
             Some(Running { queue, job: Job::parse(payload.as_bytes()).ok()?, since })
         };
         for suffix in ["work", "workers"] {
-            let entries = self.command("HVALS", args![format!("{}:{suffix}", process.identity)]).await?;
+            let entries = self.command("HVALS", words![format!("{}:{suffix}", process.identity)]).await?;
             let running: Vec<_> = entries.items().filter_map(read).collect();
             if !running.is_empty() {
                 return Ok(running);

@@ -1,63 +1,107 @@
-//! Taking the jobs away from a pool that has stopped. Any number of recoverers may work at once, or die midway.
+//! Returning the jobs of a pool that has stopped. Any number of recoverers may work at once, or die midway.
 
 use bytes::Bytes;
+use posse_job::suspect::{self, Suspect};
+use posse_job::{Job, Timestamp};
+use posse_protocol::{Identity, Moved, Put, Source, exchange::Hold};
+use serde_json::json;
 
-use crate::due::{READ, READ_BYTES};
-use crate::script::{Script, args, script};
-use crate::{Error, Identity, JobId, Origin, Source, Store, keys, reply::Reply};
+use crate::script::{Script, script};
+use crate::transfer::{Origin, Transfer};
+use crate::{Error, keys, link::Link, store::Store};
 
-static REVOKE: Script = script!("common", "revoke");
-static FORGET: Script = script!("common", "forget");
+static REVOKE: Script = script!("revoke");
+static READ: Script = script!("read_held");
+static FORGET: Script = script!("forget", "limits");
+static RESTORE: Script = script!("restore", "waitlists");
 
-/// How we know that a pool has stopped.
+/// The most that one reply with payloads carries, give or take a job.
+pub(crate) const READ_BYTES: usize = 4 << 20;
+
+/// How a pool has stopped.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Death {
+pub enum Death<'a> {
     /// Its lease ran out. It may yet be alive.
     Presumed,
-    /// Its process has ended or is ending, and so has everything that ran its jobs.
-    Certain,
+    /// Its process has ended like this, and so has everything that ran its jobs.
+    Crash(&'a str),
+    /// The same, but in good order, so that its jobs get nothing on their record.
+    Orderly,
 }
 
-/// A job that a stopped pool held.
-#[derive(Debug)]
-pub struct Orphan {
-    pub id: JobId,
-    pub source: Source,
-    pub origin: Origin,
-    pub payload: Bytes,
-}
-
-impl Store {
-    /// Shuts the pool out and returns the fields of its jobs, newest first; `None` if its lease is good after all.
-    pub async fn revoke(&mut self, identity: &Identity, death: Death) -> Result<Option<Vec<String>>, Error> {
-        let death = if death == Death::Presumed { "presumed" } else { "certain" };
-        let reply = self.eval(&REVOKE, args![], args![identity, keys::held(identity), death]).await?;
-        Ok((!reply.is_nil()).then(|| {
-            let mut fields: Vec<_> = reply.items().map(Reply::text).collect();
-            fields.sort_by_cached_key(|field| std::cmp::Reverse(Source::read_field(field).map(|(id, _)| id)));
-            fields
-        }))
-    }
-
-    /// Reads a batch of held jobs, and removes their names from the start of `fields`.
-    pub async fn orphans(&mut self, identity: &Identity, fields: &mut Vec<String>) -> Result<Vec<Orphan>, Error> {
+impl<L: Link> Store<L> {
+    /// Returns a pool's jobs to the front of where they came from, and removes the pool. Says how many there were.
+    pub async fn recover(&mut self, identity: &Identity, death: Death<'_>) -> Result<u64, Error> {
         let key = keys::held(identity);
-        let mut args = args![READ_BYTES, "held", key];
-        for field in fields.iter().take(200) {
-            args.text(field);
+        let named = |script: &'static Script| script.call().with("identity", identity).with("held", &key);
+        let fields = self.eval(named(&REVOKE).with("is_certain", death != Death::Presumed)).await?;
+        if fields.is_nil() {
+            return Ok(0);
         }
-        let found: Vec<[Reply; 2]> = self.eval(&READ, args![], args).await?.items().map(Reply::split).collect();
-        fields.drain(..found.len().min(fields.len()));
-        let orphan = |[field, payload]: [Reply; 2]| {
-            let field = field.text();
-            let (id, source) = Source::read_field(&field)?;
-            Some(Orphan { id, source, origin: Origin::Held { key: key.clone(), field }, payload: payload.bytes()? })
-        };
-        Ok(found.into_iter().filter_map(orphan).collect())
+        let mut holds: Vec<_> = fields.items().filter_map(|field| keys::read_field(&field.text())).collect();
+        holds.sort_by_key(|hold| std::cmp::Reverse(hold.id));
+
+        let mut count = 0;
+        while !holds.is_empty() {
+            let (found, now) = (self.read_held(identity, &mut holds).await?, self.link.now());
+            let transfer = |(hold, payload): (Hold, Bytes)| Transfer {
+                from: Origin::Held { key: key.clone(), field: keys::field(&hold) },
+                to: homeward(hold.source, &payload, death, now),
+            };
+            let results = self.transfer_or_bury(&Vec::from_iter(found.into_iter().map(transfer))).await?;
+            count += results.iter().filter(|moved| **moved != Moved::Gone).count() as u64;
+        }
+        if count > 0 {
+            tracing::warn!(
+                count,
+                identity = identity.as_str(),
+                "recovered {count} jobs from the stopped pool {identity}"
+            );
+        }
+        self.eval(named(&FORGET).with("host_slot", keys::host_slot(identity))).await?;
+        Ok(count)
     }
 
-    /// Removes the pool's lease and its entry in `processes`, unless it still holds jobs.
-    pub async fn forget(&mut self, identity: &Identity) -> Result<(), Error> {
-        self.eval(&FORGET, args![], args![identity, keys::held(identity)]).await.map(drop)
+    /// Reads a batch of held jobs, and removes them from the start of `holds`.
+    pub(crate) async fn read_held(
+        &mut self,
+        identity: &Identity,
+        holds: &mut Vec<Hold>,
+    ) -> Result<Vec<(Hold, Bytes)>, Error> {
+        let fields: Vec<_> = holds.iter().take(200).map(keys::field).collect();
+        let call = READ.call().with("held", keys::held(identity)).with("fields", fields).with("budget", READ_BYTES);
+        let payloads: Vec<_> = self.eval(call).await?.items().collect();
+        let read = holds.drain(..payloads.len().clamp(1, holds.len())).zip(payloads);
+        Ok(read.filter_map(|(hold, payload)| Some((hold, payload.bytes()?))).collect())
     }
+
+    /// Puts back the jobs that a command set aside before it died.
+    pub async fn restore_strays(&mut self) -> Result<(), Error> {
+        self.restore_asides("").await
+    }
+
+    /// It does nothing while a command with another token has the turn.
+    pub(crate) async fn restore_asides(&mut self, token: &str) -> Result<(), Error> {
+        let editor = json!({ "key": keys::EDITOR, "token": token });
+        while self.eval(RESTORE.call().with("editor", &editor)).await?.flag() {}
+        Ok(())
+    }
+}
+
+/// Nobody knows which of a lost pool's jobs were running, so the loss goes on the record of each.
+fn homeward(mut source: Source, payload: &[u8], death: Death<'_>, now: Timestamp) -> Put {
+    let cause = match death {
+        Death::Presumed => Some("a lapsed lease"),
+        Death::Crash(cause) => Some(cause),
+        Death::Orderly => None,
+    };
+    let job = Job::parse(payload).ok().filter(|_| source.queue().is_some());
+    let blamed =
+        job.as_ref().zip(cause).map(|(job, cause)| suspect::after_loss(job, cause, source.waitlist().is_some()));
+    if let (Source::Waitlist(list), Some(suspect)) =
+        (&mut source, blamed.as_ref().or(job.as_ref()).and_then(Suspect::of))
+    {
+        list.isolation = suspect.isolation();
+    }
+    source.home(now).with_any(blamed)
 }

@@ -6,13 +6,13 @@ use std::time::Duration;
 use posse_catalog::QueueName;
 use posse_config::Limits;
 use posse_job::{Job, Timestamp};
+use posse_protocol::{Controls, Set, Source, Waitlist};
 
-use crate::due::READ_BYTES;
-use crate::script::{Script, args, script};
-use crate::{Controls, Error, Location, Process, Set, Store, Waitlist, keys, reply::Reply};
+use crate::script::{Script, script, words};
+use crate::{Error, keys, processes::Process, recovery::READ_BYTES, reply::Reply, store::Store};
 
-static SURVEY: Script = script!("common", "survey");
-static SAMPLE: Script = script!("common", "sample");
+static SURVEY: Script = script!("survey");
+static SAMPLE: Script = script!("sample");
 
 /// How many jobs stand for a queue. Redis walks a list to reach each.
 const SAMPLE_SIZE: usize = 100;
@@ -86,13 +86,15 @@ impl Store {
     ///
     /// This reads the whole keyspace, in small steps, so it is for commands and not for daemons.
     pub async fn full_queues(&mut self) -> Result<BTreeSet<QueueName>, Error> {
-        Ok(self.lists_matching("queue:*").await?.iter().filter_map(|key| keys::queue_name(key)).collect())
+        let aside = self.command("SMEMBERS", words!["posse:1:asides"]).await?.items();
+        let aside = aside.map(|name| name.text().as_str().into());
+        Ok(self.lists_matching("queue:*").await?.iter().filter_map(|key| keys::queue_name(key)).chain(aside).collect())
     }
 
     pub(crate) async fn lists_matching(&mut self, pattern: &str) -> Result<BTreeSet<String>, Error> {
         let (mut found, mut cursor) = (BTreeSet::new(), "0".to_owned());
         loop {
-            let scan = args![cursor, "MATCH", pattern, "COUNT", 1000, "TYPE", "list"];
+            let scan = words![cursor, "MATCH", pattern, "COUNT", 1000, "TYPE", "list"];
             let [next, keys] = self.command("SCAN", scan).await?.split();
             found.extend(keys.items().map(Reply::text));
             cursor = next.text();
@@ -105,39 +107,54 @@ impl Store {
     /// It covers the queues in `names`, those that clients have registered, and those that processes listen to.
     pub async fn overview(&mut self, mut names: BTreeSet<QueueName>) -> Result<Overview, Error> {
         let (processes, controls, mut waitlists) = (self.processes().await?, self.controls().await?, BTreeMap::new());
-        for list in &controls.waitlists {
-            if let size @ 1.. = self.size(&Location::Waitlist(list.clone())).await? {
+        let lists: Vec<_> = controls.waitlists.iter().cloned().map(Source::Waitlist).collect();
+        for (list, (size, _)) in controls.waitlists.iter().zip(self.survey(&lists).await?) {
+            if size > 0 {
                 waitlists.insert(list.clone(), size);
                 names.insert(list.queue.clone());
             }
         }
-        names.extend(self.command("SMEMBERS", args!["queues"]).await?.items().map(|name| name.text().as_str().into()));
+        names.extend(self.command("SMEMBERS", words!["queues"]).await?.items().map(|name| name.text().as_str().into()));
         names.extend(processes.iter().flat_map(|process| &process.queues).cloned());
         let mut listeners = HashMap::<_, usize>::new();
         for process in processes.iter().filter(|process| !process.is_quiet) {
             BTreeSet::from_iter(&process.queues).into_iter().for_each(|name| *listeners.entry(name).or_default() += 1);
         }
 
-        let (names, mut queues) = (Vec::from_iter(names), Vec::new());
-        for names in names.chunks(100) {
-            let found = self.eval(&SURVEY, args![], names.iter().collect()).await?;
-            for (name, [size, first]) in names.iter().zip(found.items().map(Reply::split)) {
-                let since = first.bytes().and_then(|payload| Job::parse(&payload).ok()?.waiting_since());
-                queues.push(QueueState {
-                    name: name.clone(),
-                    size: size.count(),
-                    latency: since.map(|since| Timestamp::now().since(since)).unwrap_or_default(),
-                    listeners: listeners.get(name).copied().unwrap_or_default(),
-                    waiting: waitlists.iter().filter(|(list, _)| list.queue == *name).map(|(_, size)| size).sum(),
-                    is_paused: controls.paused(Timestamp::now()).any(|pause| pause.target.covers_queue(name)),
-                });
-            }
+        let (lists, mut queues) = (Vec::from_iter(names.iter().cloned().map(Source::Queue)), Vec::new());
+        for (name, (size, since)) in names.into_iter().zip(self.survey(&lists).await?) {
+            queues.push(QueueState {
+                size,
+                latency: since.map(|since| Timestamp::now().since(since)).unwrap_or_default(),
+                listeners: listeners.get(&name).copied().unwrap_or_default(),
+                waiting: waitlists.iter().filter(|(list, _)| list.queue == name).map(|(_, size)| size).sum(),
+                is_paused: controls.paused(Timestamp::now()).any(|pause| pause.target.covers_queue(&name)),
+                name,
+            });
         }
         let mut sets = [0; 3];
         for set in Set::ALL {
-            sets[set as usize] = self.size(&Location::Set(set)).await?;
+            sets[set as usize] = self.size_of(set).await?;
         }
         Ok(Overview { queues, processes, controls, waitlists, sets })
+    }
+
+    pub(crate) async fn size_of(&mut self, set: Set) -> Result<usize, Error> {
+        Ok(self.command("ZCARD", words![set.key()]).await?.count())
+    }
+
+    /// The size of each queue or waitlist, and since when a queue's next job has waited.
+    pub(crate) async fn survey(&mut self, lists: &[Source]) -> Result<Vec<(usize, Option<Timestamp>)>, Error> {
+        let mut found = Vec::new();
+        for lists in lists.chunks(100) {
+            let call = SURVEY.call().with("lists", Vec::from_iter(lists.iter().map(keys::List::of)));
+            for mut list in self.eval(call.with("budget", READ_BYTES)).await?.items() {
+                let first = list.field("first").bytes().and_then(|payload| Job::parse(&payload).ok());
+                found.push((list.field("size").count(), first.and_then(|job| job.waiting_since())));
+            }
+        }
+        found.resize(lists.len(), (0, None));
+        Ok(found)
     }
 
     /// About how many of a queue's jobs each class has, from one job in each of [`SAMPLE_SIZE`] equal stretches.
@@ -148,9 +165,9 @@ impl Store {
         // Huge jobs cut the sample short.
         fastrand::shuffle(&mut positions);
 
-        let mut args = args![keys::queue(&queue.name), READ_BYTES];
-        positions.iter().for_each(|position| _ = args.text(position));
-        let sample: Vec<_> = self.eval(&SAMPLE, args![], args).await?.items().filter_map(Reply::bytes).collect();
+        let call = SAMPLE.call().with("key", keys::queue(&queue.name)).with("positions", positions);
+        let sample: Vec<_> =
+            self.eval(call.with("budget", READ_BYTES)).await?.items().filter_map(Reply::bytes).collect();
         let mut classes = HashMap::new();
         for job in sample.iter().filter_map(|payload| Job::parse(payload).ok()) {
             *classes.entry(format!("{:.200}", job.class())).or_default() += queue.size as f64 / sample.len() as f64;

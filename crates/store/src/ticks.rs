@@ -2,26 +2,22 @@
 
 use posse_job::Timestamp;
 
-use crate::script::{Script, args, script};
-use crate::{Error, Store};
+use crate::script::{Script, script};
+use crate::{Error, link::Link, store::Store};
 
-static TICKS: Script = script!("common", "ticks");
+static TICKS: Script = script!("ticks");
 
-impl Store {
+impl<L: Link> Store<L> {
     /// Redis's own clock, to the second.
     pub async fn time(&mut self) -> Result<Timestamp, Error> {
-        let [seconds] = self.command("TIME", args![]).await?.split();
+        let [seconds] = self.command("TIME", Vec::new()).await?.split();
         Ok(seconds.float().and_then(Timestamp::from_number).unwrap_or_default())
     }
-    /// The last tick of each job. One that has had none counts from `now`.
-    pub async fn last_ticks(
-        &mut self,
-        names: impl Iterator<Item = &str>,
-        now: Timestamp,
-    ) -> Result<Vec<Timestamp>, Error> {
-        let mut args = args![now];
-        names.for_each(|name| _ = args.text(name));
-        let ticks = self.eval(&TICKS, args![], args).await?.items();
+
+    /// The last tick of each job. One that has had none counts from now.
+    pub async fn last_ticks(&mut self, names: &[&str]) -> Result<Vec<Timestamp>, Error> {
+        let now = self.link.now();
+        let ticks = self.eval(TICKS.call().with("now", now.as_secs_f64()).with("names", names)).await?.items();
         Ok(ticks.map(|tick| tick.float().and_then(Timestamp::from_number).unwrap_or(now)).collect())
     }
 }

@@ -1,28 +1,16 @@
 //! Moving a job from one place to another in one step, and only if it is still where it was seen.
 
 use bytes::Bytes;
-use posse_catalog::QueueName;
-use posse_job::unique::{Dropped, Lock, Unique};
-use posse_job::{Job, Timestamp, due::Push};
-use serde::{Deserialize, Serialize};
+use posse_job::unique::{Dropped, Lock};
+use posse_job::{Job, Timestamp};
+use posse_protocol::{Locking, Moved, Place, Put, Set, Source, Ticket};
+use serde::Serialize;
+use serde_json::json;
 
-use crate::script::{Args, Script, args, script};
-use crate::{Error, Set, Store, Ticket, Waitlist, keys, reply::Reply};
+use crate::script::{Call, Script, script};
+use crate::{Error, keys, link::Link, reply::Reply, store::Store};
 
-static MOVE: Script = script!("common", "flow", "transfer", "move");
-
-/// How much Sidekiq's dead set keeps.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct DeadLimits {
-    pub max_jobs: u64,
-    pub max_seconds: u64,
-}
-
-impl Default for DeadLimits {
-    fn default() -> Self {
-        Self { max_jobs: 10_000, max_seconds: 180 * 86_400 }
-    }
-}
+static MOVE: Script = script!("move", "waitlists", "transfer");
 
 /// Where a job is now.
 #[derive(Clone, Debug)]
@@ -35,70 +23,8 @@ pub enum Origin {
     Front(String, Bytes),
     /// This field of the hash of held jobs with this key.
     Held { key: String, field: String },
-    /// This member of a waitlist, with its ticket.
-    Waiting(Waitlist, Bytes),
     /// This tick of the recurring job with this name, unless it or a later one has been claimed.
     Tick(String, Timestamp),
-}
-
-/// Where a job is to go.
-#[derive(Clone, Debug)]
-pub enum Place {
-    /// Behind the others, as when it is pushed.
-    Back(QueueName),
-    /// Ahead of the others, as when it is handed back.
-    Front(QueueName),
-    /// Into a sorted set, with this score.
-    At(Set, f64),
-    /// Into the dead set, which is then trimmed.
-    Dead,
-    /// Out of this queue for a moment, while it is sifted.
-    Aside(QueueName),
-    Waitlist(Waitlist, Ticket),
-    /// It stays held, with its payload replaced.
-    Held,
-    Nowhere,
-}
-
-/// A destination, and the payload to store there. `None` keeps the bytes that Redis has.
-#[derive(Clone, Debug)]
-pub struct Put {
-    pub place: Place,
-    pub job: Option<Job>,
-    pub locking: Option<Locking>,
-}
-
-/// What a move does with a unique job's lock.
-#[derive(Clone, Debug)]
-pub enum Locking {
-    /// If a twin has it, the job is dropped.
-    Take(Lock),
-    Release(Lock),
-}
-
-impl Place {
-    pub fn with(self, job: Job) -> Put {
-        self.with_any(Some(job))
-    }
-
-    pub fn unchanged(self) -> Put {
-        self.with_any(None)
-    }
-
-    pub fn with_any(self, job: Option<Job>) -> Put {
-        Put { place: self, job, locking: None }
-    }
-}
-
-impl From<Push> for Put {
-    fn from(push: Push) -> Self {
-        let locking = Unique::lock_for(&push, Timestamp::now()).map(Locking::Take);
-        let (place, job) = match push {
-            Push::Now(queue, job) => (Place::Back(queue), job),
-            Push::At(at, job) => (Place::At(Set::Schedule, at.as_secs_f64()), job),
-        };
-        Self { place, job: Some(job), locking }
-    }
 }
 
 #[derive(Clone, Debug)]
@@ -107,16 +33,134 @@ pub struct Transfer {
     pub to: Put,
 }
 
-/// How a transfer went. If it is `Gone` or `Blocked`, nothing changed.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Moved {
-    Done,
-    /// Somebody else got to the job first.
-    Gone,
-    /// The destination's key holds another type of value.
-    Blocked,
-    /// It was dropped, because the twin with this jid has the lock.
-    Duplicate(String),
+/// One transfer, as `transfer.lua` reads it.
+#[derive(Serialize)]
+pub(crate) struct Move {
+    from: From,
+    to: To,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    take_lock: Option<LockKey>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    release_lock: Option<LockKey>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub(crate) enum From {
+    New,
+    Member {
+        key: &'static str,
+        payload: usize,
+    },
+    Front {
+        key: String,
+        payload: usize,
+    },
+    /// With no key, it is the pool's own.
+    Held {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        key: Option<String>,
+        field: String,
+    },
+    Tick {
+        name: String,
+        tick: String,
+    },
+}
+
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub(crate) enum To {
+    List {
+        key: String,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        is_first: bool,
+        /// A list with no registry is a waitlist.
+        #[serde(flatten)]
+        registration: Option<Registration>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        taken_at: Option<u64>,
+    },
+    Set {
+        key: &'static str,
+        score: f64,
+    },
+    Dead,
+    Nowhere,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Registration {
+    registry: &'static str,
+    name: String,
+}
+
+#[derive(Serialize)]
+pub(crate) struct LockKey {
+    key: String,
+    jid: String,
+    ttl: u64,
+}
+
+impl Move {
+    pub fn new(call: &mut Call, from: From, put: &Put) -> Self {
+        let (take_lock, release_lock) = match &put.locking {
+            Some(Locking::Take(lock)) => (Some(LockKey::of(lock)), None),
+            Some(Locking::Release(lock)) => (None, Some(LockKey::of(lock))),
+            None => (None, None),
+        };
+        let payload = put.job.as_ref().map(|job| call.payload(job.to_bytes()));
+        Self { from, to: To::of(&put.place), payload, take_lock, release_lock }
+    }
+}
+
+impl From {
+    fn of(call: &mut Call, origin: &Origin) -> Self {
+        match origin.clone() {
+            Origin::New => Self::New,
+            Origin::Member(set, payload) => Self::Member { key: set.key(), payload: call.payload(payload) },
+            Origin::Front(key, payload) => Self::Front { key, payload: call.payload(payload) },
+            Origin::Held { key, field } => Self::Held { key: Some(key), field },
+            Origin::Tick(name, tick) => Self::Tick { name, tick: tick.to_string() },
+        }
+    }
+}
+
+impl To {
+    pub fn of(place: &Place) -> Self {
+        let registered = |key, registry, name, is_first| Self::List {
+            key,
+            is_first,
+            registration: Some(Registration { registry, name }),
+            taken_at: None,
+        };
+        match place {
+            Place::Back(queue) => registered(keys::queue(queue), "queues", queue.to_string(), false),
+            Place::Front(queue) => registered(keys::queue(queue), "queues", queue.to_string(), true),
+            Place::Aside(source) => {
+                let list = keys::List::of(source);
+                let registry = list.aside_registry();
+                registered(list.aside, registry, list.name, false)
+            }
+            Place::Waitlist(list, ticket) => Self::List {
+                key: keys::of(&Source::Waitlist(list.clone())),
+                is_first: *ticket == Ticket::Front,
+                registration: None,
+                taken_at: if let Ticket::TakenAt(at) = ticket { Some(*at) } else { None },
+            },
+            Place::At(set, score) => Self::Set { key: set.key(), score: score.clamp(f64::MIN, f64::MAX) },
+            Place::Dead => Self::Dead,
+            Place::Nowhere => Self::Nowhere,
+        }
+    }
+}
+
+impl LockKey {
+    pub fn of(Lock { digest, jid, ttl }: &Lock) -> Self {
+        Self { key: keys::lock(digest), jid: jid.clone(), ttl: ttl.as_millis().max(1) as u64 }
+    }
 }
 
 pub fn log_dropped(Dropped { class, jid, queue, until, duplicate_of }: &Dropped) {
@@ -131,87 +175,69 @@ pub fn log_dropped(Dropped { class, jid, queue, until, duplicate_of }: &Dropped)
     );
 }
 
-impl Moved {
-    /// Reads the result of a put, and logs it if the job was dropped.
-    pub(crate) fn read((reply, put): (Reply, &Put)) -> Self {
-        if !reply.is_number() {
-            let twin = reply.text();
-            put.job.iter().for_each(|job| log_dropped(&Dropped::new(job, &twin)));
-            return Self::Duplicate(twin);
-        }
-        match reply.count() {
-            0 => Self::Gone,
-            1 => Self::Done,
-            _ => Self::Blocked,
-        }
+/// Reads the result of a put, and logs it if the job was dropped.
+pub(crate) fn read_moved(mut reply: Reply, job: Option<&Job>) -> Moved {
+    if let Reply::Bytes(twin) = reply.field("twin") {
+        let twin = String::from_utf8_lossy(&twin).into_owned();
+        job.iter().for_each(|job| log_dropped(&Dropped::new(job, &twin)));
+        return Moved::Duplicate(twin);
+    }
+    match reply.field("blocked").text_if_any() {
+        Some(cause) => Moved::Blocked(cause),
+        None if reply.flag() => Moved::Done,
+        None => Moved::Gone,
     }
 }
 
-impl Transfer {
-    /// Appends the arguments that `transfer()` reads in `transfer.lua`.
-    pub(crate) fn encode(&self, args: &mut Args) {
-        match &self.from {
-            Origin::New => args.word("new").word("").word(""),
-            Origin::Member(set, payload) => args.word("member").word(set.key()).bytes(payload.clone()),
-            Origin::Front(key, payload) => args.word("front").text(key).bytes(payload.clone()),
-            Origin::Held { key, field } => args.word("held").text(key).text(field),
-            Origin::Waiting(list, member) => args.word("waiting").text(list.key()).bytes(member.clone()),
-            Origin::Tick(name, tick) => args.word("tick").text(name).text(tick),
-        };
-        match (&self.to.place, &self.from) {
-            (Place::Back(queue), _) => args.word("LPUSH").text(keys::queue(queue)).text(queue),
-            (Place::Front(queue), _) => args.word("RPUSH").text(keys::queue(queue)).text(queue),
-            (Place::At(set, score), _) => args.word("ZADD").word(set.key()).text(score),
-            (Place::Aside(queue), _) => args.word("aside").text(keys::aside(queue)).text(queue),
-            (Place::Waitlist(list, ticket), _) => args.word("waitlist").text(list.key()).text(ticket.encode()),
-            (Place::Dead, _) => args.word("dead").word(Set::Dead.key()).word(""),
-            (Place::Held, Origin::Held { key, field }) => args.word("HSET").text(key).text(field),
-            (Place::Held, _) => unreachable!("only a held job can stay held"),
-            (Place::Nowhere, _) => args.word("nowhere").word("").word(""),
-        };
-        args.bytes(self.to.job.as_ref().map(Job::to_bytes).unwrap_or_default());
-        match &self.to.locking {
-            None => args.word(""),
-            Some(Locking::Take(lock)) => args.word("take").lock(lock),
-            Some(Locking::Release(lock)) => args.word("release").lock(lock),
-        };
-    }
-}
-
-impl Args {
-    pub(crate) fn lock(&mut self, Lock { digest, jid, ttl }: &Lock) -> &mut Self {
-        self.text(keys::lock(digest)).text(jid).text(ttl.as_millis().max(1))
-    }
-}
-
-impl Store {
+impl<L: Link> Store<L> {
     /// Makes the transfers, in order and in one atomic step.
     pub async fn transfer(&mut self, transfers: &[Transfer]) -> Result<Vec<Moved>, Error> {
+        Ok(self.transfer_if(transfers, |call| call).await?.unwrap_or_default())
+    }
+
+    /// The same on a condition that `move.lua` knows. `None` if that does not hold.
+    pub(crate) async fn transfer_if(
+        &mut self,
+        transfers: &[Transfer],
+        condition: impl FnOnce(Call) -> Call,
+    ) -> Result<Option<Vec<Moved>>, Error> {
         if transfers.is_empty() {
-            return Ok(Vec::new());
+            return Ok(Some(Vec::new()));
         }
-        let mut args = self.transfer_header();
+        let mut call = condition(self.with_dead_limits(MOVE.call()));
+        let mut moves = Vec::with_capacity(transfers.len());
+        for Transfer { from, to } in transfers {
+            let from = From::of(&mut call, from);
+            moves.push(Move::new(&mut call, from, to));
+        }
         let adds_jobs = transfers.iter().any(|transfer| matches!(transfer.from, Origin::New));
-        args.word(if adds_jobs { "new" } else { "existing" }).text(transfers.len());
-        transfers.iter().for_each(|transfer| transfer.encode(&mut args));
-        let results = self.eval(&MOVE, args![], args).await?.items();
-        Ok(results.zip(transfers.iter().map(|transfer| &transfer.to)).map(Moved::read).collect())
+        let reply = self.eval(call.with("adds_jobs", adds_jobs).with("moves", moves)).await?;
+        if reply.is_nil() {
+            return Ok(None);
+        }
+        let results = reply.items().zip(transfers);
+        Ok(Some(results.map(|(result, transfer)| read_moved(result, transfer.to.job.as_ref())).collect()))
     }
 
     /// Like [`transfer`](Self::transfer), but a job that is blocked goes to `dead` unchanged, out of the way.
     pub async fn transfer_or_bury(&mut self, transfers: &[Transfer]) -> Result<Vec<Moved>, Error> {
         let results = self.transfer(transfers).await?;
-        let blocked = transfers.iter().zip(&results).filter(|(_, moved)| **moved == Moved::Blocked);
-        let burials: Vec<_> =
-            blocked.map(|(t, _)| Transfer { from: t.from.clone(), to: Place::Dead.unchanged() }).collect();
-        if self.transfer(&burials).await?.contains(&Moved::Blocked) {
-            return Err(Error::Refused("the key `dead` is not a sorted set; delete or rename it".into()));
+        let blocked = transfers.iter().zip(&results).filter(|(_, moved)| matches!(moved, Moved::Blocked(_)));
+        let burial = |from: &Origin| Transfer { from: from.clone(), to: Place::Dead.unchanged() };
+        let burials: Vec<_> = blocked.map(|(transfer, _)| burial(&transfer.from)).collect();
+        for moved in self.transfer(&burials).await? {
+            if let Moved::Blocked(cause) = moved {
+                return Err(Error::Refused(cause));
+            }
         }
         Ok(results)
     }
 
-    /// The arguments that `transfer.lua` reads first.
-    pub(crate) fn transfer_header(&self) -> Args {
-        args![Timestamp::now(), self.dead_limits.max_jobs, self.dead_limits.max_seconds]
+    /// Adds what `bury` needs in `transfer.lua`. The set is trimmed as Sidekiq trims it, whatever the numbers.
+    pub(crate) fn with_dead_limits(&self, call: Call) -> Call {
+        let now = self.link.now().as_secs_f64();
+        let oldest = now - self.dead_limits.max_seconds as f64;
+        let last_rank = -self.dead_limits.max_jobs.clamp(-(1 << 46), 1 << 46);
+        call.with("dead", json!({ "now": now, "oldest": oldest, "last_rank": last_rank }))
     }
 }

@@ -4,8 +4,8 @@ use std::os::{fd::OwnedFd, unix::net::UnixStream};
 use std::time::{Duration, Instant};
 use std::{io, process::ExitStatus, thread};
 
-use posse_pool::chores::recovery::{self, Blame};
-use posse_pool::control::{self, Command, Plan, Registration, Sender};
+use posse_pool::Plan;
+use posse_pool::control::{self, Command, Registration, Sender};
 use posse_pool::stats::Gauges;
 use posse_runner::process;
 use posse_store::{Death, Store};
@@ -113,7 +113,7 @@ impl Child {
     }
 
     /// Once the pool has exited and is untethered: hands back any jobs that it held, and lets its log run dry.
-    pub fn bury(&mut self, events: &Events) {
+    pub fn clean_up(&mut self, events: &Events) {
         let (State::Exited(status), false) = (self.state, self.is_tethered) else { return };
         let Some(relay) = self.relay.take() else { return };
         let (id, registration, events) = (self.id, self.registration.take(), events.clone());
@@ -121,7 +121,7 @@ impl Child {
             let recovery = async { Some(recover(registration?, status).await) };
             let recovered = tokio::time::timeout(Duration::from_secs(3), recovery).await.ok().flatten();
             _ = tokio::time::timeout(Duration::from_secs(5), tokio::task::spawn_blocking(|| relay.join())).await;
-            _ = events.send(Event::Buried(id, recovered.unwrap_or_default()));
+            _ = events.send(Event::CleanedUp(id, recovered.unwrap_or_default()));
         });
     }
 }
@@ -131,9 +131,9 @@ async fn recover(Registration { identity, redis, dead_limits }: Registration, st
     let mut store = Store::new(redis);
     store.dead_limits = dead_limits;
     let cause = process::describe(status);
-    let blame = if status.success() { Blame::Nobody } else { Blame::Crash(&cause) };
+    let death = if status.success() { Death::Orderly } else { Death::Crash(&cause) };
     for _ in 0..3 {
-        if let Ok(count) = recovery::recover(&mut store, &identity, Death::Certain, blame).await {
+        if let Ok(count) = store.recover(&identity, death).await {
             return count;
         }
     }

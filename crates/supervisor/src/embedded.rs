@@ -34,7 +34,7 @@ impl Embedded {
         lock.try_lock().map_err(|_| format!("{shown} is in use by another daemon"))?;
         let pid = spawn(directory, &lock)?;
         let mut store = Store::new(redis.clone());
-        while store.due(Default::default(), 1).await.is_err() {
+        while store.has_due_jobs().await.is_err() {
             if has_exited(pid) {
                 let log = fs::read_to_string(directory.join("redis.log")).unwrap_or_default();
                 return Err(format!("Redis did not start: {}", log.lines().last().unwrap_or("it wrote no log")));

@@ -18,7 +18,7 @@ pub(crate) enum Event {
     /// The pool has exited, and all that ran its jobs is gone too.
     Untethered(ChildId),
     /// Nothing more is to be done for a pool that has exited. This many of its jobs were recovered.
-    Buried(ChildId, u64),
+    CleanedUp(ChildId, u64),
     /// Asks for the metrics, given what Redis has just said.
     Scrape(Option<Box<Overview>>, oneshot::Sender<String>),
     /// Asks why the daemon is not ready, if it is not.

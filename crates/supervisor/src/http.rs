@@ -16,12 +16,12 @@ use tokio::{task::JoinSet, time::timeout};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use crate::event::{Event, Events};
-use crate::{Error, lookout::Lookout};
+use crate::{Error, monitor::Monitor};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Opens the ports that the settings ask for. Metrics and health may share one.
-pub(crate) async fn serve(settings: &Settings, lookout: &Lookout, events: &Events) -> Result<(), Error> {
+pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Events) -> Result<(), Error> {
     let (metrics, health) = (Router::new().route("/metrics", get(metrics)), Router::new());
     let health = health.route("/liveness", get(liveness)).route("/readiness", get(readiness));
     let servers = match (&settings.metrics, &settings.health) {
@@ -37,7 +37,7 @@ pub(crate) async fn serve(settings: &Settings, lookout: &Lookout, events: &Event
         let fault = |cause: String| Error::Serve { what, address: address.clone(), cause };
         let listener = TcpListener::bind(address).await.map_err(|error| fault(error.to_string()))?;
         tracing::info!("serving {what} on {}", listener.local_addr()?);
-        let routes = routes.with_state(Desk { lookout: lookout.clone(), events: events.clone() });
+        let routes = routes.with_state(Desk { monitor: monitor.clone(), events: events.clone() });
         match tls.clone() {
             None => tokio::spawn(axum::serve(listener, routes).into_future()),
             Some(files) => {
@@ -51,7 +51,7 @@ pub(crate) async fn serve(settings: &Settings, lookout: &Lookout, events: &Event
 
 #[derive(Clone)]
 struct Desk {
-    lookout: Lookout,
+    monitor: Monitor,
     events: Events,
 }
 
@@ -65,7 +65,7 @@ impl Desk {
 }
 
 async fn metrics(State(desk): State<Desk>) -> Result<impl IntoResponse, Response> {
-    let overview = desk.lookout.overview().await.map(Box::new);
+    let overview = desk.monitor.overview().await.map(Box::new);
     Ok(([(CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], desk.ask(|reply| Event::Scrape(overview, reply)).await?))
 }
 

@@ -3,14 +3,14 @@
 //! - `supervisor` is its loop. Signals, child exits, pools' notices and the clock are its events.
 //! - `child` is one pool's process, and `embedded` the private Redis of `--embedded-redis`.
 //! - `sinks` writes every process's log lines out whole, and `text` words them for people.
-//! - `systemd` and `http` say how the daemon is doing, from its own `metrics` and what the `lookout` sees in Redis.
+//! - `systemd` and `http` say how the daemon is doing, from its own `metrics` and what the `monitor` sees in Redis.
 
 mod child;
 mod embedded;
 mod event;
 mod http;
-mod lookout;
 mod metrics;
+mod monitor;
 mod sinks;
 mod supervisor;
 mod systemd;
@@ -19,7 +19,8 @@ mod text;
 use std::{io, path::PathBuf, process::ExitCode, time::Duration};
 
 use posse_config::Resolved;
-use posse_pool::{control::Plan, log};
+use posse_log as log;
+use posse_pool::Plan;
 
 pub use supervisor::plans;
 

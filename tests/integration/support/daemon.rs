@@ -1,26 +1,27 @@
 //! A running daemon and its log.
 
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
+use super::errors::ExpectedErrors;
 use super::{Signal, Value, json_lines, pid_in, signal, wait_for};
 
 pub struct Daemon {
     child: Child,
     log: PathBuf,
+    expected: ExpectedErrors,
 }
 
 impl Daemon {
-    pub fn spawn(command: &mut Command, directory: &Path) -> Self {
-        let log = directory.join(format!("daemon-{}.log", fastrand::u64(..)));
+    pub fn spawn(command: &mut Command, log: PathBuf, expected: ExpectedErrors) -> Self {
         let file = File::options().create(true).append(true).open(&log).unwrap();
-        Self { child: command.stdin(Stdio::null()).stdout(file).spawn().unwrap(), log }
+        Self { child: command.stdin(Stdio::null()).stdout(file).spawn().unwrap(), log, expected }
     }
 
     /// A daemon whose output the test reads itself.
     pub fn adopt(child: Child) -> Self {
-        Self { child, log: PathBuf::new() }
+        Self { child, log: PathBuf::new(), expected: ExpectedErrors::default() }
     }
 
     #[track_caller]
@@ -57,10 +58,14 @@ impl Daemon {
         self.lines().into_iter().filter(|line| line["message"].as_str().unwrap().contains(words)).collect()
     }
 
-    /// Waits for the `nth` such line, counting from 1.
+    /// Waits for the `nth` such line, counting from 1. If that is an error, such errors are expected from then on.
     #[track_caller]
     pub fn await_nth(&self, nth: usize, words: &str) -> Value {
-        wait_for(&format!("{nth} × {words:?} in the log"), || self.saying(words).into_iter().nth(nth - 1))
+        let line = wait_for(&format!("{nth} × {words:?} in the log"), || self.saying(words).into_iter().nth(nth - 1));
+        if line["severity"] == "ERROR" {
+            self.expected.add(words);
+        }
+        line
     }
 
     #[track_caller]

@@ -1,7 +1,9 @@
 //! A [`World`] for each test: a directory, a Redis of its own, and ways to start Posse and Ruby there.
 
 mod daemon;
+mod errors;
 mod redis;
+mod replicated;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -11,10 +13,17 @@ use std::{env, fs};
 
 pub use daemon::Daemon;
 pub use redis::{Redis, free_port};
+pub use replicated::Replicated;
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
 
 pub const POSSE: &str = env!("CARGO_BIN_EXE_posse");
+
+/// Words of the errors that a test's own faults cause.
+pub const KILLED: &str = "ended with SIGKILL";
+pub const AWAY: &str = "Redis is away";
+pub const NO_START: &str = "the pool cannot start";
+pub const FAILED: &str = "ended with exit status 1";
 
 /// A file in the checkout.
 pub fn source(path: &str) -> String {
@@ -194,6 +203,7 @@ pub struct World {
     pub redis: Redis,
     pub ruby: PathBuf,
     directory: tempfile::TempDir,
+    pub expected: errors::ExpectedErrors,
 }
 
 impl World {
@@ -210,7 +220,13 @@ impl World {
     /// `options` are for redis-server.
     pub fn with_redis(options: &[&str]) -> Self {
         let directory = tempfile::Builder::new().prefix("posse-test-").tempdir().unwrap();
-        Self { redis: Redis::start(&directory.path().join("redis"), options), ruby: "ruby".into(), directory }
+        let redis = Redis::start(&directory.path().join("redis"), options);
+        Self { redis, ruby: "ruby".into(), directory, expected: Default::default() }
+    }
+
+    /// ERROR lines with any of these words may be logged. Any other fails the test, unless it was awaited.
+    pub fn expect_errors(&self, words: &[&str]) {
+        words.iter().for_each(|words| self.expected.add(words));
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -247,7 +263,11 @@ impl World {
     }
 
     pub fn spawn(&self, command: &mut Command) -> Daemon {
-        Daemon::spawn(command, self.directory.path())
+        self.spawn_as("daemon", command)
+    }
+
+    fn spawn_as(&self, kind: &str, command: &mut Command) -> Daemon {
+        Daemon::spawn(command, self.path(&format!("{kind}-{}.log", fastrand::u64(..))), self.expected.clone())
     }
 
     /// Starts a daemon, and waits until it is ready.
@@ -259,7 +279,8 @@ impl World {
     /// Starts a real Sidekiq server on the `Act` app, unless the arguments name another.
     pub fn sidekiq(&self, arguments: &[&str]) -> Daemon {
         let main = "require 'sidekiq/cli'; Sidekiq::CLI.instance.parse; Sidekiq::CLI.instance.run";
-        self.spawn(
+        self.spawn_as(
+            "sidekiq",
             self.command(&self.ruby)
                 .args(["-e", main, "--", "-r", &source("tests/apps/act.rb")])
                 .args(arguments)
@@ -309,5 +330,9 @@ impl World {
 impl Drop for World {
     fn drop(&mut self) {
         self.processes().into_iter().for_each(|pid| signal(pid, Signal::KILL));
+        if !std::thread::panicking() {
+            let surprises = self.expected.surprises_in(self.directory.path());
+            assert!(surprises.is_empty(), "unexpected errors:\n{}", surprises.join("\n"));
+        }
     }
 }

@@ -81,6 +81,10 @@ impl Redis {
         self.ask::<()>(words);
     }
 
+    pub fn accepts(&self, words: &[&str]) -> bool {
+        redis::cmd(words[0]).arg(&words[1..]).exec(self.connection.borrow_mut().as_mut().unwrap()).is_ok()
+    }
+
     pub fn pipe<T>(&self, items: impl IntoIterator<Item = T>, add: impl Fn(&mut redis::Pipeline, T)) {
         let mut items = items.into_iter().peekable();
         while items.peek().is_some() {

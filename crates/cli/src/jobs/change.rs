@@ -8,7 +8,8 @@ use clap::Args;
 use indicatif::ProgressBar;
 use posse_catalog::Catalog;
 use posse_job::{Job, Timestamp, due, unique::Unique};
-use posse_store::{Location, Locking, Moved, Place, Put, Sieve, Stored};
+use posse_protocol::{Locking, Place, Put};
+use posse_store::{Edit, Editor, Location, Stored};
 use serde_json::json;
 
 use super::filter::Filter;
@@ -60,17 +61,16 @@ impl Change {
 
         setup::block_on(async {
             let mut store = setup::connect(&settings).await?;
-            let mut locations = filter.locations(&mut store).await?;
-            let is_queued = |location: &Location| !matches!(location, Location::Set(_));
+            let mut scope = filter.scope();
             if action == Action::Retry {
-                let names_queue = !filter.places.is_empty() && locations.iter().any(is_queued);
-                ensure!(!names_queue, "jobs in a queue are waiting to run already; name retry, schedule or dead");
-                locations.retain(|location| !is_queued(location));
+                let named = scope.queues.replace(Vec::new()).unwrap_or_default();
+                ensure!(named.is_empty(), "jobs in a queue are waiting to run already; name retry, schedule or dead");
             }
 
-            let (mut classes, mut unreadable) = (BTreeMap::<String, usize>::new(), 0);
-            let count = |_: &Location, _: &Stored, job: Option<Job>, _: &ProgressBar| {
+            let (mut classes, mut unreadable, mut in_pools) = (BTreeMap::<String, usize>::new(), 0, 0);
+            let count = |location: &Location, _: &Stored, job: Option<Job>, _: &ProgressBar| {
                 match job.map(|job| format!("{:.200}", job.class())) {
+                    _ if matches!(location, Location::Pool(..)) => in_pools += 1,
                     None if action == Action::Retry => unreadable += 1,
                     class => {
                         let class = class.unwrap_or_else(|| "(unreadable)".into());
@@ -80,10 +80,13 @@ impl Change {
                 }
                 ControlFlow::Continue(())
             };
-            filter.walk(&mut store, &locations, catalog, count).await?;
+            filter.walk(&mut store, &scope, catalog, count).await?;
             let matched: usize = classes.values().sum();
             if unreadable > 0 {
                 remark(format_args!("warning: {unreadable} payloads cannot be read, and stay where they are"));
+            }
+            if in_pools > 0 {
+                remark(format_args!("warning: {in_pools} jobs are held by pools, and stay there"));
             }
             if !json {
                 let rows = classes.iter().map(|(class, count)| [class.clone(), count.to_string()]);
@@ -91,25 +94,17 @@ impl Change {
             }
 
             let (mut changed, mut is_interrupted) = (0, false);
-            if !dry_run && matched > 0 {
+            if !dry_run && (matched > 0 || yes) {
                 if !yes {
                     confirm(&format!("Really {verb} {matched} jobs?"))?;
                 }
                 let (bar, interruption) = (progress("Changing", matched), Interruption::catch(None)?);
-                let mut sieve =
+                let mut changer =
                     Changer { action, filter: &filter, catalog, began: Timestamp::now(), bar, interruption };
-                // Pools may be moving jobs from a queue to its waitlists, so those are found and sifted last.
-                let is_waitlist = |location: &Location| matches!(location, Location::Waitlist(_));
-                for location in locations.iter().filter(|location| !is_waitlist(location)) {
-                    store.sift(location, &mut sieve).await?;
-                }
-                if action == Action::Delete {
-                    for location in filter.locations(&mut store).await?.into_iter().filter(is_waitlist) {
-                        store.sift(&location, &mut sieve).await?;
-                    }
-                }
-                (changed, is_interrupted) = (sieve.bar.position(), sieve.is_cancelled());
-                sieve.bar.finish_and_clear();
+                Editor::new(&mut store).edit(&scope, &mut changer).await?;
+                changer.bar.finish_and_clear();
+                changed = changer.bar.position();
+                is_interrupted = changer.is_cancelled();
             }
 
             let summary = json!({ "dry_run": dry_run, "matched": matched, "changed": changed, "classes": classes });
@@ -144,8 +139,8 @@ struct Changer<'a> {
     interruption: Interruption,
 }
 
-impl Sieve for Changer<'_> {
-    fn choose(&mut self, stored: &Stored) -> Option<Put> {
+impl Edit for Changer<'_> {
+    fn choose(&mut self, _: &Location, stored: &Stored) -> Option<Put> {
         let job = Job::parse(&stored.payload).ok();
         if !self.filter.matches(job.as_ref(), self.catalog) {
             return None;
@@ -161,11 +156,11 @@ impl Sieve for Changer<'_> {
         // As in Sidekiq, a retry by hand uses none of the job's own.
         let count = job.get::<i64>("retry_count").map(|count| count.saturating_sub(1));
         let edit = count.into_iter().fold(job.edit().remove("at"), |edit, count| edit.set("retry_count", count));
-        Some(due::prepare(&edit.finish(), Timestamp::now()).into())
+        Some(Put::push(due::prepare(&edit.finish(), Timestamp::now()), Timestamp::now()))
     }
 
-    fn moved(&mut self, _: &Stored, _: &Put, result: Moved) {
-        self.bar.inc(u64::from(result != Moved::Gone && result != Moved::Blocked));
+    fn moved(&mut self, _: &Location, _: &Put) {
+        self.bar.inc(1);
     }
 
     fn is_cancelled(&self) -> bool {

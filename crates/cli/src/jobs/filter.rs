@@ -6,7 +6,8 @@ use clap::Args;
 use indicatif::ProgressBar;
 use posse_catalog::{Catalog, Query};
 use posse_job::Job;
-use posse_store::{Location, Set, Store, Stored};
+use posse_protocol::Set;
+use posse_store::{Location, Scope, Store, Stored};
 
 use crate::terminal::{progress, remark};
 
@@ -38,20 +39,19 @@ impl Filter {
         Ok(())
     }
 
-    pub async fn locations(&self, store: &mut Store) -> anyhow::Result<Vec<Location>> {
+    pub fn scope(&self) -> Scope {
         if self.places.is_empty() {
-            let queues = store.queue_locations(None).await?;
-            return Ok(Set::ALL.map(Location::Set).into_iter().chain(queues).collect());
+            return Scope { sets: Set::ALL.into(), queues: None };
         }
-        let mut locations = Vec::new();
-        for location in self.places.iter().map(|place| location(place)) {
-            match &location {
-                _ if locations.contains(&location) => {}
-                Location::Queue(queue) => locations.extend(store.queue_locations(Some(queue)).await?),
-                _ => locations.push(location),
+        let (mut sets, mut queues) = (Vec::new(), Vec::new());
+        for place in &self.places {
+            match location(place) {
+                Location::Set(set) if !sets.contains(&set) => sets.push(set),
+                Location::Queue(queue) if !queues.contains(&queue) => queues.push(queue),
+                _ => {}
             }
         }
-        Ok(locations)
+        Scope { sets, queues: Some(queues) }
     }
 
     /// A payload that cannot be read matches only if nothing is asked of it.
@@ -73,28 +73,21 @@ impl Filter {
     pub async fn walk(
         &self,
         store: &mut Store,
-        locations: &[Location],
+        scope: &Scope,
         catalog: &Catalog,
         mut visit: impl FnMut(&Location, &Stored, Option<Job>, &ProgressBar) -> ControlFlow<()>,
     ) -> anyhow::Result<()> {
-        let (bar, mut flow) = (progress("Reading", 0), ControlFlow::Continue(()));
-        for location in locations {
-            bar.inc_length(store.size(location).await? as u64);
-        }
-        for location in locations {
-            let each = |stored: Stored| {
-                bar.inc(1);
-                let job = Job::parse(&stored.payload).ok();
-                if self.matches(job.as_ref(), catalog) {
-                    flow = visit(location, &stored, job, &bar);
-                }
-                flow
-            };
-            store.walk(location, each).await?;
-            if flow.is_break() {
-                break;
+        let bar = progress("Reading", store.count(scope).await?);
+        let each = |location: &Location, stored: Stored| {
+            bar.inc(1);
+            let job = Job::parse(&stored.payload).ok();
+            if self.matches(job.as_ref(), catalog) {
+                visit(location, &stored, job, &bar)
+            } else {
+                ControlFlow::Continue(())
             }
-        }
+        };
+        store.walk(scope, each).await?;
         bar.finish_and_clear();
         Ok(())
     }

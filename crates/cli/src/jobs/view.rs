@@ -7,7 +7,7 @@ use clap::Args;
 use posse_catalog::text::printable;
 use posse_config::Settings;
 use posse_job::{Job, Timestamp, compression, json_text};
-use posse_pool::log::filter_arguments;
+use posse_log::filter_arguments;
 use posse_store::{Location, Stored};
 
 use super::filter::{self, Filter};
@@ -61,7 +61,6 @@ impl View {
                 };
                 filter.jid.extend(filter.places.extract_if(.., is_jid));
             }
-            let locations = filter.locations(&mut store).await?;
             let visit = |location: &Location, stored: &Stored, job, bar: &indicatif::ProgressBar| {
                 has_more = Some(printer.count) == limit;
                 if !has_more {
@@ -69,7 +68,7 @@ impl View {
                 }
                 if has_more || printed.is_err() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
-            filter.walk(&mut store, &locations, &settings.router.catalog, visit).await
+            filter.walk(&mut store, &filter.scope(), &settings.router.catalog, visit).await
         })?;
 
         printed.and_then(|()| printer.finish())?;
@@ -99,6 +98,9 @@ fn describe(location: &Location, stored: &Stored, job: Option<Job>, is_unfiltere
     let time = stored.score.and_then(Timestamp::from_number).or(job.waiting_since());
     let time = time.map(|time| format!("{:.0}", jiff::Timestamp::from(time)));
     let mut edit = job.edit().set("place", location.to_string()).set("time", time);
+    if let Some(reason) = location.reason() {
+        edit = edit.set("reason", reason);
+    }
     if let Some(backtrace) = &backtrace {
         edit = edit.set_raw("error_backtrace", backtrace.args());
     }
@@ -152,7 +154,8 @@ impl Printer {
 fn row(job: &Job) -> [String; 6] {
     let text = |key| job.text(key).unwrap_or_default();
     let error = job.text("error_class").map(|class| format!("{class}: {}", text("error_message"))).unwrap_or_default();
-    [job.jid(), job.class(), text("place"), text("time"), job.args().into(), error.into()]
+    let place = job.text("reason").map_or(text("place"), |reason| format!("{} ({reason})", text("place")).into());
+    [job.jid(), job.class(), place, text("time"), job.args().into(), error.into()]
         .map(|cell| if cell.chars().nth(200).is_some() { format!("{cell:.200}…") } else { cell.into_owned() })
 }
 

@@ -8,7 +8,7 @@ use std::{process::ExitCode, time::Duration};
 use clap::Args;
 use posse_catalog::text::printable;
 
-use self::report::{HeldBack, Pause, Process, Queue, Report, Running};
+use self::report::{HeldBack, Pause, Process, Queue, Report, Running, Waiting};
 use crate::setup::{self, Common};
 use crate::terminal::{self, Style, brief, paint, section};
 
@@ -70,6 +70,7 @@ fn show(out: &mut impl Write, report: &Report) -> io::Result<()> {
     section(out, ["QUEUE", ">JOBS", ">HELD BACK", ">LATENCY", ">LISTENERS", "CLASSES"], queues)?;
     section(out, ["PAUSED", "FOR"], report.pauses.iter().map(pause_row))?;
     section(out, ["CLASS", "LIMITS", ">HELD BACK"], report.held_back.iter().map(held_back_row))?;
+    section(out, ["WAITING", "QUEUE", "REASON", ">JOBS"], report.waiting.iter().map(waiting_row))?;
     section(out, ["PROCESS", "KIND", "STATE", ">BUSY", ">MEMORY", "QUEUES"], report.processes.iter().map(process_row))?;
     let running = report.running.iter().take(MAX_ROWS).map(running_row);
     section(out, ["RUNNING", "JID", "QUEUE", ">AGE", "PROCESS"], running)?;
@@ -89,6 +90,10 @@ fn pause_row(pause: &Pause) -> [String; 2] {
 
 fn held_back_row(held: &HeldBack) -> [String; 3] {
     [held.class.clone(), held.limits.to_string(), held.waiting.to_string()]
+}
+
+fn waiting_row(waiting: &Waiting) -> [String; 4] {
+    [format!("{:.200}", waiting.class), waiting.queue.to_string(), waiting.reason.into(), waiting.jobs.to_string()]
 }
 
 fn queue_row(queue: &Queue) -> [String; 6] {

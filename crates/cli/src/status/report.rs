@@ -1,11 +1,12 @@
 //! What `posse status` finds. Its fields are the keys of `--json`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use posse_catalog::QueueName;
 use posse_config::Limits;
-use posse_job::Timestamp;
-use posse_store::{Error, Overview, QueueState, Set, Store};
+use posse_job::{Job, Timestamp};
+use posse_protocol::Set;
+use posse_store::{Error, Location, Overview, QueueState, Store};
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -17,6 +18,8 @@ pub struct Report {
     pub pauses: Vec<Pause>,
     /// Each class that is limited, or has jobs in a waitlist.
     pub held_back: Vec<HeldBack>,
+    /// The jobs that have left their queue and cannot start yet.
+    pub waiting: Vec<Waiting>,
     pub scheduled: usize,
     pub retry: usize,
     pub dead: usize,
@@ -80,6 +83,14 @@ pub struct HeldBack {
     pub waiting: usize,
 }
 
+#[derive(Serialize)]
+pub struct Waiting {
+    pub class: String,
+    pub queue: QueueName,
+    pub reason: &'static str,
+    pub jobs: usize,
+}
+
 impl Report {
     pub async fn gather(store: &mut Store, unregistered: BTreeSet<QueueName>) -> Result<Self, Error> {
         let overview = store.overview(unregistered).await?;
@@ -91,6 +102,7 @@ impl Report {
             running: Vec::new(),
             pauses: overview.controls.paused(Timestamp::now()).map(Pause::from).collect(),
             held_back: HeldBack::all(&overview),
+            waiting: Waiting::all(&overview),
             scheduled: overview.size_of(Set::Schedule),
             retry: overview.size_of(Set::Retry),
             dead: overview.size_of(Set::Dead),
@@ -123,8 +135,8 @@ impl Report {
     }
 }
 
-impl From<&posse_store::Pause> for Pause {
-    fn from(pause: &posse_store::Pause) -> Self {
+impl From<&posse_protocol::Pause> for Pause {
+    fn from(pause: &posse_protocol::Pause) -> Self {
         let (kind, name) = pause.target.parts();
         Self { kind, name, remaining_s: pause.until.map(|until| until.since(Timestamp::now()).as_secs_f64()) }
     }
@@ -140,6 +152,21 @@ impl HeldBack {
             waiting: waiting.get(class).copied().unwrap_or_default(),
         };
         classes.into_iter().map(one).collect()
+    }
+}
+
+impl Waiting {
+    fn all(overview: &Overview) -> Vec<Self> {
+        let mut counts = BTreeMap::<_, usize>::new();
+        for (list, size) in &overview.waitlists {
+            *counts.entry((list.class.to_string(), list.queue.clone(), Location::reason_for(list))).or_default() +=
+                size;
+        }
+        for waiting in overview.processes.iter().flat_map(|process| &process.waiting) {
+            let class = Job::parse(waiting.payload.as_bytes()).map(|job| format!("{:.500}", job.class()));
+            *counts.entry((class.unwrap_or_default(), waiting.queue.clone(), waiting.awaits.name())).or_default() += 1;
+        }
+        counts.into_iter().map(|((class, queue, reason), jobs)| Self { class, queue, reason, jobs }).collect()
     }
 }
 

@@ -59,7 +59,11 @@ impl Capacity {
     }
 
     pub fn room<'a>(&mut self, cx: &Context<'_>, jobs: &'a Jobs, runners: &'a Runners, capsule: usize) -> Room<'a> {
-        let wanted = cx.config.capsules[capsule].concurrency + self.paces[capsule].ahead(cx.now);
+        // One thread is how an app asks for jobs in order, and a job that is taken back could be overtaken.
+        let wanted = match cx.config.capsules[capsule].concurrency {
+            1 => 1,
+            threads => threads + self.paces[capsule].ahead(cx.now),
+        };
         Room {
             jobs: if self.is_open(cx, jobs, runners) { wanted.saturating_sub(in_hand(jobs, capsule)) } else { 0 },
             capsule,

@@ -6,7 +6,7 @@ use posse_job::Job;
 use posse_protocol::exchange::{Exchange, Resumed, Taken, WriteBack};
 use posse_protocol::{JobId, Moment, Moved, Place, runner::Order};
 
-use crate::jobs::{Held, Jobs, Stage};
+use crate::jobs::{Held, Jobs, Settlement, Stage};
 use crate::settle::{self, Outcome, settle};
 use crate::{context::Context, dispatch, effect::Note, fetching::Fetching};
 
@@ -104,22 +104,13 @@ impl Outcomes {
 
     // ---- Answers
 
-    pub fn confirm(
-        &mut self,
-        cx: &mut Context<'_>,
-        jobs: &mut Jobs,
-        fetching: &mut Fetching,
-        (sent, number): (Sent, u64),
-        moved: Vec<Moved>,
-    ) {
+    pub fn confirm(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, (sent, number): (Sent, u64), moved: Vec<Moved>) {
         for id in sent.done {
-            wake_destinations(cx, jobs, fetching, id);
             stored(cx, jobs, id, number);
         }
         for (id, moved) in sent.puts.into_iter().zip(moved) {
             match moved {
                 Moved::Done | Moved::Duplicate(_) => {
-                    wake_destinations(cx, jobs, fetching, id);
                     stored(cx, jobs, id, number);
                 }
                 Moved::Gone => {
@@ -198,6 +189,9 @@ fn add_outcome(cx: &Context<'_>, held: &Held, exchange: &mut Exchange, sent: &mu
         }
     }
     exchange.unlocks.extend(settlement.and_then(|settlement| settlement.unlock.clone()));
+    if let Some(settlement) = settlement {
+        wake_destinations(cx, settlement, fetching);
+    }
     if let Some(list) = held.hold.source.waitlist() {
         fetching.free_slot(cx.now, list);
         if held.started_at.is_none() {
@@ -207,8 +201,7 @@ fn add_outcome(cx: &Context<'_>, held: &Held, exchange: &mut Exchange, sent: &mu
 }
 
 /// Redis does not tell a connection of its own pushes.
-fn wake_destinations(cx: &Context<'_>, jobs: &Jobs, fetching: &mut Fetching, id: JobId) {
-    let Some(settlement) = jobs.get(id).and_then(|held| held.settlement.as_ref()) else { return };
+fn wake_destinations(cx: &Context<'_>, settlement: &Settlement, fetching: &mut Fetching) {
     match settlement.put.as_ref().map(|put| &put.place) {
         Some(Place::Front(queue) | Place::Back(queue)) => fetching.wake_queue(queue),
         Some(Place::Waitlist(list, _)) => fetching.wake_waitlist(cx, list),

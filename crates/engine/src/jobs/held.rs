@@ -153,10 +153,6 @@ impl Held {
         matches!(self.stage, Stage::Waiting | Stage::Isolating)
     }
 
-    pub fn is_stuck(&self) -> bool {
-        self.overdue.as_ref().is_some_and(|overdue| overdue.is_stuck)
-    }
-
     /// Whether it has, or is queued for, a thread of its runner.
     pub fn has_thread(&self) -> bool {
         self.runner.is_some() && !matches!(self.stage, Stage::Due | Stage::Interrupted)

@@ -189,7 +189,8 @@ impl Runner {
         ];
         let passed = deadlines.into_iter().find(|(deadline, _)| deadline.is_some_and(|deadline| cx.is_due(deadline)));
         if let Some((_, cause)) = passed.filter(|_| load.jobs > 0) {
-            cx.note(Note::Interrupting { runner: self.id, count: load.jobs, cause: cause.to_string() });
+            let is_stop = cause == Cause::Stop;
+            cx.note(Note::Interrupting { runner: self.id, count: load.jobs, cause: cause.to_string(), is_stop });
             cx.order(self.id, Order::Interrupt);
             self.cause = Some(cause);
             self.enter(Stage::Interrupting, cx.now);

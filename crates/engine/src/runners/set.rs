@@ -216,7 +216,7 @@ impl Runners {
         }
         for kind in cx.config.kinds.iter().filter(|_| is_wanted) {
             self.provide(cx, jobs, *kind);
-            self.hand_over(cx, *kind);
+            self.hand_over(cx, jobs, *kind);
         }
     }
 
@@ -283,7 +283,7 @@ impl Runners {
         });
     }
 
-    fn hand_over(&mut self, cx: &mut Context<'_>, kind: Kind) {
+    fn hand_over(&mut self, cx: &mut Context<'_>, jobs: &Jobs, kind: Kind) {
         let Some(successor) = self.at(kind, Stage::Loaded).map(|runner| runner.id) else { return };
         let mut is_clear = true;
         for runner in self.all.iter_mut().filter(|runner| runner.kind == kind && runner.id != successor) {
@@ -291,7 +291,8 @@ impl Runners {
             is_clear &= runner.has_shut_down;
             let is_late =
                 runner.stage() == Stage::Draining && cx.is_due(runner.hooks_deadline(cx.config.shutdown_timeout));
-            if is_late && !runner.has_shut_down {
+            // A job that holds Ruby's lock holds up the hooks too, and has been cut short often enough.
+            if is_late && !runner.has_shut_down && !Load::of(runner.id, jobs, cx.now).is_isolating {
                 cx.note(Note::HooksTimedOut(runner.id));
                 runner.kill(cx, Cause::Successor);
             }

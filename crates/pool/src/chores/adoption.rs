@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use posse_job::{Job, crash};
-use posse_store::{Error, Moved, Origin, Place, Store, Transfer, WorkingList};
+use posse_job::{Job, suspect};
+use posse_protocol::{Moved, Place};
+use posse_store::{Error, Origin, Store, Transfer, WorkingList};
 
 /// Finding the lists takes a scan of the keyspace. It is repeated this often only while such fetchers are about.
 const RESCAN: Duration = Duration::from_secs(120);
@@ -38,7 +39,7 @@ async fn sweep(store: &mut Store, lists: &mut Vec<WorkingList>, scanned: &mut Op
 async fn adopt(store: &mut Store, list: &WorkingList) -> Result<(), Error> {
     let mut count = 0;
     while let Some(payload) = store.oldest_in(list).await? {
-        let job = Job::parse(&payload).ok().map(|job| crash::blame(&job, "the end of a Sidekiq process"));
+        let job = Job::parse(&payload).ok().map(|job| suspect::after_loss(&job, "the end of a Sidekiq process", false));
         let transfer = Transfer {
             from: Origin::Front(list.key.clone(), payload),
             to: Place::Front(list.queue.clone()).with_any(job),

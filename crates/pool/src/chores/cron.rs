@@ -3,42 +3,17 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use posse_catalog::Reason;
-use posse_config::{Cron, Recurring, Settings};
+use posse_config::{Recurring, Settings};
+use posse_engine::cron::{Reckoning, reckon};
 use posse_job::{Jid, NewJob, Timestamp};
-use posse_runner::protocol::JobClass;
-use posse_store::{EnqueueError, Error, Moved, Origin, Place, Prepared, Store, Transfer};
+use posse_protocol::{Moved, Place, runner::JobClass};
+use posse_store::{EnqueueError, Error, Origin, Prepared, Store, Transfer};
 use serde_json::json;
 
-use crate::{control::Plan, outage::Outage};
-
-/// A tick that nobody was there for is enqueued up to this late, which covers a restart of every daemon.
-const GRACE: Duration = Duration::from_secs(300);
-/// One that is later than this gives way if its job's next tick is due too.
-const ON_TIME: Duration = Duration::from_secs(10);
+use crate::{outage::Outage, plan::Plan};
 
 /// A claim from the future would hold up every daemon until then, so a host this far ahead of Redis makes none.
 const MAX_SKEW: Duration = Duration::from_secs(60);
-
-/// What the ticks that have come call for.
-#[derive(Debug, Default, PartialEq)]
-struct Reckoning {
-    /// The first tick that is too late, and the time up to which all are.
-    missed: Option<(Timestamp, Timestamp)>,
-    ticks: Vec<Timestamp>,
-    next: Option<Timestamp>,
-}
-
-fn reckon(cron: &Cron, first: Timestamp, now: Timestamp) -> Reckoning {
-    let missed =
-        (now.since(first) > GRACE).then(|| (first, Timestamp::default() + (now.since(Timestamp::default()) - GRACE)));
-    let (mut next, mut ticks) = (missed.map_or(Some(first), |(_, end)| cron.after(end)), Vec::new());
-    while let Some(tick) = next.filter(|tick| *tick <= now) {
-        ticks.pop_if(|earlier| now.since(*earlier) > ON_TIME);
-        ticks.push(tick);
-        next = cron.after(tick);
-    }
-    Reckoning { missed, ticks, next }
-}
 
 pub(super) struct Clock {
     pub store: Store,
@@ -57,9 +32,9 @@ impl Clock {
                         "this host's clock is {}s ahead of Redis's, so it enqueues no recurring job",
                         skew.as_secs()
                     );
-                    tokio::time::sleep(ON_TIME).await;
+                    tokio::time::sleep(Duration::from_secs(10)).await;
                 }
-                Err(error) => self.outage.endure(&error).await,
+                Err(error) => self.outage.endure("recurring jobs cannot be enqueued", &error).await,
             }
         }
     }
@@ -68,7 +43,7 @@ impl Clock {
     async fn keep_time(&mut self) -> Result<Duration, Error> {
         let plan = self.plan.clone();
         let schedule = plan.settings.own_schedule();
-        let last = self.store.last_ticks(schedule.iter().map(|job| job.name.as_str()), Timestamp::now()).await?;
+        let last = self.store.last_ticks(&Vec::from_iter(schedule.iter().map(|job| job.name.as_str()))).await?;
         let mut nexts: Vec<_> = schedule.iter().zip(last).map(|(job, last)| job.cron.after(last)).collect();
         loop {
             for (job, next) in schedule.iter().zip(&mut nexts) {
@@ -111,10 +86,10 @@ impl Clock {
                 }
             };
             let jid = prepared.job().jid().into_owned();
-            match self.store.transfer(&[Transfer { from: claim(*tick), to: prepared.into_put() }]).await?[..] {
+            match &self.store.transfer(&[Transfer { from: claim(*tick), to: prepared.into_put() }]).await?[..] {
                 [Moved::Done] => tracing::info!(class = job.class, jid, "enqueued the recurring job {}", job.name),
-                [Moved::Blocked] => {
-                    tracing::error!("the recurring job {} has a queue whose key is not a list", job.name)
+                [Moved::Blocked(cause)] => {
+                    tracing::error!("the recurring job {} cannot be enqueued: {cause}", job.name)
                 }
                 _ => {}
             }
@@ -143,26 +118,5 @@ impl Clock {
         };
         let new = new.queue(queue).option("retry", job.retry.clone()).option("scheduled_at", tick.as_secs_f64());
         Prepared::new(settings, new.meta("caller_id", "Cronjob"))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn late_ticks_give_way_to_the_last_and_old_ones_are_missed() {
-        let at = |seconds: u64| Timestamp::default() + Duration::from_secs(1_800_000_000 + seconds);
-        for (cron, now, missed, ticks, next) in [
-            ("* * * * * * UTC", 2, None, &[0, 1, 2][..], 3),
-            ("* * * * * UTC", 200, None, &[180], 240),
-            ("0 * * * * UTC", 300, None, &[0], 3600),
-            ("0 * * * * UTC", 301, Some(1), &[], 3600),
-            ("0 * * * * UTC", 7210, Some(6910), &[7200], 10_800),
-        ] {
-            let ticks = ticks.iter().map(|tick| at(*tick)).collect();
-            let expected = Reckoning { missed: missed.map(|end| (at(0), at(end))), ticks, next: Some(at(next)) };
-            assert_eq!(reckon(&cron.parse().unwrap(), at(0), at(now)), expected);
-        }
     }
 }

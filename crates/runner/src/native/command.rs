@@ -3,12 +3,13 @@
 use std::{io, process::Stdio, time::Duration};
 
 use posse_job::{json_text, retry::Failure};
+use posse_protocol::runner::Ending;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::{process::Command, time::timeout};
 
 use super::{Context, execution::failed};
-use crate::{process, protocol::Ending};
+use crate::process;
 
 /// How much of the end of standard error becomes the job's error.
 const TAIL_BYTES: usize = 4096;

@@ -5,10 +5,11 @@ use std::{borrow::Cow, fmt::Display};
 
 use posse_config::Level;
 use posse_job::{Job, NewJob, json_text, unique::Dropped};
-use posse_store::{Client, EnqueueError, Enqueued, JobId};
+use posse_protocol::JobId;
+use posse_protocol::runner::{Event, Fields};
+use posse_store::{Client, EnqueueError, Enqueued};
 
 use super::{Host, Wishes};
-use crate::protocol::{Event, Fields};
 
 /// The running job.
 pub struct Context {

@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::{backtrace::Backtrace, cell::RefCell, thread, time::Duration};
 
 use posse_job::{Job, retry::Failure};
+use posse_protocol::runner::{Ended, Ending, Event};
 
-use super::{Cancelled, Context, Error, Host, Queued, command, thread_cpu};
-use crate::frame;
-use crate::protocol::{Ended, Ending, Event, Moment};
+use super::{Cancelled, Context, Error, Host, command, thread_cpu};
+use crate::clock;
+use crate::frame::{self, Queued};
 
 pub(super) const THREAD_NAME: &str = "posse-job";
 
@@ -48,16 +49,15 @@ impl Host {
     }
 
     fn run(self: &Arc<Self>, Queued { id, start_by, queue, payload }: Queued, unsent: &mut Vec<u8>) -> Duration {
-        let is_late = |now| start_by.is_some_and(|start_by| now >= start_by);
-        if is_late(Moment::now()) {
+        if clock::now() >= start_by {
             return Duration::ZERO;
         }
         frame::put_started(unsent, id);
         self.send(unsent);
-        let (began, cpu_began) = (Moment::now(), thread_cpu());
+        let (began, cpu_began) = (clock::now(), thread_cpu());
         let (mut fields, mut is_ours) = (None, true);
         let ending = match Job::parse(payload.as_bytes()) {
-            _ if is_late(began) => Ending::Declined,
+            _ if began >= start_by => Ending::Declined,
             Err(_) => Ending::Unreadable,
             Ok(job) => {
                 let context = Context::new(self.clone(), id, queue, job);
@@ -66,7 +66,7 @@ impl Host {
                 ending
             }
         };
-        let micros = Moment::now().0 - began.0;
+        let micros = clock::now().0 - began.0;
         match (ending, fields, is_ours.then(|| (thread_cpu() - cpu_began).as_micros() as u64)) {
             (Ending::Done, None, Some(cpu_micros)) => frame::put_done(unsent, id, micros, cpu_micros),
             (ending, fields, cpu_micros) => {

@@ -7,25 +7,12 @@ use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use posse_store::JobId;
+use posse_protocol::JobId;
 
-use crate::protocol::{Moment, Task};
+use crate::frame::Queued;
 
 const VERY_SHORT: Duration = Duration::from_micros(20);
 const STALL: Duration = Duration::from_micros(400);
-
-pub(super) struct Queued {
-    pub id: JobId,
-    pub start_by: Option<Moment>,
-    pub queue: String,
-    pub payload: String,
-}
-
-impl From<Task<'_>> for Queued {
-    fn from(task: Task<'_>) -> Self {
-        Self { id: task.id, start_by: task.start_by, queue: task.queue.into(), payload: task.payload.into() }
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Line {

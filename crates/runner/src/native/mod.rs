@@ -16,16 +16,17 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::{fs::File, process::ExitCode, thread, time::Duration};
 
 use posse_config::Settings;
-use posse_store::{Client, JobId};
+use posse_protocol::JobId;
+use posse_protocol::runner::{Event, Order};
+use posse_store::Client;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::{runtime::Runtime, sync::watch};
 
 pub use self::context::{Cancelled, Context};
-use self::line::{Line, Queued};
+use self::line::Line;
 pub use self::worker::{Error, Registry, ResourceBoundary, Urgency, Worker};
 use crate::frame::{self, Sent};
-use crate::protocol::{Event, Order};
 
 /// How often waiting jobs are checked on, in case the threads that are awake have all blocked.
 const WATCH: Timespec = Timespec { tv_sec: 0, tv_nsec: 500_000 };
@@ -77,8 +78,8 @@ impl Host {
                 Ok(0) | Err(_) => std::process::exit(1),
             }
             let (mut tasks, mut orders) = (Vec::new(), Vec::new());
-            let sort = |sent: Sent<'_>| match sent {
-                Sent::Task(task) => tasks.push(Queued::from(task)),
+            let sort = |sent: Sent| match sent {
+                Sent::Task(task) => tasks.push(task),
                 Sent::Order(order) => orders.push(order),
             };
             frame::take_orders(&mut buffer, sort).map_err(io::Error::other)?;
@@ -109,7 +110,8 @@ impl Host {
                 let ids = running.iter().map(|id| id.load(Ordering::Relaxed)).filter(|id| *id > 0);
                 self.say(&Event::Backtraces(ids.map(|id| (JobId(id), Vec::new())).collect()));
             }
-            Order::Cancel(id) => self.wishes.send_modify(|wishes| wishes.overdue.push(id)),
+            Order::Ping => self.say(&Event::Pong),
+            Order::Abort { id, .. } => self.wishes.send_modify(|wishes| wishes.overdue.push(id)),
             Order::Shutdown => self.wishes.send_modify(|wishes| wishes.is_stopping = true),
             Order::Interrupt => {
                 self.wishes.send_modify(|wishes| (wishes.is_stopping, wishes.is_interrupting) = (true, true))

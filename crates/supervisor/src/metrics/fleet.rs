@@ -1,8 +1,11 @@
 //! Metrics that are read from Redis at each scrape. Every daemon on that Redis reports the same ones.
 
+use std::collections::BTreeMap;
+
 use posse_catalog::text::printable;
-use posse_job::Timestamp;
-use posse_store::{Overview, QueueState, Set};
+use posse_job::{Timestamp, suspect::Isolation};
+use posse_protocol::Set;
+use posse_store::{Location, Overview, QueueState};
 
 use super::page::{Labels, Page};
 
@@ -25,6 +28,21 @@ pub(super) fn write(page: &mut Page, overview: Option<&Overview>) {
     let sets = Set::ALL.map(|set| (label("set", set.key()), overview.size_of(set) as f64));
     page.gauge("posse_set_size", "Jobs in schedule, retry or dead.", sets);
     write_controls(page, overview);
+    write_waiting(page, overview);
+}
+
+fn write_waiting(page: &mut Page, overview: &Overview) {
+    let mut waiting = BTreeMap::<_, usize>::new();
+    for (list, size) in &overview.waitlists {
+        *waiting.entry((&list.queue, Location::reason_for(list))).or_default() += size;
+    }
+    for job in overview.processes.iter().flat_map(|process| &process.waiting) {
+        *waiting.entry((&job.queue, job.awaits.name())).or_default() += 1;
+    }
+    let waiting = waiting.into_iter().take(MAX_SERIES);
+    let waiting = waiting
+        .map(|((queue, reason), count)| ([label("queue", queue), label("reason", reason)].concat(), count as f64));
+    page.gauge("posse_jobs_waiting", "Jobs that have left their queue and cannot start yet.", waiting);
 }
 
 fn write_controls(page: &mut Page, overview: &Overview) {
@@ -43,7 +61,7 @@ fn write_controls(page: &mut Page, overview: &Overview) {
     });
     page.gauge("posse_rate_limit", "How many jobs of a class may start each second, on average.", rates);
 
-    let mut lists = Vec::from_iter(&overview.waitlists);
+    let mut lists = Vec::from_iter(overview.waitlists.iter().filter(|(list, _)| list.isolation == Isolation::None));
     lists.sort_by_key(|(_, size)| std::cmp::Reverse(**size));
     let lists = lists.into_iter().take(MAX_SERIES);
     let waiting =

@@ -9,8 +9,7 @@ impl Supervisor {
         let of_pool = |number: usize| {
             let serving = || self.children.iter().filter(|c| c.post == Post::Pool(number) && c.is_serving());
             let fault = match serving().find(|child| child.state == State::Ready) {
-                Some(child) if child.gauges.lacks_runner => "is waiting for a runner",
-                Some(_) => return None,
+                Some(child) => child.gauges.trouble.as_deref()?,
                 None if serving().any(|child| child.state == State::Quiet) => "is quiet",
                 None => "is down",
             };

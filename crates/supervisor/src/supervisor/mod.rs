@@ -8,16 +8,18 @@ use std::time::{Duration, Instant};
 use std::{fs, os::unix::process::ExitStatusExt};
 
 use posse_config::{Resolved, Settings};
-use posse_pool::control::{Command, Notice, Plan};
+use posse_engine::Backoff;
+use posse_pool::Plan;
+use posse_pool::control::{Command, Notice};
 use posse_pool::stats::{Gauges, Stats};
-use posse_runner::process::{self, Backoff};
+use posse_runner::process;
 use rustix::process::{self as os, Signal, WaitOptions};
 use tokio::sync::mpsc;
 
 use crate::child::{Child, Post, STOP_MARGIN, State};
 use crate::event::{self, ChildId, Event, Events};
 use crate::{
-    Error, Reload, embedded::Embedded, http, lookout::Lookout, metrics::Metrics, sinks::Sinks, systemd::Systemd,
+    Error, Reload, embedded::Embedded, http, metrics::Metrics, monitor::Monitor, sinks::Sinks, systemd::Systemd,
 };
 
 /// The pools that the settings call for. An app with capsules adds to them once it has loaded.
@@ -71,7 +73,7 @@ pub(crate) struct Supervisor {
     embedded: Option<Embedded>,
     is_redis_away: bool,
     metrics: Metrics,
-    lookout: Lookout,
+    monitor: Monitor,
     systemd: Systemd,
     sinks: Sinks,
     events: Events,
@@ -88,11 +90,11 @@ impl Supervisor {
         event::forward_signals(&events)?;
         // Whatever a job leaves running, however it detaches, then ends up as our child.
         os::set_child_subreaper(Some(os::getpid())).map_err(std::io::Error::from)?;
-        let lookout = Lookout::default();
-        http::serve(&settings, &lookout, &events).await?;
+        let monitor = Monitor::default();
+        http::serve(&settings, &monitor, &events).await?;
         // Stock Sidekiq never says which Redis the app chose.
         if settings.stock_sidekiq && settings.redis_is_firm {
-            lookout.aim(&settings.redis);
+            monitor.aim(&settings.redis);
         }
         let embedded = match &settings.embedded_redis {
             Some(directory) => Some(Embedded::start(directory, &settings.redis).await.map_err(Error::Embedded)?),
@@ -118,7 +120,7 @@ impl Supervisor {
             embedded,
             is_redis_away: false,
             metrics: Metrics::default(),
-            lookout,
+            monitor,
             systemd: Systemd::from_environment(),
             sinks,
             events,
@@ -152,10 +154,10 @@ impl Supervisor {
             Event::Untethered(id) => {
                 if let Some(child) = self.children.iter_mut().find(|child| child.id == id) {
                     child.is_tethered = false;
-                    child.bury(&self.events);
+                    child.clean_up(&self.events);
                 }
             }
-            Event::Buried(id, recovered) => {
+            Event::CleanedUp(id, recovered) => {
                 self.metrics.totals.recovered += recovered;
                 self.children.retain(|child| child.id != id);
             }
@@ -182,6 +184,9 @@ impl Supervisor {
                 self.phase = Phase::Quiet;
                 self.tell_all(Command::Quiet);
             }
+            (Signal::HUP | Signal::USR2, Phase::Quiet) => {
+                tracing::warn!("the restart is refused, because the daemon is quiet; stop it and start it again");
+            }
             (Signal::HUP | Signal::USR2, _) => self.wants_roll = true,
             _ => {}
         }
@@ -206,7 +211,7 @@ impl Supervisor {
             Notice::Registered(registration) => child.registration = Some(*registration),
             Notice::Ready { shutdown_timeout, other_capsules } => {
                 (child.shutdown_timeout, child.ready_since) = (shutdown_timeout, Some(Instant::now()));
-                child.registration.iter().for_each(|registration| self.lookout.aim(&registration.redis));
+                child.registration.iter().for_each(|registration| self.monitor.aim(&registration.redis));
                 if child.state == State::Starting {
                     child.state = State::Ready;
                     tracing::info!(pid = child.pid, "pool {} is ready", child.title);
@@ -219,6 +224,7 @@ impl Supervisor {
             }
             Notice::Quiet if child.is_serving() => child.state = State::Quiet,
             Notice::Quiet => {}
+            Notice::Recovered(count) => self.metrics.totals.recovered += count,
             Notice::Stats(Stats { gauges, totals, counts }) => {
                 child.gauges = if matches!(child.state, State::Exited(_)) { Gauges::default() } else { gauges };
                 self.metrics.add(totals, counts, &self.settings);
@@ -251,7 +257,7 @@ impl Supervisor {
             self.phase = Phase::Running;
             tracing::info!("all pools are ready");
             self.systemd.ready();
-            tokio::spawn(self.lookout.clone().warn_of_unheard_queues());
+            tokio::spawn(self.monitor.clone().warn_of_unheard_queues());
         }
     }
 
@@ -278,7 +284,7 @@ impl Supervisor {
             tracing::info!(pid, "pool {} has stopped", child.title);
         }
         (child.state, child.outage, child.gauges) = (State::Exited(status), None, Gauges::default());
-        child.bury(&self.events);
+        child.clean_up(&self.events);
         let id = child.id;
         if self.is_candidate(id) || self.roll.as_ref().is_some_and(|roll| roll.needs(&post)) {
             return self.abort_roll("the new pool did not start");
@@ -304,7 +310,7 @@ impl Supervisor {
                 _ => {}
             }
         }
-        if matches!(self.phase, Phase::Starting | Phase::Running) || self.roll.is_some() {
+        if matches!(self.phase, Phase::Starting | Phase::Running) {
             self.match_molds();
             let is_vacant = |slot: &&mut Slot| {
                 !self.children.iter().any(|child| child.is_serving() && child.post == Post::of(&slot.plan))

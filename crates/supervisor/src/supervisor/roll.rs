@@ -1,8 +1,8 @@
 //! The rolling restart. Each new pool is ready before the old one in its slot goes quiet.
 
 use posse_config::{Resolved, Settings};
-use posse_pool::control::{Command, Plan};
-use posse_pool::log;
+use posse_log as log;
+use posse_pool::{Plan, control::Command};
 
 use super::{Phase, Slot, Supervisor, capsule_plans, plans};
 use crate::{child::Post, event::ChildId};
@@ -25,10 +25,7 @@ impl Roll {
 impl Supervisor {
     /// Begins a restart that has been asked for, once no other start is under way.
     pub(super) fn roll_if_asked(&mut self) {
-        if self.roll.is_some()
-            || !matches!(self.phase, Phase::Running | Phase::Quiet)
-            || !std::mem::take(&mut self.wants_roll)
-        {
+        if self.roll.is_some() || self.phase != Phase::Running || !std::mem::take(&mut self.wants_roll) {
             return;
         }
         match self.read_settings() {
@@ -102,7 +99,7 @@ impl Supervisor {
             .iter_mut()
             .filter(|child| matches!(child.post, Post::Pool(other) if other >= number))
             .for_each(|child| child.tell(Command::Retire));
-        (self.settings, self.phase) = (settings, Phase::Running);
+        self.settings = settings;
         tracing::info!("the restart is complete");
         self.systemd.ready();
     }

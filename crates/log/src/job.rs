@@ -1,0 +1,191 @@
+//! The lines about a job.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use posse_catalog::QueueName;
+use posse_config::{Level, Settings};
+use posse_job::{Job, Timestamp, retry::Failure};
+use serde_json::{Map, Value};
+
+use crate::line::{Line, cut};
+use crate::{arguments::filter_arguments, fields::Fields, layer::is_enabled, output::Output};
+
+const MAX_NAME_BYTES: usize = 512;
+const MAX_FRAMES: usize = 100;
+const MAX_DESCRIBED: usize = 10_000;
+
+/// What all the lines of one run share, written once.
+pub struct JobLines {
+    /// The fields, and last a `message` that is left open after `<class> JID-<jid>: `.
+    shared: Vec<u8>,
+    urgency: Option<&'static str>,
+}
+
+/// How a run ended.
+pub struct End<'a> {
+    pub took: Duration,
+    pub cpu: Option<Duration>,
+    pub failure: Option<&'a Failure>,
+    pub fields: Option<&'a Map<String, Value>>,
+}
+
+pub struct JobLog {
+    output: Output,
+    settings: Arc<Settings>,
+    pid: u32,
+    worker_id: String,
+    /// The loggable positions of each class that a runner has described.
+    described: HashMap<String, Vec<usize>>,
+    fields: Fields,
+}
+
+impl JobLog {
+    /// For the pool with this number.
+    pub fn new(output: Output, settings: Arc<Settings>, number: usize) -> Self {
+        let native = settings.workers.iter().filter(|(_, options)| options.is_native());
+        let described = native.map(|(class, _)| (class.clone(), Vec::new())).collect();
+        let worker_id = format!("sidekiq_{number}");
+        Self { output, settings, pid: std::process::id(), worker_id, described, fields: Fields::default() }
+    }
+
+    pub fn describe(&mut self, class: String, loggable_arguments: Vec<usize>) {
+        if self.described.len() < MAX_DESCRIBED {
+            self.described.insert(class, loggable_arguments);
+        }
+    }
+
+    pub fn start_if_described(&mut self, job: &Job, queue: &QueueName, at: Timestamp) -> Option<JobLines> {
+        (self.described.contains_key(&*job.class()) || self.described.len() >= MAX_DESCRIBED)
+            .then(|| self.start(job, queue, at))
+    }
+
+    pub fn start(&mut self, job: &Job, queue: &QueueName, at: Timestamp) -> JobLines {
+        let lines = self.prepare(job, queue, at);
+        self.write(Level::Info, &lines, "start", None, |_| {});
+        lines
+    }
+
+    pub fn end(&mut self, lines: &JobLines, end: &End<'_>) {
+        let is_set = |name| end.fields.and_then(|fields| fields.get(name)).is_some_and(|value| *value == true);
+        let (level, status) = match end.failure {
+            Some(_) => (Level::Warn, "fail"),
+            None => (Level::Info, ["dropped", "deferred"].into_iter().find(|name| is_set(*name)).unwrap_or("done")),
+        };
+        let mut app_fields = std::mem::take(&mut self.fields);
+        self.write(level, lines, status, Some(end.took), |line| {
+            _ = end.cpu.map(|cpu| line.key("cpu_s").seconds(cpu));
+            line.time("completed_at", Timestamp::now()).text("worker_id", &self.worker_id);
+            line.raw(lines.urgency.unwrap_or_default().as_bytes());
+            if let Some(Failure { class, message, backtrace, cause_class, .. }) = end.failure {
+                line.text("exception.class", cut(class, MAX_NAME_BYTES)).text("exception.message", message);
+                line.texts("exception.backtrace", backtrace.iter().take(MAX_FRAMES));
+                _ = cause_class.as_ref().map(|cause| line.text("exception.cause_class", cause));
+            }
+            _ = end.fields.map(|fields| app_fields.write_app(line, fields));
+        });
+        self.fields = app_fields;
+    }
+
+    /// The run was cut short, and the job goes back to its queue.
+    pub fn interrupted(&self, lines: &JobLines, took: Duration, cause: &str) {
+        self.write(Level::Warn, lines, "interrupted", Some(took), |line| _ = line.text("interrupted_by", cause));
+    }
+
+    pub fn running(&self, lines: &JobLines, took: Duration, backtrace: &[String]) {
+        self.write(Level::Warn, lines, "running", Some(took), |line| {
+            _ = line.texts("backtrace", backtrace.iter().take(MAX_FRAMES))
+        });
+    }
+
+    /// A line from the app's logger, with the context of the job that wrote it.
+    pub fn app_line(
+        &mut self,
+        level: Level,
+        message: &str,
+        fields: &Map<String, Value>,
+        job: Option<(&Job, &QueueName)>,
+    ) {
+        self.output.line_if_room(level, |line| {
+            line.text("message", message).number("pid", self.pid);
+            if let Some((job, queue)) = job {
+                identify(line, job, queue);
+                self.fields.write_payload(line, job);
+            }
+            self.fields.write_app(line, fields);
+        });
+    }
+
+    fn write(
+        &self,
+        level: Level,
+        lines: &JobLines,
+        status: &str,
+        took: Option<Duration>,
+        rest: impl FnOnce(&mut Line<'_>),
+    ) {
+        if !is_enabled(level) {
+            return;
+        }
+        self.output.line(level, |line| {
+            line.raw(&lines.shared).raw(status.as_bytes());
+            match took {
+                Some(took) => line
+                    .raw(b": ")
+                    .seconds(took)
+                    .raw(b" sec\"")
+                    .text("job_status", status)
+                    .key("duration_s")
+                    .seconds(took),
+                None => line.raw(b"\"").text("job_status", status),
+            };
+            rest(line);
+        });
+    }
+
+    fn prepare(&mut self, job: &Job, queue: &QueueName, at: Timestamp) -> JobLines {
+        let (settings, class) = (&self.settings, job.class());
+        let mut shared = Vec::with_capacity(512);
+        let line = &mut Line::within(&mut shared);
+        identify(line, job, queue);
+        if settings.log_arguments {
+            let declared = self.described.get(&*class).map_or(&[][..], Vec::as_slice);
+            let configured = settings.workers.get(&*class).map_or(&[][..], |options| &options.loggable_arguments);
+            line.texts("args", filter_arguments(job, &[declared, configured].concat()));
+        }
+        let retry = match job.raw("retry") {
+            Some("true") => 25,
+            None | Some("false" | "null") => 0,
+            Some(other) => other.parse().unwrap_or(-1),
+        };
+        line.number("retry", retry).number("pid", self.pid).number("job_size_bytes", job.args().len());
+        self.fields.write_payload(line, job);
+        if let Some(since) = job.waiting_since() {
+            let waited = at.since(job.time("concurrency_limit_buffered_at").unwrap_or(since));
+            line.key("scheduling_latency_s").seconds(at.since(since)).key("queue_duration_s").seconds(waited);
+            _ = job.time("scheduled_at").map(|scheduled| line.key("enqueue_latency_s").seconds(since.since(scheduled)));
+        }
+        line.raw(b",\"message\":\"")
+            .escaped(cut(&class, MAX_NAME_BYTES))
+            .raw(b" JID-")
+            .escaped(cut(&job.jid(), MAX_NAME_BYTES))
+            .raw(b": ");
+        let urgency = settings.router.catalog.find(&class).and_then(|entry| targets(entry.urgency.as_deref()?));
+        JobLines { shared, urgency }
+    }
+}
+
+fn identify(line: &mut Line<'_>, job: &Job, queue: &QueueName) {
+    line.text("class", cut(&job.class(), MAX_NAME_BYTES))
+        .text("jid", cut(&job.jid(), MAX_NAME_BYTES))
+        .text("queue", queue);
+}
+
+/// The fields that GitLab logs for each urgency.
+fn targets(urgency: &str) -> Option<&'static str> {
+    Some(match urgency {
+        "high" => r#","urgency":"high","target_duration_s":10,"target_scheduling_latency_s":10"#,
+        "low" => r#","urgency":"low","target_duration_s":300,"target_scheduling_latency_s":60"#,
+        "throttled" => r#","urgency":"throttled","target_duration_s":300"#,
+        _ => return None,
+    })
+}

@@ -1,0 +1,196 @@
+//! The loop round the engine: wait for an input, take a step, and carry out its effects. It decides nothing.
+
+use std::{mem, pin::pin, sync::Arc, time::Duration};
+
+use posse_engine::{Effect, Engine, Exit, Input, Note, Now};
+use posse_job::{Job, Timestamp, compression, retry::Failure};
+use posse_log::Output;
+use posse_protocol::{JobId, Moment, runner::Event};
+use posse_runner::{Report, clock, process};
+use tokio::sync::{Semaphore, mpsc};
+
+use crate::control::{Notice, Sender};
+use crate::redis::{Inputs, RedisLines};
+use crate::stats::{Gauges, Series, Stats};
+use crate::{chores::Chores, notes, plan::Plan, runners::Runners, runs::Runs, setup::Setup};
+
+/// How often the supervisor hears from a pool that has work, and from one that has none.
+const REPORT_BUSY: Duration = Duration::from_millis(200);
+const REPORT_IDLE: Duration = Duration::from_millis(500);
+const LONGEST_SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
+const CONGESTION_RECHECK: Duration = Duration::from_millis(20);
+
+pub(crate) struct Driver {
+    pub plan: Arc<Plan>,
+    pub setup: Setup,
+    pub engine: Engine,
+    pub runners: Runners,
+    pub redis: RedisLines,
+    pub chores: Chores,
+    pub runs: Runs,
+    pub output: Output,
+    pub supervisor: Sender,
+    pub inputs: Inputs,
+    pub inflaters: Arc<Semaphore>,
+    pub watch: Watch,
+}
+
+/// What the driver last saw, of the things that it must look at to know.
+#[derive(Default)]
+pub(crate) struct Watch {
+    sample_at: Moment,
+    report_at: Moment,
+    trouble: Option<String>,
+    is_congested: bool,
+}
+
+pub(crate) fn now() -> Now {
+    Now { moment: clock::now(), time: Timestamp::now() }
+}
+
+impl Driver {
+    /// Works until the pool has stopped. An error means that it never became ready.
+    pub async fn run(
+        mut self,
+        mut inputs: mpsc::UnboundedReceiver<Input>,
+        mut reports: mpsc::Receiver<Report>,
+    ) -> Result<(), Failure> {
+        let (mut timer, mut timer_at) = (pin!(tokio::time::sleep(Duration::ZERO)), Moment::default());
+        let mut effects = Vec::new();
+        loop {
+            let input = tokio::select! {
+                Some(input) = inputs.recv() => Some(input),
+                Some((runner, events)) = reports.recv() => Some(Input::Events(runner, events)),
+                () = &mut timer => None,
+            };
+            let (now, has_fired) = (now(), input.is_none());
+            if let Some(input) = input.or((now.moment >= self.engine.wake_at()).then_some(Input::Tick)) {
+                self.engine.step(now, input, &mut effects);
+            }
+            for effect in effects.drain(..) {
+                if let Some(exit) = self.carry_out(effect) {
+                    return self.leave(exit).await;
+                }
+            }
+            self.runners.flush();
+
+            let wake_at = self.look_round(now.moment).min(self.engine.wake_at());
+            if has_fired || wake_at < timer_at {
+                timer_at = wake_at;
+                timer.as_mut().reset(tokio::time::Instant::now() + (wake_at - clock::now()));
+            }
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect) -> Option<Exit> {
+        match effect {
+            Effect::Request(request) => self.redis.request(request),
+            Effect::Beat(beat) => {
+                self.redis.beat(beat, self.runners.resident_bytes() + process::resident_bytes(std::process::id()));
+            }
+            Effect::Recover { lapsed, has_stray_jobs } => {
+                self.redis.recover(lapsed, has_stray_jobs, self.supervisor.clone())
+            }
+
+            Effect::Launch(id, kind) => {
+                if let Err(error) = self.runners.launch(id, kind) {
+                    _ = self
+                        .inputs
+                        .send(Input::Events(id, vec![Event::Exited(format!("a failure to start: {error}"))]));
+                }
+            }
+            Effect::Task(id, task) => self.runners.with(id, |runner| runner.run(&task)),
+            Effect::Order(id, order) => self.runners.with(id, |runner| runner.order(&order)),
+            Effect::Sync(id) => self.runners.with(id, |runner| runner.sync()),
+            Effect::Kill(id) => self.runners.with(id, |runner| runner.kill()),
+            Effect::Inflate(id, job) => self.inflate(id, job),
+
+            Effect::Run(id, run) => self.runs.record(id, run),
+            Effect::Relay(event, job) => self.runs.relay(event, job),
+            Effect::Note(note) => self.note(&note),
+
+            Effect::Ready { has_client_middleware } => {
+                self.chores.start(&self.plan, &self.setup, has_client_middleware.then(|| self.inputs.clone()));
+                let (shutdown_timeout, other_capsules) =
+                    (self.setup.shutdown_timeout, self.setup.other_capsules.clone());
+                self.supervisor.send(&Notice::Ready { shutdown_timeout, other_capsules });
+            }
+            Effect::Quiet => {
+                self.chores.stop();
+                tracing::info!("pool {} is quiet, and takes no more jobs", self.plan.number);
+                self.supervisor.send(&Notice::Quiet);
+            }
+            Effect::Exit(exit) => return Some(exit),
+        }
+        None
+    }
+
+    fn note(&mut self, note: &Note) {
+        notes::log(note, &self.runners, self.plan.number);
+        match note {
+            Note::RunnerGone { runner, is_replaced, .. } => {
+                self.runners.forget(*runner);
+                self.runs.totals.runner_restarts += u64::from(*is_replaced);
+            }
+            Note::Died { job, queue, .. } => self.runs.count(job, queue, |counts| counts.dead += 1),
+            _ => {}
+        }
+    }
+
+    fn inflate(&self, id: JobId, job: Job) {
+        let (inflaters, inputs, limit) = (self.inflaters.clone(), self.inputs.clone(), self.plan.settings.max_job_size);
+        let inflate = move || {
+            _ = inputs
+                .send(Input::Inflated(id, compression::inflate(&job, limit).map_err(|error| Box::new(error.into()))));
+        };
+        tokio::spawn(async move {
+            let _turn = inflaters.acquire().await;
+            tokio::task::spawn_blocking(inflate).await
+        });
+    }
+
+    /// Tells the engine and the supervisor what no event does. Returns when to look again.
+    fn look_round(&mut self, now: Moment) -> Moment {
+        if now >= self.watch.sample_at {
+            let interval = self.plan.settings.memory_limit.map_or(Duration::MAX, |limit| limit.interval);
+            self.watch.sample_at = now + interval.clamp(CONGESTION_RECHECK, LONGEST_SAMPLE_INTERVAL);
+            self.runners.sample().into_iter().for_each(|(id, sample)| _ = self.inputs.send(Input::Sample(id, sample)));
+        }
+        let is_congested = self.output.is_congested();
+        if mem::replace(&mut self.watch.is_congested, is_congested) != is_congested {
+            _ = self.inputs.send(Input::LogCongested(is_congested));
+        }
+        if now >= self.watch.report_at || self.engine.trouble() != self.watch.trouble {
+            self.watch.report_at = now + self.report();
+        }
+        let next = self.watch.sample_at.min(self.watch.report_at);
+        if is_congested { next.min(now + CONGESTION_RECHECK) } else { next }
+    }
+
+    /// Tells the supervisor what has happened since it last heard. Returns how soon to do so again.
+    fn report(&mut self) -> Duration {
+        self.watch.trouble = self.engine.trouble();
+        let gauges = Gauges {
+            trouble: self.watch.trouble.clone(),
+            concurrency: self.setup.concurrency,
+            running: self.engine.running().map(|(job, queue)| Series::of(job, &queue)).collect(),
+            runner_bytes: if self.plan.settings.metrics.is_some() { self.runners.resident_bytes() } else { 0 },
+        };
+        let (totals, counts) = self.runs.take_counts();
+        let is_idle = gauges.running.is_empty() && totals.done + totals.failed == 0;
+        self.supervisor.send(&Notice::Stats(Stats { gauges, totals, counts }));
+        if is_idle { REPORT_IDLE } else { REPORT_BUSY }
+    }
+
+    async fn leave(mut self, Exit { failure, last_beat, leaves_jobs }: Exit) -> Result<(), Failure> {
+        self.report();
+        let is_stranded = match last_beat {
+            Some(beat) => !self.redis.sign_off(&beat).await && failure.is_none(),
+            None => leaves_jobs,
+        };
+        if is_stranded {
+            tracing::warn!("Redis is away, so any jobs that this pool holds will be recovered when its lease lapses");
+        }
+        failure.map_or(Ok(()), |failure| Err(*failure))
+    }
+}

@@ -1,0 +1,87 @@
+//! The words for what an engine wants an operator to hear.
+
+use posse_engine::{Engine, Note};
+use posse_job::Job;
+use tracing::{error, info, warn};
+
+use crate::runners::Runners;
+
+/// `number` is the pool's. What every pool would say alike is said by the first.
+pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
+    let pid = |runner: &_| runners.pid(*runner);
+    match note {
+        Note::RunnerReady(runner) => info!(pid = pid(runner), "runner ready"),
+        Note::RunnerGone { runner, crash: Some(how), .. } => error!(pid = pid(runner), "the runner ended with {how}"),
+        Note::RunnerGone { .. } => {}
+        Note::RunnerRefused(failure) => posse_log::failure("a runner cannot start", failure),
+        Note::BootTimedOut(runner) => error!(pid = pid(runner), "{}", Engine::TOO_SLOW),
+        Note::HooksTimedOut(runner) => {
+            warn!(pid = pid(runner), "the app's shutdown or exit hooks have run out of time; killing the runner");
+        }
+        Note::Signalled(runner) => warn!(pid = pid(runner), "the runner was signalled to stop; draining it"),
+        Note::Silent(runner) => warn!(pid = pid(runner), "the runner does not answer, and gets no jobs until it does"),
+        Note::Answering(runner) => info!(pid = pid(runner), "the runner answers again"),
+        Note::Frozen(runner, silence) => {
+            error!(pid = pid(runner), "the runner has been frozen for {silence:?}; killing it");
+        }
+        Note::Stalled(runner) => {
+            error!(pid = pid(runner), "the runner has a free thread and starts no job; replacing it")
+        }
+        Note::OverMemory { runner, bytes, limit, running } => warn!(
+            pid = pid(runner),
+            rss_bytes = bytes,
+            running_jobs = running.iter().map(line_for).collect::<String>(),
+            "rss memory limit exceeded: {} MiB is over {} MiB; replacing the runner",
+            bytes >> 20,
+            limit >> 20
+        ),
+        Note::Interrupting { runner, count, cause, is_stop: false } => {
+            warn!(pid = pid(runner), count, "interrupting the runner's jobs, because of {cause}");
+        }
+        Note::Interrupting { count, .. } => {
+            warn!(count, "the shutdown timeout has passed; interrupting the jobs that still run");
+        }
+        Note::Evicting(runner, time) => warn!(
+            pid = pid(runner),
+            "the pool needs a new runner and is at --max-app-copies, so this one has {time:?} to finish its jobs"
+        ),
+
+        Note::Overdue(job, limit) => about(job, &format!("the job ran past its time limit of {limit:?}; stopping it")),
+        Note::Stuck(job) => about(job, "the job goes on past its time limit; replacing its runner"),
+        Note::Isolating(job) => about(job, "the job has been cut short repeatedly, and gets a runner to itself"),
+        Note::Died { job, is_kept: true, .. } => about(job, "the job has no retries left, and goes to dead"),
+        Note::Died { .. } => {}
+        Note::Unreadable(cause) => error!("a payload goes to dead unchanged, because {cause}"),
+        Note::Oversized(count) => error!(count, "jobs larger than --max-job-size were moved to dead"),
+        Note::RunningJobs(count) => warn!(count, "jobs running in pool {number}: {count}"),
+
+        Note::Paused(_) | Note::Resumed(_) | Note::Untracked if number > 0 => {}
+        Note::Paused(target) => warn!("paused {target}"),
+        Note::Resumed(target) => info!("resumed {target}"),
+        Note::Untracked => {
+            warn!("Redis refused CLIENT TRACKING, so idle queues are polled; allow +client|tracking in its ACL");
+        }
+        Note::Refused(cause) => error!("pool {number} cannot work, because Redis refuses: {cause}"),
+        Note::BeatRefused(cause) => {
+            error!("the heartbeat of pool {number} is incomplete, because Redis refuses: {cause}")
+        }
+        Note::SourceRefused(source, cause) => {
+            error!("no job can be taken from {source}, because Redis refuses: {cause}")
+        }
+        Note::PlaceRefused { cause, is_dead: false } => error!("a job goes to dead, because Redis refuses: {cause}"),
+        Note::PlaceRefused { cause, .. } => error!("a dead job stays held, because Redis refuses: {cause}"),
+        Note::WritingBack(count) => {
+            warn!(count, "Redis has forgotten {count} jobs of pool {number}; writing them back")
+        }
+        Note::Orphaned => error!("the supervisor is gone, so this pool is stopping its jobs and handing them back"),
+        Note::LeaseLost => error!("pool {number} lost its lease, and its jobs were recovered; stopping them here"),
+    }
+}
+
+fn about(job: &Job, message: &str) {
+    warn!(class = format!("{:.500}", job.class()), jid = format!("{:.500}", job.jid()), "{message}");
+}
+
+fn line_for(job: &Job) -> String {
+    format!("{:.200} JID-{:.200}", job.class(), job.jid()).replace('\n', " ") + "\n"
+}

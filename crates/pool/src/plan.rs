@@ -1,0 +1,99 @@
+//! What one pool is to do, and what follows from that for its runners.
+
+use std::ffi::OsString;
+
+use posse_catalog::Group;
+use posse_config::{App, Concurrency, Settings};
+use posse_protocol::Identity;
+use posse_protocol::runner::{Boot, Scheduled};
+use serde::{Deserialize, Serialize};
+
+/// The first thing that a pool is told.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub settings: Settings,
+    /// `SIDEKIQ_WORKER_ID`, and the index of the pool's group if there are groups.
+    pub number: usize,
+    /// The app's capsule to work, if the app chooses the queues.
+    pub capsule: String,
+    /// Under `--preload`, the name of the socket where runners are forked.
+    pub mold: Option<String>,
+    /// Whether this process is to keep that mold, rather than work jobs.
+    pub keeps_mold: bool,
+}
+
+impl Plan {
+    pub fn group(&self) -> Option<&Group> {
+        self.settings.groups.get(self.number)
+    }
+
+    /// The threads to run, unless that is left to the app.
+    pub fn concurrency(&self) -> Option<u32> {
+        match (self.group(), self.settings.concurrency) {
+            (Some(group), concurrency) => Some(concurrency.threads(group.queues.len())),
+            (None, Concurrency::Unset) => None,
+            (None, concurrency) => Some(concurrency.threads(self.settings.router.known_queues().len())),
+        }
+    }
+
+    /// The arguments that sidekiq-cluster would give Sidekiq. What they leave out is for the app to say.
+    pub fn sidekiq_arguments(&self, require: &std::path::Path) -> Vec<String> {
+        let settings = &self.settings;
+        let timeout = settings.shutdown_timeout.or(self.group().map(|_| Settings::DEFAULT_TIMEOUT));
+        let mut arguments = Vec::from_iter(self.concurrency().map(|threads| format!("-c{threads}")));
+        arguments.push(format!("-e{}", settings.environment));
+        arguments.extend(timeout.map(|timeout| format!("-t{}", timeout.as_secs_f64().ceil().max(1.0))));
+        arguments.extend(self.group().map(|group| format!("-g{}", group.tag())));
+        arguments.push(format!("-r{}", require.display()));
+        arguments.extend(
+            self.group().iter().flat_map(|group| group.weights()).map(|(queue, weight)| format!("-q{queue},{weight}")),
+        );
+        arguments.extend(settings.sidekiq_arguments.iter().cloned());
+        arguments
+    }
+
+    pub(crate) fn boot(&self, app: &App, identity: &Identity) -> Box<Boot> {
+        let settings = &self.settings;
+        let scheduled = |job: &posse_config::Recurring| Scheduled {
+            name: job.name.clone(),
+            class: job.class.clone(),
+            args: job.args.clone(),
+            is_native: settings.workers.get(&job.class).is_some_and(|options| options.is_native()),
+        };
+        Box::new(Boot {
+            schedule: settings.schedule.iter().map(scheduled).collect(),
+            arguments: self.sidekiq_arguments(&app.require),
+            fallback_queues: if self.group().is_some() { Vec::new() } else { settings.router.known_queues() },
+            fallback_concurrency: Concurrency::DEFAULT,
+            number: self.number,
+            capsule: self.capsule.clone(),
+            redis: settings.redis_is_firm.then(|| settings.redis.clone()),
+            identity: identity.clone(),
+            log_level: settings.log_level,
+            ignored_gems: settings.ignored_gems.clone(),
+            serves_health: settings.health.is_some(),
+        })
+    }
+
+    /// What a runner finds in its environment.
+    pub(crate) fn variables(&self) -> Vec<(String, OsString)> {
+        let mut variables =
+            vec![("SIDEKIQ_WORKER_ID", self.number.to_string()), ("ENABLE_SIDEKIQ_CLUSTER", "1".into())];
+        // GitLab's own killer reads the same variables, and would cut short the jobs that we let finish.
+        if self.settings.memory_limit.is_some() {
+            variables.push(("GITLAB_MEMORY_WATCHDOG_ENABLED", "false".into()));
+        }
+        if self.settings.shard != Settings::MAIN_SHARD {
+            variables.push(("SIDEKIQ_SHARD_NAME", self.settings.shard.clone()));
+        }
+        // Initializers often fall back to localhost without it. One that is set may serve the app's cache, and stays.
+        if let Some(url) =
+            self.settings.redis.url().filter(|_| self.settings.redis_is_firm && std::env::var_os("REDIS_URL").is_none())
+        {
+            variables.push(("REDIS_URL", url.expose().to_owned()));
+        }
+        let missing = self.settings.variables.iter().filter(|(name, _)| std::env::var_os(name).is_none());
+        let missing = missing.map(|(name, value)| (name.as_str(), value.expose().to_owned()));
+        missing.chain(variables).map(|(name, value)| (name.to_owned(), value.into())).collect()
+    }
+}

@@ -1,0 +1,118 @@
+//! The engine's two lines to Redis. Each has its own connection, so that a large fetch cannot make a beat late.
+
+use std::time::{Duration, Instant};
+
+use posse_engine::Input;
+use posse_protocol::exchange::{Request, Response};
+use posse_protocol::{Identity, beat::Beat};
+use posse_store::{Death, Error, Holder, Profile, Store};
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+
+use crate::control::{Notice, Sender};
+use crate::outage::Outage;
+
+/// How long a pool that is leaving waits to be taken off Redis's books.
+const SIGN_OFF: Duration = Duration::from_secs(2);
+
+/// Unbounded, but each source has few inputs under way at a time.
+pub(crate) type Inputs = UnboundedSender<Input>;
+
+pub(crate) struct RedisLines {
+    store: Store,
+    profile: Profile,
+    requests: UnboundedSender<Request>,
+    /// Each with the pool's memory, in KiB.
+    beats: UnboundedSender<(Box<Beat>, u64)>,
+    inputs: Inputs,
+}
+
+impl RedisLines {
+    pub fn open(store: Store, profile: Profile, max_job_size: usize, outage: &Outage, inputs: Inputs) -> Self {
+        let ((requests, requested), (beats, to_beat)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let holder = Holder::new(store.another(), profile.identity.clone(), profile.lease, max_job_size);
+        tokio::spawn(answer(holder, requested, outage.another(), inputs.clone()));
+        tokio::spawn(beat(store.another(), profile.clone(), to_beat, outage.another(), inputs.clone()));
+        Self { store, profile, requests, beats, inputs }
+    }
+
+    pub fn request(&self, request: Request) {
+        _ = self.requests.send(request);
+    }
+
+    pub fn beat(&self, beat: Box<Beat>, resident_bytes: u64) {
+        _ = self.beats.send((beat, resident_bytes / 1024));
+    }
+
+    /// A failure is only logged: the next beat finds the same pools again.
+    pub fn recover(&self, lapsed: Vec<Identity>, has_stray_jobs: bool, supervisor: Sender) {
+        let (mut store, inputs) = (self.store.another(), self.inputs.clone());
+        tokio::spawn(async move {
+            for identity in lapsed {
+                match store.recover(&identity, Death::Presumed).await {
+                    Ok(count) => supervisor.send(&Notice::Recovered(count)),
+                    Err(error) => tracing::warn!("the jobs of {identity} are not recovered yet: {error}"),
+                }
+            }
+            if has_stray_jobs {
+                match store.restore_strays().await {
+                    Ok(()) => tracing::warn!(
+                        "put back the jobs that an interrupted `posse migrate` or `posse jobs` had set aside"
+                    ),
+                    Err(error) => tracing::warn!("jobs that were set aside are not back yet: {error}"),
+                }
+            }
+            _ = inputs.send(Input::Recovered);
+        });
+    }
+
+    /// Writes the last counts, and removes the pool from Redis. False if that could not be done in time.
+    pub async fn sign_off(mut self, last: &Beat) -> bool {
+        let sign_off = async {
+            self.store.beat(&self.profile, last).await?;
+            self.store.recover(&self.profile.identity, Death::Orderly).await
+        };
+        matches!(tokio::time::timeout(SIGN_OFF, sign_off).await, Ok(Ok(_) | Err(Error::Revoked)))
+    }
+}
+
+async fn answer(mut holder: Holder, mut requests: UnboundedReceiver<Request>, mut outage: Outage, inputs: Inputs) {
+    loop {
+        let request = tokio::select! {
+            // A pool that always has a request ready must still hear of the queues that it is not asking.
+            biased;
+            news = holder.news() => {
+                _ = inputs.send(Input::News(news));
+                continue;
+            }
+            request = requests.recv() => request,
+        };
+        let Some(request) = request else { return };
+        let response = holder.answer(request).await;
+        match &response {
+            Ok(Response::Resumed(_)) | Err(Error::Forgotten) => {}
+            Ok(_) => outage.end(),
+            Err(error) => outage.note(error),
+        }
+        _ = inputs.send(Input::Response(response));
+    }
+}
+
+async fn beat(
+    mut store: Store,
+    mut profile: Profile,
+    mut beats: UnboundedReceiver<(Box<Beat>, u64)>,
+    mut outage: Outage,
+    inputs: Inputs,
+) {
+    while let Some((beat, rss_kib)) = beats.recv().await {
+        profile.rss_kib = rss_kib;
+        let sent = Instant::now();
+        let pulse = store.beat(&profile, &beat).await;
+        profile.round_trip = sent.elapsed();
+        match &pulse {
+            Ok(_) => outage.end(),
+            Err(error) => outage.note(error),
+        }
+        _ = inputs.send(Input::Pulse(pulse));
+    }
+}

@@ -1,0 +1,8 @@
+//! The system's monotonic clock, which a pool and its runners share.
+
+use posse_protocol::Moment;
+
+pub fn now() -> Moment {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    Moment(time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000)
+}

@@ -1,0 +1,143 @@
+//! The places where jobs wait, as operators name them.
+
+use std::{collections::BTreeSet, fmt, time::Duration};
+
+use bytes::Bytes;
+use posse_catalog::QueueName;
+use posse_job::suspect::Isolation;
+use posse_protocol::{Identity, Set, Source, Waitlist, beat::Awaits};
+use tokio::time::{Instant, sleep};
+
+use crate::{Error, keys, reply::Reply, script::words, store::Store};
+
+/// A pool keeps a job that it will not start for a moment only. These bound the wait for that.
+const SHORTEST_TRANSIT: Duration = Duration::from_millis(120);
+const LONGEST_TRANSIT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Location {
+    Queue(QueueName),
+    Waitlist(Waitlist),
+    Set(Set),
+    /// Inside a pool, which took it from this queue. It can be seen there, and not changed.
+    Pool(QueueName, Awaits),
+}
+
+/// A stored job.
+#[derive(Clone, Debug)]
+pub struct Stored {
+    pub payload: Bytes,
+    /// In a set, when it is due or when it died.
+    pub score: Option<f64>,
+}
+
+/// Where a command looks. A queue stands for its waitlists too.
+#[derive(Clone, Debug, Default)]
+pub struct Scope {
+    pub sets: Vec<Set>,
+    /// `None` is all of them.
+    pub queues: Option<Vec<QueueName>>,
+}
+
+impl Location {
+    /// Why its jobs are not in their queue.
+    pub fn reason(&self) -> Option<&'static str> {
+        match self {
+            Self::Queue(_) | Self::Set(_) => None,
+            Self::Waitlist(list) => Some(Self::reason_for(list)),
+            Self::Pool(_, awaits) => Some(awaits.name()),
+        }
+    }
+
+    pub fn reason_for(list: &Waitlist) -> &'static str {
+        if list.isolation == Isolation::None { "pause_or_limit" } else { "crashes" }
+    }
+
+    pub(crate) fn list(&self) -> Option<Source> {
+        match self {
+            Self::Queue(queue) => Some(Source::Queue(queue.clone())),
+            Self::Waitlist(list) => Some(Source::Waitlist(list.clone())),
+            Self::Set(_) | Self::Pool(..) => None,
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Queue(queue) => f.write_str(&keys::queue(queue)),
+            Self::Waitlist(list) => write!(f, "waitlist:{}", list.queue),
+            Self::Set(set) => f.write_str(set.key()),
+            Self::Pool(queue, _) => write!(f, "pool:{queue}"),
+        }
+    }
+}
+
+impl Scope {
+    pub(crate) fn covers(&self, queue: &QueueName) -> bool {
+        self.queues.as_ref().is_none_or(|queues| queues.contains(queue))
+    }
+
+    pub(crate) fn has_queues(&self) -> bool {
+        self.queues.as_ref().is_none_or(|queues| !queues.is_empty())
+    }
+}
+
+impl Store {
+    /// About how many jobs there are.
+    pub async fn count(&mut self, scope: &Scope) -> Result<usize, Error> {
+        let locations = [self.queues_in(scope).await?, self.waitlists_in(scope).await?].concat();
+        let lists: Vec<_> = locations.iter().filter_map(Location::list).collect();
+        let mut count = self.survey(&lists).await?.iter().map(|(size, _)| size).sum();
+        for set in &scope.sets {
+            count += self.size_of(*set).await?;
+        }
+        Ok(count)
+    }
+
+    pub(crate) async fn queues_in(&mut self, scope: &Scope) -> Result<Vec<Location>, Error> {
+        let queues = match &scope.queues {
+            Some(queues) => queues.clone(),
+            None => self.full_queues().await?.into_iter().collect(),
+        };
+        Ok(queues.into_iter().map(Location::Queue).collect())
+    }
+
+    pub(crate) async fn waitlists_in(&mut self, scope: &Scope) -> Result<Vec<Location>, Error> {
+        let mut lists = BTreeSet::from_iter(self.controls().await?.waitlists);
+        let aside = self.command("SMEMBERS", words!["posse:2:asides"]).await?.items();
+        lists.extend(aside.filter_map(|key| keys::source_of(&key.text())?.waitlist().cloned()));
+        Ok(lists.into_iter().filter(|list| scope.covers(&list.queue)).map(Location::Waitlist).collect())
+    }
+
+    pub(crate) async fn pools(&mut self) -> Result<Vec<Identity>, Error> {
+        let leases = self.command("ZRANGE", words![keys::LEASES, 0, -1]).await?;
+        Ok(leases.items().map(|identity| identity.text().as_str().into()).collect())
+    }
+
+    /// Waits until the jobs that pools hold now have started, or have gone on to a waitlist or back to their queue.
+    pub(crate) async fn await_transit(&mut self, pools: &[Identity]) -> Result<(), Error> {
+        let (deadline, mut holds) = (Instant::now() + LONGEST_TRANSIT, Vec::new());
+        for identity in pools {
+            holds.push((identity, self.held_fields(identity).await?));
+        }
+        holds.retain(|(_, fields)| !fields.is_empty());
+        while !holds.is_empty() && Instant::now() < deadline {
+            sleep(SHORTEST_TRANSIT).await;
+            let mut unexplained = Vec::new();
+            for (identity, fields) in holds {
+                let fields = &fields & &self.held_fields(identity).await?;
+                let process = self.process(identity.to_string()).await?;
+                if process.is_some_and(|process| fields.len() > process.busy + process.waiting.len()) {
+                    unexplained.push((identity, fields));
+                }
+            }
+            holds = unexplained;
+        }
+        Ok(())
+    }
+
+    async fn held_fields(&mut self, identity: &Identity) -> Result<BTreeSet<String>, Error> {
+        Ok(self.command("HKEYS", words![keys::held(identity)]).await?.items().map(Reply::text).collect())
+    }
+}

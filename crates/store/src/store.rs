@@ -1,0 +1,55 @@
+//! Commands and scripts, over any link.
+
+use bytes::Bytes;
+use posse_config::Redis;
+use posse_protocol::DeadLimits;
+
+use crate::script::Call;
+use crate::{Error, connection::Connection, error, link::Link, reply::Reply};
+
+/// A way to reach Redis. After any error the next call starts from a new connection.
+pub struct Store<L = Connection> {
+    pub(crate) link: L,
+    pub dead_limits: DeadLimits,
+}
+
+impl Store {
+    pub fn new(redis: Redis) -> Self {
+        Self::over(Connection::new(redis), DeadLimits::default())
+    }
+
+    /// The same Redis, on a connection of its own.
+    pub fn another(&self) -> Self {
+        Self::over(self.link.another(), self.dead_limits)
+    }
+
+    pub fn redis(&self) -> &Redis {
+        self.link.redis()
+    }
+}
+
+impl<L: Link> Store<L> {
+    pub fn over(link: L, dead_limits: DeadLimits) -> Self {
+        Self { link, dead_limits }
+    }
+
+    pub(crate) async fn command(&mut self, name: &'static str, arguments: Vec<Bytes>) -> Result<Reply, Error> {
+        let key = arguments.first().cloned().unwrap_or_default();
+        let reply = self.link.send(name, arguments).await?;
+        reply.map_err(|refusal| self.fail(&error::naming(&refusal, name, &key)))
+    }
+
+    pub(crate) async fn eval(&mut self, call: Call) -> Result<Reply, Error> {
+        let mut reply = self.link.send("EVALSHA", call.arguments(call.script.sha1())).await?;
+        if reply.as_ref().is_err_and(|refusal| refusal.starts_with("NOSCRIPT")) {
+            reply = self.link.send("EVAL", call.arguments(call.script.source)).await?;
+        }
+        reply.map_err(|refusal| self.fail(&refusal))
+    }
+
+    /// A fresh connection asks Sentinel afresh, in case this server is no longer the primary.
+    fn fail(&mut self, refusal: &str) -> Error {
+        self.link.disconnect();
+        error::from_refusal(refusal)
+    }
+}
