@@ -28,5 +28,6 @@ mod settings;
 mod supervision;
 mod systemd;
 mod unique;
+mod upgrade;
 mod web_ui;
 mod workers;
