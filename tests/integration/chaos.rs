@@ -14,7 +14,7 @@ const CONTROLS: &str = "posse['schedule'] = 'schedule.yml'
 posse['workers'] = { 'Capped' => { 'concurrency_limit' => 5 }, 'Unique' => { 'deduplicate' => 'until_executed' },
                      'Timed' => { 'timeout' => 1 } }
 posse['max_rss'] = 150
-posse['shutdown_timeout'] = 5";
+sidekiq['shutdown_timeout'] = 5";
 
 /// Kills of runners, a pool, a supervisor and a host; dropped connections; a Redis restart; a reload; a failover.
 const KINDS: usize = 8;

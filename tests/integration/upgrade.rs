@@ -39,6 +39,8 @@ fn what_format_1_left_in_redis_opens_whole() {
     for command in json_lines(source(FORMAT_1).as_ref()) {
         world.redis.tell(&Vec::from_iter(command.as_array().unwrap().iter().map(|word| word.as_str().unwrap())));
     }
+    // So that the last tick is long past, whatever this machine's clock says.
+    world.redis.tell(&["HINCRBYFLOAT", "posse:1:ticks", "tick", "-315360000"]);
     let status = ask(&world, "status");
     let held_back = status["held_back"].as_array().unwrap().iter();
     let held_back =
@@ -60,7 +62,7 @@ fn what_format_1_left_in_redis_opens_whole() {
 
     let daemon = world.run(&["default,paused", "--lease", "2", "--config", "posse.rb"]);
     daemon.await_line("recovered 4 jobs");
-    daemon.await_line("the recurring job tick was missed from 2026-12-21");
+    daemon.await_line("the recurring job tick was missed from 2016-12");
     world.push(of("PausedWorker", "paused 3", &[]));
     world.await_ledger("start", 4);
     world.write("go", "");
