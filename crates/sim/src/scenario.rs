@@ -1,0 +1,285 @@
+//! What a seed draws. Each feature and each fault is in only some seeds, so that every mix comes up.
+
+use std::{sync::Arc, time::Duration};
+
+use fastrand::Rng;
+use posse_catalog::QueueName;
+use posse_config::{MemoryLimit, Rate, Settings, WorkerOptions};
+use posse_engine::{Capsule, Config};
+use posse_job::unique::{Deduplication, Until};
+use posse_job::{Job, compression};
+use posse_protocol::{Target, runner::Kind};
+
+use crate::time::{between, seconds};
+use crate::work::{Behaviour, CAPPED, NATIVE, PLAIN, RATED, TIMED, UNIQUE, Work};
+
+pub const MIB: u64 = 1 << 20;
+pub const APP_MIB: u64 = 100;
+
+pub struct Scenario {
+    pub config: Config,
+    pub hosts: usize,
+    pub queues: Vec<QueueName>,
+    pub boot: Duration,
+    /// How long the start-up hooks take, and the shutdown hooks.
+    pub hooks: Duration,
+    pub latency: Duration,
+    pub is_tracking: bool,
+    pub has_client_middleware: bool,
+    pub has_cron: bool,
+    /// It begins when the first pools could be ready.
+    pub storm: Duration,
+    /// Each with its time within the storm.
+    pub script: Vec<(Duration, Happening)>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Happening {
+    /// With a delay, they are scheduled.
+    Push(Vec<Job>, Option<Duration>),
+    Pause(Target, Option<Duration>),
+    Reload,
+    /// The daemon goes quiet, is stopped this much later, and is started again.
+    Restart(Duration),
+
+    RunnerDies,
+    RunnerIsStopped,
+    /// It answers, and never starts another job.
+    RunnerStalls,
+    PoolDies,
+    PoolFreezes(Duration),
+    HostDies,
+    Partition(Duration),
+    /// Requests and replies are lost or late.
+    BadNetwork(Duration),
+    RedisIsFull(Duration),
+    RedisRestarts(Duration),
+    /// It goes back to how it was this long before. With `None`, it has nothing.
+    RedisRollsBack(Option<Duration>),
+}
+
+struct Draw {
+    random: Rng,
+    queues: Vec<QueueName>,
+    storm: Duration,
+    script: Vec<(Duration, Happening)>,
+    jobs: u64,
+}
+
+impl Scenario {
+    pub fn new(mut random: Rng, defaults: &Settings) -> Self {
+        let queues: Vec<QueueName> = ["a", "b", "c"][..random.usize(1..=3)].iter().map(|name| (*name).into()).collect();
+        let storm = between(&mut random, 20.0..300.0);
+        let mut draw = Draw { random, queues: queues.clone(), storm, script: Vec::new(), jobs: 0 };
+        let mut settings = defaults.clone();
+        settings.lease = seconds(draw.pick(&[10.0, 30.0, 30.0, 60.0]));
+        settings.max_app_copies = draw.pick(&[1, 2, 3, 3, 3, 3]);
+        draw.ordinary_jobs();
+        draw.flow_control(&mut settings);
+        draw.limits(&mut settings);
+        let kinds = draw.kinds(&mut settings);
+        draw.operations();
+        draw.faults();
+
+        let is_tracking = !draw.chance(0.03) || draw.longest_job() > seconds(60.0);
+        let config = Config {
+            settings: Arc::new(settings),
+            capsules: draw.capsules(),
+            shutdown_timeout: seconds(draw.pick(&[0.0, 5.0, 25.0, 25.0])),
+            policy: Default::default(),
+            kinds,
+        };
+        Self {
+            config,
+            hosts: draw.pick(&[1, 2, 2, 3]),
+            queues,
+            boot: draw.time(1.0, 120.0),
+            hooks: draw.time(0.001, 1.0),
+            latency: draw.time(0.000_05, 0.005),
+            is_tracking,
+            has_client_middleware: draw.chance(0.3),
+            has_cron: draw.chance(0.2),
+            storm,
+            script: draw.script,
+        }
+    }
+}
+
+impl Draw {
+    fn capsules(&mut self) -> Vec<Capsule> {
+        let is_strict = self.chance(0.3);
+        let weigh = |queue: &QueueName| (queue.clone(), if is_strict { 0 } else { self.random.u32(1..6) });
+        let mut queues: Vec<_> = self.queues.iter().map(weigh).collect();
+        let second = if queues.len() > 1 && self.chance(0.2) { queues.split_off(1) } else { Vec::new() };
+        let groups = [queues, second].into_iter().filter(|queues| !queues.is_empty());
+        groups.map(|queues| Capsule { queues, concurrency: self.pick(&[1, 2, 4, 8, 20]) }).collect()
+    }
+
+    fn ordinary_jobs(&mut self) {
+        self.some(1.0, 4, |draw| draw.push(PLAIN, 20, Behaviour::Succeeds, (0.000_01, 20.0)));
+        self.some(0.3, 1, |draw| draw.push(PLAIN, 150, Behaviour::Succeeds, (0.000_001, 0.001)));
+        self.some(0.4, 2, |draw| draw.push(PLAIN, 4, Behaviour::Succeeds, (30.0, 300.0)));
+        self.some(0.03, 1, |draw| draw.push(PLAIN, 2, Behaviour::Succeeds, (1800.0, 7200.0)));
+        self.some(0.5, 2, |draw| draw.push(PLAIN, 6, Behaviour::FailsOnce, (0.001, 10.0)));
+        self.some(0.3, 1, |draw| draw.push(PLAIN, 3, Behaviour::Fails, (0.001, 10.0)));
+        self.some(0.1, 1, |draw| draw.push(PLAIN, 1, Behaviour::Hogs, (1.0, 100.0)));
+        self.some(0.2, 2, |draw| draw.push(PLAIN, 1, Behaviour::KillsRunner, (0.001, 20.0)));
+        self.some(0.05, 1, |draw| draw.push(PLAIN, 1, Behaviour::KillsHost, (0.001, 20.0)));
+    }
+
+    fn flow_control(&mut self, settings: &mut Settings) {
+        if self.chance(0.4) {
+            options(settings, CAPPED).concurrency_limit = self.random.u32(1..4);
+            self.some(1.0, 2, |draw| draw.push(CAPPED, 12, Behaviour::Succeeds, (0.001, 5.0)));
+            self.some(0.1, 1, |draw| draw.push(CAPPED, 1, Behaviour::KillsRunner, (0.001, 5.0)));
+        }
+        if self.chance(0.3) {
+            let rate = Rate { count: self.random.u32(1..5), period: seconds(self.pick(&[1.0, 5.0, 20.0])) };
+            options(settings, RATED).rate_limit = Some(rate);
+            self.some(1.0, 2, |draw| draw.push(RATED, 10, Behaviour::Succeeds, (0.001, 5.0)));
+        }
+        if self.chance(0.3) {
+            let (until, ttl) = (self.pick(&[Until::Executing, Until::Executed]), self.pick(&[2.0, 600.0]));
+            let rules = Deduplication { until, ttl, including_scheduled: false, reschedule_once: true };
+            self.some(1.0, 8, |draw| {
+                let job = rules.mark(&draw.job(UNIQUE, Behaviour::Succeeds, (0.1, 60.0)));
+                draw.add(Happening::Push(vec![job], None));
+            });
+        }
+        self.some(0.3, 2, |draw| {
+            let target = match draw.chance(0.4) {
+                true => Target::Queue(draw.pick(&draw.queues.clone())),
+                false => Target::Class(draw.pick(&[PLAIN, CAPPED, RATED, UNIQUE]).into()),
+            };
+            let lasts = draw.chance(0.7).then(|| draw.time(0.1, 60.0));
+            draw.add(Happening::Pause(target, lasts));
+        });
+    }
+
+    fn limits(&mut self, settings: &mut Settings) {
+        if self.chance(0.4) {
+            options(settings, TIMED).timeout = Some(self.time(1.0, 30.0));
+            self.some(0.8, 4, |draw| draw.push(TIMED, 2, Behaviour::Hangs, (1.0, 2.0)));
+            self.some(0.4, 2, |draw| draw.push(TIMED, 1, Behaviour::Stubborn, (1.0, 2.0)));
+            self.some(0.5, 1, |draw| draw.push(TIMED, 5, Behaviour::Succeeds, (0.001, 0.9)));
+        }
+        if self.chance(0.3) {
+            let (limit, is_gitlabs) = (Some(3 * APP_MIB * MIB), self.chance(0.3));
+            settings.memory_limit = Some(match is_gitlabs {
+                true => MemoryLimit {
+                    hard: None,
+                    soft: limit,
+                    grace: seconds(5.0),
+                    interval: seconds(1.0),
+                    wait: Some(seconds(10.0)),
+                },
+                false => {
+                    MemoryLimit { hard: limit, soft: None, grace: Duration::ZERO, interval: seconds(1.0), wait: None }
+                }
+            });
+            self.some(0.9, 6, |draw| draw.push(PLAIN, 6, Behaviour::Leaks(70), (0.01, 3.0)));
+            self.some(0.2, 1, |draw| draw.push(PLAIN, 1, Behaviour::Balloons, (1.0, 2.0)));
+        }
+    }
+
+    fn kinds(&mut self, settings: &mut Settings) -> Vec<Kind> {
+        if !self.chance(0.15) {
+            return vec![Kind::Ruby];
+        }
+        let native = options(settings, NATIVE);
+        native.command = Some(Vec::new());
+        native.timeout = Some(seconds(20.0));
+        self.some(1.0, 2, |draw| draw.push(NATIVE, 8, Behaviour::Succeeds, (0.000_01, 10.0)));
+        self.some(0.3, 1, |draw| draw.push(NATIVE, 1, Behaviour::Hangs, (1.0, 2.0)));
+        self.some(0.2, 1, |draw| draw.push(NATIVE, 1, Behaviour::KillsRunner, (0.001, 2.0)));
+        vec![Kind::Ruby, Kind::Native]
+    }
+
+    fn operations(&mut self) {
+        self.some(0.3, 3, |draw| draw.add(Happening::Reload));
+        self.lasting(0.3, 3, (0.001, 60.0), Happening::Restart);
+    }
+
+    fn faults(&mut self) {
+        self.some(0.3, 3, |draw| draw.add(Happening::RunnerDies));
+        self.some(0.15, 1, |draw| draw.add(Happening::RunnerIsStopped));
+        self.some(0.1, 1, |draw| draw.add(Happening::RunnerStalls));
+        self.some(0.15, 2, |draw| draw.add(Happening::PoolDies));
+        self.some(0.2, 3, |draw| draw.add(Happening::HostDies));
+        self.lasting(0.1, 1, (1.0, 90.0), Happening::PoolFreezes);
+        self.lasting(0.2, 2, (1.0, 90.0), Happening::Partition);
+        self.lasting(0.3, 2, (5.0, 100.0), Happening::BadNetwork);
+        self.lasting(0.15, 1, (5.0, 100.0), Happening::RedisIsFull);
+        self.lasting(0.15, 2, (0.1, 60.0), Happening::RedisRestarts);
+        self.lasting(0.2, 2, (0.01, 30.0), |back| Happening::RedisRollsBack(Some(back)));
+        self.some(0.1, 1, |draw| draw.add(Happening::RedisRollsBack(None)));
+    }
+
+    fn longest_job(&self) -> Duration {
+        let jobs = self.script.iter().flat_map(|(_, happening)| match happening {
+            Happening::Push(jobs, _) => jobs.as_slice(),
+            _ => &[],
+        });
+        jobs.map(|job| Work::of(job).lasts).max().unwrap_or_default()
+    }
+
+    // ---- Means
+
+    /// With this chance, does something between once and `most` times.
+    fn some(&mut self, chance: f64, most: usize, mut add: impl FnMut(&mut Self)) {
+        if self.chance(chance) {
+            (0..self.random.usize(1..=most)).for_each(|_| add(self));
+        }
+    }
+
+    fn lasting(&mut self, chance: f64, most: usize, (short, long): (f64, f64), happening: fn(Duration) -> Happening) {
+        self.some(chance, most, |draw| {
+            let lasts = draw.time(short, long);
+            draw.add(happening(lasts));
+        });
+    }
+
+    fn push(&mut self, class: &str, most: usize, behaviour: Behaviour, lasts: (f64, f64)) {
+        let mut jobs: Vec<_> = (0..self.random.usize(1..=most)).map(|_| self.job(class, behaviour, lasts)).collect();
+        // A client that timed out pushes its job again.
+        if behaviour == Behaviour::Succeeds && self.chance(0.05) {
+            jobs.push(jobs[0].clone());
+        }
+        if self.chance(0.1) {
+            jobs = jobs.iter().map(compression::compress).collect();
+        }
+        let delay = self.chance(0.15).then(|| self.time(0.1, 60.0));
+        self.add(Happening::Push(jobs, delay));
+    }
+
+    fn job(&mut self, class: &str, behaviour: Behaviour, (short, long): (f64, f64)) -> Job {
+        self.jobs += 1;
+        let (work, queue) = (Work { behaviour, lasts: self.time(short, long) }, self.pick(&self.queues.clone()));
+        work.job(self.jobs, class, &queue)
+    }
+
+    /// Half of all that happens comes just after something else, since that is when there is most to go wrong.
+    fn add(&mut self, happening: Happening) {
+        let at = match self.script.len() {
+            count @ 1.. if self.chance(0.5) => self.script[self.random.usize(..count)].0 + self.time(0.000_1, 5.0),
+            _ => self.storm.mul_f64(self.random.f64()),
+        };
+        self.script.push((at.min(self.storm), happening));
+    }
+
+    fn chance(&mut self, chance: f64) -> bool {
+        self.random.f64() < chance
+    }
+
+    fn time(&mut self, short: f64, long: f64) -> Duration {
+        between(&mut self.random, short..long)
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.random.usize(..choices.len())].clone()
+    }
+}
+
+fn options<'a>(settings: &'a mut Settings, class: &str) -> &'a mut WorkerOptions {
+    settings.workers.entry(class.into()).or_default()
+}

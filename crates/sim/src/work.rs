@@ -1,0 +1,88 @@
+//! What a simulated job does. Its arguments say, so a successor does the same.
+
+use std::time::Duration;
+
+use posse_job::Job;
+use serde::{Deserialize, Serialize};
+
+/// The one class with a time limit, and the one that is a command.
+pub const TIMED: &str = "Timed";
+pub const NATIVE: &str = "Native";
+pub const CAPPED: &str = "Capped";
+pub const RATED: &str = "Rated";
+pub const UNIQUE: &str = "Unique";
+pub const PLAIN: &str = "Plain";
+
+/// The first 24 hex digits of a payload that begins with its jid.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Jid(u128);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Behaviour {
+    Succeeds,
+    FailsOnce,
+    /// It has one retry, and then dies.
+    Fails,
+    /// It never ends by itself, and stops when it is told to.
+    Hangs,
+    /// It never ends at all.
+    Stubborn,
+    /// It holds Ruby's lock, so nothing else in its runner moves.
+    Hogs,
+    /// It leaves this many MiB behind.
+    Leaks(u64),
+    /// It takes more memory every second, for ever.
+    Balloons,
+    KillsRunner,
+    KillsHost,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Work {
+    pub behaviour: Behaviour,
+    pub lasts: Duration,
+}
+
+impl Jid {
+    pub fn of(payload: &[u8]) -> Option<Self> {
+        let digits = payload.strip_prefix(br#"{"jid":""#)?.get(..24)?;
+        u128::from_str_radix(str::from_utf8(digits).ok()?, 16).ok().map(Self)
+    }
+}
+
+impl std::fmt::Debug for Jid {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "job {:x}", self.0)
+    }
+}
+
+impl Behaviour {
+    /// Whether it should end in `dead`.
+    pub fn is_fatal(self) -> bool {
+        self.is_poison() || matches!(self, Self::Fails | Self::Hangs | Self::Stubborn)
+    }
+
+    pub fn is_poison(self) -> bool {
+        matches!(self, Self::Balloons | Self::KillsRunner | Self::KillsHost)
+    }
+}
+
+impl Work {
+    pub fn of(job: &Job) -> Self {
+        job.get("work").expect("every job says what it does")
+    }
+
+    /// The arguments have forms that re-encoding would change.
+    pub fn job(self, number: u64, class: &str, queue: &str) -> Job {
+        let is_retried = !self.behaviour.is_fatal() || self.behaviour.is_poison();
+        let options = if is_retried { r#""retry":100"# } else { r#""retry":1"# };
+        let options = if self.behaviour.is_poison() { r#""retry":false,"dead":false"# } else { options };
+        let work = serde_json::to_string(&self).unwrap();
+        let text = format!(
+            r#"{{"jid":"{number:024x}","class":"{class}","queue":"{queue}","args":{ARGS},"work":{work},{options}}}"#
+        );
+        Job::parse(text.as_bytes()).unwrap()
+    }
+}
+
+pub const ARGS: &str = r#"[100000000000000000001,1.0,{},[],"\u00e9/"]"#;
