@@ -1,0 +1,178 @@
+//! What each happening of a scenario does to the world.
+
+use std::time::Duration;
+
+use posse_engine::{Command, Input};
+use posse_job::{Job, due::Push};
+use posse_protocol::{Moment, Moved, Pause, Put, RunnerId, Target};
+use posse_store::{Change, Death, Origin, Transfer};
+
+use crate::ledger::End;
+use crate::pool::PoolId;
+use crate::redis::Keyspace;
+use crate::runner::Stage;
+use crate::scenario::Happening;
+use crate::time::{between, both_clocks, seconds};
+use crate::work::Jid;
+use crate::world::{Event, World};
+
+impl World<'_> {
+    pub fn happen(&mut self, happening: Happening) {
+        let (now, host) = (self.now(), self.random.usize(..self.fleet.len()));
+        let pool = self.pools_on(host).pop();
+        match (happening, pool) {
+            (Happening::Push(jobs, delay), _) => self.push(jobs, delay),
+            (Happening::Pause(target, lasts), _) => self.pause(target, lasts),
+            (Happening::Reload, Some(pool)) if self.fleet[host].wanted == Some(pool) => {
+                self.start_pool(host, Duration::ZERO)
+            }
+            (Happening::Restart(wait), _) => {
+                self.command_host(host, Command::Quiet);
+                self.later(wait, move |world| {
+                    world.command_host(host, Command::Stop);
+                    world.start_pool(host, seconds(1.0));
+                });
+            }
+
+            (Happening::RunnerDies, Some(pool)) => {
+                if let Some(runner) = self.strike_runner(pool) {
+                    self.end_runner(pool, runner, "SIGKILL", End::CutShort);
+                }
+            }
+            (happening @ (Happening::RunnerIsStopped | Happening::RunnerStalls), Some(pool)) => {
+                if let Some(runner) = self.strike_runner(pool).and_then(|runner| self.runner(pool, runner)) {
+                    runner.is_stopped |= matches!(happening, Happening::RunnerIsStopped);
+                    runner.is_stalled = true;
+                }
+            }
+            (Happening::PoolDies, Some(id)) => {
+                self.ledger.losses += 1;
+                let identity = self.remove_pool(id).unwrap().identity;
+                self.pool_exited(host, id, identity, Death::Crash("SIGKILL"));
+            }
+            (Happening::PoolFreezes(lasts), Some(id)) => {
+                let pool = self.pools.get_mut(&id).unwrap();
+                pool.frozen_until = pool.frozen_until.max(now + lasts);
+                self.agenda.add(now + lasts, Event::Input(id, Input::Tick));
+                self.cut_off(Some(host), lasts);
+            }
+            (Happening::HostDies, _) => self.kill_host(host),
+            (Happening::Partition(lasts), _) => {
+                self.fleet[host].cut_until = self.fleet[host].cut_until.max(now + lasts);
+                self.cut_off(Some(host), lasts);
+            }
+            (Happening::BadNetwork(lasts), _) => {
+                self.network.bad_until = self.network.bad_until.max(now + lasts);
+                self.cut_off(None, lasts);
+            }
+
+            (Happening::RedisIsFull(lasts), _) => {
+                self.server.data().is_full = true;
+                self.later(lasts, |world| world.server.data().is_full = false);
+            }
+            (Happening::RedisRestarts(down), _) => {
+                let keyspace = self.server.keyspace().clone();
+                self.restart_redis(keyspace, down);
+                self.ledger.last_outage = self.ledger.last_outage.max(now + down);
+                self.calm_at = self.calm_at.max(now + down);
+            }
+            (Happening::RedisRollsBack(Some(back)), _) => {
+                let keyspace = self.server.keyspace().clone();
+                self.later(back, |world| world.roll_back(keyspace));
+            }
+            (Happening::RedisRollsBack(None), _) => self.roll_back(Keyspace::default()),
+            _ => {}
+        }
+    }
+
+    /// Does something after a while, which the calm waits for.
+    fn later(&mut self, wait: Duration, act: impl FnOnce(&mut World<'_>) + 'static) {
+        self.calm_at = self.calm_at.max(self.now() + wait);
+        self.agenda.add(self.now() + wait, Event::Act(Box::new(act)));
+    }
+
+    /// Notes that a host, or every host, may rightly lose its lease.
+    fn cut_off(&mut self, host: Option<usize>, lasts: Duration) {
+        let until = self.now() + lasts;
+        self.calm_at = self.calm_at.max(until);
+        self.ledger.last_outage = self.ledger.last_outage.max(until);
+        for (_, other) in self.fleet.iter_mut().enumerate().filter(|(index, _)| host.is_none_or(|host| host == *index))
+        {
+            other.troubled_until = other.troubled_until.max(until);
+        }
+    }
+
+    /// Chooses a runner for a fault. If it has only one job, that job may rightly be blamed.
+    fn strike_runner(&mut self, pool: PoolId) -> Option<RunnerId> {
+        let runners = self.pools[&pool].runners.iter();
+        let (id, runner) =
+            self.random.choice(Vec::from_iter(runners.filter(|(_, runner)| runner.stage >= Stage::Serving)))?;
+        runner.runs().for_each(|run| self.ledger.struck(run));
+        Some(*id)
+    }
+
+    fn push(&mut self, jobs: Vec<Job>, delay: Option<Duration>) {
+        let now = both_clocks(self.now()).time;
+        let transfer = |job: &Job| {
+            let push =
+                delay.map_or_else(|| Push::Now(job.queue(), job.clone()), |delay| Push::At(now + delay, job.clone()));
+            Transfer { from: Origin::New, to: Put::push(push, now) }
+        };
+        let transfers: Vec<_> = jobs.iter().map(transfer).collect();
+        self.ledger.expect(&jobs);
+        let ((caller, mut store), pushed_at) = (self.connect(None, None), self.now());
+        self.spawn(caller, async move {
+            let results = store.transfer(&transfers).await.unwrap_or_default();
+            move |world: &mut World<'_>| {
+                if results.iter().any(|moved| matches!(moved, Moved::Duplicate(_))) {
+                    world.ledger.twin_dropped_at = Some(pushed_at);
+                }
+            }
+        });
+    }
+
+    /// One with no end is lifted after the storm.
+    fn pause(&mut self, target: Target, lasts: Option<Duration>) {
+        let (now, (caller, mut store)) = (self.now(), self.connect(None, None));
+        let pause = Pause { target: target.clone(), until: lasts.map(|lasts| both_clocks(now + lasts).time) };
+        self.ledger.pauses.retain(|(other, _)| *other != target);
+        self.calm_at = self.calm_at.max(now + lasts.unwrap_or_default());
+        self.spawn(caller, async move {
+            let result = store.control(&[Change::Pause(pause)]).await;
+            move |world: &mut World<'_>| {
+                world.ledger.pauses.retain(|(other, _)| *other != target);
+                let during = world.now()..lasts.map_or(Moment::NEVER, |lasts| now + lasts);
+                world.ledger.pauses.extend(result.is_ok().then_some((target, during)));
+            }
+        });
+    }
+
+    pub fn resume_all(&mut self) {
+        let paused = self.scenario.script.iter().filter_map(|(_, happening)| match happening {
+            Happening::Pause(target, _) => Some(Change::Resume(target.clone())),
+            _ => None,
+        });
+        let (changes, (caller, mut store)) = (Vec::from_iter(paused), self.connect(None, None));
+        self.ledger.pauses.clear();
+        self.spawn(caller, async move {
+            store.control(&changes).await.unwrap();
+            |_: &mut World<'_>| {}
+        });
+    }
+
+    fn roll_back(&mut self, keyspace: Keyspace) {
+        let known = self.pools.iter().flat_map(|(id, pool)| pool.engine.held().map(move |job| (*id, job)));
+        let known: Vec<_> = known.filter_map(|(id, job)| Some((id, Jid::of(job.as_str().as_bytes())?))).collect();
+        self.ledger.rolling_back(self.now(), known);
+        let down = between(&mut self.random, 0.001..5.0);
+        self.restart_redis(keyspace, down);
+        self.cut_off(None, down);
+    }
+
+    fn restart_redis(&mut self, keyspace: Keyspace, down: Duration) {
+        self.network.down_until = self.network.down_until.max(self.now() + down);
+        self.close_connections();
+        self.server.restart(keyspace);
+        self.announce_changes(0);
+    }
+}

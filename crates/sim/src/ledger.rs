@@ -1,0 +1,285 @@
+//! What has become of every job, and the guarantees that are checked at each change.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use posse_catalog::QueueName;
+use posse_config::Settings;
+use posse_job::{Job, suspect};
+use posse_protocol::{Identity, Moment, Target};
+
+use crate::pool::PoolId;
+use crate::redis::{Keyspace, Value};
+use crate::time::seconds;
+use crate::work::{ARGS, Jid, UNIQUE, Work};
+
+const HELD: &[u8] = b"posse:1:held:";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RunId(u64);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum End {
+    Done,
+    Failed,
+    CutShort,
+}
+
+pub struct Run {
+    pub jid: Jid,
+    pub pool: PoolId,
+    pub class: String,
+    pub queue: QueueName,
+    pub began: Moment,
+}
+
+pub struct Entry {
+    pub work: Work,
+    pub class: String,
+    /// The keys that it is in, once for each copy.
+    pub places: Vec<Bytes>,
+    pub is_done: bool,
+    /// How often it was pushed.
+    pushes: usize,
+    /// When a pool last took it.
+    taken_at: Moment,
+    /// Whether Redis has lost writes that may have concerned it.
+    pub was_rolled_back: bool,
+    /// The pools that knew of it when Redis forgot it, and must write it back.
+    pub owed_by: Vec<PoolId>,
+    /// How often a fault has struck the runner that it was in.
+    strikes: u32,
+}
+
+pub struct Ledger {
+    settings: Arc<Settings>,
+    threads: usize,
+    pub jobs: BTreeMap<Jid, Entry>,
+    pub runs: BTreeMap<RunId, Run>,
+    /// The jobs in each key that has any.
+    pub contents: BTreeMap<Bytes, Vec<Jid>>,
+    pushes: BTreeMap<Jid, usize>,
+    last_run: u64,
+    identities: BTreeMap<PoolId, Identity>,
+    /// The pools whose leases were revoked while they lived.
+    pub revoked: BTreeSet<PoolId>,
+    /// When each job that has started under a rate limit was taken.
+    rated: Vec<Moment>,
+    ticks: BTreeSet<u64>,
+
+    pub pauses: Vec<(Target, Range<Moment>)>,
+    /// How many pools and hosts have been lost.
+    pub losses: u32,
+    /// The end of the last time that any pool could not reach Redis.
+    pub last_outage: Moment,
+    pub last_rollback: Option<Moment>,
+    pub twin_dropped_at: Option<Moment>,
+    pub unique_started_at: Option<Moment>,
+}
+
+impl Ledger {
+    pub fn new(settings: Arc<Settings>, threads: usize) -> Self {
+        Self {
+            settings,
+            threads,
+            jobs: BTreeMap::new(),
+            runs: BTreeMap::new(),
+            contents: BTreeMap::new(),
+            pushes: BTreeMap::new(),
+            last_run: 0,
+            identities: BTreeMap::new(),
+            revoked: BTreeSet::new(),
+            rated: Vec::new(),
+            ticks: BTreeSet::new(),
+            pauses: Vec::new(),
+            losses: 0,
+            last_outage: Moment::default(),
+            last_rollback: None,
+            twin_dropped_at: None,
+            unique_started_at: None,
+        }
+    }
+
+    pub fn expect(&mut self, jobs: &[Job]) {
+        jobs.iter().for_each(|job| *self.pushes.entry(Jid::of(job.as_str().as_bytes()).unwrap()).or_default() += 1);
+    }
+
+    pub fn pool_opened(&mut self, pool: PoolId, identity: Identity) {
+        self.identities.insert(pool, identity);
+    }
+
+    pub fn pool_closed(&mut self, pool: PoolId) {
+        self.identities.remove(&pool);
+        self.jobs.values_mut().for_each(|entry| entry.owed_by.retain(|other| *other != pool));
+    }
+
+    pub fn rolling_back(&mut self, now: Moment, known: Vec<(PoolId, Jid)>) {
+        self.last_rollback = Some(now);
+        self.pauses.clear();
+        self.rated.clear();
+        self.ticks.clear();
+        for (jid, entry) in &mut self.jobs {
+            entry.was_rolled_back = true;
+            entry.owed_by = known.iter().filter(|(_, other)| other == jid).map(|(pool, _)| *pool).collect();
+        }
+    }
+
+    // ---- Redis
+
+    /// These keys have changed, in one step.
+    pub fn follow<'a>(&mut self, now: Moment, keyspace: &Keyspace, keys: impl Iterator<Item = &'a Bytes>) {
+        let mut before = BTreeMap::new();
+        for key in keys {
+            let payloads: Vec<_> = match keyspace.values.get(key) {
+                Some(Value::Sorted(members)) if &key[..] == b"posse:1:revoked" => {
+                    self.note_revoked(members);
+                    continue;
+                }
+                Some(Value::List(items)) => items.iter().collect(),
+                Some(Value::Hash(hash)) if key.starts_with(HELD) => hash.values().collect(),
+                Some(Value::Sorted(members)) => members.iter().map(|(_, member)| member).collect(),
+                _ => Vec::new(),
+            };
+            let mut found: Vec<_> =
+                payloads.into_iter().filter_map(|payload| Some((Jid::of(payload)?, payload))).collect();
+            found.sort_by_key(|(jid, _)| *jid);
+            let mut gone = self.contents.remove(key).unwrap_or_default();
+            for (jid, payload) in &found {
+                match gone.binary_search(jid) {
+                    Ok(at) => _ = gone.remove(at),
+                    Err(_) => self.arrive(now, *jid, key, payload, &mut before),
+                }
+            }
+            for jid in gone {
+                let places = &mut self.jobs.get_mut(&jid).unwrap().places;
+                before.entry(jid).or_insert_with(|| places.clone());
+                places.remove(places.iter().position(|place| place == key).unwrap());
+            }
+            if !found.is_empty() {
+                self.contents.insert(key.clone(), found.into_iter().map(|(jid, _)| jid).collect());
+            }
+        }
+        if self.last_rollback != Some(now) {
+            before.into_iter().for_each(|(jid, places)| self.check_places(jid, &places));
+        }
+    }
+
+    fn note_revoked(&mut self, members: &[(f64, Bytes)]) {
+        for (pool, identity) in &self.identities {
+            if members.iter().any(|(_, member)| member == identity.as_str()) && self.revoked.insert(*pool) {
+                self.losses += 1;
+            }
+        }
+    }
+
+    fn arrive(&mut self, now: Moment, jid: Jid, key: &Bytes, payload: &[u8], before: &mut BTreeMap<Jid, Vec<Bytes>>) {
+        let entry = self.jobs.entry(jid).or_insert_with(|| {
+            let job = Job::parse(payload).unwrap();
+            assert!(job.get("tick").is_none_or(|tick| self.ticks.insert(tick)), "a tick is enqueued twice");
+            Entry {
+                work: Work::of(&job),
+                class: job.class().into_owned(),
+                places: Vec::new(),
+                is_done: false,
+                pushes: self.pushes.get(&jid).copied().unwrap_or(1),
+                taken_at: now,
+                was_rolled_back: false,
+                owed_by: Vec::new(),
+                strikes: 0,
+            }
+        });
+        before.entry(jid).or_insert_with(|| entry.places.clone());
+        entry.places.push(key.clone());
+        if key.starts_with(HELD) {
+            entry.taken_at = now;
+        }
+        if &key[..] == b"dead" && !entry.work.behaviour.is_fatal() {
+            let evidence = entry.strikes + self.losses.saturating_sub(6);
+            let is_crashed =
+                Job::parse(payload).unwrap().text("error_class").is_some_and(|class| class == "Posse::Crashed");
+            assert!(
+                is_crashed && evidence >= suspect::LIMIT,
+                "an innocent is buried: {}",
+                String::from_utf8_lossy(payload)
+            );
+        }
+    }
+
+    /// A job is in exactly one place until it is done. After a rollback it may be in none for a while, or in two.
+    fn check_places(&self, jid: Jid, before: &[Bytes]) {
+        let Entry { places, is_done, pushes, was_rolled_back, .. } = &self.jobs[&jid];
+        assert!(places.len() <= *pushes || *was_rolled_back, "{jid:?} is in {places:?}");
+        assert!(*is_done || !places.is_empty(), "{jid:?} has gone from {before:?}, and is lost");
+    }
+
+    // ---- Runners
+
+    pub fn start(&mut self, now: Moment, pool: PoolId, job: &Job) -> RunId {
+        let (jid, class) = (Jid::of(job.as_str().as_bytes()).unwrap(), job.class().into_owned());
+        assert_eq!(job.args(), ARGS, "the bytes of {jid:?} have changed");
+        self.check_overlap(jid, pool);
+        self.check_limits(jid, pool, &class);
+        let entry = &self.jobs[&jid];
+        for (target, during) in self.pauses.iter().filter(|_| !entry.was_rolled_back && entry.pushes == 1) {
+            let is_covered =
+                target.covers_queue(&job.queue()) || target.covers_class(&class, &self.settings.router.catalog);
+            let is_taken_during =
+                during.contains(&entry.taken_at) && during.contains(&now) && !self.revoked.contains(&pool);
+            assert!(!(is_covered && is_taken_during), "{jid:?} starts in spite of the pause of {target}");
+        }
+        if class == UNIQUE {
+            self.unique_started_at = Some(now);
+        }
+        self.last_run += 1;
+        self.runs.insert(RunId(self.last_run), Run { jid, pool, class, queue: job.queue(), began: now });
+        RunId(self.last_run)
+    }
+
+    fn check_overlap(&self, jid: Jid, pool: PoolId) {
+        let entry = &self.jobs[&jid];
+        for other in self.runs.values().filter(|run| run.jid == jid) {
+            assert_ne!(other.pool, pool, "one pool runs {jid:?} twice at once");
+            let is_cut_off = self.revoked.contains(&other.pool) || self.revoked.contains(&pool);
+            assert!(is_cut_off || entry.was_rolled_back || entry.pushes > 1, "{jid:?} runs twice at once");
+        }
+    }
+
+    fn check_limits(&mut self, jid: Jid, pool: PoolId, class: &str) {
+        assert!(
+            self.runs.values().filter(|run| run.pool == pool).count() < self.threads,
+            "{pool:?} is over its threads"
+        );
+        let limits = self.settings.workers.get(class).map(|options| options.limits()).unwrap_or_default();
+        if self.revoked.contains(&pool) {
+            return;
+        }
+        // After a rollback, slots are missing until every pool has written its jobs back.
+        let is_mending = |taken_at| self.last_rollback.is_some() && taken_at < self.last_outage + seconds(10.0);
+        let Entry { taken_at, was_rolled_back, pushes, .. } = self.jobs[&jid];
+        let others = self.runs.values().filter(|run| run.class == class && !self.revoked.contains(&run.pool));
+        if let Some(limit) = limits.concurrency.filter(|_| !is_mending(taken_at)) {
+            assert!(others.count() < limit as usize, "{jid:?} passes its class's concurrency limit");
+        }
+        if let Some(rate) = limits.rate.filter(|_| !was_rolled_back && pushes == 1 && !is_mending(taken_at)) {
+            self.rated.insert(self.rated.partition_point(|other| *other < taken_at), taken_at);
+            let is_too_close =
+                |starts: &[Moment]| starts[rate.count as usize] + seconds(0.001) - starts[0] < rate.period;
+            assert!(
+                !self.rated.windows(rate.count as usize + 1).any(is_too_close),
+                "{jid:?} passes its class's rate limit"
+            );
+        }
+    }
+
+    pub fn end(&mut self, run: RunId, end: End) {
+        let run = self.runs.remove(&run).unwrap();
+        self.jobs.get_mut(&run.jid).unwrap().is_done |= end == End::Done;
+    }
+
+    pub fn struck(&mut self, run: RunId) {
+        if let Some(run) = self.runs.get(&run) {
+            self.jobs.get_mut(&run.jid).unwrap().strikes += 1;
+        }
+    }
+}

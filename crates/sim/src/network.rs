@@ -1,0 +1,228 @@
+//! The way to Redis. The store's futures run here unchanged: each is polled until it sends, and again at the reply.
+
+use std::cell::{Cell, RefCell};
+use std::task::{Context, Poll, Waker};
+use std::{collections::BTreeMap, pin::Pin, rc::Rc, time::Duration};
+
+use bytes::Bytes;
+use posse_engine::Input;
+use posse_job::Timestamp;
+use posse_protocol::exchange::News;
+use posse_protocol::{DeadLimits, Moment, StoreError};
+use posse_store::{Link, Reply, Store};
+
+use crate::pool::PoolId;
+use crate::time::{between, both_clocks};
+use crate::world::{Event, World};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+type Answer = Result<Result<Reply, String>, StoreError>;
+/// What a task does to the world when it has finished.
+pub type Finish = Box<dyn FnOnce(&mut World<'_>)>;
+
+/// One connection. Its number changes each time that it connects.
+#[derive(Default)]
+pub struct Wire {
+    /// Its number, and how often Redis had restarted when it was made.
+    connection: Option<(u64, u64)>,
+    has_sessions: bool,
+    request: Option<(&'static str, Vec<Bytes>)>,
+    answer: Option<Answer>,
+}
+
+pub struct SimulatedLink {
+    wire: Rc<RefCell<Wire>>,
+    clock: Rc<Cell<Moment>>,
+}
+
+/// Who is talking. With no host it is the app or an operator, whose network is always good.
+#[derive(Clone)]
+pub struct Caller {
+    pub host: Option<usize>,
+    pub pool: Option<PoolId>,
+    wire: Rc<RefCell<Wire>>,
+}
+
+pub struct Task {
+    caller: Caller,
+    future: Pin<Box<dyn Future<Output = Finish>>>,
+}
+
+/// A command on its way. With no task, its sender has given up on it.
+pub struct Packet {
+    task: Option<Box<Task>>,
+    connection: (u64, u64),
+    tracker: Option<u64>,
+    command: &'static str,
+    words: Vec<Bytes>,
+}
+
+#[derive(Default)]
+pub struct Network {
+    connections: u64,
+    pub restarts: u64,
+    pub down_until: Moment,
+    pub bad_until: Moment,
+    /// The callers whose connections have asked for news.
+    sessions: BTreeMap<u64, Caller>,
+}
+
+impl Link for SimulatedLink {
+    async fn send(&mut self, command: &'static str, arguments: Vec<Bytes>) -> Answer {
+        self.wire.borrow_mut().request = Some((command, arguments));
+        std::future::poll_fn(|_| self.wire.borrow_mut().answer.take().map_or(Poll::Pending, Poll::Ready)).await
+    }
+
+    async fn begin_session(&mut self) -> Result<bool, StoreError> {
+        self.disconnect();
+        self.wire.borrow_mut().has_sessions = true;
+        Ok(self.send("CLIENT", Vec::new()).await?.is_ok())
+    }
+
+    fn disconnect(&mut self) {
+        self.wire.borrow_mut().connection = None;
+    }
+
+    fn now(&self) -> Timestamp {
+        both_clocks(self.clock.get()).time
+    }
+}
+
+impl World<'_> {
+    pub fn connect(&self, host: Option<usize>, pool: Option<PoolId>) -> (Caller, Store<SimulatedLink>) {
+        let wire = Rc::<RefCell<Wire>>::default();
+        let link = SimulatedLink { wire: wire.clone(), clock: self.clock.clone() };
+        (Caller { host, pool, wire }, Store::over(link, DeadLimits::default()))
+    }
+
+    pub fn spawn<F: FnOnce(&mut World<'_>) + 'static>(
+        &mut self,
+        caller: Caller,
+        work: impl Future<Output = F> + 'static,
+    ) {
+        let future = Box::pin(async { Box::new(work.await) as Finish });
+        self.poll(Box::new(Task { caller, future }));
+    }
+
+    /// A reply has come, or the wait for one is over.
+    pub fn answer(&mut self, task: Box<Task>, mut answer: Answer, restarts: u64) {
+        if task.caller.pool.is_some_and(|pool| !self.pools.contains_key(&pool)) {
+            return;
+        }
+        if restarts != self.network.restarts {
+            answer = Err(StoreError::Unavailable("the connection was closed".into()));
+        }
+        let mut wire = task.caller.wire.borrow_mut();
+        wire.connection.take_if(|_| answer.is_err());
+        wire.answer = Some(answer);
+        drop(wire);
+        self.poll(task);
+    }
+
+    fn poll(&mut self, mut task: Box<Task>) {
+        match task.future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(finish) => finish(self),
+            Poll::Pending => self.send(task),
+        }
+    }
+
+    fn send(&mut self, task: Box<Task>) {
+        let (now, caller, restarts) = (self.now(), task.caller.clone(), self.network.restarts);
+        let mut wire = caller.wire.borrow_mut();
+        let (command, words) = wire.request.take().expect("a task waits only for Redis");
+        wire.connection.take_if(|(_, made_after)| *made_after != restarts);
+        if wire.connection.is_none() && wire.has_sessions && command != "CLIENT" {
+            return self.reply(Duration::ZERO, task, Err(StoreError::Forgotten));
+        }
+        if now < self.network.down_until {
+            return self.reply(self.scenario.latency, task, Err(StoreError::Unavailable("refused".into())));
+        }
+        self.network.connections += 1;
+        let connection = *wire.connection.get_or_insert((self.network.connections, restarts));
+        let tracker = (wire.has_sessions && self.scenario.is_tracking).then_some(connection.0);
+        if command == "CLIENT" {
+            self.network.sessions.retain(|_, other| other.pool != caller.pool);
+            self.network.sessions.insert(connection.0, caller.clone());
+        }
+        let mut packet = Packet { task: None, connection, tracker, command, words };
+
+        let cut_until = caller.host.map_or(now, |host| self.fleet[host].cut_until);
+        let mut delay = (cut_until - now) + self.scenario.latency / 2;
+        if self.is_unlucky(&caller) {
+            delay += between(&mut self.random, 0.01..60.0);
+        }
+        if delay < TIMEOUT {
+            packet.task = Some(task);
+        } else {
+            self.reply(TIMEOUT, task, Err(StoreError::Unavailable("no reply".into())));
+            if self.random.bool() {
+                return;
+            }
+        }
+        self.agenda.add(now + delay, Event::Packet(packet));
+    }
+
+    pub fn receive(&mut self, Packet { task, connection, tracker, command, words }: Packet) {
+        let (now, (number, restarts)) = (self.now(), connection);
+        let reply = match command {
+            _ if restarts != self.network.restarts => Err(StoreError::Unavailable("reset".into())),
+            "CLIENT" => Ok(tracker.map(|_| Reply::Nil).ok_or_else(|| "NOPERM".to_owned())),
+            _ => Ok(self.server.run(both_clocks(now).time.as_micros(), command, &words, tracker)),
+        };
+        if let Ok(Err(refusal)) = &reply {
+            let is_expected = ["NOSCRIPT", "NOPERM", "OOM"].iter().any(|code| refusal.starts_with(code));
+            assert!(is_expected, "Redis refuses a script: {refusal}");
+        }
+        self.announce_changes(number);
+        let Some(task) = task else { return };
+        let delay = match self.is_unlucky(&task.caller) {
+            true => between(&mut self.random, 0.01..60.0),
+            false => self.scenario.latency / 2,
+        };
+        match delay < TIMEOUT {
+            true => self.reply(delay, task, reply),
+            false => self.reply(TIMEOUT, task, Err(StoreError::Unavailable("no reply".into()))),
+        }
+    }
+
+    /// Tells the ledger of every change, and each client of those that it asked about.
+    pub fn announce_changes(&mut self, author: u64) {
+        let changes = self.server.take_changes(author);
+        self.ledger.follow(self.now(), &self.server.keyspace(), changes.iter().map(|(key, _)| key));
+        for (key, trackers) in changes {
+            for tracker in trackers {
+                let Some(Caller { host: Some(host), pool: Some(pool), wire }) = self.network.sessions.get(&tracker)
+                else {
+                    continue;
+                };
+                if wire.borrow().connection.is_some_and(|(number, _)| number == tracker) {
+                    let source = posse_store::source_of(&String::from_utf8_lossy(&key));
+                    let news = source.map_or(News::Unknown, |source| News::Changed(vec![source]));
+                    let at = self.fleet[*host].cut_until.max(self.now()) + self.scenario.latency / 2;
+                    self.agenda.add(at, Event::Input(*pool, Input::News(news)));
+                }
+            }
+        }
+    }
+
+    /// Redis has gone down, and every client that can be reached finds its connection closed.
+    pub fn close_connections(&mut self) {
+        self.network.restarts += 1;
+        for caller in std::mem::take(&mut self.network.sessions).into_values() {
+            if let (Some(host), Some(pool)) = (caller.host, caller.pool)
+                && self.fleet[host].cut_until <= self.now()
+            {
+                self.agenda.add(self.now(), Event::Input(pool, Input::News(News::Closed)));
+            }
+        }
+    }
+
+    fn is_unlucky(&mut self, caller: &Caller) -> bool {
+        caller.host.is_some() && self.now() < self.network.bad_until && self.random.f64() < 0.15
+    }
+
+    fn reply(&mut self, delay: Duration, task: Box<Task>, answer: Answer) {
+        self.agenda.add(self.now() + delay, Event::Answer(task, answer, self.network.restarts));
+    }
+}

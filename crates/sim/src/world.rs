@@ -1,0 +1,175 @@
+//! The event loop: a storm, a calm in which all work must end, and a stop that must leave nothing behind.
+
+use std::{cell::Cell, collections::BTreeMap, rc::Rc, time::Duration};
+
+use fastrand::Rng;
+use posse_config::Settings;
+use posse_engine::{Command, Input};
+use posse_protocol::{Moment, RunnerId, StoreError};
+use posse_store::Reply;
+
+use crate::fleet::Host;
+use crate::ledger::Ledger;
+use crate::network::{Finish, Network, Packet, Task};
+use crate::pool::{Pool, PoolId};
+use crate::redis::{Scripts, Server};
+use crate::scenario::{Happening, Scenario};
+use crate::time::{Agenda, START, seconds};
+
+/// No scenario has so much work that it needs longer than this after its storm.
+const PATIENCE: Duration = Duration::from_secs(12 * 3600);
+
+pub enum Event {
+    Second,
+    Happening(Happening),
+    Act(Finish),
+    /// A host's new pool has loaded the app.
+    Loaded(usize, PoolId),
+    Tick(PoolId),
+    Input(PoolId, Input),
+    Runner(PoolId, RunnerId),
+    Report(PoolId, RunnerId),
+    RunnerGone(PoolId, RunnerId, String),
+    Packet(Packet),
+    /// With the number of times that Redis had restarted when it was sent.
+    Answer(Box<Task>, Result<Result<Reply, String>, StoreError>, u64),
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Options {
+    /// Print every input and effect.
+    pub is_verbose: bool,
+    /// Keep what is done to Redis.
+    pub is_traced: bool,
+}
+
+pub struct World<'a> {
+    pub scenario: Scenario,
+    pub random: Rng,
+    pub clock: Rc<Cell<Moment>>,
+    pub agenda: Agenda<Event>,
+    pub server: Server<'a>,
+    pub network: Network,
+    pub fleet: Vec<Host>,
+    pub pools: BTreeMap<PoolId, Pool>,
+    pub last_pool: PoolId,
+    pub ledger: Ledger,
+    /// When the last fault is over.
+    pub calm_at: Moment,
+    is_verbose: bool,
+}
+
+impl<'a> World<'a> {
+    pub fn new(seed: u64, defaults: &Settings, scripts: &'a mut Scripts, options: Options) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let scenario = Scenario::new(random.fork(), defaults);
+        let threads = scenario.config.capsules.iter().map(|capsule| capsule.concurrency).sum();
+        Self {
+            random,
+            clock: Rc::new(Cell::new(START)),
+            agenda: Agenda::new(),
+            server: Server::new(scripts, options.is_traced),
+            network: Network::default(),
+            fleet: (0..scenario.hosts).map(|_| Host::default()).collect(),
+            pools: BTreeMap::new(),
+            last_pool: PoolId(0),
+            ledger: Ledger::new(scenario.config.settings.clone(), threads),
+            calm_at: START + scenario.boot + scenario.storm,
+            scenario,
+            is_verbose: options.is_verbose,
+        }
+    }
+
+    pub fn now(&self) -> Moment {
+        self.clock.get()
+    }
+
+    pub fn log(&self, line: impl FnOnce() -> String) {
+        if self.is_verbose {
+            println!("{:12.6} {}", (self.now() - START).as_secs_f64(), line());
+        }
+    }
+
+    /// Panics if anything that must hold does not.
+    pub fn run(&mut self) {
+        (0..self.fleet.len()).for_each(|host| self.start_pool(host, Duration::ZERO));
+        for (at, happening) in self.scenario.script.clone() {
+            self.agenda.add(START + self.scenario.boot + at, Event::Happening(happening));
+        }
+        self.agenda.add(START, Event::Second);
+        self.run_until("the storm to pass", |world| world.now() > world.calm_at + seconds(1.0));
+
+        self.resume_all();
+        self.run_until("every job to end", |world| world.now() > world.calm_at + seconds(7.0) && world.is_drained());
+        self.check_endings();
+
+        self.run_until("dead pools to be forgotten", Self::are_all_leases_live);
+        (0..self.fleet.len()).for_each(|host| self.command_host(host, Command::Stop));
+        self.run_until("the pools to leave nothing behind", |world| {
+            world.pools.is_empty() && world.leftovers().is_empty()
+        });
+    }
+
+    fn run_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
+        let mut steps_this_second = 0;
+        while let Some((at, event)) = self.agenda.next() {
+            self.clock.set(at);
+            let is_second = matches!(event, Event::Second);
+            self.handle(event);
+            steps_this_second = if is_second { 0 } else { steps_this_second + 1 };
+            assert!(steps_this_second < 20_000, "something is spinning");
+            if is_second && holds(self) {
+                return;
+            }
+            let (unfinished, leftovers) = (|| self.unfinished(), || self.leftovers());
+            assert!(at < self.calm_at + PATIENCE, "gave up waiting for {what}: {:?} {:?}", unfinished(), leftovers());
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Second => {
+                for pool in Vec::from_iter(self.pools.keys().copied()) {
+                    self.check_pool(pool);
+                    self.do_chores(pool);
+                }
+                self.agenda.add(self.now() + seconds(1.0), Event::Second);
+            }
+            Event::Happening(happening) => {
+                self.log(|| format!("!! {happening:?}"));
+                self.happen(happening);
+            }
+            Event::Act(act) => act(self),
+            Event::Loaded(host, pool) if self.fleet[host].wanted == Some(pool) => self.open_pool(host, pool),
+            Event::Loaded(..) => {}
+            Event::Tick(pool) => self.tick(pool),
+            Event::Input(pool, input) => self.tell(pool, input),
+            Event::Runner(pool, runner) => self.advance_runner(pool, runner),
+            Event::Report(pool, runner) => self.report(pool, runner, None),
+            Event::RunnerGone(pool, runner, how) => self.report(pool, runner, Some(how)),
+            Event::Packet(packet) => self.receive(packet),
+            Event::Answer(task, answer, restarts) => self.answer(task, answer, restarts),
+        }
+    }
+
+    /// A request that was long on its way may yet take out a lease for a pool that has gone.
+    fn are_all_leases_live(&self) -> bool {
+        let is_live = |identity: &[u8]| self.pools.values().any(|pool| pool.identity.as_str().as_bytes() == identity);
+        let is_settled = self.network.bad_until + seconds(61.0) < self.now();
+        match self.server.keyspace().values.get(&b"posse:1:leases"[..]) {
+            Some(crate::redis::Value::Sorted(leases)) => {
+                is_settled && leases.iter().all(|(_, identity)| is_live(identity))
+            }
+            _ => false,
+        }
+    }
+
+    /// Posse's keys that would stay for ever, other than those that are meant to.
+    fn leftovers(&self) -> Vec<bytes::Bytes> {
+        let keyspace = self.server.keyspace();
+        let is_meant = |key: &[u8]| [&b"posse:1:controls"[..], b"posse:1:ticks"].contains(&key);
+        let lasting =
+            keyspace.values.keys().filter(|key| key.starts_with(b"posse:") && !keyspace.expiries.contains_key(*key));
+        lasting.filter(|key| !is_meant(key)).cloned().collect()
+    }
+}
