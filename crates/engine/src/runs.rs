@@ -15,12 +15,11 @@ use crate::runners::{Cause, Departure, Runners};
 use crate::settle::{Outcome, settle};
 
 pub(crate) fn started(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Runners, runner: RunnerId, id: JobId) {
-    let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Sent { .. })) else { return };
+    let Some(held) = jobs.start(runner, id, cx.now) else { return };
     held.started_at = Some(cx.time);
     if held.doom.is_none() {
         cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time }));
     }
-    jobs.advance(id, Stage::Running, cx.now);
     runners.started_job(runner);
 }
 

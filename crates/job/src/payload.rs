@@ -112,7 +112,15 @@ impl Job {
 
     /// The JSON text of a value. As in Ruby, the last of a repeated key wins.
     pub fn raw(&self, key: &str) -> Option<&str> {
-        self.members().rev().find(|(name, _)| *name == key).map(|(_, value)| value)
+        // Each job is asked for a few dozen keys, and most are ruled out by their length.
+        let is_named = |member: &&Member| match &member.unescaped {
+            None => {
+                member.key.len() == key.len() + 2
+                    && self.text.as_bytes()[member.key.start + 1..].starts_with(key.as_bytes())
+            }
+            Some(name) => **name == *key,
+        };
+        self.members.iter().rev().find(is_named).map(|member| &self.text[member.value.clone()])
     }
 
     /// A value, if it is there and has the type asked for.

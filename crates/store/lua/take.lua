@@ -4,16 +4,17 @@ local next_id, budget, oversized, is_stale = args.first_id, args.budget, 0, fals
 
 -- Holds up to `count` jobs from the front of a list, and adds them to `taken`.
 local function take_from_list(take, count, taken)
+  local format, suffix, max_job_size = string.format, take.suffix, args.max_job_size
   while count > 0 and budget > 0 do
     local wanted = math.min(count, 128)
-    local payloads, entries, used = call('LRANGE', take.key, -wanted, -1), {}, 0
+    local payloads, entries, size, used = call('LRANGE', take.key, -wanted, -1), {}, 0, 0
     for index = #payloads, 1, -1 do
       local payload = payloads[index]
-      if #payload > args.max_job_size and pcall(bury, payload) then
+      if #payload > max_job_size and pcall(bury, payload) then
         oversized = oversized + 1
       else
-        entries[#entries + 1] = string.format('%d', next_id + #entries / 2) .. take.suffix
-        entries[#entries + 1] = payload
+        entries[size + 1], entries[size + 2] = format('%d', next_id + size / 2) .. suffix, payload
+        size = size + 2
       end
       used, budget = used + 1, budget - #payload
       if budget <= 0 then
@@ -25,16 +26,17 @@ local function take_from_list(take, count, taken)
     end
     call_with('HSET', args.held, entries)
     local _, cause = try('LTRIM', take.key, 0, -used - 1)
-    for index = 1, #entries, 2 do
-      if cause then
-        call('HDEL', args.held, entries[index])
-      else
-        taken[#taken + 1], next_id = entries[index + 1], next_id + 1
-      end
-    end
     if cause then
+      for index = 1, size, 2 do
+        call('HDEL', args.held, entries[index])
+      end
       error(cause, 0)
     end
+    local before = #taken
+    for index = 1, size / 2 do
+      taken[before + index] = entries[2 * index]
+    end
+    next_id = next_id + size / 2
     count = used < wanted and 0 or count - used
   end
 end

@@ -1,6 +1,6 @@
 //! The table of held jobs. Every count is an index of it, which changes only along with a job's stage.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::mem;
 
 use posse_job::suspect::Isolation;
@@ -22,7 +22,7 @@ struct Index {
     line: BTreeSet<(usize, JobId)>,
     twins: BTreeSet<(u64, JobId)>,
     isolated: BTreeSet<JobId>,
-    claimed_jids: BTreeSet<u64>,
+    claimed_jids: HashSet<u64>,
     /// How many jobs of each capsule have a thread in each runner, or with `None` are waiting for one.
     counts: BTreeMap<(usize, Option<RunnerId>), usize>,
     inflating: usize,
@@ -67,6 +67,14 @@ impl Jobs {
     /// Moves a job to a stage, on the runner that it has.
     pub fn advance(&mut self, id: JobId, stage: Stage, now: Moment) -> Option<Stage> {
         self.assign(id, stage, self.get(id)?.runner, now)
+    }
+
+    /// A job that was sent to this runner has started. No index tells those two stages apart.
+    pub fn start(&mut self, runner: RunnerId, id: JobId, now: Moment) -> Option<&mut Held> {
+        let held = self.on(runner, id).filter(|held| matches!(held.stage, Stage::Sent { .. }))?;
+        held.stage = Stage::Running;
+        held.since = now;
+        Some(held)
     }
 
     /// Frees the thread of a job whose outcome is decided, and forgets the job if that is stored.
@@ -211,7 +219,7 @@ impl Index {
             set(&mut self.isolated, id, is_adding);
         }
         if let Some(jid) = held.jid.filter(|_| held.claims_jid()) {
-            set(&mut self.claimed_jids, jid, is_adding);
+            _ = if is_adding { self.claimed_jids.insert(jid) } else { self.claimed_jids.remove(&jid) };
         }
         if held.has_thread() || held.is_in_line() {
             let key = (held.capsule, held.runner);
@@ -236,13 +244,15 @@ mod tests {
             let crashes = random.u8(..5);
             bench.hold(&mut jobs, id, &format!(r#""jid":"{id}","posse_crash":{{"crashes":{crashes}}}"#));
             let (id, runner) = (JobId(random.u64(..=id)), Some(RunnerId(random.u64(1..3))));
-            match random.u8(..8) {
+            match random.u8(..10) {
                 0 => jobs.remove(id),
                 1 => jobs.end_isolation(id),
                 2 => _ = jobs.assign(id, Stage::Twin, None, bench.now),
                 3 => _ = jobs.assign(id, Stage::Settling, None, bench.now),
                 4 => _ = jobs.assign(id, Stage::Inflating, runner, bench.now),
                 5 => _ = jobs.assign(id, Stage::Due, runner, bench.now),
+                6 => _ = jobs.assign(id, Stage::Sent { start_by: bench.now, is_ahead: true }, runner, bench.now),
+                7 => _ = jobs.start(RunnerId::FIRST, id, bench.now),
                 _ => _ = jobs.assign(id, Stage::Running, runner, bench.now),
             }
         }
