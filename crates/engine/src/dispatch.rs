@@ -8,7 +8,7 @@ use posse_protocol::runner::{Kind, Order, Task};
 use posse_protocol::{JobId, Moment, RunnerId};
 
 use crate::capacity::{has_free_thread, open_runner};
-use crate::failure::{doom, hand_back};
+use crate::failure::{hand_back, log_failure};
 use crate::jobs::{Held, Jobs, Stage};
 use crate::{context::Context, effect::Effect, runners::Runners, settle::unlocks_at_start};
 
@@ -23,7 +23,7 @@ pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners)
     for capsule in 0..cx.config.capsules.len() {
         while let Some(held) = jobs.next_in_line(capsule) {
             let id = held.hold.id;
-            if held.doom.is_some() && held.kind == Kind::Native {
+            if held.logged_failure.is_some() && held.kind == Kind::Native {
                 // Only Ruby has hooks to hear of a failure.
                 hand_back(cx, jobs, id);
                 continue;
@@ -63,13 +63,13 @@ fn start_lone(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners) {
 fn may_queue_in(runner: RunnerId, held: &Held, jobs: &Jobs) -> bool {
     jobs.count(held.capsule, Some(runner)) == jobs.on_threads(held.capsule)
         && jobs.inflating() == 0
-        && held.doom.is_none()
+        && held.logged_failure.is_none()
         && !unlocks_at_start(held)
         && !compression::is_compressed(&held.job)
 }
 
 fn start(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId) {
-    if jobs.get(id).is_some_and(|held| unlocks_at_start(held) && held.doom.is_none()) {
+    if jobs.get(id).is_some_and(|held| unlocks_at_start(held) && held.logged_failure.is_none()) {
         jobs.assign(id, Stage::Unlocking, Some(runner), cx.now);
     } else {
         inflate(cx, jobs, id, runner);
@@ -84,7 +84,7 @@ pub(crate) fn unlocked(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId) {
 }
 
 fn inflate(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId) {
-    match jobs.get(id).filter(|held| held.doom.is_none() && compression::is_compressed(&held.job)) {
+    match jobs.get(id).filter(|held| held.logged_failure.is_none() && compression::is_compressed(&held.job)) {
         Some(held) => {
             cx.emit(Effect::Inflate(id, held.job.clone()));
             jobs.assign(id, Stage::Inflating, Some(runner), cx.now);
@@ -99,7 +99,7 @@ pub(crate) fn inflated(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, inflate
         (Ok(job), Some(runner)) => send(cx, jobs, id, runner, Some(job), None),
         (Ok(_), None) => {}
         (Err(failure), _) => {
-            doom(cx, held, *failure, Duration::ZERO);
+            log_failure(cx, held, *failure, Duration::ZERO);
             await_hooks(cx, jobs, id);
         }
     }
@@ -116,10 +116,10 @@ fn send(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId, job:
     let Some(held) = jobs.get(id) else { return };
     let start_by = ahead.unwrap_or(cx.now + START_LIMIT);
     let (capsule, queue, job) = (held.capsule, held.queue(), job.unwrap_or_else(|| held.job.clone()));
-    match held.doom.as_deref().cloned() {
+    match held.logged_failure.as_deref().cloned() {
         None => cx.emit(Effect::Task(runner, Task { id, capsule, queue, job, start_by })),
         Some(failure) => {
-            cx.order(runner, Order::Doom { id, capsule, start_by, queue, job: job.as_str().into(), failure })
+            cx.order(runner, Order::Fail { id, capsule, start_by, queue, job: job.as_str().into(), failure })
         }
     }
     jobs.assign(id, Stage::Sent { start_by, is_ahead: ahead.is_some() }, Some(runner), cx.now);
@@ -133,7 +133,7 @@ pub(crate) fn tend(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, is_
     let mut late_runners = BTreeSet::new();
     let stale = jobs.select(|held| match held.stage() {
         Stage::Waiting | Stage::Isolating | Stage::Twin | Stage::Unlocking | Stage::Inflating if !is_working => true,
-        Stage::Waiting if held.doom.is_some() => cx.is_due(held.since() + cx.config.settings.boot_timeout),
+        Stage::Waiting if held.logged_failure.is_some() => cx.is_due(held.since() + cx.config.settings.boot_timeout),
         Stage::Waiting => cx.is_due(held.since() + PATIENCE),
         Stage::Isolating => runners.cannot_isolate(cx, held.kind, held.since()),
         Stage::Unlocking | Stage::Inflating => held.runner() != runners.serving(held.kind),

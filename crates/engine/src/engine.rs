@@ -230,7 +230,9 @@ impl Pool {
                 self.fetching.obey(cx, *controls);
                 queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
                 // Unlike other jobs, these may wait in a pool for long.
-                let waits = |held: &Held| matches!(held.stage(), Stage::Twin | Stage::Isolating) && held.doom.is_none();
+                let waits = |held: &Held| {
+                    matches!(held.stage(), Stage::Twin | Stage::Isolating) && held.logged_failure.is_none()
+                };
                 let paused = |held: &Held| waits(held) && self.fetching.is_paused(cx, &held.queue(), &held.job.class());
                 self.jobs.select(paused).into_iter().for_each(|id| failure::hand_back(cx, &mut self.jobs, id));
             }
@@ -265,7 +267,7 @@ impl Pool {
         } else if matches!(held.hold.source, Source::Due(_)) {
             return self.due.admit(cx, &mut self.jobs, &self.runners, held);
         } else if let Some(conviction) = failure::conviction(&held.job) {
-            failure::doom(cx, &mut held, conviction, Duration::ZERO);
+            failure::log_failure(cx, &mut held, conviction, Duration::ZERO);
             return self.jobs.insert(held, Stage::Waiting);
         } else if let Some(list) = self.fetching.detour(cx, &held) {
             // To the pace it is a very short job, so a flood is cleared in large batches.

@@ -14,8 +14,8 @@ use crate::settle::{Outcome, settle};
 /// Decides a failed job's fate, asking its class through `runner` if there is one.
 pub(crate) fn fail(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, failure: Failure, runner: Option<RunnerId>) {
     let Some(held) = jobs.get_mut(id) else { return };
-    let failure = match held.doom.take() {
-        Some(doom) => Failure { class_retry: failure.class_retry, ..*doom },
+    let failure = match held.logged_failure.take() {
+        Some(logged) => Failure { class_retry: failure.class_retry, ..*logged },
         None => failure,
     };
     let step = if is_poison(&held.job) {
@@ -44,19 +44,19 @@ pub(crate) fn release(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId) {
 }
 
 /// Logs a failure that the pool saw itself. The job must then be sent to a runner, for its hooks to hear of it.
-pub(crate) fn doom(cx: &mut Context<'_>, held: &mut Held, failure: Failure, took: Duration) {
+pub(crate) fn log_failure(cx: &mut Context<'_>, held: &mut Held, failure: Failure, took: Duration) {
     let id = held.hold.id;
     if held.started_at.is_none() {
         cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time }));
     }
     let failure = Some(Box::new(failure));
     cx.emit(Effect::Run(id, Run::Ended { took, cpu: None, failure: failure.clone(), fields: None }));
-    held.doom = failure;
+    held.logged_failure = failure;
 }
 
 /// Gives up a job that is not running. One that has already failed does not get to run again for free.
 pub(crate) fn hand_back(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId) {
-    if jobs.get(id).is_some_and(|held| held.doom.is_some()) {
+    if jobs.get(id).is_some_and(|held| held.logged_failure.is_some()) {
         fail(cx, jobs, id, Failure { class_retry: Some(true.into()), ..Failure::default() }, None);
     } else {
         settle(cx, jobs, id, Outcome::HandedBack);
@@ -101,18 +101,20 @@ fn seal(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, fate: Fate, has_handle
         Fate::Discarded { job, .. } if is_poison(&held.job) => Fate::Dead(job),
         fate => fate,
     };
-    let mourned = match &fate {
+    let dead_job = match &fate {
         Fate::Dead(job) => Some(job.clone()),
-        Fate::Discarded { job, mourned: true } if cx.config.policy.sidekiq >= [8, 0, 8] && job.is_truthy("retry") => {
+        Fate::Discarded { job, counts_as_death: true }
+            if cx.config.policy.sidekiq >= [8, 0, 8] && job.is_truthy("retry") =>
+        {
             Some(job.edit().set("discarded_at", cx.time.as_micros() / 1000).finish())
         }
-        Fate::Discarded { job, mourned } => mourned.then(|| job.clone()),
+        Fate::Discarded { job, counts_as_death } => counts_as_death.then(|| job.clone()),
         Fate::Retry { .. } => None,
     };
-    if mourned.is_some() {
+    if dead_job.is_some() {
         cx.note(Note::Died { job: held.job.clone(), queue: held.queue(), is_kept: matches!(fate, Fate::Dead(_)) });
     }
-    settle(cx, jobs, id, Outcome::Failed { fate, close: has_handlers.then_some(mourned) });
+    settle(cx, jobs, id, Outcome::Failed { fate, close: has_handlers.then_some(dead_job) });
 }
 
 #[cfg(test)]

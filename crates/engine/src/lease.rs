@@ -142,7 +142,7 @@ fn awaits(held: &Held) -> Option<Awaits> {
     match held.stage() {
         Stage::Twin => Some(Awaits::SameJid),
         Stage::Isolating => Some(Awaits::EmptyRunner),
-        Stage::Waiting if held.doom.is_some() => Some(Awaits::Hooks),
+        Stage::Waiting if held.logged_failure.is_some() => Some(Awaits::Hooks),
         Stage::Blocked => Some(Awaits::DeadSet),
         _ => None,
     }

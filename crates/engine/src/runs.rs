@@ -9,7 +9,7 @@ use posse_protocol::{JobId, RunnerId};
 use crate::context::Context;
 use crate::dispatch::await_hooks;
 use crate::effect::{Effect, Note, Run};
-use crate::failure::{self, doom, fail, hand_back};
+use crate::failure::{self, fail, hand_back, log_failure};
 use crate::jobs::{Held, Jobs, Stage};
 use crate::runners::{Cause, Departure, Runners};
 use crate::settle::{Outcome, settle};
@@ -17,7 +17,7 @@ use crate::settle::{Outcome, settle};
 pub(crate) fn started(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Runners, runner: RunnerId, id: JobId) {
     let Some(held) = jobs.start(runner, id, cx.now) else { return };
     held.started_at = Some(cx.time);
-    if held.doom.is_none() {
+    if held.logged_failure.is_none() {
         cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time }));
     }
     runners.started_job(runner);
@@ -28,7 +28,7 @@ pub(crate) fn ended(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, end
     let Some(held) = jobs.on(runner, id).filter(|held| held.is_running()) else { return };
     let (took, cpu) = (Duration::from_micros(micros), cpu_micros.map(Duration::from_micros));
     // The failure of a job that was sent only for its hooks is in the log already.
-    let is_logged = held.doom.is_some();
+    let is_logged = held.logged_failure.is_some();
     let mut log = |run| cx.effects.extend((!is_logged).then_some(Effect::Run(id, run)));
     match ending {
         Ending::Done => {
@@ -62,7 +62,7 @@ pub(crate) fn ended(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, end
 
 /// Logs the backtraces of overdue jobs, once each, or with `is_inspected` those of all.
 pub(crate) fn traced(cx: &mut Context<'_>, held: &mut Held, backtrace: Vec<String>, is_inspected: bool) {
-    let is_running = held.is_running() && held.doom.is_none();
+    let is_running = held.is_running() && held.logged_failure.is_none();
     let took = cx.now - held.since();
     let untraced = held.overdue.as_mut().filter(|overdue| !overdue.is_traced);
     if is_running && (is_inspected || untraced.is_some()) {
@@ -82,8 +82,8 @@ pub(crate) fn runner_gone(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerI
         let ran = held.started_at.map(|at| cx.time.since(at)).unwrap_or_default();
         match held.stage() {
             Stage::Failing(_) | Stage::Settling | Stage::Blocked | Stage::Closing => failure::release(cx, jobs, id),
-            Stage::Sent { .. } if held.doom.is_some() => await_hooks(cx, jobs, id),
-            Stage::Running | Stage::Interrupted if held.doom.is_some() => hand_back(cx, jobs, id),
+            Stage::Sent { .. } if held.logged_failure.is_some() => await_hooks(cx, jobs, id),
+            Stage::Running | Stage::Interrupted if held.logged_failure.is_some() => hand_back(cx, jobs, id),
             Stage::Running | Stage::Interrupted if held.overdue.is_some() => time_out(cx, jobs, id, ran),
             Stage::Running | Stage::Interrupted => {
                 let (cause, is_crash) = (departure.cause.to_string(), departure.cause != Cause::Stop);
@@ -111,7 +111,7 @@ fn blame(held: &Held, Departure { cause, starts }: &Departure, ran: Duration, wa
 fn time_out(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, took: Duration) {
     let Some(held) = jobs.get_mut(id) else { return };
     let Some(overdue) = held.overdue.take() else { return };
-    doom(cx, held, overdue.failure, took);
+    log_failure(cx, held, overdue.failure, took);
     await_hooks(cx, jobs, id);
 }
 

@@ -27,7 +27,7 @@ pub(crate) fn enforce(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Runne
 
 fn enforce_on(cx: &mut Context<'_>, held: &mut Held, runners: &mut Runners) {
     let (Some(limit), Some(runner)) = (cx.config.time_limit(&held.job), held.runner()) else { return };
-    let is_in_hooks = !held.is_running() || held.doom.is_some();
+    let is_in_hooks = !held.is_running() || held.logged_failure.is_some();
     let deadline = held.since() + if is_in_hooks { limit.max(HOOKS) } else { limit };
     if held.overdue.is_none() && cx.is_due(deadline) {
         let failure = Failure::new("Posse::Timeout", format!("the job ran past its time limit of {limit:?}"));

@@ -68,10 +68,10 @@ pub enum Fate {
         at: Timestamp,
     },
     Dead(Job),
-    /// Not kept, as its options or hooks asked. Death handlers are told of it if it is `mourned`.
+    /// Not kept, as its options or hooks asked. Death handlers are told of it if it `counts_as_death`.
     Discarded {
         job: Job,
-        mourned: bool,
+        counts_as_death: bool,
     },
 }
 
@@ -99,7 +99,7 @@ impl Policy {
             _ => job.clone(),
         };
         if !job.is_truthy("retry") {
-            return Step::Decided(Fate::Discarded { job, mourned: true });
+            return Step::Decided(Fate::Discarded { job, counts_as_death: true });
         }
         let (job, count) = record(&job, queue, failure, now);
         let out_of_tries = count >= job.get("retry").unwrap_or(self.max_retries);
@@ -120,7 +120,7 @@ impl Policy {
         let seconds = match answer.verdict {
             Some(Verdict::Kill) => return Step::Exhausted(job),
             Some(Verdict::Discard) => {
-                return Step::Decided(Fate::Discarded { job, mourned: self.sidekiq >= [8, 0, 7] });
+                return Step::Decided(Fate::Discarded { job, counts_as_death: self.sidekiq >= [8, 0, 7] });
             }
             Some(Verdict::Seconds(seconds @ 1..)) => seconds,
             Some(Verdict::Seconds(0)) | None => count.pow(4) + 15,
@@ -134,9 +134,9 @@ impl Policy {
     pub fn bury(&self, job: Job, answer: &Answer) -> Fate {
         let job = job.edit().apply(&answer.changes).finish();
         if answer.verdict == Some(Verdict::Discard) && self.sidekiq >= [7, 0, 0] {
-            Fate::Discarded { job, mourned: self.sidekiq >= [8, 0, 0] }
+            Fate::Discarded { job, counts_as_death: self.sidekiq >= [8, 0, 0] }
         } else if job.raw("dead") == Some("false") {
-            Fate::Discarded { job, mourned: true }
+            Fate::Discarded { job, counts_as_death: true }
         } else {
             Fate::Dead(job)
         }

@@ -61,7 +61,7 @@ pub enum Order {
         threads: usize,
     },
     /// Fail a job without running it, so that its class's hooks hear of a failure that the pool has seen.
-    Doom {
+    Fail {
         id: JobId,
         capsule: usize,
         start_by: Moment,
@@ -78,10 +78,10 @@ pub enum Order {
         id: JobId,
         job: String,
     },
-    /// The job's fate is stored. Call the death handlers with `mourned`, if it is set, and then the error handlers.
+    /// The job's fate is stored. Call the death handlers with `dead_job`, if it is set, and then the error handlers.
     Close {
         id: JobId,
-        mourned: Option<String>,
+        dead_job: Option<String>,
     },
     /// Pass a due job through the client middleware.
     Prepare {
@@ -245,7 +245,7 @@ pub enum Ending {
 }
 
 impl Order {
-    pub fn close(id: JobId, mourned: Option<&Job>) -> Self {
-        Self::Close { id, mourned: mourned.map(|job| job.as_str().to_owned()) }
+    pub fn close(id: JobId, dead_job: Option<&Job>) -> Self {
+        Self::Close { id, dead_job: dead_job.map(|job| job.as_str().to_owned()) }
     }
 }

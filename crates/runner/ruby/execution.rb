@@ -14,10 +14,10 @@ module Posse
       attr_reader :id, :job, :mailbox
       attr_writer :aborted
 
-      # With a +doom+, the job fails with that error in place of running.
+      # With a +failure+, the job fails with that error in place of running.
       def initialize(host, task, began)
         @host = host
-        @id, _start_by, @queue, @json, @doom = task
+        @id, _start_by, @queue, @json, @failure = task
         @began = began
         @cpu_began = Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)
         @job = @instance = @error = @ended = @aborted = nil
@@ -66,7 +66,7 @@ module Posse
 
       # As in Sidekiq, the class's retry hooks run here, where the reloader still holds its database connection.
       def invoke
-        raise Failure.exception(@doom) if @doom
+        raise Failure.exception(@failure) if @failure
 
         @host.middleware.invoke(@instance, @job, @queue) { @instance.perform(*@job["args"]) }
       rescue Exception => e

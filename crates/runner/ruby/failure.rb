@@ -27,7 +27,7 @@ module Posse
       def discuss(mailbox)
         loop do
           name, order = mailbox.pop
-          return mourn(order["mourned"]) if name == "close"
+          return call_death_handlers(order["dead_job"]) if name == "close"
 
           job = Sidekiq.load_json(order["job"])
           verdict = name == "retry_in" ? retry_in(order["count"], job) : exhausted(job)
@@ -59,7 +59,7 @@ module Posse
         owner.public_send(name) if owner.respond_to?(name)
       end
 
-      def mourn(json)
+      def call_death_handlers(json)
         job = json && Sidekiq.load_json(json) or return
 
         SIDEKIQ.options[:death_handlers].each do |handler|

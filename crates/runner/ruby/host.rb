@@ -99,7 +99,7 @@ module Posse
         end
       end
 
-      def on_doom(order) = @threads.tasks << order.values_at("id", "start_by", "queue", "job", "failure")
+      def on_fail(order) = @threads.tasks << order.values_at("id", "start_by", "queue", "job", "failure")
 
       def on_retry_in(order) = deliver("retry_in", order)
 

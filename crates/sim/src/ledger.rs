@@ -50,6 +50,7 @@ pub struct Entry {
     pub owed_by: Vec<PoolId>,
     /// How often a fault has struck the runner that it was in.
     strikes: u32,
+    pub runs_cut_short: u32,
 }
 
 pub struct Ledger {
@@ -187,6 +188,7 @@ impl Ledger {
                 was_rolled_back: false,
                 owed_by: Vec::new(),
                 strikes: 0,
+                runs_cut_short: 0,
             }
         });
         before.entry(jid).or_insert_with(|| entry.places.clone());
@@ -274,7 +276,9 @@ impl Ledger {
 
     pub fn end(&mut self, run: RunId, end: End) {
         let run = self.runs.remove(&run).unwrap();
-        self.jobs.get_mut(&run.jid).unwrap().is_done |= end == End::Done;
+        let entry = self.jobs.get_mut(&run.jid).unwrap();
+        entry.is_done |= end == End::Done;
+        entry.runs_cut_short += u32::from(end == End::CutShort);
     }
 
     pub fn struck(&mut self, run: RunId) {

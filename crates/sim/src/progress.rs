@@ -61,7 +61,11 @@ impl World<'_> {
                 // With one copy there is no way to replace a runner but to go without.
                 record.has_lost_runner |= config.settings.max_app_copies == 1;
             }
-            Effect::Note(Note::Isolating(_)) => record.reasons += 2,
+            Effect::Note(Note::Isolating(job)) => {
+                let entry = &self.ledger.jobs[&Jid::of(job.as_str().as_bytes()).unwrap()];
+                assert!(entry.runs_cut_short + self.ledger.losses >= 2, "one crash takes a job's parallelism away");
+                record.reasons += 2;
+            }
             Effect::Note(
                 Note::RunnerGone { crash: Some(_), .. }
                 | Note::Frozen(..)

@@ -147,9 +147,9 @@ impl Runner {
         }
         while !self.is_stalled
             && self.can_move(at.now)
-            && let Some((task, doom)) = self.next_in_line(at.scenario)
+            && let Some((task, failure)) = self.next_in_line(at.scenario)
         {
-            self.start(at, task, doom);
+            self.start(at, task, failure);
         }
         None
     }
@@ -182,7 +182,7 @@ impl Runner {
                 self.stage = Stage::ShuttingDown;
                 self.stage_ends = at.now + at.scenario.hooks;
             }
-            Order::Doom { id, capsule, start_by, queue, job, failure } => {
+            Order::Fail { id, capsule, start_by, queue, job, failure } => {
                 let job = Job::parse(job.as_bytes()).unwrap();
                 self.line.push_back((Task { id, capsule, queue, job, start_by }, Some(failure)));
             }
@@ -221,7 +221,7 @@ impl Runner {
         &mut self,
         at: &mut Surroundings<'_>,
         Task { id, capsule, job, start_by, .. }: Task,
-        doom: Option<Failure>,
+        failure: Option<Failure>,
     ) {
         if at.now >= start_by {
             return;
@@ -232,12 +232,12 @@ impl Runner {
             Behaviour::Hangs | Behaviour::Stubborn | Behaviour::Balloons => Moment::NEVER,
             _ => at.now + work.lasts,
         };
-        let run = doom.is_none().then(|| at.ledger.start(at.now, at.pool, &job));
+        let run = failure.is_none().then(|| at.ledger.start(at.now, at.pool, &job));
         self.threads.insert(
             id,
             Thread { capsule, work, began: at.now, ends, run, is_first_try: job.raw("retry_count").is_none() },
         );
-        match doom {
+        match failure {
             Some(failure) => self.fail(at, id, failure),
             None if work.behaviour == Behaviour::Hogs => self.hogged_until = ends,
             None => {}

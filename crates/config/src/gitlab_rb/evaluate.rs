@@ -23,7 +23,7 @@ impl Reader<'_> {
         }
         let value = self.dispatch(node).unwrap_or_else(|| {
             let fault = self.fault(node, "this kind of Ruby is not evaluated; write the value out");
-            self.spoil(node, &fault);
+            self.mark_unknown(node, &fault);
             Err(fault)
         })?;
         self.work += methods::weight(&value, text::MAX_NESTING).unwrap_or(MAX_WORK + 1);
@@ -128,7 +128,7 @@ impl Reader<'_> {
     fn choose(&mut self, condition: &Node<'_>, branches: [Option<Node<'_>>; 2], keeps_condition: bool) -> Evaluated {
         let value = self.evaluate(condition).inspect_err(|fault| {
             let fault = Fault { cause: format!("it depends on a condition, and {}", fault.cause), ..fault.clone() };
-            branches.iter().flatten().for_each(|branch| self.spoil(branch, &fault));
+            branches.iter().flatten().for_each(|branch| self.mark_unknown(branch, &fault));
         })?;
         match &branches[usize::from(!is_truthy(&value))] {
             Some(branch) => self.evaluate(branch),
@@ -206,7 +206,7 @@ impl Reader<'_> {
                 let (old, arguments) = (self.evaluate(&receiver), self.all(arguments));
                 let new = old.and_then(|old| self.apply(&node, old, &name, &arguments?));
                 let Some(target) = changed else { return Some(new) };
-                self.spoil_sharers(&target.name, &self.fault(&node, "it is changed here under another name"));
+                self.mark_sharers_unknown(&target.name, &self.fault(&node, "it is changed here under another name"));
                 self.write(&node, &target, new)
             }
             _ => {
@@ -287,7 +287,7 @@ impl Reader<'_> {
 
     fn write(&mut self, node: &Node<'_>, target: &Target, value: Evaluated) -> Evaluated {
         if !target.keys.is_empty() {
-            self.spoil_sharers(&target.name, &self.fault(node, "it is changed here under another name"));
+            self.mark_sharers_unknown(&target.name, &self.fault(node, "it is changed here under another name"));
         }
         let whole = match target.keys.is_empty() {
             true => value.clone(),

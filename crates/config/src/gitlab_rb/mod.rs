@@ -1,13 +1,13 @@
 //! Reads `gitlab.rb` without running it.
 //!
 //! Ruby's own parser gives the tree, and the plain parts of it are evaluated. Anything else is not an error in
-//! itself, since most of the file is about the rest of GitLab. It only spoils the settings and variables that it may
-//! change, and the error comes when somebody asks for one of those.
+//! itself, since most of the file is about the rest of GitLab. It only marks as unknown the settings and variables that
+//! it may change, and the error comes when somebody asks for one of those.
 
 mod evaluate;
 mod methods;
-mod spoil;
 mod syntax;
+mod unknown;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};

@@ -23,7 +23,7 @@ pub(crate) struct Held {
     /// Set once a runner has started it.
     pub started_at: Option<Timestamp>,
     /// A failure that the pool has seen and logged, of which the class's hooks are still to hear.
-    pub doom: Option<Box<Failure>>,
+    pub logged_failure: Option<Box<Failure>>,
     pub overdue: Option<Box<Overdue>>,
     /// What Redis must do with it, from [`Stage::Settling`] on. `None` is only to forget it.
     pub settlement: Option<Box<Settlement>>,
@@ -107,7 +107,7 @@ impl Held {
             jid,
             unreadable: None,
             started_at: None,
-            doom: None,
+            logged_failure: None,
             overdue: None,
             settlement: None,
             stage: Stage::Waiting,

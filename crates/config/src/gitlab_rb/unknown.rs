@@ -6,33 +6,33 @@ use super::syntax::{self, SECTIONS, word};
 use super::{Binding, Fault, Reader};
 
 impl Reader<'_> {
-    pub(super) fn spoil(&mut self, node: &Node<'_>, fault: &Fault) {
+    pub(super) fn mark_unknown(&mut self, node: &Node<'_>, fault: &Fault) {
         let may_touch_redis = String::from_utf8_lossy(node.location().as_slice()).contains("redis");
-        Spoiler { reader: self, fault, may_touch_redis }.visit(node);
+        Marker { reader: self, fault, may_touch_redis }.visit(node);
     }
 
-    pub(super) fn spoil_name(&mut self, name: String, fault: &Fault) {
+    pub(super) fn mark_name_unknown(&mut self, name: String, fault: &Fault) {
         self.found.bindings.insert(name, Binding { value: Err(fault.clone()), place: fault.place.clone() });
     }
 
     /// Notes a change in place to the object of this name, which other names may share.
-    pub(super) fn spoil_sharers(&mut self, name: &str, fault: &Fault) {
+    pub(super) fn mark_sharers_unknown(&mut self, name: &str, fault: &Fault) {
         if self.shared.contains(name) {
-            std::mem::take(&mut self.shared).into_iter().for_each(|sharer| self.spoil_name(sharer, fault));
+            std::mem::take(&mut self.shared).into_iter().for_each(|sharer| self.mark_name_unknown(sharer, fault));
         }
     }
 }
 
-struct Spoiler<'r, 'a> {
+struct Marker<'r, 'a> {
     reader: &'r mut Reader<'a>,
     fault: &'r Fault,
     may_touch_redis: bool,
 }
 
-impl Spoiler<'_, '_> {
+impl Marker<'_, '_> {
     fn name(&mut self, name: String) {
-        self.reader.spoil_sharers(&name, self.fault);
-        self.reader.spoil_name(name, self.fault);
+        self.reader.mark_sharers_unknown(&name, self.fault);
+        self.reader.mark_name_unknown(name, self.fault);
     }
 
     /// Any key of the section may have been set. `gitlab_rails` has hundreds that are not ours, so it needs a hint.
@@ -78,7 +78,7 @@ macro_rules! writes {
     };
 }
 
-impl<'pr> Visit<'pr> for Spoiler<'_, '_> {
+impl<'pr> Visit<'pr> for Marker<'_, '_> {
     writes! {
         variables: visit_local_variable_write_node LocalVariableWriteNode, visit_local_variable_target_node LocalVariableTargetNode,
             visit_local_variable_operator_write_node LocalVariableOperatorWriteNode, visit_constant_write_node ConstantWriteNode,
