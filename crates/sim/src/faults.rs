@@ -81,6 +81,13 @@ impl World<'_> {
                 self.later(back, |world| world.roll_back(keyspace));
             }
             (Happening::RedisRollsBack(None), _) => self.roll_back(Keyspace::default()),
+            (Happening::RedisHangs(lasts), _) => {
+                self.fleet
+                    .iter_mut()
+                    .for_each(|host| host.cut_until = host.cut_until.max(now + lasts + seconds(0.001)));
+                self.cut_off(None, lasts);
+                self.later(lasts, |world| world.roll_back(Keyspace::default()));
+            }
             _ => {}
         }
     }

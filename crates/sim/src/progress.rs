@@ -79,6 +79,9 @@ impl World<'_> {
             Effect::Note(Note::RunnerReady(runner)) if pool.runners[runner].kind == Kind::Ruby => {
                 record.has_lost_runner = false
             }
+            Effect::Note(
+                note @ (Note::Refused(_) | Note::BeatRefused(_) | Note::SourceRefused(..) | Note::PlaceRefused { .. }),
+            ) => panic!("a sound Redis refuses: {note:?}"),
             Effect::Note(Note::LeaseLost) => {
                 let is_excused = now < self.fleet[pool.host].troubled_until + 2 * config.settings.lease;
                 assert!(is_excused, "{id:?} has lost its lease with nothing amiss");

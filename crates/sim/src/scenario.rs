@@ -56,6 +56,8 @@ pub enum Happening {
     RedisRestarts(Duration),
     /// It goes back to how it was this long before. With `None`, it has nothing.
     RedisRollsBack(Option<Duration>),
+    /// It answers nobody for this long, and comes back with nothing.
+    RedisHangs(Duration),
 }
 
 struct Draw {
@@ -212,7 +214,8 @@ impl Draw {
         self.lasting(0.15, 1, (5.0, 100.0), Happening::RedisIsFull);
         self.lasting(0.15, 2, (0.1, 60.0), Happening::RedisRestarts);
         self.lasting(0.2, 2, (0.01, 30.0), |back| Happening::RedisRollsBack(Some(back)));
-        self.some(0.1, 1, |draw| draw.add(Happening::RedisRollsBack(None)));
+        self.some(0.05, 1, |draw| draw.add(Happening::RedisRollsBack(None)));
+        self.lasting(0.15, 1, (2.0, 30.0), Happening::RedisHangs);
     }
 
     fn longest_job(&self) -> Duration {

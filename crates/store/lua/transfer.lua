@@ -36,7 +36,7 @@ local function add(to, payload)
     bury(payload)
   elseif to.kind == 'set' then
     call('ZADD', to.key, to.score, payload)
-  elseif to.kind == 'list' then
+  elseif to.kind == 'list' and not (to.sorted and precede(to.sorted, payload)) then
     if not registered[to.key] then
       if to.registry then
         try('SADD', to.registry, to.name)

@@ -43,6 +43,12 @@ local function absorb(list, first, last)
   return #members
 end
 
+-- Those jobs are taken first, so one that goes back to the front must join them. Says whether there are any.
+local function precede(sorted, payload)
+  local first = call('ZRANGE', sorted, 0, 0, 'WITHSCORES')[2]
+  return first and call('ZADD', sorted, first - 1, string.format('%032.0f', math.abs(first - 1)) .. payload)
+end
+
 -- Several pools may fill one list, and a batch may arrive after one that left the queue later. So the sizes of the
 -- latest batches are kept for a moment, and the `count` jobs just pushed are moved ahead of those.
 local function keep_order(key, taken_at, count)

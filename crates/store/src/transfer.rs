@@ -82,6 +82,9 @@ pub(crate) enum To {
         registration: Option<Registration>,
         #[serde(skip_serializing_if = "Option::is_none")]
         taken_at: Option<u64>,
+        /// For the front of a waitlist: its key in format 1.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        sorted: Option<String>,
     },
     Set {
         key: &'static str,
@@ -135,6 +138,7 @@ impl To {
             is_first,
             registration: Some(Registration { registry, name }),
             taken_at: None,
+            sorted: None,
         };
         match place {
             Place::Back(queue) => registered(keys::queue(queue), "queues", queue.to_string(), false),
@@ -148,6 +152,7 @@ impl To {
                 key: keys::of(&Source::Waitlist(list.clone())),
                 is_first: *ticket == Ticket::Front,
                 registration: None,
+                sorted: keys::sorted_waitlist(&Source::Waitlist(list.clone())).filter(|_| *ticket == Ticket::Front),
                 taken_at: if let Ticket::TakenAt(at) = ticket { Some(*at) } else { None },
             },
             Place::At(set, score) => Self::Set { key: set.key(), score: score.clamp(f64::MIN, f64::MAX) },
