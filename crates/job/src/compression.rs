@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use flate2::bufread::{GzDecoder, ZlibDecoder};
 use flate2::{Compression, write::ZlibEncoder};
 
-use crate::{Job, MAX_NESTING, payload::nests_deeper_than, retry::Failure};
+use crate::{Job, MAX_NESTING, payload::nests_deeper_than};
 
 /// Why a compressed job's arguments cannot be restored.
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -17,16 +17,6 @@ pub enum InflateError {
     Damaged(&'static str),
     #[error("the job's arguments inflate past the limit of {0} bytes; see --max-job-size")]
     TooLarge(usize),
-}
-
-impl From<InflateError> for Failure {
-    fn from(error: InflateError) -> Self {
-        let class = match error {
-            InflateError::Conflict => "Posse::PayloadDecompressionConflictError",
-            InflateError::Damaged(_) | InflateError::TooLarge(_) => "Posse::PayloadDecompressionError",
-        };
-        Self::new(class, error)
-    }
 }
 
 /// As in GitLab, the key's presence decides, not its value.

@@ -9,7 +9,8 @@ use fastrand::Rng;
 use posse_catalog::QueueName;
 use serde::{Deserialize, Serialize};
 
-use crate::{Changes, Job, Timestamp, compression, suspect};
+use crate::compression::{self, InflateError};
+use crate::{Changes, Job, Timestamp, suspect};
 
 /// The longest error message that is stored or logged, in characters.
 pub const MAX_MESSAGE_CHARS: usize = 10_000;
@@ -30,6 +31,16 @@ impl Failure {
     pub fn new(class: &str, message: impl fmt::Display) -> Self {
         let message = message.to_string().chars().take(MAX_MESSAGE_CHARS).collect();
         Self { class: class.to_owned(), message, ..Self::default() }
+    }
+}
+
+impl From<InflateError> for Failure {
+    fn from(error: InflateError) -> Self {
+        let class = match error {
+            InflateError::Conflict => "Posse::PayloadDecompressionConflictError",
+            InflateError::Damaged(_) | InflateError::TooLarge(_) => "Posse::PayloadDecompressionError",
+        };
+        Self::new(class, error)
     }
 }
 

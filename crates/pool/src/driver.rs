@@ -191,6 +191,9 @@ impl Driver {
         if is_stranded {
             tracing::warn!("Redis is away, so any jobs that this pool holds will be recovered when its lease lapses");
         }
-        failure.map_or(Ok(()), |failure| Err(*failure))
+        match failure {
+            Some(failure) => Err(*failure),
+            None => Ok(()),
+        }
     }
 }

@@ -9,12 +9,14 @@ use posse_config::Settings;
 use posse_job::{Job, suspect};
 use posse_protocol::{Identity, Moment, Target};
 
-use crate::pool::PoolId;
 use crate::redis::{Keyspace, Value};
 use crate::time::seconds;
 use crate::work::{ARGS, Jid, UNIQUE, Work};
 
 const HELD: &[u8] = b"posse:1:held:";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PoolId(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RunId(u64);

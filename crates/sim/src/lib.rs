@@ -6,20 +6,14 @@
 //! | Module | Is |
 //! |---|---|
 //! | `scenario` | what a seed draws: settings, jobs, faults and operators' commands |
-//! | `world` | the event loop |
-//! | `fleet`, `pool`, `runner` | supervisors, the driver round each engine, and the app |
-//! | `network`, `redis` | the way to Redis, and Redis |
-//! | `faults` | what each mishap does |
-//! | `ledger`, `progress` | the checks: what must never happen, and what must happen in the end |
+//! | `world` | the event loop, and all that acts in it |
+//! | `runner`, `work` | the app, and what its jobs do |
+//! | `redis`, `replay` | Redis, and the test that holds it to a real one |
+//! | `ledger` | what has become of each job, and what must never happen |
 
 #![cfg(test)]
 
-mod faults;
-mod fleet;
 mod ledger;
-mod network;
-mod pool;
-mod progress;
 mod redis;
 mod replay;
 mod runner;

@@ -9,8 +9,7 @@ use posse_job::{Changes, Job};
 use posse_protocol::runner::{Ended, Ending, Event, Kind, Order, Task};
 use posse_protocol::{JobId, Moment};
 
-use crate::ledger::{End, Ledger, RunId};
-use crate::pool::PoolId;
+use crate::ledger::{End, Ledger, PoolId, RunId};
 use crate::scenario::{APP_MIB, MIB, Scenario};
 use crate::work::{Behaviour, Work};
 

@@ -8,7 +8,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::{process::Command, time::timeout};
 
-use super::{Context, execution::failed};
+use super::{Context, worker::failed};
 use crate::process;
 
 /// How much of the end of standard error becomes the job's error.

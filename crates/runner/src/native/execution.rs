@@ -8,6 +8,7 @@ use std::{backtrace::Backtrace, cell::RefCell, thread, time::Duration};
 use posse_job::{Job, retry::Failure};
 use posse_protocol::runner::{Ended, Ending, Event};
 
+use super::worker::failed;
 use super::{Cancelled, Context, Error, Host, command, thread_cpu};
 use crate::clock;
 use crate::frame::{self, Queued};
@@ -107,10 +108,6 @@ impl Host {
         };
         failed(failure)
     }
-}
-
-pub(super) fn failed(failure: Failure) -> Ending {
-    Ending::Failed { failure: Box::new(Failure { class_retry: Some(true.into()), ..failure }), has_hooks: false }
 }
 
 fn with_causes(error: &Error) -> String {

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use posse_catalog::{Entry, QueueName};
 use posse_config::RustWorker;
+use posse_job::retry::Failure;
+use posse_protocol::runner::Ending;
 use serde::de::DeserializeOwned;
 use tokio::runtime::Runtime;
 
@@ -117,4 +119,9 @@ fn read<Args: DeserializeOwned>(args: &str) -> Result<Args, Error> {
             .map_or_else(|| format!("see column {}", error.column()), |at| text[at + 2..].to_owned());
         format!("the arguments do not fit the worker's: {wanted}").into()
     })
+}
+
+/// Such a worker is always retried, and has no hooks.
+pub(super) fn failed(failure: Failure) -> Ending {
+    Ending::Failed { failure: Box::new(Failure { class_retry: Some(true.into()), ..failure }), has_hooks: false }
 }

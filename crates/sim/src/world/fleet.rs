@@ -7,11 +7,11 @@ use posse_job::Timestamp;
 use posse_protocol::{Identity, Moment, Place, Set};
 use posse_store::{Death, Origin, Transfer};
 
-use crate::pool::PoolId;
+use super::{Event, World};
+use crate::ledger::PoolId;
 use crate::redis::Value;
 use crate::time::{between, both_clocks, seconds};
 use crate::work::{Behaviour, PLAIN, Work};
-use crate::world::{Event, World};
 
 #[derive(Default)]
 pub struct Host {

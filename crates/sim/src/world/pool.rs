@@ -9,18 +9,25 @@ use posse_protocol::runner::{Event as Said, Kind, Order};
 use posse_protocol::{Identity, Moment, RunnerId};
 use posse_store::{Death as PoolDeath, Holder, Profile, Store};
 
-use crate::ledger::End;
-use crate::network::{Caller, SimulatedLink};
-use crate::progress::Record;
+use super::network::{Caller, SimulatedLink};
+use super::{Event, World};
+use crate::ledger::{End, PoolId};
 use crate::runner::{Death, Message, Runner, Stage, Surroundings};
 use crate::time::{between, both_clocks};
-use crate::world::{Event, World};
 
 /// From a pool to its runner, or back.
 const HOP: Duration = Duration::from_micros(30);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PoolId(pub u64);
+/// What `progress` keeps about a pool.
+#[derive(Default)]
+pub struct Record {
+    pub stopped_at: Option<Moment>,
+    /// How many things have happened that call for a new runner, less the runners that were launched.
+    pub reasons: i64,
+    /// Whether the runner that serves, or last served, was lost or unfit. The pool may then wait for another.
+    pub has_lost_runner: bool,
+    pub idle_since: Option<Moment>,
+}
 
 pub struct Pool {
     pub host: usize,

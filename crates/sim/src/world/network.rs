@@ -11,9 +11,9 @@ use posse_protocol::exchange::News;
 use posse_protocol::{DeadLimits, Moment, StoreError};
 use posse_store::{Link, Reply, Store};
 
-use crate::pool::PoolId;
+use super::{Event, World};
+use crate::ledger::PoolId;
 use crate::time::{between, both_clocks};
-use crate::world::{Event, World};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 

@@ -1,4 +1,13 @@
 //! The event loop: a storm, a calm in which all work must end, and a stop that must leave nothing behind.
+//!
+//! `fleet` is the supervisors, `pool` the driver round each engine, and `network` the way to Redis. `faults` is what each
+//! mishap does, and `progress` what must happen in time.
+
+mod faults;
+mod fleet;
+mod network;
+mod pool;
+mod progress;
 
 use std::{cell::Cell, collections::BTreeMap, rc::Rc, time::Duration};
 
@@ -8,10 +17,10 @@ use posse_engine::{Command, Input};
 use posse_protocol::{Moment, RunnerId, StoreError};
 use posse_store::Reply;
 
-use crate::fleet::Host;
-use crate::ledger::Ledger;
-use crate::network::{Finish, Network, Packet, Task};
-use crate::pool::{Pool, PoolId};
+use self::fleet::Host;
+use self::network::{Finish, Network, Packet, Task};
+use self::pool::Pool;
+use crate::ledger::{Ledger, PoolId};
 use crate::redis::{Scripts, Server};
 use crate::scenario::{Happening, Scenario};
 use crate::time::{Agenda, START, seconds};

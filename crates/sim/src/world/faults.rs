@@ -7,14 +7,13 @@ use posse_job::{Job, due::Push};
 use posse_protocol::{Moment, Moved, Pause, Put, RunnerId, Target};
 use posse_store::{Change, Death, Origin, Transfer};
 
-use crate::ledger::End;
-use crate::pool::PoolId;
+use super::{Event, World};
+use crate::ledger::{End, PoolId};
 use crate::redis::Keyspace;
 use crate::runner::Stage;
 use crate::scenario::Happening;
 use crate::time::{between, both_clocks, seconds};
 use crate::work::Jid;
-use crate::world::{Event, World};
 
 impl World<'_> {
     pub fn happen(&mut self, happening: Happening) {

@@ -9,27 +9,18 @@ use posse_protocol::exchange::Request;
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{Moment, Source};
 
-use crate::pool::{Pool, PoolId};
+use super::World;
+use super::pool::Pool;
+use crate::ledger::PoolId;
 use crate::redis::Value;
 use crate::runner::Stage;
 use crate::time::{both_clocks, seconds};
 use crate::work::{Behaviour, Jid};
-use crate::world::World;
 
 /// The longest that a thread may idle beside a job that it could run. A handover's hooks take up to two seconds.
 const IDLE_LIMIT: Duration = Duration::from_secs(4);
 /// What a pool may need beyond its shutdown timeout before its supervisor kills it.
 const STOP_MARGIN: Duration = Duration::from_secs(20);
-
-#[derive(Default)]
-pub struct Record {
-    pub stopped_at: Option<Moment>,
-    /// How many things have happened that call for a new runner, less the runners that were launched.
-    reasons: i64,
-    /// Whether the runner that serves, or last served, was lost or unfit. The pool may then wait for another.
-    has_lost_runner: bool,
-    idle_since: Option<Moment>,
-}
 
 impl World<'_> {
     pub fn check_effect(&mut self, id: PoolId, effect: &Effect) {
