@@ -203,3 +203,13 @@ fn a_jid_that_is_running_waits_in_sight_and_holds_no_thread() {
     world.await_ledger("finish", 3);
     assert_eq!(world.ledger("overlap"), [Value::Null; 0]);
 }
+
+#[test]
+fn a_job_that_fails_on_a_thread_which_has_only_just_begun_still_hears_its_fate() {
+    let world = World::new();
+    let slow_return = "def new(...) = super.tap { sleep 0.5 if Thread.current.name.to_s.start_with?('posse.') }";
+    world.write("initializer.rb", format!("Thread.singleton_class.prepend(Module.new {{ {slow_return} }})"));
+    world.redis.push_all(["a", "b", "c"].map(|jid| act(jid, &["raise"])));
+    let _daemon = world.run(&["default", "-c", "1"]);
+    world.redis.await_size("retry", 3);
+}

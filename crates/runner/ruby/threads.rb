@@ -14,7 +14,7 @@ module Posse
       def initialize(host)
         @host = host
         @tasks = []
-        @threads = []
+        @threads = {}
         @bell = Queue.new
         @ringing = false
         @exiting = false
@@ -30,7 +30,7 @@ module Posse
       end
 
       # Each running job's execution, by thread.
-      def running = @threads.to_h { |thread| [thread, thread.thread_variable_get(:posse_execution)] }.compact
+      def running = @threads.values.to_h { |thread| [thread, thread.thread_variable_get(:posse_execution)] }.compact
 
       def interrupt
         @tasks.clear
@@ -52,7 +52,9 @@ module Posse
       private
 
       def spawn(index)
-        @threads[index] = Thread.new do
+        Thread.new do
+          # It may be running a job, and be looked for, before Thread.new has returned.
+          @threads[index] = Thread.current
           Thread.current.name = "posse.#{index}"
           SIDEKIQ.enter_thread
           Thread.handle_interrupt(Execution::UNINTERRUPTED) { work }

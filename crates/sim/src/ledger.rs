@@ -46,6 +46,8 @@ pub struct Entry {
     pushes: usize,
     /// When a pool last took it.
     taken_at: Moment,
+    /// The key and field of that hold. It may be handed back and taken again in one step.
+    hold: (Bytes, Bytes),
     /// Whether Redis has lost writes that may have concerned it.
     pub was_rolled_back: bool,
     /// The pools that knew of it when Redis forgot it, and must write it back.
@@ -65,8 +67,8 @@ pub struct Ledger {
     pushes: BTreeMap<Jid, usize>,
     last_run: u64,
     identities: BTreeMap<PoolId, Identity>,
-    /// The pools whose leases were revoked while they lived.
-    pub revoked: BTreeSet<PoolId>,
+    /// The pools whose leases were revoked while they lived, and when.
+    pub revoked: BTreeMap<PoolId, Moment>,
     /// When each job that has started under a rate limit was taken.
     rated: Vec<Moment>,
     ticks: BTreeSet<u64>,
@@ -92,7 +94,7 @@ impl Ledger {
             pushes: BTreeMap::new(),
             last_run: 0,
             identities: BTreeMap::new(),
-            revoked: BTreeSet::new(),
+            revoked: BTreeMap::new(),
             rated: Vec::new(),
             ticks: BTreeSet::new(),
             pauses: Vec::new(),
@@ -136,7 +138,7 @@ impl Ledger {
         for key in keys {
             let payloads: Vec<_> = match keyspace.values.get(key) {
                 Some(Value::Sorted(members)) if &key[..] == b"posse:1:revoked" => {
-                    self.note_revoked(members);
+                    self.note_revoked(now, members);
                     continue;
                 }
                 Some(Value::List(items)) => items.iter().collect(),
@@ -159,6 +161,9 @@ impl Ledger {
                 before.entry(jid).or_insert_with(|| places.clone());
                 places.remove(places.iter().position(|place| place == key).unwrap());
             }
+            if let Some(Value::Hash(hash)) = keyspace.values.get(key).filter(|_| key.starts_with(HELD)) {
+                hash.iter().for_each(|(field, payload)| self.note_hold(now, key, field, payload));
+            }
             if !found.is_empty() {
                 self.contents.insert(key.clone(), found.into_iter().map(|(jid, _)| jid).collect());
             }
@@ -168,9 +173,18 @@ impl Ledger {
         }
     }
 
-    fn note_revoked(&mut self, members: &[(f64, Bytes)]) {
+    fn note_hold(&mut self, now: Moment, key: &Bytes, field: &Bytes, payload: &[u8]) {
+        let entry = self.jobs.get_mut(&Jid::of(payload).unwrap()).unwrap();
+        if entry.hold.0 != key || entry.hold.1 != field {
+            entry.hold = (key.clone(), field.clone());
+            entry.taken_at = now;
+        }
+    }
+
+    fn note_revoked(&mut self, now: Moment, members: &[(f64, Bytes)]) {
         for (pool, identity) in &self.identities {
-            if members.iter().any(|(_, member)| member == identity.as_str()) && self.revoked.insert(*pool) {
+            if members.iter().any(|(_, member)| member == identity.as_str()) && !self.revoked.contains_key(pool) {
+                self.revoked.insert(*pool, now);
                 self.losses += 1;
             }
         }
@@ -187,6 +201,7 @@ impl Ledger {
                 is_done: false,
                 pushes: self.pushes.get(&jid).copied().unwrap_or(1),
                 taken_at: now,
+                hold: Default::default(),
                 was_rolled_back: false,
                 owed_by: Vec::new(),
                 strikes: 0,
@@ -195,9 +210,6 @@ impl Ledger {
         });
         before.entry(jid).or_insert_with(|| entry.places.clone());
         entry.places.push(key.clone());
-        if key.starts_with(HELD) {
-            entry.taken_at = now;
-        }
         if &key[..] == b"dead" && !entry.work.behaviour.is_fatal() {
             let evidence = entry.strikes + self.losses.saturating_sub(6);
             let is_crashed =
@@ -229,7 +241,7 @@ impl Ledger {
             let is_covered =
                 target.covers_queue(&job.queue()) || target.covers_class(&class, &self.settings.router.catalog);
             let is_taken_during =
-                during.contains(&entry.taken_at) && during.contains(&now) && !self.revoked.contains(&pool);
+                during.contains(&entry.taken_at) && during.contains(&now) && !self.revoked.contains_key(&pool);
             assert!(!(is_covered && is_taken_during), "{jid:?} starts in spite of the pause of {target}");
         }
         if class == UNIQUE {
@@ -244,7 +256,7 @@ impl Ledger {
         let entry = &self.jobs[&jid];
         for other in self.runs.values().filter(|run| run.jid == jid) {
             assert_ne!(other.pool, pool, "one pool runs {jid:?} twice at once");
-            let is_cut_off = self.revoked.contains(&other.pool) || self.revoked.contains(&pool);
+            let is_cut_off = self.revoked.contains_key(&other.pool) || self.revoked.contains_key(&pool);
             assert!(is_cut_off || entry.was_rolled_back || entry.pushes > 1, "{jid:?} runs twice at once");
         }
     }
@@ -255,13 +267,13 @@ impl Ledger {
             "{pool:?} is over its threads"
         );
         let limits = self.settings.workers.get(class).map(|options| options.limits()).unwrap_or_default();
-        if self.revoked.contains(&pool) {
+        if self.revoked.contains_key(&pool) {
             return;
         }
         // After a rollback, slots are missing until every pool has written its jobs back.
         let is_mending = |taken_at| self.last_rollback.is_some() && taken_at < self.last_outage + seconds(10.0);
         let Entry { taken_at, was_rolled_back, pushes, .. } = self.jobs[&jid];
-        let others = self.runs.values().filter(|run| run.class == class && !self.revoked.contains(&run.pool));
+        let others = self.runs.values().filter(|run| run.class == class && !self.revoked.contains_key(&run.pool));
         if let Some(limit) = limits.concurrency.filter(|_| !is_mending(taken_at)) {
             assert!(others.count() < limit as usize, "{jid:?} passes its class's concurrency limit");
         }

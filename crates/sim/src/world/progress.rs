@@ -24,7 +24,7 @@ const STOP_MARGIN: Duration = Duration::from_secs(20);
 
 impl World<'_> {
     pub fn check_effect(&mut self, id: PoolId, effect: &Effect) {
-        let (now, config) = (self.now(), &self.scenario.config);
+        let config = &self.scenario.config;
         let pool = self.pools.get_mut(&id).unwrap();
         let record = &mut pool.record;
         match effect {
@@ -74,7 +74,8 @@ impl World<'_> {
                 note @ (Note::Refused(_) | Note::BeatRefused(_) | Note::SourceRefused(..) | Note::PlaceRefused { .. }),
             ) => panic!("a sound Redis refuses: {note:?}"),
             Effect::Note(Note::LeaseLost) => {
-                let is_excused = now < self.fleet[pool.host].troubled_until + 2 * config.settings.lease;
+                let is_excused =
+                    self.ledger.revoked[&id] < self.fleet[pool.host].troubled_until + 2 * config.settings.lease;
                 assert!(is_excused, "{id:?} has lost its lease with nothing amiss");
             }
             _ => {}
@@ -169,7 +170,7 @@ impl World<'_> {
     /// Called when the work is done, before the pools are stopped.
     pub fn check_endings(&self) {
         for (jid, entry) in &self.ledger.jobs {
-            let is_owed = entry.owed_by.iter().any(|pool| !self.ledger.revoked.contains(pool));
+            let is_owed = entry.owed_by.iter().any(|pool| !self.ledger.revoked.contains_key(pool));
             let has_ended = entry.is_done || !entry.places.is_empty();
             assert!(has_ended || (entry.was_rolled_back && !is_owed), "{jid:?} was not written back, and is lost");
         }
