@@ -307,3 +307,25 @@ fn jobs_whose_fetch_lost_its_reply_still_run() {
     until("nothing to be held", || world.redis.held() == 0);
     assert_eq!((has_cut.load(Ordering::SeqCst), world.ledger("start").len()), (true, 5));
 }
+
+#[test]
+fn a_command_that_is_forbidden_for_a_while_buries_nothing_and_shows_in_readiness() {
+    let (world, port) = (World::new(), free_port());
+    world.expect_errors(&["Redis refuses"]);
+    let readiness = || try_http(port, "GET", "/readiness", "").unwrap();
+    world.push(act("fails", &["await go", "raise"]));
+    let daemon = world.run(&["default", "--lease", "6", "--health-address", &port.to_string()]);
+    world.await_ledger("start", 1);
+    for command in ["zadd", "ltrim"] {
+        world.redis.tell(&["ACL", "SETUSER", "default", &format!("-{command}")]);
+        world.write("go", "");
+        daemon.await_line("stay held");
+        world.push(act(command, &[]));
+        until("it not to be ready", || readiness().1.contains(&command.to_uppercase()));
+        world.redis.tell(&["ACL", "SETUSER", "default", &format!("+{command}")]);
+        daemon.await_line(&format!("{command}: done"));
+        until("it to be ready", || readiness().0 == 200);
+    }
+    world.redis.await_size("retry", 1);
+    assert_eq!(world.redis.size("dead"), 0);
+}

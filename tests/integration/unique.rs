@@ -140,3 +140,16 @@ fn a_lock_with_a_dropped_twin_outlasts_its_ttl_while_the_job_runs() {
     world.write("go", "");
     world.await_ledger("finish", 2);
 }
+
+#[test]
+fn a_running_jobs_lock_is_written_back_with_it() {
+    let world = World::new();
+    world.write("posse.rb", "posse['workers'] = { 'Act' => { 'deduplicate' => 'until_executed' } }");
+    let _daemon = world.run(&["default"]);
+    let enqueue = || world.posse(&["enqueue", "--config", "posse.rb", "Act", r#"["await go"]"#]);
+    enqueue().ok();
+    world.await_ledger("start", 1);
+    world.redis.tell(&["FLUSHALL"]);
+    until("the job to be held again", || world.redis.held() == 1);
+    assert_mentions(&enqueue().err, &["deduplicated"]);
+}

@@ -109,6 +109,7 @@ pub enum Note {
 
     Overdue(Job, Duration),
     Stuck(Job),
+    StuckInHooks(Job),
     Isolating(Job),
     /// The job is given up, and its death handlers are due. It is `kept` in `dead`, or not at all.
     Died {
@@ -124,12 +125,15 @@ pub enum Note {
     Resumed(Target),
     /// Redis refuses the pool's requests, for a reason that is no outage.
     Refused(String),
+    Accepted,
+    SourceAccepted(Source),
     BeatRefused(String),
     SourceRefused(Source, String),
-    /// A job goes to `dead`, or stays held if that was the place.
+    /// The job stays held, or else goes to `dead`.
     PlaceRefused {
+        job: Job,
         cause: String,
-        is_dead: bool,
+        is_held: bool,
     },
     WritingBack(usize),
     Untracked,

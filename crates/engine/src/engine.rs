@@ -115,8 +115,8 @@ impl Engine {
 
     /// Why a pool that should be working cannot.
     pub fn trouble(&self) -> Option<String> {
-        let Pool { stopping, runners, session, .. } = &self.pool;
-        match session.refusal() {
+        let Pool { stopping, runners, session, lease, fetching, queues, .. } = &self.pool;
+        match session.refusal().or(lease.denial()).or(fetching.refusal(queues)) {
             _ if !stopping.is_working() => None,
             Some(refusal) => Some(format!("is refused by Redis: {refusal}")),
             None => (!runners.is_complete(&self.config.kinds)).then(|| "is waiting for a runner".into()),
@@ -169,7 +169,7 @@ impl Pool {
         if dispatch::tend(cx, &mut self.jobs, &self.runners, self.stopping.is_working()) {
             cx.is_due(cx.now + Duration::from_micros(1));
         }
-        Outcomes::tend(cx, &mut self.jobs);
+        self.outcomes.tend(cx, &mut self.jobs);
         if self.stopping.phase() <= Phase::Stopping && !self.stopping.is_forfeit {
             self.lease.tend(cx, &self.jobs, self.stopping.is_quiet());
         }
@@ -199,7 +199,8 @@ impl Pool {
                     return;
                 }
                 let (mut exchange, sent) = self.outcomes.gather(cx, &mut self.jobs, &mut self.fetching);
-                if may_fetch && self.stopping.is_working() && self.capacity.is_open(cx, &self.jobs, &self.runners) {
+                let may_fetch = may_fetch && self.stopping.is_working() && self.lease.denial().is_none();
+                if may_fetch && self.capacity.is_open(cx, &self.jobs, &self.runners) {
                     for capsule in 0..cx.config.capsules.len() {
                         let mut room = self.capacity.room(cx, &self.jobs, &self.runners, capsule);
                         exchange.fetches.push(self.fetching.plan(cx, capsule, &mut room));
@@ -226,7 +227,7 @@ impl Pool {
                 self.outcomes.reconcile(cx, &mut self.jobs, history, resumed);
             }
             Response::Looked(controls, queues) => {
-                self.session.looked();
+                self.session.looked(cx);
                 self.fetching.obey(cx, *controls);
                 queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
                 // Unlike other jobs, these may wait in a pool for long.

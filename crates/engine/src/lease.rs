@@ -26,6 +26,8 @@ pub(crate) struct Lease {
     has_beaten: bool,
     failures: u32,
     refusal: Option<String>,
+    /// Whether that refusal is of the lease itself, and not only of what people see.
+    is_denied: bool,
 
     /// When each pool was first seen with a lapsed lease.
     lapsed: BTreeMap<Identity, Moment>,
@@ -43,6 +45,11 @@ struct Counts {
 impl Lease {
     pub fn has_beaten(&self) -> bool {
         self.has_beaten
+    }
+
+    /// Why the lease cannot be renewed. Jobs that were taken without one could never be recovered.
+    pub fn denial(&self) -> Option<&str> {
+        self.refusal.as_deref().filter(|_| self.is_denied)
     }
 
     pub fn is_beating(&self) -> bool {
@@ -86,6 +93,7 @@ impl Lease {
         self.counts.processed -= counted.processed;
         self.counts.failed -= counted.failed;
         self.has_beaten = true;
+        self.is_denied = false;
         self.failures = 0;
         self.next_at = self.sent_at + (cx.config.settings.lease / 6).min(LONGEST_INTERVAL);
         self.refused(cx, pulse.refusal);
@@ -98,6 +106,7 @@ impl Lease {
         self.next_at = cx.now + retry_wait(error, self.failures);
         self.recover_from = cx.now + cx.config.settings.lease;
         if let StoreError::Refused(cause) = error {
+            self.is_denied = true;
             self.refused(cx, Some(cause.clone()));
         }
     }
@@ -143,7 +152,7 @@ fn awaits(held: &Held) -> Option<Awaits> {
         Stage::Twin => Some(Awaits::SameJid),
         Stage::Isolating => Some(Awaits::EmptyRunner),
         Stage::Waiting if held.logged_failure.is_some() => Some(Awaits::Hooks),
-        Stage::Blocked => Some(Awaits::DeadSet),
+        Stage::Blocked => Some(Awaits::Redis),
         _ => None,
     }
 }

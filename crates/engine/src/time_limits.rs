@@ -44,7 +44,7 @@ fn enforce_on(cx: &mut Context<'_>, held: &mut Held, runners: &mut Runners) {
         && cx.is_due(overdue.since + GRACE)
     {
         overdue.is_stuck = true;
-        cx.note(Note::Stuck(held.job.clone()));
+        cx.note(if is_in_hooks { Note::StuckInHooks } else { Note::Stuck }(held.job.clone()));
     }
 }
 

@@ -48,7 +48,8 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
 
         Note::Overdue(job, limit) => about(job, &format!("the job ran past its time limit of {limit:?}; stopping it")),
         Note::Stuck(job) => about(job, "the job goes on past its time limit; replacing its runner"),
-        Note::Isolating(job) => about(job, "the job has been cut short repeatedly, and gets a runner to itself"),
+        Note::StuckInHooks(job) => about(job, "the hooks of this failed job do not return; replacing its runner"),
+        Note::Isolating(job) => about(job, "the job's runner has ended under it repeatedly, so it gets one to itself"),
         Note::Died { job, is_kept: true, .. } => about(job, "the job has no retries left, and goes to dead"),
         Note::Died { .. } => {}
         Note::Unreadable(cause) => error!("a payload goes to dead unchanged, because {cause}"),
@@ -68,8 +69,14 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         Note::SourceRefused(source, cause) => {
             error!("no job can be taken from {source}, because Redis refuses: {cause}")
         }
-        Note::PlaceRefused { cause, is_dead: false } => error!("a job goes to dead, because Redis refuses: {cause}"),
-        Note::PlaceRefused { cause, .. } => error!("a dead job stays held, because Redis refuses: {cause}"),
+        Note::PlaceRefused { job, cause, is_held } => error!(
+            class = format!("{:.500}", job.class()),
+            jid = format!("{:.500}", job.jid()),
+            "{}, because Redis refuses: {cause}",
+            if *is_held { "this job and any like it stay held" } else { "the job goes to dead" }
+        ),
+        Note::SourceAccepted(source) => info!("jobs can be taken from {source} again"),
+        Note::Accepted => info!("Redis accepts the requests of pool {number} again"),
         Note::WritingBack(count) => {
             warn!(count, "Redis has forgotten {count} jobs of pool {number}; writing them back")
         }

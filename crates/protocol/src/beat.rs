@@ -42,8 +42,8 @@ pub enum Awaits {
     EmptyRunner,
     /// A runner in which its class's hooks can hear of its failure.
     Hooks,
-    /// A `dead` set that Redis will accept it in.
-    DeadSet,
+    /// Redis, which refuses its outcome.
+    Redis,
 }
 
 #[derive(Debug, Default)]
@@ -61,6 +61,6 @@ pub struct Pulse {
 impl Awaits {
     /// As it is stored, and as metrics label it.
     pub fn name(self) -> &'static str {
-        ["same_jid", "empty_runner", "hooks", "dead_set"][self as usize]
+        ["same_jid", "empty_runner", "hooks", "redis"][self as usize]
     }
 }

@@ -107,6 +107,8 @@ pub struct WriteBack {
     pub limits: Limits,
     /// Without one, the same bytes in the source may be another job.
     pub has_jid: bool,
+    /// Taken again, unless a twin has it by now.
+    pub lock: Option<Lock>,
 }
 
 /// Releases a unique job's lock. If a twin was dropped meanwhile, the successor is pushed, and has the lock.

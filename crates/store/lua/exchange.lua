@@ -31,6 +31,9 @@ for _, back in ipairs(args.write_backs) do
   if back.limits then
     count_against(back.limits, args.held, back.field)
   end
+  if back.lock and call('EXISTS', back.lock.key) == 0 then
+    take_lock(back.lock.key, back.lock.jid, back.lock.ttl)
+  end
 end
 
 call_with('HDEL', args.held, args.done)

@@ -100,7 +100,8 @@ fn limit_keys(identity: &Identity, source: &Source, limits: Limits) -> Option<Va
     Some(found)
 }
 
-fn write_back(call: &mut Call, identity: &Identity, WriteBack { hold, payload, limits, has_jid }: &WriteBack) -> Value {
+fn write_back(call: &mut Call, identity: &Identity, back: &WriteBack) -> Value {
+    let WriteBack { hold, payload, limits, has_jid, lock } = back;
     let mut back = json!({ "field": keys::field(hold), "payload": call.payload(payload.clone()), "lists": [] });
     match &hold.source {
         Source::Due(set) => back["set"] = set.key().into(),
@@ -110,6 +111,9 @@ fn write_back(call: &mut Call, identity: &Identity, WriteBack { hold, payload, l
     }
     if let Some(limits) = limit_keys(identity, &hold.source, *limits) {
         back["limits"] = limits;
+    }
+    if let Some(lock) = lock {
+        back["lock"] = json!(LockKey::of(lock));
     }
     back
 }

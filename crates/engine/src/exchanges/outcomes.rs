@@ -1,8 +1,9 @@
 //! Getting each job's outcome into Redis. A job stays in the table until Redis has confirmed that.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use posse_job::Job;
+use posse_job::{Job, unique::Lock};
 use posse_protocol::exchange::{Exchange, Resumed, Taken, WriteBack};
 use posse_protocol::{JobId, Moment, Moved, Place, runner::Order};
 
@@ -10,7 +11,7 @@ use crate::jobs::{Held, Jobs, Settlement, Stage};
 use crate::settle::{self, Outcome, settle};
 use crate::{context::Context, dispatch, effect::Note, fetching::Fetching};
 
-/// How often Redis is asked again to bury a job that it has refused.
+/// How often Redis is asked again for an outcome that it has refused.
 const BLOCKED_RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
@@ -19,6 +20,8 @@ pub(crate) struct Outcomes {
     forgotten: BTreeSet<JobId>,
     /// When to renew the locks that must outlast their runs, if there may be any.
     renew_at: Option<Moment>,
+    /// When Redis last refused an outcome in these words. Each is reported once while it lasts.
+    refusals: BTreeMap<String, Moment>,
 }
 
 /// The jobs in one exchange.
@@ -54,7 +57,8 @@ impl Outcomes {
         }
     }
 
-    pub fn tend(cx: &mut Context<'_>, jobs: &mut Jobs) {
+    pub fn tend(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs) {
+        self.refusals.retain(|_, last| cx.now - *last < 3 * BLOCKED_RETRY);
         for id in jobs.select(|held| matches!(held.stage(), Stage::Blocked) && cx.is_due(held.since() + BLOCKED_RETRY))
         {
             jobs.advance(id, Stage::Settling, cx.now);
@@ -72,6 +76,7 @@ impl Outcomes {
                 payload: held.unreadable.clone().unwrap_or_else(|| held.job.to_bytes()),
                 limits: fetching.limits(cx, &held.hold.source),
                 has_jid: !held.job.jid().is_empty(),
+                lock: lock_of(held),
             });
         }
         // What goes to the front of a list goes last first, so that it keeps its order.
@@ -97,7 +102,7 @@ impl Outcomes {
         let lease = cx.config.settings.lease;
         for held in jobs.iter().filter(|held| has_lasting_lock(held) && held.settlement.is_none()) {
             let lock = held.unique.iter().map(|unique| unique.lock(&held.job));
-            exchange.renewals.extend(lock.map(|lock| posse_job::unique::Lock { ttl: 2 * lease, ..lock }));
+            exchange.renewals.extend(lock.map(|lock| Lock { ttl: 2 * lease, ..lock }));
         }
         self.renew_at = (!exchange.renewals.is_empty()).then_some(cx.now + lease / 3);
     }
@@ -117,10 +122,26 @@ impl Outcomes {
                     self.forgotten.insert(id);
                     jobs.send_again(id);
                 }
-                Moved::Blocked(cause) => blocked(cx, jobs, id, cause),
+                Moved::Blocked(cause) => self.blocked(cx, jobs, id, cause),
             }
         }
         sent.unlocking.into_iter().for_each(|id| dispatch::unlocked(cx, jobs, id));
+    }
+
+    /// The job stays held until Redis will take it. But a queue's name is the job's own, and may never be a list's.
+    fn blocked(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, cause: String) {
+        let Some(held) = jobs.get_mut(id) else { return };
+        let Some(put) = held.settlement.as_mut().and_then(|settlement| settlement.put.as_mut()) else { return };
+        if matches!(put.place, Place::Front(_) | Place::Back(_)) && cause.contains("WRONGTYPE") {
+            put.place = Place::Dead;
+            cx.note(Note::PlaceRefused { job: held.job.clone(), cause, is_held: false });
+            return jobs.send_again(id);
+        }
+        if self.refusals.insert(cause.clone(), cx.now).is_none() {
+            cx.note(Note::PlaceRefused { job: held.job.clone(), cause, is_held: true });
+        }
+        close(cx, held);
+        jobs.advance(id, Stage::Blocked, cx.now);
     }
 
     /// Compares the table with what Redis holds, and plans whatever will make them agree.
@@ -168,6 +189,12 @@ impl Outcomes {
 /// A twin that is dropped leaves its mark on the lock, so the lock must last until the run is over.
 fn has_lasting_lock(held: &Held) -> bool {
     held.unique.as_ref().is_some_and(|unique| unique.rules.reschedule_once) && !settle::unlocks_at_start(held)
+}
+
+/// The lock that a job has for the length of its run. A retry has none.
+fn lock_of(held: &Held) -> Option<Lock> {
+    let has_lock = !settle::unlocks_at_start(held) && held.job.raw("retry_count").is_none();
+    held.unique.as_ref().filter(|_| has_lock).map(|unique| unique.lock(&held.job))
 }
 
 fn goes_first(held: &Held) -> bool {
@@ -227,23 +254,6 @@ fn close(cx: &mut Context<'_>, held: &mut Held) {
     if let Some((runner, dead_job)) = held.runner().zip(dead_job) {
         cx.order(runner, Order::close(held.hold.id, dead_job.as_ref()));
     }
-}
-
-/// A job that cannot go where it should goes to `dead`. If it cannot go there either, it stays held.
-fn blocked(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, cause: String) {
-    let Some(held) = jobs.get_mut(id) else { return };
-    let Some(settlement) = held.settlement.as_deref_mut() else { return };
-    let Some(put) = &mut settlement.put else { return };
-    if !matches!(put.place, Place::Dead) {
-        put.place = Place::Dead;
-        cx.note(Note::PlaceRefused { cause, is_dead: false });
-        return jobs.send_again(id);
-    }
-    if !std::mem::replace(&mut settlement.was_refused, true) {
-        cx.note(Note::PlaceRefused { cause, is_dead: true });
-    }
-    close(cx, held);
-    jobs.advance(id, Stage::Blocked, cx.now);
 }
 
 #[cfg(test)]

@@ -41,6 +41,7 @@ pub(crate) struct Session {
     retry_at: Moment,
     failures: u32,
     refusal: Option<String>,
+    refused_at: Moment,
 }
 
 impl Session {
@@ -116,10 +117,13 @@ impl Session {
         History { last: resumed.exchange, ran_unanswered: unanswered.filter(|_| has_run), is_intact }
     }
 
-    pub fn looked(&mut self) {
+    pub fn looked(&mut self, cx: &mut Context<'_>) {
         self.asked_at = None;
         self.failures = 0;
-        self.refusal = None;
+        // The refusal may have been of an exchange, which is asked again only after this.
+        if cx.now - self.refused_at >= LOOK && self.refusal.take().is_some() {
+            cx.note(Note::Accepted);
+        }
     }
 
     /// Returns what the exchange had, its number, and how long it took.
@@ -135,10 +139,11 @@ impl Session {
         self.is_resumed = false;
         self.failures += 1;
         self.retry_at = cx.now + retry_wait(error, self.failures);
-        if let StoreError::Refused(cause) = error
-            && self.refusal.replace(cause.clone()).is_none()
-        {
-            cx.note(Note::Refused(cause.clone()));
+        if let StoreError::Refused(cause) = error {
+            self.refused_at = cx.now;
+            if self.refusal.replace(cause.clone()).is_none() {
+                cx.note(Note::Refused(cause.clone()));
+            }
         }
     }
 
@@ -179,7 +184,7 @@ mod tests {
         assert_eq!(session.next(&mut bench.cx(), true), Next::Exchange { may_fetch: false });
         assert_eq!(session.next(&mut bench.cx(), true), Next::Look(Fence { connection: 0, exchange: last }));
         session.look(bench.now);
-        session.looked();
+        session.looked(&mut bench.cx());
         (history.ran_unanswered.is_some(), history.is_intact, session.next(&mut bench.cx(), false))
     }
 

@@ -6,7 +6,7 @@
 mod queues;
 mod rules;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::{mem, time::Duration};
 
 use posse_catalog::QueueName;
@@ -28,8 +28,8 @@ pub(crate) struct Fetching {
     queues: Vec<Queues>,
     /// When to ask each waitlist next. One that is absent is empty or paused, and Redis will say when that changes.
     waitlists: BTreeMap<Waitlist, Moment>,
-    /// The sources whose refusal has been reported.
-    refused: BTreeSet<Source>,
+    /// The sources that Redis refuses to take from, and why.
+    refused: BTreeMap<Source, String>,
 }
 
 impl Fetching {
@@ -38,12 +38,18 @@ impl Fetching {
             rules: Rules::new(Controls::default(), &config.settings),
             queues: config.capsules.iter().map(|capsule| Queues::new(&capsule.queues)).collect(),
             waitlists: BTreeMap::new(),
-            refused: BTreeSet::new(),
+            refused: BTreeMap::new(),
         }
     }
 
     pub fn controls_version(&self) -> &str {
         &self.rules.controls.version
+    }
+
+    /// Why no job can be taken, if Redis refuses every one of these queues.
+    pub fn refusal(&self, queues: &[QueueName]) -> Option<&str> {
+        let cause = self.refused.values().next()?;
+        queues.iter().all(|queue| self.refused.contains_key(&Source::Queue(queue.clone()))).then_some(cause)
     }
 
     pub fn limits(&self, cx: &Context<'_>, source: &Source) -> Limits {
@@ -81,6 +87,7 @@ impl Fetching {
         self.queues.iter_mut().for_each(|queues| queues.pause(|queue| self.rules.is_paused(queue)));
         self.waitlists.clear();
         lists.iter().for_each(|list| self.wake_waitlist(cx, list));
+        Vec::from_iter(self.refused.keys().cloned()).iter().for_each(|source| self.wake(cx, source));
     }
 
     /// Ends the pauses that have run out.
@@ -118,7 +125,7 @@ impl Fetching {
     pub fn answered(&mut self, cx: &mut Context<'_>, source: Source, left: Left) {
         match (left, &source) {
             (Left::Refused(cause), _) => {
-                if self.refused.insert(source.clone()) {
+                if self.refused.insert(source.clone(), cause.clone()).is_none() {
                     cx.note(Note::SourceRefused(source, cause));
                 }
                 return;
@@ -129,7 +136,9 @@ impl Fetching {
             }
             (Left::More | Left::Limited(_), _) => self.wake(cx, &source),
         }
-        self.refused.remove(&source);
+        if self.refused.remove(&source).is_some() {
+            cx.note(Note::SourceAccepted(source));
+        }
     }
 
     // ---- What to ask

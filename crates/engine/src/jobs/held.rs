@@ -61,7 +61,7 @@ pub(crate) enum Stage {
     Due,
     /// Redis has yet to confirm its outcome.
     Settling,
-    /// Redis refuses even to bury it.
+    /// Redis refuses its outcome.
     Blocked,
     /// Its outcome is stored, and its thread is running the death and error handlers.
     Closing,
@@ -85,8 +85,6 @@ pub(crate) struct Settlement {
     pub close: Option<Option<Job>>,
     /// The number of the exchange that stored it.
     pub stored_in: u64,
-    /// Whether Redis's refusal to bury it has been reported.
-    pub was_refused: bool,
 }
 
 impl Held {

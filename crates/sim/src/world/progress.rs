@@ -62,6 +62,7 @@ impl World<'_> {
                 | Note::Frozen(..)
                 | Note::Stalled(_)
                 | Note::Stuck(_)
+                | Note::StuckInHooks(_)
                 | Note::OverMemory { .. },
             ) => {
                 record.reasons += 1;
