@@ -133,3 +133,14 @@ fn a_runner_that_signals_itself_is_replaced_in_good_order() {
     daemon.await_line("done");
     assert_eq!(world.ledger("start").len(), 1);
 }
+
+#[test]
+fn a_command_that_ignores_term_is_killed_alone() {
+    let world = World::new();
+    world.write("deaf", "trap '' TERM; while :; do sleep 1; done");
+    world.write("posse.rb", "posse['workers'] = { 'Deaf' => { 'command' => %w[sh deaf], 'timeout' => 1 }, 'Long' => { 'command' => %w[sleep 600] } }");
+    world.redis.push_all(["Deaf", "Long"].map(|class| with(act(class, &[]), json!({ "class": class }))));
+    let daemon = world.run(&["default", "--config", "posse.rb", "-t", "0"]);
+    assert_eq!(daemon.await_line("Deaf: fail")["exception.class"], "Posse::Timeout");
+    assert_eq!((daemon.saying("Long: start").len(), daemon.saying("interrupt").len()), (1, 0));
+}

@@ -72,3 +72,16 @@ fn a_hang_before_or_after_the_fork_meets_the_boot_deadline() {
         assert_eq!(world.processes(), [0; 0]);
     }
 }
+
+#[test]
+fn a_frozen_mold_is_loaded_again() {
+    let world = World::new();
+    world.expect_errors(&["the preloaded app does not answer", "the runner has been frozen", "the runner ended with"]);
+    world.write("initializer.rb", "Ledger.note('load')");
+    let daemon = world.run(&["default", "--preload"]);
+    signal(pid_in(&world.ledger("load")[0]["pid"]), Signal::STOP);
+    signal(daemon.runner(), Signal::KILL);
+    world.push(act("job", &[]));
+    daemon.await_line("the preloaded app has been frozen");
+    world.await_ledger("finish", 1);
+}

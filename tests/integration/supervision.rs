@@ -137,7 +137,6 @@ fn no_signal_undoes_a_quiet_or_a_stop() {
         let mut daemon = world.run(&["default"]);
         world.await_ledger("start", 1);
         world.write("slow", "");
-        world.expect_errors(&["the restart has failed"]);
         // Each TTIN shows that the signal before it has been handled.
         for (index, number) in signals.iter().enumerate() {
             daemon.signal(*number);
@@ -155,4 +154,18 @@ fn no_signal_undoes_a_quiet_or_a_stop() {
         daemon.stop();
         assert_eq!((world.redis.jids("queue:default"), daemon.saying(") is ready").len()), (vec!["late".into()], 1));
     }
+}
+
+#[test]
+fn a_frozen_pool_is_not_ready_and_is_replaced() {
+    let (world, port) = (World::new(), free_port());
+    world.expect_errors(&[KILLED]);
+    world.push(act("job", &["lock", "await go"]));
+    let daemon = world.run(&["default", "--lease", "2", "--health-address", &port.to_string()]);
+    world.await_ledger("start", 1);
+    signal(daemon.pool(), Signal::STOP);
+    until("it not to be ready", || try_http(port, "GET", "/readiness", "").unwrap().1.contains("does not answer"));
+    daemon.await_line("has been frozen");
+    world.await_ledger("start", 2);
+    assert_eq!(world.ledger("overlap"), [Value::Null; 0]);
 }

@@ -24,6 +24,19 @@ pub fn connect(name: &str) -> io::Result<UnixStream> {
     Ok(mold)
 }
 
+/// Returns once the mold has failed to answer for this long. It hangs up on whoever asks for nothing.
+pub async fn frozen(name: &str, patience: Duration) {
+    let knock = || async {
+        let mold = connect(name)?;
+        mold.shutdown(std::net::Shutdown::Write)?;
+        mold.set_nonblocking(true)?;
+        tokio::net::UnixStream::from_std(mold)?.read(&mut [0]).await
+    };
+    while tokio::time::timeout(patience, knock()).await.is_ok() {
+        tokio::time::sleep(PATIENCE).await;
+    }
+}
+
 /// Has a runner forked with this socket, standard output and standard error. Gives its pid, and a wait for its end.
 pub(crate) fn fork(name: &str, ends: [BorrowedFd<'_>; 3]) -> io::Result<(u32, impl Future<Output = String> + use<>)> {
     let mut mold = connect(name)?;

@@ -53,6 +53,9 @@ pub(crate) struct Child {
     pub outage: Option<String>,
     pub gauges: Gauges,
     pub is_tethered: bool,
+    pub is_killed: bool,
+    /// When it last reported. Only a pool that works jobs does, twice a second.
+    pub reported: Option<Instant>,
     control: Sender,
     relay: Option<thread::JoinHandle<()>>,
 }
@@ -92,6 +95,8 @@ impl Child {
             outage: None,
             gauges: Gauges::default(),
             is_tethered: true,
+            is_killed: false,
+            reported: None,
             control,
             relay: Some(thread::Builder::new().name("log".into()).spawn(move || sinks.relay(log))?),
         })
@@ -100,6 +105,10 @@ impl Child {
     /// Whether it is still the pool of its group.
     pub fn is_serving(&self) -> bool {
         matches!(self.state, State::Starting | State::Ready | State::Quiet)
+    }
+
+    pub fn silence(&self, now: Instant) -> Duration {
+        self.reported.map_or(Duration::ZERO, |reported| now.saturating_duration_since(reported))
     }
 
     pub fn tell(&mut self, command: Command) {

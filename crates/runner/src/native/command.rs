@@ -16,6 +16,8 @@ const TAIL_BYTES: usize = 4096;
 const MAX_LINE_BYTES: u64 = 1 << 20;
 const MAX_VARIABLE_BYTES: usize = 4096;
 const MAX_META: usize = 100;
+/// How long a program gets between TERM and KILL. Any longer, and the pool would end the whole runner.
+const TERM_GRACE: Duration = Duration::from_millis(2500);
 
 pub(super) async fn run(argv: &[String], args: &str, context: &Context) -> Ending {
     let outcome = attempt(argv, args, context).await;
@@ -43,6 +45,8 @@ async fn attempt(argv: &[String], args: &str, context: &Context) -> io::Result<E
         let mut talk = std::pin::pin!(async {
             tokio::join!(feed, relay(stdout, context, None), relay(stderr, context, Some(&mut tail)))
         });
+        // It is first polled, and so begins, at the TERM.
+        let mut grace = std::pin::pin!(async { tokio::time::sleep(TERM_GRACE).await });
         let mut is_talking = true;
         let status = loop {
             tokio::select! {
@@ -51,6 +55,10 @@ async fn attempt(argv: &[String], args: &str, context: &Context) -> io::Result<E
                 () = context.cut_short(), if !was_stopped => {
                     was_stopped = true;
                     signal(Signal::TERM);
+                }
+                () = &mut grace, if was_stopped => {
+                    signal(Signal::KILL);
+                    break child.wait().await?;
                 }
             }
         };

@@ -1,7 +1,17 @@
 //! How the daemon is doing, for `/readiness`, systemd and the log.
 
+use std::time::{Duration, Instant};
+
+use posse_runner::process;
+use rustix::process::Signal;
+
 use super::{Phase, Supervisor};
 use crate::child::{Post, State};
+
+/// A pool that has not reported for this long is not ready.
+const SILENT: Duration = Duration::from_secs(5);
+/// It is killed after this long, or after its lease if that is longer.
+const FROZEN: Duration = Duration::from_secs(15);
 
 impl Supervisor {
     /// Why the daemon cannot take jobs on all of its queues.
@@ -9,6 +19,7 @@ impl Supervisor {
         let of_pool = |number: usize| {
             let serving = || self.children.iter().filter(|c| c.post == Post::Pool(number) && c.is_serving());
             let fault = match serving().find(|child| child.state == State::Ready) {
+                Some(child) if child.silence(Instant::now()) > SILENT => "does not answer",
                 Some(child) => child.gauges.trouble.as_deref()?,
                 None if serving().any(|child| child.state == State::Quiet) => "is quiet",
                 None => "is down",
@@ -22,6 +33,32 @@ impl Supervisor {
             (Phase::Quiet, None) => Some("the daemon is quiet".into()),
             (Phase::Running, None) => (0..self.slots.len()).find_map(of_pool),
         }
+    }
+
+    /// Kills the pools that are frozen, or should have left. Returns the next deadline for leaving.
+    pub(super) fn kill_overdue(&mut self, now: Instant) -> Option<Instant> {
+        // If the supervisor itself was not running, as on a suspended machine, the silence is not theirs.
+        if now - std::mem::replace(&mut self.looked, now) > SILENT {
+            self.children.iter_mut().for_each(|child| child.reported = child.reported.and(Some(now)));
+        }
+        let (patience, mut deadlines) = (FROZEN.max(self.settings.lease), Vec::new());
+        for child in &mut self.children {
+            let fault = match child.state {
+                State::Exited(_) => continue,
+                State::Leaving(Some(deadline)) if now >= deadline => "has not stopped in time".into(),
+                _ if child.silence(now) > patience => format!("has been frozen for {patience:?}"),
+                State::Leaving(Some(deadline)) => {
+                    deadlines.push(deadline);
+                    continue;
+                }
+                _ => continue,
+            };
+            if !std::mem::replace(&mut child.is_killed, true) {
+                tracing::error!(pid = child.pid, "pool {} {fault}; killing it", child.title);
+                process::signal(child.pid, Signal::KILL);
+            }
+        }
+        deadlines.into_iter().min()
     }
 
     /// What `systemctl status` shows.

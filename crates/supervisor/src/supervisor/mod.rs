@@ -72,6 +72,8 @@ pub(crate) struct Supervisor {
     wants_roll: bool,
     embedded: Option<Embedded>,
     is_redis_away: bool,
+    /// When it last looked for pools that are overdue.
+    looked: Instant,
     metrics: Metrics,
     monitor: Monitor,
     systemd: Systemd,
@@ -119,6 +121,7 @@ impl Supervisor {
             wants_roll: false,
             embedded,
             is_redis_away: false,
+            looked: Instant::now(),
             metrics: Metrics::default(),
             monitor,
             systemd: Systemd::from_environment(),
@@ -180,7 +183,9 @@ impl Supervisor {
             (_, Phase::Stopping { .. }) => {}
             (Signal::TERM | Signal::INT, _) => self.stop(false),
             (Signal::TSTP, _) => {
-                self.abort_roll("the daemon is going quiet");
+                if self.abandon_roll().is_some() {
+                    tracing::warn!("the restart is given up, because the daemon is going quiet");
+                }
                 self.phase = Phase::Quiet;
                 self.tell_all(Command::Quiet);
             }
@@ -226,6 +231,7 @@ impl Supervisor {
             Notice::Quiet => {}
             Notice::Recovered(count) => self.metrics.totals.recovered += count,
             Notice::Stats(Stats { gauges, totals, counts }) => {
+                child.reported = Some(Instant::now());
                 child.gauges = if matches!(child.state, State::Exited(_)) { Gauges::default() } else { gauges };
                 self.metrics.add(totals, counts, &self.settings);
             }
@@ -303,13 +309,7 @@ impl Supervisor {
     fn reconcile(&mut self, now: Instant) -> Instant {
         let mut deadlines = vec![now + Duration::from_secs(1)];
         deadlines.extend(self.embedded.as_mut().and_then(|embedded| embedded.tend(now)));
-        for child in &self.children {
-            match child.state {
-                State::Leaving(Some(deadline)) if now >= deadline => process::signal(child.pid, Signal::KILL),
-                State::Leaving(deadline) => deadlines.extend(deadline),
-                _ => {}
-            }
-        }
+        deadlines.extend(self.kill_overdue(now));
         if matches!(self.phase, Phase::Starting | Phase::Running) {
             self.match_molds();
             let is_vacant = |slot: &&mut Slot| {

@@ -105,17 +105,24 @@ impl Supervisor {
     }
 
     pub(super) fn abort_roll(&mut self, cause: &str) {
-        let Some(Roll { number, candidate, .. }) = self.roll.take() else { return };
+        if let Some(number) = self.abandon_roll() {
+            tracing::error!(
+                "the restart has failed at pool {number}, and the old pools from there on keep working: {cause}"
+            );
+        }
+    }
+
+    /// Says which pool it had come to, if there was a restart.
+    pub(super) fn abandon_roll(&mut self) -> Option<usize> {
+        let Roll { number, candidate, .. } = self.roll.take()?;
         self.children
             .iter_mut()
             .filter(|child| Some(child.id) == candidate)
             .for_each(|child| child.tell(Command::Stop));
-        tracing::error!(
-            "the restart has failed at pool {number}, and the old pools from there on keep working: {cause}"
-        );
         self.systemd.ready();
         if let Err(error) = self.adopt(&self.settings.clone()) {
             tracing::error!("{error}");
         }
+        Some(number)
     }
 }
