@@ -179,8 +179,17 @@ fn commands_miss_no_job_that_pools_are_holding_back_meanwhile() {
         tell(&world, "pause --class Act --queue default");
         world.redis.push_all((0..30_000).map(|n| act(&n.to_string(), &[])));
         let _daemons = [world.run(&["default"]), world.run(&["default"])];
+        let output = std::fs::File::create(world.path("report")).unwrap();
+        let mut child = world.command(POSSE).args(command.split(' ')).arg("--json").stdout(output).spawn().unwrap();
+        until("the command to be into the queue", || {
+            world.redis.size("queue:default") < 30_000 || world.path("report").metadata().unwrap().len() > 0
+        });
+        signal(child.id(), Signal::STOP);
         tell(&world, "resume --queue default");
-        let report = ask(&world, command);
+        until("the pools to be at work", || !world.redis.keys("posse:?:waitlist:Act@default").is_empty());
+        signal(child.id(), Signal::CONT);
+        assert!(child.wait().unwrap().success());
+        let report: Value = serde_json::from_slice(&std::fs::read(world.path("report")).unwrap()).unwrap();
         let found = match count {
             "moved" => report[count].as_array().unwrap().iter().map(|row| row["jobs"].as_u64().unwrap()).sum(),
             "changed" => report[count].as_u64().unwrap(),
