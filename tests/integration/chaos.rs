@@ -240,6 +240,8 @@ fn run(subject: Subject, count: usize, strikes: usize) -> Audit {
     let setup = Replicated::new(600_000, &["--appendonly", "yes", "--appendfsync", "always"]);
     let world = &setup.world;
     world.expect_errors(&[KILLED, AWAY, "lost its lease"]);
+    // A kill may land on an app that a reload or a restart is loading. Any other cause has a line of its own.
+    world.expect_errors(&[FAILED, "the new pool did not start"]);
     world.write("config/sidekiq.yml", ":poll_interval_average: 1");
     world.write(
         "initializer.rb",

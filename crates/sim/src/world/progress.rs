@@ -27,6 +27,13 @@ impl World<'_> {
         let config = &self.scenario.config;
         let pool = self.pools.get_mut(&id).unwrap();
         let record = &mut pool.record;
+        if let Effect::Note(Note::Frozen(runner, _)) = effect {
+            // To a job that holds Ruby's lock for that long, the kill is a fair blow.
+            pool.runners[runner]
+                .runs()
+                .filter(|_| !pool.runners[runner].is_stalled)
+                .for_each(|run| self.ledger.struck(run));
+        }
         match effect {
             Effect::Launch(runner, kind) => {
                 let copies = pool.runners.values().filter(|runner| runner.kind == *kind).count();
