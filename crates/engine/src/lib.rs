@@ -45,5 +45,6 @@ mod time_limits;
 pub use config::{Capsule, Config};
 pub use effect::{Effect, Exit, Note, Run};
 pub use engine::Engine;
+pub use exchanges::retry_wait;
 pub use input::{Command, Input, Now, Sample};
 pub use runners::Backoff;

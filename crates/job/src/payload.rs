@@ -151,6 +151,11 @@ impl Job {
         self.text("jid").unwrap_or_default()
     }
 
+    /// The class and the jid, each cut to a length that suits a log line or a table.
+    pub fn label(&self) -> (String, String) {
+        (format!("{:.500}", self.class()), format!("{:.500}", self.jid()))
+    }
+
     /// The queue that the payload names, or `default`.
     pub fn queue(&self) -> QueueName {
         self.text("queue").as_deref().filter(|queue| !queue.is_empty()).unwrap_or(QueueName::DEFAULT).into()

@@ -116,9 +116,10 @@ impl Unique {
 
 impl Dropped {
     pub fn new(job: &Job, duplicate_of: &str) -> Self {
+        let (class, jid) = job.label();
         Self {
-            class: format!("{:.500}", job.class()),
-            jid: format!("{:.500}", job.jid()),
+            class,
+            jid,
             queue: job.queue().to_string(),
             until: Unique::of(job).map_or(Until::Executing, |unique| unique.rules.until),
             duplicate_of: duplicate_of.to_owned(),

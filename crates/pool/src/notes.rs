@@ -69,12 +69,11 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         Note::SourceRefused(source, cause) => {
             error!("no job can be taken from {source}, because Redis refuses: {cause}")
         }
-        Note::PlaceRefused { job, cause, is_held } => error!(
-            class = format!("{:.500}", job.class()),
-            jid = format!("{:.500}", job.jid()),
-            "{}, because Redis refuses: {cause}",
-            if *is_held { "this job and any like it stay held" } else { "the job goes to dead" }
-        ),
+        Note::PlaceRefused { job, cause, is_held } => {
+            let (class, jid) = job.label();
+            let fate = if *is_held { "this job and any like it stay held" } else { "the job goes to dead" };
+            error!(class, jid, "{fate}, because Redis refuses: {cause}")
+        }
         Note::SourceAccepted(source) => info!("jobs can be taken from {source} again"),
         Note::Accepted => info!("Redis accepts the requests of pool {number} again"),
         Note::WritingBack(count) => {
@@ -86,7 +85,8 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
 }
 
 fn about(job: &Job, message: &str) {
-    warn!(class = format!("{:.500}", job.class()), jid = format!("{:.500}", job.jid()), "{message}");
+    let (class, jid) = job.label();
+    warn!(class, jid, "{message}");
 }
 
 fn line_for(job: &Job) -> String {

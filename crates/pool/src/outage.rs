@@ -1,7 +1,6 @@
 //! Turns the failures of a pool's several connections into one outage, with a beginning and an end.
 
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
 
 use posse_store::Error;
 
@@ -36,19 +35,18 @@ impl Outage {
                 self.supervisor.send(&Notice::Outage(Some(cause.clone())));
             }
         }
-        self.failures = (self.failures + 1).min(25);
+        self.failures = self.failures.saturating_add(1);
     }
 
     /// Reports a chore's failure, and waits until it is worth trying again. `chore` says what cannot be done.
     pub async fn endure(&mut self, chore: &str, error: &Error) {
         self.note(error);
-        let Error::Refused(cause) = error else {
-            return tokio::time::sleep(Duration::from_millis(10) * self.failures.max(1)).await;
-        };
-        if self.refusal.replace(cause.clone()).as_ref() != Some(cause) {
+        if let Error::Refused(cause) = error
+            && self.refusal.replace(cause.clone()).as_ref() != Some(cause)
+        {
             tracing::error!("{chore}, because Redis refuses: {cause}");
         }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        tokio::time::sleep(posse_engine::retry_wait(error, self.failures.max(1))).await;
     }
 
     pub fn end(&mut self) {

@@ -51,7 +51,7 @@ local is_shown, refusal = pcall(function()
   call('SADD', 'processes', identity)
 end)
 
-local has_asides = call('EXISTS', 'posse:1:asides', 'posse:2:asides') > 0
+local has_asides = call('EXISTS', unpack(args.asides)) > 0
 return {
   'signal', signal,
   'lapsed', call('ZRANGEBYSCORE', LEASES, '-inf', now, 'LIMIT', 0, 20),

@@ -18,13 +18,13 @@ begin_writing()
 if (call('GET', args.editor.key) or args.editor.token) ~= args.editor.token then
   return 0
 end
-local queue = call('SRANDMEMBER', 'posse:1:asides')
+local queue = call('SRANDMEMBER', args.asides.queues)
 if queue then
-  return restore('posse:1:asides', queue, 'posse:1:aside:' .. queue, 'queue:' .. queue)
+  return restore(args.asides.queues, queue, 'posse:1:aside:' .. queue, 'queue:' .. queue)
 end
-local waitlist = call('SRANDMEMBER', 'posse:2:asides')
+local waitlist = call('SRANDMEMBER', args.asides.waitlists)
 if waitlist then
   register(waitlist)
-  return restore('posse:2:asides', waitlist, 'posse:2:aside:' .. waitlist, waitlist)
+  return restore(args.asides.waitlists, waitlist, 'posse:2:aside:' .. waitlist, waitlist)
 end
 return 0

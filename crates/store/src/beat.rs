@@ -55,7 +55,8 @@ impl<L: Link> Store<L> {
             .with("failed", beat.failed)
             .with("process", process.as_flattened())
             .with("work", work)
-            .with("editor_key", keys::EDITOR);
+            .with("editor_key", keys::EDITOR)
+            .with("asides", [keys::QUEUE_ASIDES, keys::WAITLIST_ASIDES]);
         let mut reply = self.eval(call).await?;
         if reply.is_nil() {
             return Err(Error::Revoked);

@@ -8,6 +8,8 @@ use serde::Serialize;
 pub const CONTROLS: &str = "posse:1:controls";
 pub const LEASES: &str = "posse:1:leases";
 /// Has the token of the command whose turn it is to edit.
+pub const QUEUE_ASIDES: &str = "posse:1:asides";
+pub const WAITLIST_ASIDES: &str = "posse:2:asides";
 pub const EDITOR: &str = "posse:1:sifting";
 
 /// A waitlist in format 1, which is a sorted set.
@@ -128,7 +130,7 @@ impl List {
 
     /// The set in which its aside is registered, under its name.
     pub fn aside_registry(&self) -> &'static str {
-        if self.registry.is_some() { "posse:1:asides" } else { "posse:2:asides" }
+        if self.registry.is_some() { QUEUE_ASIDES } else { WAITLIST_ASIDES }
     }
 }
 

@@ -105,7 +105,7 @@ impl Store {
 
     pub(crate) async fn waitlists_in(&mut self, scope: &Scope) -> Result<Vec<Location>, Error> {
         let mut lists = BTreeSet::from_iter(self.controls().await?.waitlists);
-        let aside = self.command("SMEMBERS", words!["posse:2:asides"]).await?.items();
+        let aside = self.command("SMEMBERS", words![keys::WAITLIST_ASIDES]).await?.items();
         lists.extend(aside.filter_map(|key| keys::source_of(&key.text())?.waitlist().cloned()));
         Ok(lists.into_iter().filter(|list| scope.covers(&list.queue)).map(Location::Waitlist).collect())
     }

@@ -83,7 +83,8 @@ impl<L: Link> Store<L> {
     /// It does nothing while a command with another token has the turn.
     pub(crate) async fn restore_asides(&mut self, token: &str) -> Result<(), Error> {
         let editor = json!({ "key": keys::EDITOR, "token": token });
-        while self.eval(RESTORE.call().with("editor", &editor)).await?.flag() {}
+        let asides = json!({ "queues": keys::QUEUE_ASIDES, "waitlists": keys::WAITLIST_ASIDES });
+        while self.eval(RESTORE.call().with("editor", &editor).with("asides", &asides)).await?.flag() {}
         Ok(())
     }
 }

@@ -86,7 +86,7 @@ impl Store {
     ///
     /// This reads the whole keyspace, in small steps, so it is for commands and not for daemons.
     pub async fn full_queues(&mut self) -> Result<BTreeSet<QueueName>, Error> {
-        let aside = self.command("SMEMBERS", words!["posse:1:asides"]).await?.items();
+        let aside = self.command("SMEMBERS", words![keys::QUEUE_ASIDES]).await?.items();
         let aside = aside.map(|name| name.text().as_str().into());
         Ok(self.lists_matching("queue:*").await?.iter().filter_map(|key| keys::queue_name(key)).chain(aside).collect())
     }

@@ -163,7 +163,7 @@ impl Waiting {
                 size;
         }
         for waiting in overview.processes.iter().flat_map(|process| &process.waiting) {
-            let class = Job::parse(waiting.payload.as_bytes()).map(|job| format!("{:.500}", job.class()));
+            let class = Job::parse(waiting.payload.as_bytes()).map(|job| job.label().0);
             *counts.entry((class.unwrap_or_default(), waiting.queue.clone(), waiting.awaits.name())).or_default() += 1;
         }
         counts.into_iter().map(|((class, queue, reason), jobs)| Self { class, queue, reason, jobs }).collect()

@@ -6,4 +6,5 @@
 pub(crate) mod outcomes;
 mod session;
 
-pub(crate) use session::{Next, Session, retry_wait};
+pub use session::retry_wait;
+pub(crate) use session::{Next, Session};

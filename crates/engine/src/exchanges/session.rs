@@ -157,7 +157,7 @@ impl Session {
 }
 
 /// How long to wait after this many failures in a row.
-pub(crate) fn retry_wait(error: &StoreError, failures: u32) -> Duration {
+pub fn retry_wait(error: &StoreError, failures: u32) -> Duration {
     match error {
         StoreError::Refused(_) => Duration::from_secs(1),
         _ => Duration::from_millis(10) * failures.min(25),
