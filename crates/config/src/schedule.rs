@@ -47,7 +47,8 @@ pub(crate) fn read(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Recurr
     }
     let mut file: serde_yaml::Value = text::parse_yaml(&yaml).map_err(fault)?;
     file.apply_merge().map_err(|error| fault(error.to_string()))?;
-    let entries: Vec<_> = match serde_json::to_value(file).map_err(|error| fault(error.to_string()))? {
+    let file = serde_json::to_value(file).map_err(|error| fault(error.to_string()))?;
+    let entries: Vec<_> = match without_symbols(file, &yaml) {
         Value::Null => Vec::new(),
         Value::Object(entries) => entries.into_iter().map(|(name, entry)| (Some(name), entry)).collect(),
         Value::Array(entries) => entries.into_iter().map(|entry| (None, entry)).collect(),
@@ -74,6 +75,27 @@ pub(crate) fn read(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Recurr
         }
     }
     Ok(schedule)
+}
+
+/// To Ruby an unquoted `:low` is a symbol, and it reaches a job as `low`. Entries' own names stay as they are written.
+fn without_symbols(file: Value, yaml: &str) -> Value {
+    fn plain(text: String, yaml: &str) -> String {
+        let is_quoted = || ['"', '\''].iter().any(|quote| yaml.contains(&format!("{quote}{text}{quote}")));
+        match text.strip_prefix(':') {
+            Some(name) if name.starts_with(|c: char| c.is_alphabetic() || c == '_') && !is_quoted() => name.to_owned(),
+            _ => text,
+        }
+    }
+    fn walk(value: Value, yaml: &str, is_top: bool) -> Value {
+        let key = |key| if is_top { key } else { plain(key, yaml) };
+        match value {
+            Value::String(text) => plain(text, yaml).into(),
+            Value::Array(items) => items.into_iter().map(|item| walk(item, yaml, false)).collect(),
+            Value::Object(map) => map.into_iter().map(|(name, item)| (key(name), walk(item, yaml, false))).collect(),
+            other => other,
+        }
+    }
+    walk(file, yaml, true)
 }
 
 impl Recurring {

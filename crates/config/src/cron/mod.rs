@@ -1,5 +1,7 @@
 //! A cron expression, with the time zone that may follow it.
 
+mod fields;
+
 use std::{fmt, str::FromStr};
 
 use croner::parser::{CronParser, FixedTimeRule, Seconds};
@@ -7,13 +9,19 @@ use jiff::tz::{Offset, TimeZone};
 use posse_job::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use self::fields::{Days, Field};
+
 const MAX_BYTES: usize = 1000;
+/// The calendar repeats within this many days, so an expression with no tick in them has none.
+const CYCLE_DAYS: usize = 29 * 366;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Cron {
     text: String,
-    pattern: Box<croner::Cron>,
+    /// The times of day.
+    times: Box<croner::Cron>,
+    days: Days,
     zone: TimeZone,
 }
 
@@ -23,7 +31,15 @@ impl Cron {
     /// When the clocks change, a fixed time of day comes once: at its first passing, or at the end of the gap.
     pub fn after(&self, time: Timestamp) -> Option<Timestamp> {
         let second = jiff::Timestamp::from_second(jiff::Timestamp::from(time).as_second()).ok()?;
-        let next = self.pattern.find_next_occurrence(&second.to_zoned_datetime(self.zone.clone()), false).ok()?;
+        let mut from = (second.to_zoned_datetime(self.zone.clone()), false);
+        let next = loop {
+            let next = self.times.find_next_occurrence(&from.0, from.1).ok()?;
+            let mut dates = next.date().series(jiff::Span::new().days(1)).take(CYCLE_DAYS);
+            match dates.find(|date| self.days.contains(*date))? {
+                date if date == next.date() => break next,
+                date => from = (date.at(0, 0, 0, 0).to_zoned_datetime(self.zone.clone()).ok()?, true),
+            }
+        };
         Timestamp::from_number(next.timestamp().as_second() as f64).filter(|next| *next > time)
     }
 
@@ -52,50 +68,44 @@ impl FromStr for Cron {
             None => TimeZone::system(),
         };
         let pattern = match fields[..] {
+            ["@yearly" | "@annually"] => "0 0 1 1 *".to_owned(),
+            ["@monthly"] => "0 0 1 * *".to_owned(),
+            ["@weekly"] => "0 0 * * 0".to_owned(),
+            ["@daily" | "@midnight"] => "0 0 * * *".to_owned(),
             ["@noon"] => "0 12 * * *".to_owned(),
-            ["@midnight"] => "@daily".to_owned(),
-            [nickname] if nickname.starts_with('@') => nickname.to_owned(),
-            _ if matches!(fields.len(), 5 | 6) && !fields[0].starts_with(char::is_alphabetic) => translate(&fields),
-            _ => return Err("expected five fields, or six with the seconds first, and then perhaps a time zone".into()),
+            ["@hourly"] => "0 * * * *".to_owned(),
+            _ => fields.join(" ").to_lowercase(),
         };
-        let parser = CronParser::builder().seconds(Seconds::Optional).sloppy_ranges(true);
-        let parser = parser.dom_and_dow(text.contains('&')).fixed_time_rule(FixedTimeRule::NoWildcard).build();
-        let pattern = parser.parse(&pattern).map_err(|error| error.to_string())?;
-        let cron = Self { text: text.trim().to_owned(), pattern: Box::new(pattern), zone };
+        let fields: Vec<_> = ["0"].into_iter().chain(pattern.split(' ')).collect();
+        let ([_, second, minute, hour, day, month, weekday] | [second, minute, hour, day, month, weekday]) = fields[..]
+        else {
+            return Err("expected five fields, or six with the seconds first, and then perhaps a time zone".into());
+        };
+        let times =
+            [time_field(Field::Second, second)?, time_field(Field::Minute, minute)?, time_field(Field::Hour, hour)?];
+        let parser = CronParser::builder().seconds(Seconds::Required).fixed_time_rule(FixedTimeRule::NoWildcard);
+        let times = parser.build().parse(&format!("{} * * *", times.join(" "))).map_err(|error| error.to_string())?;
+        let days = Days::read(day, month, weekday)?;
+        let cron = Self { text: text.trim().to_owned(), times: Box::new(times), days, zone };
         cron.after(Timestamp::now()).map(|_| cron).ok_or_else(|| "no such time will ever come".into())
     }
 }
 
 fn zone(name: &str) -> Option<TimeZone> {
-    let Some((hours, minutes)) = name.strip_prefix(['+', '-']).and_then(|offset| offset.split_once(':')) else {
+    let Some(offset) = name.strip_prefix(['+', '-']) else {
         return TimeZone::get(name).ok().filter(|_| name.starts_with(char::is_alphabetic));
     };
+    let (hours, minutes) =
+        offset.split_once(':').or_else(|| offset.split_at_checked(2).filter(|_| offset.len() == 4))?;
     let seconds = i32::from(hours.parse::<u8>().ok()?) * 3600 + i32::from(minutes.parse::<u8>().ok()?) * 60;
     Offset::from_seconds(if name.starts_with('-') { -seconds } else { seconds }).ok().map(TimeZone::fixed)
 }
 
-/// From fugit's spellings to croner's. Fields are counted from the weekday, since the seconds may be left out.
-fn translate(fields: &[&str]) -> String {
-    let item = |item: &str, from_end: usize| match (from_end, item.to_lowercase().trim_end_matches('&')) {
-        (0, item) if item.contains('#') => item.replace("#-1", "#L").replace("#last", "#L"),
-        (2, "last" | "-1") => "L".to_owned(),
-        (3, "24") => "0".to_owned(),
-        (_, item) => unwrap_range(item, from_end).unwrap_or_else(|| item.to_owned()),
-    };
-    let field = |(index, field): (usize, &&str)| {
-        field.split(',').map(|part| item(part, fields.len() - 1 - index)).collect::<Vec<_>>().join(",")
-    };
-    fields.iter().enumerate().map(field).collect::<Vec<_>>().join(" ")
-}
-
-/// Splits a range that runs past the end of its field, such as `22-2` or `fri-mon`.
-fn unwrap_range(item: &str, from_end: usize) -> Option<String> {
-    const NAMES: [&str; 2] = ["sun mon tue wed thu fri sat", "- jan feb mar apr may jun jul aug sep oct nov dec"];
-    let (least, most) = [(0, 7), (1, 12), (1, 31), (0, 23), (0, 59), (0, 59)][from_end];
-    let number =
-        |text: &str| text.parse().ok().or_else(|| NAMES.get(from_end)?.split(' ').position(|name| name == text));
-    let (first, last) = item.split_once('-').and_then(|(first, last)| number(first).zip(number(last)))?;
-    (first > last).then(|| format!("{first}-{most},{least}-{last}"))
+/// A field as croner takes it. A `*` is kept, since an expression with one repeats an hour that the clocks repeat.
+fn time_field(field: Field, text: &str) -> Result<String, String> {
+    let Some(values) = field.read(text)? else { return Ok("*".into()) };
+    let wildcard = text.starts_with("*/").then(|| "*/99".to_owned());
+    Ok(Vec::from_iter(wildcard.into_iter().chain(values.iter().map(i8::to_string))).join(","))
 }
 
 impl fmt::Display for Cron {
@@ -143,6 +153,14 @@ mod tests {
     }
 
     #[test]
+    fn a_range_of_every_day_restricts_nothing_but_one_of_every_weekday_does() {
+        for (expression, days) in [("0 3 1-31 * mon", ["01-04", "01-11"]), ("0 3 9 * 0-6", ["01-01", "01-02"])] {
+            let expected = days.map(|day| format!("2027-{day}T03:00:00+00:00"));
+            assert_eq!(ticks(&format!("{expression} UTC"), "2027-01-01T00:00Z"), expected);
+        }
+    }
+
+    #[test]
     fn what_cannot_be_read_is_refused() {
         for text in [
             "",
@@ -151,6 +169,9 @@ mod tests {
             "0 0 31 2 *",
             "61 * * * *",
             "0 0 * * sun%2",
+            "0 0 ? * mon",
+            "0 0 15W * *",
+            "0 0 -3-5 * *",
             "0 0 * * * Mars/Base",
         ] {
             assert!(text.parse::<Cron>().is_err(), "{text}");
