@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::{Format, Level, Seconds};
+use crate::{Format, Level, Replace, Seconds};
 
 /// Every flag that bears on the settings.
 #[derive(Args, Clone, Debug, Default)]
@@ -82,7 +82,7 @@ pub struct DaemonFlags {
     /// The tag that the Busy page shows
     #[arg(short = 'g', long, help_heading = "Sidekiq")]
     pub tag: Option<String>,
-    /// Start although this gem, which changes Sidekiq's fetcher, will have no effect; may be repeated
+    /// Start although this gem, which changes Sidekiq's server, will have no effect; may be repeated
     #[arg(long, value_name = "NAME", help_heading = "Sidekiq")]
     pub ignore_gem: Vec<String>,
     /// Supervise plain Sidekiq processes, as sidekiq-cluster does, without Posse's guarantees
@@ -101,6 +101,9 @@ pub struct DaemonFlags {
     /// Load the app once, and fork every runner from it
     #[arg(long, conflicts_with = "stock_sidekiq", help_heading = "Supervision")]
     pub preload: bool,
+    /// Whether a new copy of the app may load beside the old one [default: auto]
+    #[arg(long, value_name = "HOW", help_heading = "Supervision")]
+    pub replace: Option<Replace>,
     /// How long the app may take to load [default: 300]
     #[arg(long, value_name = "SECONDS", help_heading = "Supervision")]
     pub boot_timeout: Option<Seconds>,
@@ -133,6 +136,9 @@ pub struct DaemonFlags {
     /// The same as --log-level debug
     #[arg(short, long, help_heading = "Logs")]
     pub verbose: bool,
+    /// Write no start, done or fail lines, for an app that logs its jobs itself
+    #[arg(long, help_heading = "Logs")]
+    pub no_log_jobs: bool,
     /// A file, stdout or stderr, as PATH[,FORMAT][,LEVEL]; may be repeated [default: stdout]
     #[arg(long, value_name = "DESTINATION", help_heading = "Logs")]
     pub log_file: Vec<String>,

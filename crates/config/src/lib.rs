@@ -28,7 +28,7 @@ pub use logging::{Destination, Format, Level, Target};
 pub use redis::{Address, Host, Pem, Redis, RedisOptions, Secret, Tls};
 pub use resolve::{Located, Resolved, locate, resolve};
 pub use schedule::Recurring;
-pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Settings};
+pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Replace, Settings};
 pub use value::Seconds;
 pub use workers::{RustWorker, WorkerOptions};
 

@@ -44,6 +44,7 @@ pub struct Settings {
     /// The longest wait before a dead process is replaced.
     pub max_backoff: Duration,
     pub pidfile: Option<PathBuf>,
+    pub replace: Replace,
 
     pub lease: Duration,
     pub job_timeout: Option<Duration>,
@@ -59,9 +60,22 @@ pub struct Settings {
     /// The lowest level that any destination takes.
     pub log_level: Level,
     pub log_arguments: bool,
+    /// Whether each run gets its start and end lines.
+    pub log_jobs: bool,
 
     pub metrics: Option<Endpoint>,
     pub health: Option<Endpoint>,
+}
+
+/// How one copy of the app gives way to the next.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+pub enum Replace {
+    /// In sequence if the app turns out to need that, and otherwise with an overlap.
+    Auto,
+    /// The new one loads while the old one works, and the old one finishes its jobs.
+    Overlap,
+    /// The old one stops, within the shutdown timeout, before the new one loads.
+    Sequence,
 }
 
 /// When a runner's resident memory gets it drained and replaced. Sizes are in bytes.
@@ -101,6 +115,8 @@ impl Settings {
 pub struct App {
     /// A Rails root or a Ruby file, as an absolute path.
     pub require: PathBuf,
+    /// Whether that is only the working directory, so that `:require:` in sidekiq.yml goes before it.
+    pub is_implied: bool,
     pub ruby: PathBuf,
     pub gemfile: Option<PathBuf>,
 }

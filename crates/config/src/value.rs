@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr, time::Duratio
 
 use serde_json::Value;
 
-use crate::{Format, Level};
+use crate::{Format, Level, Replace};
 
 /// A type that settings are read into. An environment variable arrives as a string.
 pub(crate) trait Setting: Sized {
@@ -42,6 +42,16 @@ impl FromStr for Seconds {
 impl fmt::Display for Seconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}s", self.0.as_secs_f64())
+    }
+}
+
+impl Setting for Replace {
+    fn read(value: &Value) -> Result<Self, String> {
+        clap::ValueEnum::from_str(&String::read(value)?, false).or(Err("expected auto, overlap or sequence".into()))
+    }
+
+    fn show(&self) -> String {
+        format!("{self:?}").to_lowercase()
     }
 }
 

@@ -12,7 +12,7 @@ use posse_job::limiter::SizeLimiter;
 
 use crate::layers::{Layers, Origin};
 use crate::{App, AppFlags, DaemonFlags, Error, Flags, Level, RustWorker, Seconds, Secret, Settings, WorkerOptions};
-use crate::{gitlab_rb::Assignments, gitlab_yml};
+use crate::{Replace, gitlab_rb::Assignments, gitlab_yml};
 
 const OMNIBUS_ROOT: &str = "/opt/gitlab/embedded/service/gitlab-rails";
 
@@ -38,7 +38,7 @@ pub fn locate(flags: &AppFlags, variables: &HashMap<String, String>) -> Result<L
     let (mut layers, _) = open(flags, variables)?;
     let typed = Some(flags.catalog.clone()).filter(|paths| !paths.is_empty());
     Ok(Located {
-        app: layers.app(flags)?,
+        app: layers.app(flags, None)?,
         environment: layers.environment(flags.environment.clone(), false)?,
         variables: layers.app_variables()?,
         catalog: layers.pick_or("catalog", typed, &["posse['catalog']"], Vec::new())?,
@@ -60,7 +60,8 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
     let Flags { daemon, app: app_flags, redis: redis_flags, rust_workers } = flags;
     let (mut layers, config) = open(&app_flags, variables)?;
     let l = &mut layers;
-    let app = l.app(&app_flags)?;
+    let sidekiq_config = l.pick("sidekiq_config", daemon.sidekiq_config.clone(), &["posse['sidekiq_config']"])?;
+    let app = l.app(&app_flags, sidekiq_config.as_deref())?;
     let environment = l.environment(app_flags.environment, !daemon.groups.is_empty())?;
     let gitlab_yml = l
         .variable("GITLAB_CONFIG")
@@ -86,7 +87,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         preload: l.pick_or("preload", daemon.preload.then_some(true), &["posse['preload']"], false)?,
         size_limiter: l.size_limiter()?,
         variables: l.app_variables()?,
-        sidekiq_arguments: l.sidekiq_arguments(&daemon)?,
+        sidekiq_arguments: l.sidekiq_arguments(&daemon, sidekiq_config)?,
         ignored_gems: l.pick_or(
             "ignore_gem",
             Some(daemon.ignore_gem).filter(|gems| !gems.is_empty()),
@@ -103,6 +104,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         boot_timeout: l.pick_or("boot_timeout", daemon.boot_timeout, &["posse['boot_timeout']"], Seconds::new(300))?.0,
         max_backoff: l.pick_or("interval", daemon.interval, &["sidekiq['interval']"], Seconds::new(5))?.0,
         pidfile: l.pick("pidfile", daemon.pidfile, &["posse['pidfile']"])?,
+        replace: l.pick_or("replace", daemon.replace, &["posse['replace']"], Replace::Auto)?,
         lease: l.pick_or("lease", daemon.lease, &["posse['lease']"], Seconds::new(30))?.0,
         job_timeout: l.pick("job_timeout", daemon.job_timeout, &["posse['job_timeout']"])?.map(|time| time.0),
         memory_limit: l.memory_limit(daemon.max_rss)?,
@@ -114,6 +116,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         log_level: logs.iter().map(|destination| destination.level).min().unwrap_or(Level::Info),
         logs,
         log_arguments: l.pick_or("log_arguments", None, &["SIDEKIQ_LOG_ARGUMENTS", "posse['log_arguments']"], true)?,
+        log_jobs: l.pick_or("log_jobs", daemon.no_log_jobs.then_some(false), &["posse['log_jobs']"], true)?,
         app,
         environment,
         router,
@@ -154,18 +157,27 @@ fn absolute(path: &Path) -> PathBuf {
     path::absolute(path).unwrap_or_else(|_| path.to_owned())
 }
 
+/// Whether Sidekiq's settings file has `:require:`. Only Ruby can read the file properly, as it may hold ERB.
+fn names_an_app(sidekiq_config: Option<&Path>) -> bool {
+    let usual = ["config/sidekiq.yml", "config/sidekiq.yml.erb"].map(Path::new);
+    let text = sidekiq_config.into_iter().chain(usual).find_map(|path| posse_catalog::text::read(path).ok());
+    text.is_some_and(|text| text.lines().any(|line| line.trim_start_matches([' ', ':']).starts_with("require:")))
+}
+
 impl Layers<'_> {
-    fn app(&mut self, flags: &AppFlags) -> Result<Option<App>, Error> {
+    fn app(&mut self, flags: &AppFlags, sidekiq_config: Option<&Path>) -> Result<Option<App>, Error> {
         let require = self.pick("require", flags.require.clone(), &["posse['require']"])?;
         let ruby = self.pick_or("ruby", flags.ruby.clone(), &["posse['ruby']"], "ruby".into())?;
-        let mut roots = ["."].into_iter().chain(self.file.is_omnibus.then_some(OMNIBUS_ROOT)).map(PathBuf::from);
-        let require = require.or_else(|| roots.find(|root| root.join("config/application.rb").exists()));
+        let is_rails = |root: &Path| root.join("config/application.rb").exists();
+        let is_implied = require.is_none() && (is_rails(".".as_ref()) || names_an_app(sidekiq_config));
+        let omnibus = Some(PathBuf::from(OMNIBUS_ROOT)).filter(|root| self.file.is_omnibus && is_rails(root));
+        let require = require.or(is_implied.then(|| ".".into())).or(omnibus);
         let Some(require) = require.map(|path| absolute(&path)) else { return Ok(None) };
         let beside = if require.is_dir() { Some(require.as_path()) } else { require.parent() };
         let gemfiles = beside.into_iter().chain([Path::new(".")]).map(|dir| absolute(&dir.join("Gemfile")));
         let named = self.variable("BUNDLE_GEMFILE").map(|path| absolute(path.as_ref()));
         let gemfile = named.into_iter().chain(gemfiles.filter(|path| path.exists())).next();
-        Ok(Some(App { require, ruby, gemfile }))
+        Ok(Some(App { require, is_implied, ruby, gemfile }))
     }
 
     /// sidekiq-cluster and Sidekiq rank the variables differently. Groups show which of them is being replaced.
@@ -196,8 +208,7 @@ impl Layers<'_> {
         self.pick_or("env", None, &["posse['env']", "gitlab_rails['env']"], BTreeMap::new())
     }
 
-    fn sidekiq_arguments(&mut self, flags: &DaemonFlags) -> Result<Vec<String>, Error> {
-        let file = self.pick("sidekiq_config", flags.sidekiq_config.clone(), &["posse['sidekiq_config']"])?;
+    fn sidekiq_arguments(&mut self, flags: &DaemonFlags, file: Option<PathBuf>) -> Result<Vec<String>, Error> {
         self.require(
             "sidekiq_config",
             file.as_ref().is_none_or(|file| file.exists()),
