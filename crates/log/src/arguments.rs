@@ -1,6 +1,6 @@
 //! GitLab's filter for a job's arguments.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use posse_job::{Job, compression, json_text};
 use serde_json::value::RawValue;
@@ -13,7 +13,7 @@ pub fn filter_arguments<'a>(job: &'a Job, loggable: &[usize]) -> Vec<Cow<'a, str
     if compression::is_compressed(job) {
         return vec!["[COMPRESSED]".into()];
     }
-    let Ok(arguments) = serde_json::from_str::<Vec<&RawValue>>(job.args()) else { return vec!["[FILTERED]".into()] };
+    let Some(arguments) = own_arguments(job) else { return vec!["[FILTERED]".into()] };
     let (mut shown, mut total) = (Vec::new(), 0);
     for (position, argument) in arguments.into_iter().map(RawValue::get).enumerate() {
         let is_number = argument.starts_with(|c: char| c == '-' || c.is_ascii_digit());
@@ -26,6 +26,17 @@ pub fn filter_arguments<'a>(job: &'a Job, loggable: &[usize]) -> Vec<Cow<'a, str
         shown.push(json_text(json).unwrap_or(if json == "null" { "" } else { json }.into()));
     }
     shown
+}
+
+/// A wrapper's one argument holds all of the wrapped class's, so the positions are counted within that.
+fn own_arguments(job: &Job) -> Option<Vec<&RawValue>> {
+    let arguments: Vec<&RawValue> = serde_json::from_str(job.args()).ok()?;
+    let envelope = arguments.first().filter(|first| first.get().contains("\"job_class\""));
+    let envelope = envelope.and_then(|first| serde_json::from_str::<BTreeMap<String, &RawValue>>(first.get()).ok());
+    match envelope.as_ref().and_then(|envelope| envelope.get("arguments")) {
+        Some(inner) => serde_json::from_str(inner.get()).ok(),
+        None => Some(arguments),
+    }
 }
 
 #[cfg(test)]
@@ -42,6 +53,7 @@ mod tests {
             shown(r#"[1, -2.50, "secret", "name", true, {"a":1}]"#, &[3, 5]),
             r#"1 -2.50 [FILTERED] name [FILTERED] {"a":1}"#
         );
+        assert_eq!(shown(r#"[{"job_class":"Mail","arguments":["name","secret",3]}]"#, &[0]), "name [FILTERED] 3");
         assert_eq!(shown(r#""secret""#, &[0]), "[FILTERED]");
         assert_eq!(shown(&format!(r#"[1,"{}",2]"#, "x".repeat(MAX_BYTES)), &[1]), "1 ...");
     }

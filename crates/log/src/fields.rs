@@ -9,6 +9,7 @@ use posse_job::{Job, Timestamp, json_text};
 use serde_json::{Map, Value};
 
 use crate::line::{Line, cut};
+use crate::redact::{holds_arguments, redact};
 
 const MAX_FIELDS: usize = 200;
 const MAX_NAME_BYTES: usize = 200;
@@ -65,6 +66,7 @@ fn kind(name: &str) -> Kind {
         | "deduplication" => Kind::Taken,
         // Rails's CurrentAttributes, which may hold anything that a request knew.
         _ if name.starts_with("cattr") => Kind::Omitted,
+        _ if holds_arguments(name) => Kind::Omitted,
         _ => Kind::Unknown,
     }
 }
@@ -111,6 +113,7 @@ impl Fields {
     /// Writes the fields that the app gave, with their own types. Lists and maps become JSON text.
     pub fn write_app(&mut self, line: &mut Line<'_>, fields: &Map<String, Value>) {
         for (name, value) in fields.iter().take(MAX_FIELDS) {
+            let is_secret = holds_arguments(name);
             let name = match (kind(name), value) {
                 (Kind::Unknown, _) if name.starts_with("extra.") => tidy(name, usize::MAX),
                 (Kind::Unknown, _) => tidy(name, 0),
@@ -119,6 +122,7 @@ impl Fields {
             };
             match value {
                 Value::Null => {}
+                _ if is_secret => self.write(line, &name, Type::Text, "[FILTERED]"),
                 Value::Bool(_) => self.write(line, &name, Type::Flag, &value.to_string()),
                 Value::Number(_) => self.write(line, &name, Type::Number, &value.to_string()),
                 Value::String(text) => self.write(line, &name, Type::Text, text),
@@ -142,7 +146,7 @@ impl Fields {
             return;
         }
         if first == Type::Text {
-            line.text(name, cut(value, MAX_VALUE_BYTES))
+            line.text(name, &redact(cut(value, MAX_VALUE_BYTES)))
         } else {
             line.key(name).raw(value.as_bytes())
         };

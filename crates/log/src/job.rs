@@ -8,7 +8,7 @@ use posse_job::{Job, Timestamp, retry::Failure};
 use serde_json::{Map, Value};
 
 use crate::line::{Line, cut};
-use crate::{arguments::filter_arguments, fields::Fields, layer::is_enabled, output::Output};
+use crate::{arguments::filter_arguments, fields::Fields, layer::is_enabled, output::Output, redact::redact};
 
 const MAX_NAME_BYTES: usize = 512;
 const MAX_FRAMES: usize = 100;
@@ -61,11 +61,16 @@ impl JobLog {
 
     pub fn start(&mut self, job: &Job, queue: &QueueName, at: Timestamp) -> JobLines {
         let lines = self.prepare(job, queue, at);
-        self.write(Level::Info, &lines, "start", None, |_| {});
+        if self.settings.log_jobs {
+            self.write(Level::Info, &lines, "start", None, |_| {});
+        }
         lines
     }
 
     pub fn end(&mut self, lines: &JobLines, end: &End<'_>) {
+        if !self.settings.log_jobs {
+            return;
+        }
         let is_set = |name| end.fields.and_then(|fields| fields.get(name)).is_some_and(|value| *value == true);
         let (level, status) = match end.failure {
             Some(_) => (Level::Warn, "fail"),
@@ -77,7 +82,7 @@ impl JobLog {
             line.time("completed_at", Timestamp::now()).text("worker_id", &self.worker_id);
             line.raw(lines.urgency.unwrap_or_default().as_bytes());
             if let Some(Failure { class, message, backtrace, cause_class, .. }) = end.failure {
-                line.text("exception.class", cut(class, MAX_NAME_BYTES)).text("exception.message", message);
+                line.text("exception.class", cut(class, MAX_NAME_BYTES)).text("exception.message", &redact(message));
                 line.texts("exception.backtrace", backtrace.iter().take(MAX_FRAMES));
                 _ = cause_class.as_ref().map(|cause| line.text("exception.cause_class", cause));
             }
@@ -106,7 +111,7 @@ impl JobLog {
         job: Option<(&Job, &QueueName)>,
     ) {
         self.output.line_if_room(level, |line| {
-            line.text("message", message).number("pid", self.pid);
+            line.text("message", &redact(message)).number("pid", self.pid);
             if let Some((job, queue)) = job {
                 identify(line, job, queue);
                 self.fields.write_payload(line, job);

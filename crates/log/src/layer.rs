@@ -25,8 +25,9 @@ pub(crate) fn is_enabled(level: Level) -> bool {
     level as u8 >= LEAST.load(Ordering::Relaxed)
 }
 
-/// Logs at a level that is known only at run time.
+/// Logs a line of the app's.
 pub fn at(level: Level, message: &str) {
+    let message = crate::redact::redact(message);
     match level {
         Level::Debug => tracing::debug!("{message}"),
         Level::Info => tracing::info!("{message}"),

@@ -9,8 +9,10 @@ mod job;
 mod layer;
 mod line;
 mod output;
+mod redact;
 
 pub use arguments::filter_arguments;
 pub use job::{End, JobLines, JobLog};
 pub use layer::{at, failure, install, set_level};
 pub use output::Output;
+pub use redact::redact;
