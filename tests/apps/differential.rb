@@ -5,10 +5,10 @@
 require_relative "act"
 require "sidekiq/api"
 
-# A job as hooks see it. Times differ from run to run, and backtraces from host to host.
+# A job as hooks see it. Times differ from run to run, but for their type, and backtraces from host to host.
 def outline(job)
   job.to_h do |key, value|
-    next [key, value.is_a?(Numeric)] if key.end_with?("_at")
+    next [key, value.class.name] if key.end_with?("_at")
 
     [key, key == "error_backtrace" ? JSON.parse(Zlib::Inflate.inflate(value.unpack1("m"))).first(2) : value]
   end.sort.to_h

@@ -4,7 +4,11 @@ use std::collections::BTreeMap;
 
 use crate::support::*;
 
-fn jobs(major: u64) -> Vec<Value> {
+fn since(world: &World, version: &str) -> bool {
+    world.ruby(&format!("Gem::Version.new(Sidekiq::VERSION) >= Gem::Version.new('{version}')")) == true
+}
+
+fn jobs(knows_verdicts: bool) -> Vec<Value> {
     let plain = |jid: &str, steps: &[&str], keys: Value| with(act(jid, steps), keys);
     let hooked =
         |jid: &str, keys: Value| with(plain(jid, &[&format!("raise {jid}")], keys), json!({ "class": "Hooked" }));
@@ -37,14 +41,14 @@ fn jobs(major: u64) -> Vec<Value> {
         plain("wrapped", &["raise slow"], json!({ "wrapped": "Hooked" })),
     ];
     // Sidekiq 6.4 does not know these answers. Posse gives them their later meaning.
-    if major >= 7 {
+    if knows_verdicts {
         jobs.extend([hooked("kill", json!({})), hooked("discard", json!({}))]);
     }
     jobs
 }
 
 /// Everything that hooks saw, by job, and everything that is left in Redis.
-fn observe(world: &World, major: u64, start: impl Fn(&[&str]) -> Daemon) -> BTreeMap<String, Value> {
+fn observe(world: &World, start: impl Fn(&[&str]) -> Daemon) -> BTreeMap<String, Value> {
     world.write("config/sidekiq.yml", ":poll_interval_average: 0.1\n:concurrency: 1\n:timeout: 1\n:queues: [default]");
     for (jid, keys) in [("due", json!({})), ("due and cancelled", json!({ "cancel": true }))] {
         world.redis.tell(&["ZADD", "schedule", "1", &with(act(jid, &[]), keys).to_string()]);
@@ -52,8 +56,8 @@ fn observe(world: &World, major: u64, start: impl Fn(&[&str]) -> Daemon) -> BTre
     let mut server = start(&["-r", &source("tests/apps/differential.rb")]);
     world.await_ledger("finish", 1);
     world.redis.await_size("schedule", 0);
-    let began = now();
-    world.redis.push_all(jobs(major).into_iter().chain([act("cut off", &["ensure"])]));
+    let (jobs, began) = (jobs(since(world, "6.5.2")), now());
+    world.redis.push_all(jobs.into_iter().chain([act("cut off", &["ensure"])]));
     until("the last job", || world.jids("start").contains(&"cut off".into()));
     let took = now() - began;
     server.stop();
@@ -75,7 +79,10 @@ fn observe(world: &World, major: u64, start: impl Fn(&[&str]) -> Daemon) -> BTre
         let (jid, delay) = (entry[1]["jid"].as_str().unwrap(), entry[2].as_f64().unwrap() - began);
         if entry[0] == "Sidekiq::RetrySet" {
             let count = entry[1]["retry_count"].as_f64().unwrap();
-            let least = if jid == "slow" || (jid == "wrapped" && major >= 7) { 1000.0 } else { count.powi(4) + 15.0 };
+            let is_hooked = jid == "slow" || (jid == "wrapped" && since(world, "7.1.3"));
+            // Some versions ignore a delay that is no Integer.
+            let is_heeded = || !since(world, "6.5.2") || since(world, "7.0.7");
+            let least = if is_hooked && is_heeded() { 1000.0 } else { count.powi(4) + 15.0 };
             assert!((least..least + 10.0 * (count + 1.0) + took).contains(&delay), "{jid}: {delay}");
         }
         seen.insert(format!("stored: {jid}"), json!([entry[0], entry[1]]));
@@ -89,8 +96,8 @@ fn observe(world: &World, major: u64, start: impl Fn(&[&str]) -> Daemon) -> BTre
 fn hooks_middleware_and_redis_agree_with_sidekiq() {
     for (ruby, major) in sidekiqs() {
         let [theirs, ours] = [(); 2].map(|()| World::on(&ruby));
-        let mut expected = observe(&theirs, major, |arguments| theirs.sidekiq(arguments));
-        let seen = observe(&ours, major, |arguments| ours.run(arguments));
+        let mut expected = observe(&theirs, |arguments| theirs.sidekiq(arguments));
+        let seen = observe(&ours, |arguments| ours.run(arguments));
         // Sidekiq counts a job that a shutdown cuts off as processed and failed. Posse counts it when it ends.
         expected
             .get_mut("counters")
@@ -109,8 +116,11 @@ fn hooks_middleware_and_redis_agree_with_sidekiq() {
 
 #[test]
 fn an_iterable_job_stops_at_quiet_and_resumes() {
-    for (ruby, _) in sidekiqs().into_iter().filter(|(_, major)| *major >= 7) {
+    for (ruby, _) in sidekiqs() {
         let world = World::on(&ruby);
+        if !since(&world, "7.3.0") {
+            continue;
+        }
         world.push(with(act("counting", &[]), json!({ "class": "Counting" })));
         let start = || world.run(&["default", "-r", &source("tests/apps/differential.rb")]);
         let first = start();

@@ -15,12 +15,9 @@ fn without_groups_sidekiq_yml_gives_the_queues_their_order_and_the_capsules() {
         let _daemon = world.run(&["-C", "other.yml"]);
         world.await_ledger("finish", 60);
         assert!(world.jids("finish").is_sorted());
-        let census = "Sidekiq::ProcessSet.new.map { |process| [process['queues'], process['concurrency']] }.sort";
-        let pools = if major >= 7 {
-            json!([[["a", "b"], 2], [["first", "second"], 1]])
-        } else {
-            json!([[["first", "second"], 1]])
-        };
+        let census = "Sidekiq::ProcessSet.new.map { |process| [process['queues'].sort, process['concurrency']] }";
+        let pools =
+            if major >= 7 { json!([[["a", "b", "first", "second"], 3]]) } else { json!([[["first", "second"], 1]]) };
         assert_eq!(world.ruby(census), pools);
     }
 }

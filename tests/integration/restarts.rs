@@ -11,19 +11,19 @@ fn a_rolling_restart_brings_new_settings_and_code_and_lets_long_jobs_finish() {
     let old_runner = pid_in(&world.await_ledger("start", 1)[0]["pid"]);
 
     world.write("posse.rb", "sidekiq['queue_groups'] = %w[default new]");
-    world.write("initializer.rb", "ENV['CODE'] = 'new'");
+    world.write("initializer.rb", "ENV['CODE'] = 'new'; sleep 0.5; Ledger.note('load')");
     daemon.signal(Signal::HUP);
     daemon.await_line("the restart is complete");
     world.push(with(act("fresh", &["env CODE"]), json!({ "queue": "new" })));
     assert_eq!(world.await_ledger("env", 1)[0]["value"], "new");
     daemon.await_nth(2, "has stopped");
-    // Each process writes its lines in batches, so only their times give their order.
-    let time = |line: &Value| line["time"].as_str().unwrap().to_owned();
-    for (ready, quiet) in
-        [("pool 0 (default) is ready", "pool 0 is quiet"), ("pool 1 (new) is ready", "pool 1 is quiet")]
-    {
-        assert!(time(daemon.saying(ready).last().unwrap()) <= time(&daemon.await_line(quiet)));
+    // Each new pool had loaded the app before the old one went quiet.
+    for (pool, load) in world.ledger("load").iter().enumerate() {
+        let quiet =
+            daemon.await_line(&format!("pool {pool} is quiet"))["time"].as_str().unwrap().parse::<jiff::Timestamp>();
+        assert!(load["at"].as_f64().unwrap() * 1000.0 < quiet.unwrap().as_millisecond() as f64 + 1.0);
     }
+    assert_eq!(world.ledger("load").len(), 2);
 
     assert!(is_alive(old_runner));
     world.write("go", "");

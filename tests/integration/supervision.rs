@@ -21,7 +21,10 @@ fn a_stop_lets_jobs_finish_and_hands_the_rest_back_in_order() {
     assert_eq!(daemon.wait().code(), Some(0));
     assert_eq!((world.jids("finish"), world.jids("ensure")), (vec!["quick".into()], vec!["slow".into()]));
     assert_eq!(world.redis.jobs("queue:default"), jobs[1..]);
-    assert_eq!((world.processes(), world.redis.keys("posse:*"), world.path("pid").exists()), (vec![], vec![], false));
+    assert_eq!(
+        (world.processes(), world.redis.keys("posse:*"), world.path("pid").exists()),
+        (vec![], vec!["posse:2:app".into()], false)
+    );
 }
 
 #[test]

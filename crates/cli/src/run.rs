@@ -68,14 +68,14 @@ pub fn check_app(settings: &Settings) -> anyhow::Result<()> {
 pub fn check_loadable(app: &posse_config::App) -> anyhow::Result<()> {
     let path = app.require.display();
     ensure!(app.require.exists(), "-r: {path} does not exist");
-    let is_loadable = app.require.is_file() || app.require.join("config/application.rb").exists();
+    let is_loadable = app.is_implied || app.require.is_file() || app.require.join("config/application.rb").exists();
     ensure!(is_loadable, "-r: {path} has no config/application.rb; name a Rails root or a Ruby file");
     Ok(())
 }
 
 fn print_commands(settings: &Settings) -> io::Result<()> {
     let require = settings.app.as_ref().map_or_else(env::current_dir, |app| Ok(app.require.clone()))?;
-    for plan in posse_supervisor::plans(settings) {
+    for plan in posse_pool::Plan::all(settings) {
         let words: Vec<_> = plan.sidekiq_arguments(&require).iter().map(|word| escape(word)).collect();
         writeln!(io::stdout(), "bundle exec sidekiq {}", words.join(" "))?;
     }

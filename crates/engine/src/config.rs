@@ -2,10 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use posse_catalog::QueueName;
 use posse_config::Settings;
 use posse_job::{Job, retry::Policy};
-use posse_protocol::runner::Kind;
+use posse_protocol::{hosted::Capsule, runner::Kind};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -13,16 +12,8 @@ pub struct Config {
     pub capsules: Vec<Capsule>,
     pub shutdown_timeout: Duration,
     pub policy: Policy,
-    /// The kinds of runner that the pool needs. The first is loaded already.
+    /// The kinds of runner that the pool needs. The first has been started already.
     pub kinds: Vec<Kind>,
-}
-
-/// Some threads, and the queues that they work.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Capsule {
-    /// Each with its weight. With no weight above 0, the order is strict.
-    pub queues: Vec<(QueueName, u32)>,
-    pub concurrency: usize,
 }
 
 impl Config {

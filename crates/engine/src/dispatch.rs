@@ -35,7 +35,7 @@ pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners)
             let Some(runner) = open_runner(cx, jobs, runners, held.kind) else { break };
             if has_free_thread(cx, jobs, capsule) {
                 start(cx, jobs, id, runner);
-            } else if may_queue_in(runner, held, jobs) {
+            } else if may_queue_in(cx, runner, held, jobs) {
                 let start_by = held.since() + PATIENCE;
                 send(cx, jobs, id, runner, None, Some(start_by));
             } else {
@@ -60,8 +60,10 @@ fn start_lone(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners) {
 }
 
 /// A job may queue inside a runner if it is ready as it is, and the next thread to come free is sure to be there.
-fn may_queue_in(runner: RunnerId, held: &Held, jobs: &Jobs) -> bool {
-    jobs.count(held.capsule, Some(runner)) == jobs.on_threads(held.capsule)
+fn may_queue_in(cx: &Context<'_>, runner: RunnerId, held: &Held, jobs: &Jobs) -> bool {
+    // The native runner's threads belong to no capsule, so it would start the job on another's.
+    (held.kind == Kind::Ruby || cx.config.capsules.len() == 1)
+        && jobs.count(held.capsule, Some(runner)) == jobs.on_threads(held.capsule)
         && jobs.inflating() == 0
         && held.logged_failure.is_none()
         && !unlocks_at_start(held)

@@ -13,7 +13,6 @@ const BATCH: usize = 50;
 
 #[derive(Default)]
 pub(crate) struct DueJobs {
-    pub has_client_middleware: bool,
     pub are_waiting: bool,
 }
 
@@ -38,7 +37,7 @@ impl DueJobs {
     pub fn prepared(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, id: JobId, changes: Option<&Changes>) {
         let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Due)) else { return };
         let job = changes.map(|changes| held.job.edit().apply(changes).finish());
-        let put = job.map(|job| Put::push(due::prepare(&job, cx.time), cx.time));
+        let put = job.map(|job| Put::push(due::prepare(&job, cx.time, cx.config.policy.time_unit), cx.time));
         settle(cx, jobs, id, Outcome::Passed(put));
     }
 }

@@ -35,11 +35,11 @@ pub enum Effect {
     Relay(Event, Option<(Job, QueueName)>),
 
     /// The pool can take jobs, for the first time.
-    Ready {
-        has_client_middleware: bool,
-    },
+    Ready,
     /// It will take no more.
     Quiet,
+    /// Every runner has finished its shutdown hooks or gone. Those that are left still have these claims.
+    ShutDown(Vec<String>),
     /// It is the last effect.
     Exit(Exit),
 }
@@ -106,11 +106,15 @@ pub enum Note {
     },
     /// It must go within this time, to make room for another.
     Evicting(RunnerId, Duration),
+    /// The app cannot run twice at once, for this reason, so its runners are replaced in sequence.
+    InSequence(String),
 
     Overdue(Job, Duration),
     Stuck(Job),
     StuckInHooks(Job),
     Isolating(Job),
+    /// It goes to a waitlist with a lock of sidekiq-unique-jobs, whose reaper will not find it there.
+    HiddenFromReaper(Job),
     /// The job is given up, and its death handlers are due. It is `kept` in `dead`, or not at all.
     Died {
         job: Job,

@@ -52,7 +52,7 @@ impl Engine {
     /// What a pool says if its app takes too long to load.
     pub const TOO_SLOW: &str = "the app did not finish loading in time; see --boot-timeout";
 
-    /// [`RunnerId::FIRST`] has loaded the app, and waits to be started.
+    /// [`RunnerId::FIRST`] has been told to start, and is yet to say that it is ready.
     pub fn new(config: Config, now: Now, mut random: Rng) -> Self {
         let runners = Runners::new(&Context::new(now, &config, &mut random, &mut Vec::new(), Moment::NEVER));
         let queues = config.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue.clone());
@@ -176,7 +176,7 @@ impl Pool {
         let is_connected = self.session.is_resumed() && self.lease.has_beaten();
         if self.stopping.phase() == Phase::Starting && is_connected && self.runners.is_complete(&cx.config.kinds) {
             self.stopping.begin_work();
-            cx.emit(Effect::Ready { has_client_middleware: self.due.has_client_middleware });
+            cx.emit(Effect::Ready);
         }
     }
 
@@ -271,6 +271,9 @@ impl Pool {
             failure::log_failure(cx, &mut held, conviction, Duration::ZERO);
             return self.jobs.insert(held, Stage::Waiting);
         } else if let Some(list) = self.fetching.detour(cx, &held) {
+            if ["lock_digest", "unique_digest"].iter().any(|key| held.job.is_truthy(key)) {
+                cx.note(Note::HiddenFromReaper(held.job.clone()));
+            }
             // To the pace it is a very short job, so a flood is cleared in large batches.
             self.capacity.finished(capsule, Duration::ZERO, cx.now);
             Outcome::Passed(Some(Place::Waitlist(list, Ticket::TakenAt(taken_at)).unchanged()))
@@ -291,7 +294,7 @@ impl Pool {
     fn hear(&mut self, cx: &mut Context<'_>, runner: RunnerId, event: Event) {
         let Self { jobs, runners, .. } = self;
         match event {
-            Event::Started(id) => runs::started(cx, jobs, runners, runner, id),
+            Event::Started(id, thread) => runs::started(cx, jobs, runners, runner, id, thread),
             Event::Ended(ended) => {
                 if let (Some(held), Ending::Done) = (jobs.get(ended.id), &ended.ending) {
                     self.capacity.finished(held.capsule, Duration::from_micros(ended.micros), cx.now);
@@ -319,24 +322,31 @@ impl Pool {
             Event::Synced(moment) => dispatch::take_back(cx, jobs, runners, runner, moment),
 
             Event::Booted(_) => runners.loaded(runner, cx.now),
-            Event::Ready { has_client_middleware } => {
-                self.due.has_client_middleware |= has_client_middleware;
+            Event::Claims(claims) => runners.claimed(cx, runner, claims),
+            Event::Ready(_) => {
+                self.lease.is_outdated = true;
                 runners.ready(cx, runner);
             }
             Event::Refused(failure) if self.stopping.phase() == Phase::Starting => {
                 self.stopping.failure = Some(failure)
             }
-            Event::Refused(failure) => cx.note(Note::RunnerRefused(failure)),
+            Event::Refused(failure) => runners.refused(cx, runner, failure),
             Event::Pong => runners.pong(runner, cx.now),
             Event::ShutDown => runners.shut_down(runner),
+            // A Sidekiq that is quiet and then stopped is started again, and so is a pool.
+            Event::Leaving if runners.is_current(runner) && self.stopping.phase() == Phase::Quiet => {
+                self.obey(cx, Command::Stop)
+            }
             Event::Leaving => runners.signalled(cx, runner),
+            Event::Quieted if runners.is_current(runner) => self.obey(cx, Command::Quiet),
+            Event::Inspected => self.obey(cx, Command::Backtraces),
             Event::Exited(how) => self.exited(cx, runner, how),
-            Event::Answered { .. } | Event::Released(_) | Event::Listed(_) => {}
+            Event::Answered { .. } | Event::Released(_) | Event::Listed(_) | Event::Quieted => {}
         }
     }
 
     fn exited(&mut self, cx: &mut Context<'_>, runner: RunnerId, how: String) {
-        let Some(departure) = self.runners.exited(cx.now, runner, how) else { return };
+        let Some(departure) = self.runners.exited(cx, runner, how) else { return };
         let mut crash = None;
         match (&departure.cause, self.stopping.phase()) {
             (Cause::Crash(how), Phase::Starting) => self.give_up(cx, format!("the runner ended with {how}")),
@@ -397,6 +407,7 @@ impl Pool {
         if self.stopping.phase() < Phase::Retiring {
             return;
         }
+        self.stopping.announce_shutdown(cx, &self.runners);
         let has_outcomes = self.jobs.iter().any(|held| !matches!(held.stage(), Stage::Blocked));
         let leaves_jobs = has_outcomes || self.session.has_unanswered_exchange();
         if self.stopping.advance(cx, &self.runners, !leaves_jobs && !self.lease.is_beating()) {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use posse_job::retry::{self, Answer, Failure, Fate, Step};
-use posse_job::{Job, suspect::Suspect};
+use posse_job::retry::{Answer, Failure, Fate, Step};
+use posse_job::{Changes, Job, suspect::Suspect};
 use posse_protocol::{JobId, RunnerId, runner::Order};
 
 use crate::context::Context;
@@ -12,18 +12,31 @@ use crate::jobs::{Held, Jobs, Stage};
 use crate::settle::{Outcome, settle};
 
 /// Decides a failed job's fate, asking its class through `runner` if there is one.
-pub(crate) fn fail(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, failure: Failure, runner: Option<RunnerId>) {
+pub(crate) fn fail(
+    cx: &mut Context<'_>,
+    jobs: &mut Jobs,
+    id: JobId,
+    (failure, changes): (Failure, Option<&Changes>),
+    runner: Option<RunnerId>,
+) {
     let Some(held) = jobs.get_mut(id) else { return };
     let failure = match held.logged_failure.take() {
         Some(logged) => Failure { class_retry: failure.class_retry, ..*logged },
         None => failure,
     };
+    let job = changes.map_or_else(|| held.job.clone(), |changes| patched(&held.job, changes));
     let step = if is_poison(&held.job) {
-        Step::Exhausted(retry::record(&held.job, &held.queue(), &failure, cx.time).0)
+        Step::Exhausted(cx.config.policy.record(&job, &held.queue(), &failure, cx.time).0)
     } else {
-        cx.config.policy.assess(&held.job, &held.queue(), &failure, cx.time)
+        cx.config.policy.assess(&job, &held.queue(), &failure, cx.time)
     };
     take_step(cx, jobs, id, step, runner);
+}
+
+/// Ruby saw the arguments inflated, so any that it has changed are no longer compressed.
+fn patched(job: &Job, changes: &Changes) -> Job {
+    let patched = job.edit().apply(changes).finish();
+    if patched.args() == job.args() { patched } else { patched.edit().remove("compressed").finish() }
 }
 
 pub(crate) fn answered(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, id: JobId, answer: &Answer) {
@@ -57,7 +70,7 @@ pub(crate) fn log_failure(cx: &mut Context<'_>, held: &mut Held, failure: Failur
 /// Gives up a job that is not running. One that has already failed does not get to run again for free.
 pub(crate) fn hand_back(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId) {
     if jobs.get(id).is_some_and(|held| held.logged_failure.is_some()) {
-        fail(cx, jobs, id, Failure { class_retry: Some(true.into()), ..Failure::default() }, None);
+        fail(cx, jobs, id, (Failure { class_retry: Some(true.into()), ..Failure::default() }, None), None);
     } else {
         settle(cx, jobs, id, Outcome::HandedBack);
     }
@@ -128,7 +141,7 @@ mod tests {
     fn place(members: &str, verdict: Option<Option<Verdict>>) -> String {
         let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
         let id = bench.run(&mut jobs, 1, members);
-        fail(&mut bench.cx(), &mut jobs, id, Failure::new("Boom", "boom"), Some(RunnerId::FIRST));
+        fail(&mut bench.cx(), &mut jobs, id, (Failure::new("Boom", "boom"), None), Some(RunnerId::FIRST));
         while matches!(jobs.get(id).unwrap().stage(), Stage::Failing(_)) {
             match verdict {
                 Some(verdict) => {

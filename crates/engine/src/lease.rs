@@ -24,6 +24,8 @@ pub(crate) struct Lease {
     /// Whether the last beat said that the pool was quiet, and its notable jobs.
     shown: (bool, Vec<(JobId, Option<Awaits>)>),
     has_beaten: bool,
+    /// Whether the process that the last beat named has been replaced since.
+    pub is_outdated: bool,
     failures: u32,
     refusal: Option<String>,
     /// Whether that refusal is of the lease itself, and not only of what people see.
@@ -68,18 +70,27 @@ impl Lease {
         let is_shown = |held: &&Held| is_working(held) || awaits(held).is_some();
         let notable = jobs.iter().filter(is_shown).filter(|held| cx.is_due(held.since() + NOTABLE));
         let news = (is_quiet, notable.map(|held| (held.hold.id, awaits(held))).collect());
-        let is_early = news != self.shown && self.failures == 0 && cx.is_due(self.sent_at + SHORTEST_INTERVAL);
+        let is_early = (news != self.shown || self.is_outdated)
+            && self.failures == 0
+            && cx.is_due(self.sent_at + SHORTEST_INTERVAL);
         if is_early || cx.is_due(self.next_at) {
             cx.emit(Effect::Beat(self.beat(jobs, is_quiet)));
             self.in_flight = Some(self.counts);
             self.shown = news;
+            self.is_outdated = false;
             self.sent_at = cx.now;
         }
     }
 
     pub fn beat(&self, jobs: &Jobs, is_quiet: bool) -> Box<Beat> {
         let work = jobs.iter().filter(|held| is_working(held)).filter_map(|held| {
-            Some(Work { id: held.hold.id, queue: held.queue(), started_at: held.started_at?, job: held.job.clone() })
+            Some(Work {
+                id: held.hold.id,
+                thread: held.thread,
+                queue: held.queue(),
+                started_at: held.started_at?,
+                job: held.job.clone(),
+            })
         });
         let waiting = jobs
             .iter()

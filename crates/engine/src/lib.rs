@@ -42,7 +42,7 @@ mod stopping;
 mod testing;
 mod time_limits;
 
-pub use config::{Capsule, Config};
+pub use config::Config;
 pub use effect::{Effect, Exit, Note, Run};
 pub use engine::Engine;
 pub use exchanges::retry_wait;

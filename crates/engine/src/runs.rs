@@ -14,9 +14,17 @@ use crate::jobs::{Held, Jobs, Stage};
 use crate::runners::{Cause, Departure, Runners};
 use crate::settle::{Outcome, settle};
 
-pub(crate) fn started(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Runners, runner: RunnerId, id: JobId) {
+pub(crate) fn started(
+    cx: &mut Context<'_>,
+    jobs: &mut Jobs,
+    runners: &mut Runners,
+    runner: RunnerId,
+    id: JobId,
+    thread: u64,
+) {
     let Some(held) = jobs.start(runner, id, cx.now) else { return };
     held.started_at = Some(cx.time);
+    held.thread = thread;
     if held.logged_failure.is_none() {
         cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time }));
     }
@@ -39,10 +47,10 @@ pub(crate) fn ended(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, end
             log(Run::Ended { took, cpu, failure: Some(failure), fields });
             settle(cx, jobs, id, Outcome::Done);
         }
-        Ending::Failed { failure, has_hooks } => {
+        Ending::Failed { failure, has_hooks, changes } => {
             log(Run::Ended { took, cpu, failure: Some(failure.clone()), fields });
             held.overdue = None;
-            fail(cx, jobs, id, *failure, has_hooks.then_some(runner));
+            fail(cx, jobs, id, (*failure, changes.as_deref()), has_hooks.then_some(runner));
         }
         // A Rust worker or a command has stopped for good. A Ruby job may have left a subprocess.
         Ending::Interrupted if held.kind == Kind::Native && held.overdue.is_some() => time_out(cx, jobs, id, took),

@@ -61,6 +61,7 @@ pub(crate) fn unlocks_at_start(held: &Held) -> bool {
 
 pub(crate) fn unlock(cx: &mut Context<'_>, held: &Held, has_succeeded: bool) -> Option<Unlock> {
     let unique = held.unique.as_ref()?;
-    let successor = if has_succeeded { unique.successor(&held.job, cx.time, cx.random) } else { None };
+    let successor =
+        if has_succeeded { unique.successor(&held.job, cx.time, cx.config.policy.time_unit, cx.random) } else { None };
     Some(Unlock { lock: unique.lock(&held.job), successor: successor.map(|job| (held.queue(), job)) })
 }

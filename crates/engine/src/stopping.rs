@@ -32,6 +32,7 @@ pub(crate) struct Stopping {
     pub failure: Option<Box<Failure>>,
     /// Whether its jobs belong to another pool now, so that there is nothing to settle.
     pub is_forfeit: bool,
+    has_announced_shutdown: bool,
 }
 
 impl Stopping {
@@ -66,6 +67,14 @@ impl Stopping {
     pub fn abandon(&mut self, cx: &mut Context<'_>, runners: &mut Runners) {
         self.enter(cx, Phase::Stopping);
         runners.kill(cx);
+    }
+
+    /// Lets the pool that replaces this one fire its start-up hooks.
+    pub fn announce_shutdown(&mut self, cx: &mut Context<'_>, runners: &Runners) {
+        if let Some(claims) = runners.claims_after_shutdown().filter(|_| !self.has_announced_shutdown) {
+            self.has_announced_shutdown = true;
+            cx.emit(Effect::ShutDown(claims));
+        }
     }
 
     /// Says whether the pool is to exit now.

@@ -7,7 +7,9 @@ use posse_job::{Job, Timestamp};
 use posse_protocol::exchange::Hold;
 use posse_protocol::{JobId, Moment, RunnerId, Source, runner::Kind};
 
-use crate::config::{Capsule, Config};
+use posse_protocol::hosted::Capsule;
+
+use crate::config::Config;
 use crate::jobs::{Held, Jobs, Stage};
 use crate::{context::Context, effect::Effect};
 
@@ -24,7 +26,7 @@ impl Bench {
         let settings = posse_config::resolve(Default::default(), &Default::default()).unwrap().settings;
         let config = Config {
             settings: settings.into(),
-            capsules: vec![Capsule { queues: vec![("default".into(), 1)], concurrency: 4 }],
+            capsules: vec![Capsule { name: "default".into(), queues: vec![("default".into(), 1)], concurrency: 4 }],
             shutdown_timeout: Duration::from_secs(25),
             policy: Default::default(),
             kinds: vec![Kind::Ruby],

@@ -2,7 +2,7 @@
 
 use posse_catalog::QueueName;
 
-use crate::{Jid, Job, Timestamp};
+use crate::{Jid, Job, TimeUnit, Timestamp};
 
 /// Where a push puts a job.
 #[derive(Debug)]
@@ -12,7 +12,7 @@ pub enum Push {
 }
 
 /// Fills in what Sidekiq's client would, and stamps the job as enqueued.
-pub fn prepare(job: &Job, now: Timestamp) -> Push {
+pub fn prepare(job: &Job, now: Timestamp, unit: TimeUnit) -> Push {
     let queue = job.queue();
     let mut edit = job.edit().remove("at").set("queue", &*queue);
     if job.raw("retry").is_none() {
@@ -22,10 +22,10 @@ pub fn prepare(job: &Job, now: Timestamp) -> Push {
         edit = edit.set("jid", Jid::random().to_string());
     }
     if !job.is_truthy("created_at") {
-        edit = edit.set_time("created_at", now);
+        edit = edit.stamp("created_at", now, unit);
     }
     match job.time("at").filter(|at| *at > now) {
         Some(at) => Push::At(at, edit.remove("enqueued_at").finish()),
-        None => Push::Now(queue, edit.set_time("enqueued_at", now).finish()),
+        None => Push::Now(queue, edit.stamp("enqueued_at", now, unit).finish()),
     }
 }

@@ -20,4 +20,4 @@ pub mod unique;
 
 pub use new::{InvalidJob, NewJob};
 pub use payload::{Changes, Edit, Jid, Job, MAX_NESTING, Unreadable, json_text};
-pub use time::Timestamp;
+pub use time::{TimeUnit, Timestamp};

@@ -55,6 +55,11 @@ impl NewJob {
         Self(self.0.edit().set(name, value).finish())
     }
 
+    #[doc(hidden)]
+    pub fn class(&self) -> String {
+        self.0.class().into_owned()
+    }
+
     /// Fills its context in from the running job that is enqueuing it.
     #[doc(hidden)]
     pub fn child_of(self, parent: &Job) -> Self {

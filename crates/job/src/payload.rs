@@ -7,7 +7,7 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::Timestamp;
+use crate::{TimeUnit, Timestamp};
 
 /// The deepest nesting of a payload, which is also where Ruby's parser gives up.
 pub const MAX_NESTING: usize = 100;
@@ -214,6 +214,14 @@ impl<'a> Edit<'a> {
 
     pub fn set_time(self, key: &'a str, time: Timestamp) -> Self {
         self.set_raw(key, time.to_string())
+    }
+
+    /// For the keys whose unit depends on the version of Sidekiq.
+    pub fn stamp(self, key: &'a str, time: Timestamp, unit: TimeUnit) -> Self {
+        match unit {
+            TimeUnit::Seconds => self.set_time(key, time),
+            TimeUnit::Milliseconds => self.set(key, time.as_micros() / 1000),
+        }
     }
 
     /// Sets a key to `json`, which must be one valid JSON value.

@@ -10,7 +10,7 @@ use posse_catalog::QueueName;
 use serde::{Deserialize, Serialize};
 
 use crate::compression::{self, InflateError};
-use crate::{Changes, Job, Timestamp, suspect};
+use crate::{Changes, Job, TimeUnit, Timestamp, suspect};
 
 /// The longest error message that is stored or logged, in characters.
 pub const MAX_MESSAGE_CHARS: usize = 10_000;
@@ -50,11 +50,13 @@ pub struct Policy {
     pub max_retries: i64,
     /// Major, minor and patch.
     pub sidekiq: [u32; 3],
+    #[serde(default)]
+    pub time_unit: TimeUnit,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { max_retries: 25, sidekiq: [8, 1, 0] }
+        Self { max_retries: 25, sidekiq: [8, 1, 0], time_unit: TimeUnit::default() }
     }
 }
 
@@ -112,7 +114,7 @@ impl Policy {
         if !job.is_truthy("retry") {
             return Step::Decided(Fate::Discarded { job, counts_as_death: true });
         }
-        let (job, count) = record(&job, queue, failure, now);
+        let (job, count) = self.record(&job, queue, failure, now);
         let out_of_tries = count >= job.get("retry").unwrap_or(self.max_retries);
         let window = job.get("retry_for").and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         let out_of_time = window.map(|window| job.time("failed_at").unwrap_or(now) + window < now);
@@ -144,8 +146,8 @@ impl Policy {
     /// The end of a job after [`Step::Exhausted`].
     pub fn bury(&self, job: Job, answer: &Answer) -> Fate {
         let job = job.edit().apply(&answer.changes).finish();
-        if answer.verdict == Some(Verdict::Discard) && self.sidekiq >= [7, 0, 0] {
-            Fate::Discarded { job, counts_as_death: self.sidekiq >= [8, 0, 0] }
+        if answer.verdict == Some(Verdict::Discard) && self.sidekiq >= [7, 2, 0] {
+            Fate::Discarded { job, counts_as_death: self.sidekiq >= [8, 0, 7] }
         } else if job.raw("dead") == Some("false") {
             Fate::Discarded { job, counts_as_death: true }
         } else {
@@ -163,30 +165,30 @@ impl Policy {
             Step::Decided(fate) => fate,
         }
     }
-}
 
-/// The job with this failure written into it, and its new `retry_count`.
-pub fn record(job: &Job, queue: &QueueName, failure: &Failure, now: Timestamp) -> (Job, i64) {
-    let retry_queue = job.text("retry_queue").filter(|name| !name.is_empty());
-    let mut edit = job
-        .edit()
-        .remove(suspect::KEY)
-        .set("queue", retry_queue.as_deref().unwrap_or(queue))
-        .set("error_message", failure.message.as_str())
-        .set("error_class", failure.class.as_str());
-    let count = job.get::<f64>("retry_count").map(|count| (count as i64).saturating_add(1));
-    if count.is_some() {
-        edit = edit.set_time("retried_at", now);
+    /// The job with this failure written into it, and its new `retry_count`.
+    pub fn record(&self, job: &Job, queue: &QueueName, failure: &Failure, now: Timestamp) -> (Job, i64) {
+        let retry_queue = job.text("retry_queue").filter(|name| !name.is_empty());
+        let mut edit = job
+            .edit()
+            .remove(suspect::KEY)
+            .set("queue", retry_queue.as_deref().unwrap_or(queue))
+            .set("error_message", failure.message.as_str())
+            .set("error_class", failure.class.as_str());
+        let count = job.get::<f64>("retry_count").map(|count| (count as i64).saturating_add(1));
+        if count.is_some() {
+            edit = edit.stamp("retried_at", now, self.time_unit);
+        }
+        if count.is_none() || job.time("failed_at").is_none() {
+            edit = edit.stamp("failed_at", now, self.time_unit);
+        }
+        if job.is_truthy("backtrace") {
+            let lines: Vec<_> =
+                failure.backtrace.iter().take(job.get("backtrace").unwrap_or(usize::MAX)).cloned().collect();
+            edit = edit.set("error_backtrace", compression::deflate(&serde_json::Value::from(lines).to_string()));
+        }
+        (edit.set("retry_count", count.unwrap_or(0)).finish(), count.unwrap_or(0))
     }
-    if count.is_none() || job.time("failed_at").is_none() {
-        edit = edit.set_time("failed_at", now);
-    }
-    if job.is_truthy("backtrace") {
-        let lines: Vec<_> =
-            failure.backtrace.iter().take(job.get("backtrace").unwrap_or(usize::MAX)).cloned().collect();
-        edit = edit.set("error_backtrace", compression::deflate(&serde_json::Value::from(lines).to_string()));
-    }
-    (edit.set("retry_count", count.unwrap_or(0)).finish(), count.unwrap_or(0))
 }
 
 #[cfg(test)]

@@ -5,9 +5,24 @@ use std::{fmt, ops::Add};
 
 /// A moment between 1970 and the year 5138, to the microsecond.
 ///
-/// It displays as seconds with a fraction, the one form that every Sidekiq version reads correctly.
+/// It displays as seconds with a fraction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Timestamp(u64);
+
+/// How `created_at`, `enqueued_at`, `failed_at` and `retried_at` are written. Gems assume their own Sidekiq's way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub enum TimeUnit {
+    /// With a fraction. Every version of Sidekiq itself reads this correctly.
+    #[default]
+    Seconds,
+    Milliseconds,
+}
+
+impl TimeUnit {
+    pub fn of_sidekiq(major: u32) -> Self {
+        if major >= 8 { Self::Milliseconds } else { Self::Seconds }
+    }
+}
 
 /// Numbers from here up are milliseconds (1973 onwards); as seconds they would lie past the year 5138.
 const MILLISECONDS_FROM: f64 = 1e11;
@@ -27,6 +42,11 @@ impl Timestamp {
 
     pub fn as_micros(self) -> u64 {
         self.0
+    }
+
+    /// Rounded down.
+    pub fn to_millisecond(self) -> Self {
+        Self(self.0 - self.0 % 1000)
     }
 
     pub fn as_secs_f64(self) -> f64 {

@@ -94,7 +94,13 @@ impl Unique {
     }
 
     /// The job that stands in for the twins dropped while `job` held the lock.
-    pub fn successor(&self, job: &Job, now: Timestamp, random: &mut fastrand::Rng) -> Option<Job> {
+    pub fn successor(
+        &self,
+        job: &Job,
+        now: Timestamp,
+        unit: crate::TimeUnit,
+        random: &mut fastrand::Rng,
+    ) -> Option<Job> {
         const OF_THE_LAST_RUN: [&str; 9] = [
             "retry_count",
             "failed_at",
@@ -109,7 +115,7 @@ impl Unique {
         (self.rules.reschedule_once && self.rules.until == Until::Executed).then(|| {
             let edit = OF_THE_LAST_RUN.into_iter().fold(job.edit(), |edit, key| edit.remove(key));
             let edit = edit.set("jid", Jid::drawn(random).to_string()).set("rescheduled_once", true);
-            edit.set_time("created_at", now).set_time("enqueued_at", now).finish()
+            edit.stamp("created_at", now, unit).stamp("enqueued_at", now, unit).finish()
         })
     }
 }

@@ -8,16 +8,31 @@ use posse_protocol::{DeadLimits, Identity};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
+
+/// What a pool is told, after its [`Plan`](crate::Plan).
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Instruction {
+    Command(Command),
+    /// The answer to [`Notice::Loaded`]: the pool that it replaces is out of the way.
+    Start,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Notice {
     /// Sent before any job is taken, so that the supervisor can recover the jobs should the pool die.
     Registered(Box<Registration>),
+    /// Its Ruby app has loaded, with these ports and locks, and waits to fire its start-up hooks.
+    Loaded(Vec<String>),
+    /// Its app cannot start beside the pool that it replaces, for this reason, and it is about to exit.
+    Clash(String),
     Ready {
         shutdown_timeout: Duration,
-        other_capsules: Vec<String>,
     },
+    /// The app's shutdown hooks have finished, and it still has these ports and locks.
+    ShutDown(Vec<String>),
+    /// The app now wants other queues or threads, which takes a new pool.
+    Outdated,
     Quiet,
     /// Redis has gone, for this reason, or is back.
     Outage(Option<String>),
@@ -35,7 +50,13 @@ pub struct Registration {
 
 /// The sending half of a control socket. Sending never waits, and does nothing once the other end is gone.
 #[derive(Clone)]
-pub struct Sender(mpsc::UnboundedSender<Vec<u8>>);
+pub struct Sender(mpsc::UnboundedSender<Outgoing>);
+
+enum Outgoing {
+    Line(Vec<u8>),
+    /// Dropped once all before it has been written.
+    Mark(#[expect(dead_code, reason = "it speaks by being dropped")] oneshot::Sender<()>),
+}
 
 pub struct Receiver(BufReader<UnixStream>);
 
@@ -44,11 +65,15 @@ pub fn open(socket: StdStream) -> io::Result<(Sender, Receiver)> {
     // Two streams rather than two halves: dropping a half would shut the socket, whose end must mean that all its
     // holders have exited.
     let (reader, mut writer) = (UnixStream::from_std(socket.try_clone()?)?, UnixStream::from_std(socket)?);
-    let (sender, mut lines) = mpsc::unbounded_channel::<Vec<u8>>();
+    let (sender, mut lines) = mpsc::unbounded_channel();
     tokio::spawn(async move {
-        while let Some(line) = lines.recv().await
-            && writer.write_all(&line).await.is_ok()
-        {}
+        while let Some(outgoing) = lines.recv().await {
+            if let Outgoing::Line(line) = outgoing
+                && writer.write_all(&line).await.is_err()
+            {
+                break;
+            }
+        }
     });
     Ok((Sender(sender), Receiver(BufReader::new(reader))))
 }
@@ -56,9 +81,16 @@ pub fn open(socket: StdStream) -> io::Result<(Sender, Receiver)> {
 impl Sender {
     pub fn send(&self, message: &impl Serialize) {
         match serde_json::to_vec(message) {
-            Ok(json) => _ = self.0.send([&json[..], b"\n"].concat()),
+            Ok(json) => _ = self.0.send(Outgoing::Line([&json[..], b"\n"].concat())),
             Err(error) => tracing::error!("cannot encode a control message: {error}"),
         }
+    }
+
+    /// Waits until all that was sent has been written, or never can be.
+    pub async fn flush(&self) {
+        let (mark, dropped) = oneshot::channel();
+        _ = self.0.send(Outgoing::Mark(mark));
+        _ = dropped.await;
     }
 }
 

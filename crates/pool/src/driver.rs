@@ -1,11 +1,11 @@
 //! The loop round the engine: wait for an input, take a step, and carry out its effects. It decides nothing.
 
-use std::{mem, pin::pin, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, mem, pin::pin, sync::Arc, time::Duration};
 
 use posse_engine::{Effect, Engine, Exit, Input, Note, Now};
 use posse_job::{Job, Timestamp, compression, retry::Failure};
 use posse_log::Output;
-use posse_protocol::{JobId, Moment, runner::Event};
+use posse_protocol::{JobId, Moment, RunnerId, runner::Event};
 use posse_runner::{Report, clock, process};
 use tokio::sync::{Semaphore, mpsc};
 
@@ -42,6 +42,14 @@ pub(crate) struct Watch {
     report_at: Moment,
     trouble: Option<String>,
     is_congested: bool,
+    /// The classes whose locks a warning has been about.
+    hidden: BTreeSet<String>,
+}
+
+impl Watch {
+    fn is_news(&mut self, job: &Job) -> bool {
+        self.hidden.len() < 1000 && self.hidden.insert(job.label().0)
+    }
 }
 
 pub(crate) fn now() -> Now {
@@ -52,21 +60,14 @@ impl Driver {
     /// Works until the pool has stopped. An error means that it never became ready.
     pub async fn run(
         mut self,
+        first: Input,
         mut inputs: mpsc::UnboundedReceiver<Input>,
         mut reports: mpsc::Receiver<Report>,
     ) -> Result<(), Failure> {
         let (mut timer, mut timer_at) = (pin!(tokio::time::sleep(Duration::ZERO)), Moment::default());
         let mut effects = Vec::new();
+        self.engine.step(now(), first, &mut effects);
         loop {
-            let input = tokio::select! {
-                Some(input) = inputs.recv() => Some(input),
-                Some((runner, events)) = reports.recv() => Some(Input::Events(runner, events)),
-                () = &mut timer => None,
-            };
-            let (now, has_fired) = (now(), input.is_none());
-            if let Some(input) = input.or((now.moment >= self.engine.wake_at()).then_some(Input::Tick)) {
-                self.engine.step(now, input, &mut effects);
-            }
             for effect in effects.drain(..) {
                 if let Some(exit) = self.carry_out(effect) {
                     return self.leave(exit).await;
@@ -74,12 +75,35 @@ impl Driver {
             }
             self.runners.flush();
 
-            let wake_at = self.look_round(now.moment).min(self.engine.wake_at());
-            if has_fired || wake_at < timer_at {
+            let moment = clock::now();
+            let wake_at = self.look_round(moment).min(self.engine.wake_at());
+            if timer.is_elapsed() || wake_at < timer_at {
                 timer_at = wake_at;
-                timer.as_mut().reset(tokio::time::Instant::now() + (wake_at - clock::now()));
+                timer.as_mut().reset(tokio::time::Instant::now() + (wake_at - moment));
+            }
+            let input = tokio::select! {
+                Some(input) = inputs.recv() => Some(input),
+                Some((runner, events)) = reports.recv() => Some(self.heard(runner, events)),
+                () = &mut timer => None,
+            };
+            let now = now();
+            if let Some(input) = input.or((now.moment >= self.engine.wake_at()).then_some(Input::Tick)) {
+                self.engine.step(now, input, &mut effects);
             }
         }
+    }
+
+    /// An engine keeps the capsules that it was made with, so a runner that has others calls for a new pool.
+    fn heard(&self, runner: RunnerId, events: Vec<Event>) -> Input {
+        let differs = |event: &Event| matches!(event, Event::Ready(app) if Setup::capsules(&self.plan, app) != self.setup.capsules);
+        if events
+            .iter()
+            .any(|event| matches!(event, Event::Ready(_)) && self.runners.is_shown(runner) && differs(event))
+        {
+            tracing::info!("the app has other queues or threads now, so pool {} is replaced", self.plan.number);
+            self.supervisor.send(&Notice::Outdated);
+        }
+        Input::Events(runner, events)
     }
 
     fn carry_out(&mut self, effect: Effect) -> Option<Exit> {
@@ -109,12 +133,11 @@ impl Driver {
             Effect::Relay(event, job) => self.runs.relay(event, job),
             Effect::Note(note) => self.note(&note),
 
-            Effect::Ready { has_client_middleware } => {
-                self.chores.start(&self.plan, &self.setup, has_client_middleware.then(|| self.inputs.clone()));
-                let (shutdown_timeout, other_capsules) =
-                    (self.setup.shutdown_timeout, self.setup.other_capsules.clone());
-                self.supervisor.send(&Notice::Ready { shutdown_timeout, other_capsules });
+            Effect::Ready => {
+                self.chores.start(&self.plan, &self.setup, &self.inputs);
+                self.supervisor.send(&Notice::Ready { shutdown_timeout: self.setup.shutdown_timeout });
             }
+            Effect::ShutDown(claims) => self.supervisor.send(&Notice::ShutDown(claims)),
             Effect::Quiet => {
                 self.chores.stop();
                 tracing::info!("pool {} is quiet, and takes no more jobs", self.plan.number);
@@ -126,8 +149,14 @@ impl Driver {
     }
 
     fn note(&mut self, note: &Note) {
-        notes::log(note, &self.runners, self.plan.number);
+        if !matches!(note, Note::HiddenFromReaper(job) if !self.watch.is_news(job)) {
+            notes::log(note, &self.runners, self.plan.number);
+        }
         match note {
+            Note::RunnerReady(runner) if self.runners.is_shown(*runner) => {
+                let pid = self.runners.pid(*runner).unwrap_or_default();
+                self.redis.describe(|identity| self.setup.info(identity, &self.plan.settings, pid));
+            }
             Note::RunnerGone { runner, is_replaced, .. } => {
                 self.runners.forget(*runner);
                 self.runs.totals.runner_restarts += u64::from(*is_replaced);
@@ -172,7 +201,7 @@ impl Driver {
         self.watch.trouble = self.engine.trouble();
         let gauges = Gauges {
             trouble: self.watch.trouble.clone(),
-            concurrency: self.setup.concurrency,
+            concurrency: self.setup.concurrency(),
             running: self.engine.running().map(|(job, queue)| Series::of(job, &queue)).collect(),
             runner_bytes: if self.plan.settings.metrics.is_some() { self.runners.resident_bytes() } else { 0 },
         };

@@ -12,6 +12,7 @@
 mod chores;
 pub mod control;
 mod driver;
+mod first_runner;
 mod mold;
 mod notes;
 mod outage;

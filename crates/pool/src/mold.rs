@@ -24,7 +24,11 @@ pub(crate) async fn run(
         return Err(refusal("--preload needs a Ruby app"));
     };
     let _mold = launcher
-        .ruby(RunnerId::FIRST, app, &Order::Mold { boot: plan.boot(app, &Identity::from("")), name: name.clone() })
+        .ruby(
+            RunnerId::FIRST,
+            app,
+            &Order::Mold { boot: plan.boot(app, &Identity::from(""), false), name: name.clone() },
+        )
         .map_err(refusal)?;
     let (mut is_ready, mut refused) = (false, None);
     let mut boot_deadline = std::pin::pin!(tokio::time::sleep(plan.settings.boot_timeout));
@@ -42,9 +46,9 @@ pub(crate) async fn run(
             },
             Some((_, events)) = reports.recv() => for event in events {
                 match event {
-                    Event::Ready { .. } => {
+                    Event::Ready(_) => {
                         is_ready = true;
-                        supervisor.send(&Notice::Ready { shutdown_timeout: Duration::ZERO, other_capsules: Vec::new() });
+                        supervisor.send(&Notice::Ready { shutdown_timeout: Duration::ZERO });
                     }
                     Event::Logged { level, message, .. } => posse_log::at(level, &message),
                     Event::Refused(failure) => refused = Some(*failure),

@@ -43,13 +43,21 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         }
         Note::Evicting(runner, time) => warn!(
             pid = pid(runner),
-            "the pool needs a new runner and is at --max-app-copies, so this one has {time:?} to finish its jobs"
+            "the pool needs a new runner and has no room for it, so this one has {time:?} to finish its jobs"
         ),
+        Note::InSequence(reason) => {
+            info!("the app {reason}, so the runners of pool {number} are replaced in sequence; see --replace")
+        }
 
         Note::Overdue(job, limit) => about(job, &format!("the job ran past its time limit of {limit:?}; stopping it")),
         Note::Stuck(job) => about(job, "the job goes on past its time limit; replacing its runner"),
         Note::StuckInHooks(job) => about(job, "the hooks of this failed job do not return; replacing its runner"),
         Note::Isolating(job) => about(job, "the job's runner has ended under it repeatedly, so it gets one to itself"),
+        Note::HiddenFromReaper(job) => about(
+            job,
+            "a pause or a limit holds this job back where sidekiq-unique-jobs' reaper cannot see it, so its lock may \
+             be freed; give the class one or the other, or use Posse's own deduplication",
+        ),
         Note::Died { job, is_kept: true, .. } => about(job, "the job has no retries left, and goes to dead"),
         Note::Died { .. } => {}
         Note::Unreadable(cause) => error!("a payload goes to dead unchanged, because {cause}"),

@@ -1,11 +1,11 @@
 //! What one pool is to do, and what follows from that for its runners.
 
-use std::ffi::OsString;
+use std::{ffi::OsString, path::PathBuf};
 
 use posse_catalog::Group;
-use posse_config::{App, Concurrency, Settings};
+use posse_config::{App, Concurrency, Replace, Settings};
 use posse_protocol::Identity;
-use posse_protocol::runner::{Boot, Scheduled};
+use posse_protocol::runner::{Boot, Scheduled, Terminal};
 use serde::{Deserialize, Serialize};
 
 /// The first thing that a pool is told.
@@ -14,8 +14,11 @@ pub struct Plan {
     pub settings: Settings,
     /// `SIDEKIQ_WORKER_ID`, and the index of the pool's group if there are groups.
     pub number: usize,
-    /// The app's capsule to work, if the app chooses the queues.
-    pub capsule: String,
+    /// Where the daemon was when it made the plan. A link that led there may since lead to another release.
+    pub directory: PathBuf,
+    pub terminal: Option<Terminal>,
+    /// Whether the pool that it replaces still lives.
+    pub has_predecessor: bool,
     /// Under `--preload`, the name of the socket where runners are forked.
     pub mold: Option<String>,
     /// Whether this process is to keep that mold, rather than work jobs.
@@ -23,6 +26,22 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The pools that the settings call for.
+    pub fn all(settings: &Settings) -> Vec<Self> {
+        let mold =
+            (settings.preload && settings.app.is_some()).then(|| format!("posse-mold-{}", posse_job::Jid::random()));
+        let plan = |number| Self {
+            settings: settings.clone(),
+            number,
+            directory: std::env::current_dir().unwrap_or_default(),
+            terminal: None,
+            has_predecessor: false,
+            mold: mold.clone(),
+            keeps_mold: false,
+        };
+        (0..settings.groups.len().max(1)).map(plan).collect()
+    }
+
     pub fn group(&self) -> Option<&Group> {
         self.settings.groups.get(self.number)
     }
@@ -52,7 +71,7 @@ impl Plan {
         arguments
     }
 
-    pub(crate) fn boot(&self, app: &App, identity: &Identity) -> Box<Boot> {
+    pub(crate) fn boot(&self, app: &App, identity: &Identity, has_predecessor: bool) -> Box<Boot> {
         let settings = &self.settings;
         let scheduled = |job: &posse_config::Recurring| Scheduled {
             name: job.name.clone(),
@@ -60,18 +79,24 @@ impl Plan {
             args: job.args.clone(),
             is_native: settings.workers.get(&job.class).is_some_and(|options| options.is_native()),
         };
+        let mut arguments = self.sidekiq_arguments(&app.require);
+        arguments.retain(|argument| !(app.is_implied && argument.starts_with("-r")));
         Box::new(Boot {
             schedule: settings.schedule.iter().map(scheduled).collect(),
-            arguments: self.sidekiq_arguments(&app.require),
+            arguments,
             fallback_queues: if self.group().is_some() { Vec::new() } else { settings.router.known_queues() },
             fallback_concurrency: Concurrency::DEFAULT,
             number: self.number,
-            capsule: self.capsule.clone(),
             redis: settings.redis_is_firm.then(|| settings.redis.clone()),
             identity: identity.clone(),
             log_level: settings.log_level,
             ignored_gems: settings.ignored_gems.clone(),
             serves_health: settings.health.is_some(),
+            has_predecessor: has_predecessor && settings.replace == Replace::Auto,
+            has_limits: settings.workers.values().any(|options| !options.limits().is_none()),
+            is_stock: settings.stock_sidekiq,
+            logs_jobs: settings.log_jobs,
+            terminal: self.terminal.clone(),
         })
     }
 

@@ -21,8 +21,7 @@ pub(crate) struct RedisLines {
     store: Store,
     profile: Profile,
     requests: UnboundedSender<Request>,
-    /// Each with the pool's memory, in KiB.
-    beats: UnboundedSender<(Box<Beat>, u64)>,
+    beats: UnboundedSender<(Box<Beat>, Profile)>,
     inputs: Inputs,
 }
 
@@ -31,7 +30,7 @@ impl RedisLines {
         let ((requests, requested), (beats, to_beat)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let holder = Holder::new(store.another(), profile.identity.clone(), profile.lease, max_job_size);
         tokio::spawn(answer(holder, requested, outage.another(), inputs.clone()));
-        tokio::spawn(beat(store.another(), profile.clone(), to_beat, outage.another(), inputs.clone()));
+        tokio::spawn(beat(store.another(), to_beat, outage.another(), inputs.clone()));
         Self { store, profile, requests, beats, inputs }
     }
 
@@ -40,7 +39,12 @@ impl RedisLines {
     }
 
     pub fn beat(&self, beat: Box<Beat>, resident_bytes: u64) {
-        _ = self.beats.send((beat, resident_bytes / 1024));
+        _ = self.beats.send((beat, Profile { rss_kib: resident_bytes / 1024, ..self.profile.clone() }));
+    }
+
+    /// Sets the `info` of the beats from now on.
+    pub fn describe(&mut self, info: impl FnOnce(&Identity) -> String) {
+        self.profile.info = info(&self.profile.identity);
     }
 
     /// A failure is only logged: the next beat finds the same pools again.
@@ -99,16 +103,15 @@ async fn answer(mut holder: Holder, mut requests: UnboundedReceiver<Request>, mu
 
 async fn beat(
     mut store: Store,
-    mut profile: Profile,
-    mut beats: UnboundedReceiver<(Box<Beat>, u64)>,
+    mut beats: UnboundedReceiver<(Box<Beat>, Profile)>,
     mut outage: Outage,
     inputs: Inputs,
 ) {
-    while let Some((beat, rss_kib)) = beats.recv().await {
-        profile.rss_kib = rss_kib;
+    let mut round_trip = Duration::ZERO;
+    while let Some((beat, profile)) = beats.recv().await {
         let sent = Instant::now();
-        let pulse = store.beat(&profile, &beat).await;
-        profile.round_trip = sent.elapsed();
+        let pulse = store.beat(&Profile { round_trip, ..profile }, &beat).await;
+        round_trip = sent.elapsed();
         match &pulse {
             Ok(_) => outage.end(),
             Err(error) => outage.note(error),

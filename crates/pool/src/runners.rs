@@ -1,6 +1,7 @@
 //! A pool's runner processes. The engine says when each starts and ends.
 
-use std::{collections::BTreeMap, io, sync::Arc};
+use std::collections::{BTreeMap, BTreeSet};
+use std::{io, sync::Arc};
 
 use posse_config::{Redis, Settings};
 use posse_engine::Sample;
@@ -17,11 +18,19 @@ pub(crate) struct Runners {
     /// What a native runner is told.
     settings: Settings,
     living: BTreeMap<RunnerId, Runner>,
+    ruby: BTreeSet<RunnerId>,
 }
 
 impl Runners {
     pub fn new(launcher: Launcher, plan: Arc<Plan>, identity: Identity) -> Self {
-        Self { launcher, settings: plan.settings.clone(), plan, identity, living: BTreeMap::new() }
+        Self {
+            launcher,
+            settings: plan.settings.clone(),
+            plan,
+            identity,
+            living: BTreeMap::new(),
+            ruby: BTreeSet::new(),
+        }
     }
 
     /// Jobs in Rust must push to the Redis that the app chose.
@@ -30,13 +39,18 @@ impl Runners {
     }
 
     pub fn launch(&mut self, id: RunnerId, kind: Kind) -> io::Result<()> {
-        let boot = |app| Order::Boot(self.plan.boot(app, &self.identity));
+        let has_predecessor = match id {
+            RunnerId::FIRST => self.plan.has_predecessor,
+            _ => !self.ruby.is_empty(),
+        };
+        let boot = |app| Order::Boot(self.plan.boot(app, &self.identity, has_predecessor));
         let runner = match (self.settings.app.as_ref().filter(|_| kind == Kind::Ruby), &self.plan.mold) {
             (Some(app), Some(mold)) => self.launcher.forked(id, mold, &boot(app)),
             (Some(app), None) => self.launcher.ruby(id, app, &boot(app)),
             (None, _) => self.launcher.native(id, &Order::Native(Box::new(self.settings.clone()))),
         }?;
         self.living.insert(id, runner);
+        self.ruby.extend((kind == Kind::Ruby).then_some(id));
         Ok(())
     }
 
@@ -50,8 +64,14 @@ impl Runners {
         self.living.get(&id).map(|runner| runner.pid)
     }
 
+    /// Whether its pid is the one that the heartbeat gives: a Ruby runner's, if the pool has any.
+    pub fn is_shown(&self, id: RunnerId) -> bool {
+        self.ruby.contains(&id) || self.settings.app.is_none()
+    }
+
     pub fn forget(&mut self, id: RunnerId) {
         self.living.remove(&id);
+        self.ruby.remove(&id);
         self.launcher.forget(id);
     }
 

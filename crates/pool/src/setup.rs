@@ -1,104 +1,116 @@
 //! What a pool works with, once the operator's settings and the app's own have been put together.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::collections::{BTreeMap, BTreeSet};
+use std::{sync::Arc, time::Duration};
 
-use posse_catalog::QueueName;
+use posse_catalog::Group;
 use posse_config::{Concurrency, Redis, RedisOptions, Settings};
-use posse_engine::{Capsule, Config};
-use posse_job::Timestamp;
+use posse_engine::Config;
 use posse_job::retry::{Failure, Policy};
-use posse_protocol::runner::{Booted, JobClass};
-use posse_protocol::{DeadLimits, Identity};
+use posse_job::{TimeUnit, Timestamp};
+use posse_protocol::Identity;
+use posse_protocol::hosted::{Capsule, Hosted};
 use serde_json::{Map, Value, json};
 
 use crate::plan::Plan;
 
 pub(crate) struct Setup {
-    /// Each with its weight. With no weight above 0, the order is strict.
-    pub queues: Vec<(QueueName, u32)>,
-    pub concurrency: usize,
+    pub capsules: Vec<Capsule>,
     pub shutdown_timeout: Duration,
-    pub redis: Redis,
-    pub policy: Policy,
-    pub dead_limits: DeadLimits,
-    pub other_capsules: Vec<String>,
-    pub scheduled_classes: BTreeMap<String, JobClass>,
-    tag: String,
-    labels: Vec<String>,
+    pub app: Hosted,
 }
 
 impl Setup {
-    pub fn new(plan: &Plan, app: Booted) -> Result<Self, String> {
-        let settings = &plan.settings;
-        let mut other_capsules = app.capsules;
-        let (queues, concurrency, app_timeout) = match plan.group() {
-            Some(group) => {
-                for capsule in other_capsules.drain(..).filter(|_| plan.number == 0) {
-                    tracing::warn!("the app's capsule {capsule:?} gets no pool, because queue groups were given");
-                }
-                (group.weights(), plan.concurrency().unwrap_or_default() as usize, None)
-            }
-            None if settings.app.is_none() => {
-                let queues = settings.router.known_queues().into_iter().map(|queue| (queue, 1)).collect();
-                (queues, plan.concurrency().unwrap_or(Concurrency::DEFAULT) as usize, None)
-            }
-            None => (
-                app.queues,
-                app.concurrency,
-                app.timeout.and_then(|seconds| Duration::try_from_secs_f64(seconds.min(1e9)).ok()),
-            ),
-        };
-        if queues.is_empty() || !(1..=Concurrency::MAX as usize).contains(&concurrency) {
-            return Err(format!("the app's Sidekiq settings give {} queues and {concurrency} threads", queues.len()));
+    /// `app` is from after the start-up hooks.
+    pub fn new(plan: &Plan, app: Hosted) -> Result<Self, String> {
+        let capsules = Self::capsules(plan, &app);
+        let threads = |capsule: &Capsule| (1..=Concurrency::MAX as usize).contains(&capsule.concurrency);
+        if capsules.is_empty() || !capsules.iter().all(threads) {
+            let queues: usize = capsules.iter().map(|capsule| capsule.queues.len()).sum();
+            let threads: usize = capsules.iter().map(|capsule| capsule.concurrency).sum();
+            return Err(format!("the app's Sidekiq settings give {queues} queues and {threads} threads"));
         }
-        Ok(Self {
-            queues,
-            concurrency,
-            shutdown_timeout: settings.shutdown_timeout.or(app_timeout).unwrap_or(Settings::DEFAULT_TIMEOUT),
-            redis: choose_redis(settings, app.redis)?,
-            policy: app.policy,
-            dead_limits: app.dead_limits,
-            other_capsules,
-            scheduled_classes: app.scheduled_classes,
-            tag: app.tag,
-            labels: app.labels,
-        })
+        let app_timeout = app.timeout.filter(|_| plan.group().is_none());
+        let app_timeout = app_timeout.and_then(|seconds| Duration::try_from_secs_f64(seconds.min(1e9)).ok());
+        let shutdown_timeout = plan.settings.shutdown_timeout.or(app_timeout).unwrap_or(Settings::DEFAULT_TIMEOUT);
+        Ok(Self { capsules, shutdown_timeout, app })
     }
 
-    pub fn for_engine(&self, settings: &Settings) -> Config {
+    /// As under Sidekiq the app has the last word, except that no queue of the pool's group is left out.
+    pub fn capsules(plan: &Plan, app: &Hosted) -> Vec<Capsule> {
+        let named = plan.group().map(Group::weights);
+        if plan.settings.app.is_none() {
+            let known = || plan.settings.router.known_queues().into_iter().map(|queue| (queue, 1)).collect();
+            let concurrency = plan.concurrency().unwrap_or(Concurrency::DEFAULT) as usize;
+            return vec![Capsule { name: Capsule::DEFAULT.into(), queues: named.unwrap_or_else(known), concurrency }];
+        }
+        let mut capsules = app.capsules.clone();
+        let worked: BTreeSet<_> =
+            app.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue).collect();
+        if let Some(first) = capsules.first_mut() {
+            let is_strict = first.queues.iter().all(|(_, weight)| *weight == 0);
+            let missing = named.into_iter().flatten().filter(|(queue, _)| !worked.contains(queue));
+            first.queues.extend(missing.map(|(queue, weight)| (queue, if is_strict { 0 } else { weight })));
+        }
+        capsules
+    }
+
+    pub fn concurrency(&self) -> usize {
+        self.capsules.iter().map(|capsule| capsule.concurrency).sum()
+    }
+
+    pub fn sidekiq_version(&self) -> String {
+        self.app.policy.sidekiq.map(|part| part.to_string()).join(".")
+    }
+
+    /// What in the app does not work as it would under Sidekiq.
+    pub fn warnings(&self) -> impl Iterator<Item = &String> {
+        self.app.ignored_patches.iter().chain(&self.app.warnings)
+    }
+
+    pub fn for_engine(&self, settings: &Settings, time_unit: TimeUnit) -> Config {
         Config {
             settings: Arc::new(settings.clone()),
-            capsules: vec![Capsule { queues: self.queues.clone(), concurrency: self.concurrency }],
+            capsules: self.capsules.clone(),
             shutdown_timeout: self.shutdown_timeout,
-            policy: self.policy,
+            policy: Policy { time_unit, ..self.app.policy },
             kinds: Config::kinds_for(settings),
         }
     }
 
-    /// The pool's `info` for the Busy page, with the keys of every Sidekiq version.
-    pub fn info(&self, identity: &Identity, Plan { capsule, settings, .. }: &Plan) -> String {
+    /// The pool's `info` for the Busy page, with the keys of every Sidekiq version. `pid` is its runner's.
+    pub fn info(&self, identity: &Identity, settings: &Settings, pid: u32) -> String {
         let limits = settings.workers.iter().map(|(class, options)| (class, options.limits()));
         let limits: BTreeMap<_, _> = limits.filter(|(_, limits)| !limits.is_none()).collect();
-        let weights: Map<_, _> = self.queues.iter().map(|(queue, weight)| (queue.to_string(), json!(weight))).collect();
-        let mode = match self.queues.iter().map(|(_, weight)| *weight).max() {
-            None | Some(0) => "strict",
-            Some(1) => "random",
-            Some(_) => "weighted",
+        let weights = |capsule: &Capsule| -> Map<_, _> {
+            capsule.queues.iter().map(|(queue, weight)| (queue.to_string(), json!(weight))).collect()
+        };
+        let describe = |capsule: &Capsule| {
+            let mode = match capsule.queues.iter().map(|(_, weight)| *weight).max() {
+                None | Some(0) => "strict",
+                Some(1) => "random",
+                Some(_) => "weighted",
+            };
+            (
+                capsule.name.clone(),
+                json!({ "concurrency": capsule.concurrency, "mode": mode, "weights": weights(capsule) }),
+            )
         };
         json!({
             "hostname": identity.hostname(),
-            "pid": std::process::id(),
+            "pid": pid,
             "started_at": Timestamp::now().as_secs_f64(),
             "identity": identity,
-            "tag": self.tag,
-            "labels": self.labels.iter().map(String::as_str).chain(["posse"]).collect::<Vec<_>>(),
-            "concurrency": self.concurrency,
-            "queues": weights.keys().collect::<Vec<_>>(),
-            "weights": [&weights],
-            "capsules": { capsule: { "concurrency": self.concurrency, "mode": mode, "weights": &weights } },
-            "version": self.policy.sidekiq.map(|part| part.to_string()).join("."),
+            "tag": self.app.tag,
+            "labels": self.app.labels.iter().map(String::as_str).chain(["posse"]).collect::<Vec<_>>(),
+            "concurrency": self.concurrency(),
+            "queues": self.capsules.iter().flat_map(weights).collect::<Map<_, _>>().keys().collect::<Vec<_>>(),
+            "weights": self.capsules.iter().map(weights).collect::<Vec<_>>(),
+            "capsules": self.capsules.iter().map(describe).collect::<Map<_, _>>(),
+            "version": self.sidekiq_version(),
             "embedded": false,
             "posse_limits": limits,
+            "posse_warnings": self.warnings().collect::<Vec<_>>(),
         })
         .to_string()
     }
@@ -110,7 +122,7 @@ pub(crate) fn refusal(cause: impl std::fmt::Display) -> Failure {
 }
 
 /// The pool must work on the Redis that the app pushes to.
-fn choose_redis(settings: &Settings, options: Option<Value>) -> Result<Redis, String> {
+pub(crate) fn choose_redis(settings: &Settings, options: Option<Value>) -> Result<Redis, String> {
     let Some(options) = options else { return Ok(settings.redis.clone()) };
     let options: RedisOptions = serde_json::from_value(options).or(Err("the app's Redis options cannot be read"))?;
     let theirs = Redis::try_from(options).map_err(|cause| format!("in the app's Sidekiq settings, {cause}"))?;

@@ -3,20 +3,21 @@
 use std::os::{fd::AsFd, unix::net::UnixStream};
 use std::{io, process::ExitCode, sync::Arc, time::Duration};
 
-use posse_engine::{Config, Engine, Input};
-use posse_job::{Jid, retry::Failure};
+use posse_config::Replace;
+use posse_engine::{Engine, Input};
+use posse_job::{TimeUnit, retry::Failure};
 use posse_log as log;
-use posse_protocol::{Identity, RunnerId, runner::Booted};
+use posse_protocol::{RunnerId, hosted::BootFault, runner::Event, runner::Launch};
 use posse_runner::{Launcher, Report};
 use posse_store::{Error as StoreError, Profile, Store};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Notify, Semaphore, mpsc};
 
-use crate::control::{self, Command, Notice, Registration, Sender};
+use crate::control::{self, Command, Instruction, Notice, Registration, Sender};
 use crate::driver::{self, Driver};
 use crate::redis::{Inputs, RedisLines};
 use crate::setup::{Setup, refusal};
-use crate::{chores::Chores, outage::Outage, plan::Plan, runners::Runners, runs::Runs};
+use crate::{chores::Chores, first_runner::FirstRunner, outage::Outage, plan::Plan, runs::Runs};
 
 /// Runs this process as a pool of the supervisor that started it.
 pub fn main() -> io::Result<ExitCode> {
@@ -48,15 +49,20 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
     let (supervisor, mut commands) = control::open(UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?))?;
     let plan: Plan = commands.next().await.ok_or_else(|| io::Error::other("only `posse run` can start a pool"))?;
     log::set_level(plan.settings.log_level);
-    let forwarded = inputs.clone();
+    let (forwarded, way_is_clear) = (inputs.clone(), Arc::new(Notify::new()));
+    let clear_way = way_is_clear.clone();
     tokio::spawn(async move {
-        while let Some(command) = commands.next().await {
-            _ = forwarded.send(Input::Command(command));
+        while let Some(instruction) = commands.next().await {
+            match instruction {
+                Instruction::Command(command) => _ = forwarded.send(Input::Command(command)),
+                Instruction::Start => clear_way.notify_one(),
+            }
         }
         _ = forwarded.send(Input::Orphaned);
     });
 
     let launcher = Launcher::new(plan.variables(), io::stdin().as_fd().try_clone_to_owned()?)?;
+    let may_clash = plan.has_predecessor && plan.settings.replace == Replace::Auto;
     let result = if plan.settings.stock_sidekiq {
         crate::stock::run(&plan, launcher, &supervisor, inbox).await
     } else if plan.keeps_mold {
@@ -64,16 +70,21 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
     } else {
         let mut early = Vec::new();
         let assembled = tokio::select! {
-            assembled = assemble(Arc::new(plan), launcher, &supervisor, &inputs, output) => assembled,
+            assembled = assemble(Arc::new(plan), launcher, (&supervisor, &way_is_clear), &inputs, output) => assembled,
             () = wait_for_stop(&mut inbox, &mut early) => return Ok(ExitCode::SUCCESS),
         };
         early.into_iter().for_each(|input| _ = inputs.send(input));
         match assembled {
-            Ok((driver, reports)) => driver.run(inbox, reports).await,
+            Ok((driver, first, reports)) => driver.run(first, inbox, reports).await,
             Err(failure) => Err(failure),
         }
     };
     let Err(failure) = result else { return Ok(ExitCode::SUCCESS) };
+    if may_clash && BootFault::of(&failure) == BootFault::Clash {
+        supervisor.send(&Notice::Clash(failure.message));
+        supervisor.flush().await;
+        return Ok(ExitCode::SUCCESS);
+    }
     log::failure("the pool cannot start", &failure);
     Ok(ExitCode::FAILURE)
 }
@@ -102,37 +113,43 @@ async fn wait_for_stop(inbox: &mut mpsc::UnboundedReceiver<Input>, early: &mut V
     }
 }
 
-/// Loads the app, and then connects to the Redis that it names.
+/// Loads the app, connects to the Redis that it names, and starts it. Gives the engine's first input too.
 async fn assemble(
     plan: Arc<Plan>,
-    (launcher, mut reports): (Launcher, mpsc::Receiver<Report>),
-    supervisor: &Sender,
+    launcher: (Launcher, mpsc::Receiver<Report>),
+    (supervisor, way_is_clear): (&Sender, &Notify),
     inputs: &Inputs,
     output: log::Output,
-) -> Result<(Driver, mpsc::Receiver<Report>), Failure> {
-    let (settings, identity) = (&plan.settings, fresh_identity());
-    let mut runners = Runners::new(launcher, plan.clone(), identity.clone());
-    let booted = tokio::time::timeout(settings.boot_timeout, boot(&plan, &mut runners, &mut reports)).await;
-    let setup = Setup::new(&plan, booted.map_err(|_| refusal(Engine::TOO_SLOW))??).map_err(refusal)?;
-    runners.use_redis(&setup.redis);
-
-    let mut store = Store::new(setup.redis.clone());
-    store.dead_limits = setup.dead_limits;
-    let registration =
-        Registration { identity: identity.clone(), redis: setup.redis.clone(), dead_limits: setup.dead_limits };
+) -> Result<(Driver, Input, mpsc::Receiver<Report>), Failure> {
+    let (settings, mut first) = (&plan.settings, FirstRunner::new(plan.clone(), launcher));
+    let (loaded, redis) = first.load().await?;
+    let mut store = Store::new(redis.clone());
+    store.dead_limits = loaded.dead_limits;
+    let registration = Registration { identity: first.identity.clone(), redis, dead_limits: loaded.dead_limits };
     supervisor.send(&Notice::Registered(Box::new(registration)));
     let mut outage = Outage::new(supervisor.clone());
-    check_redis(store.another(), &mut outage, plan.number == 0).await?;
+    let recorded_unit = check_redis(store.another(), &mut outage, &plan).await?;
+    store.time_unit =
+        if settings.app.is_some() { TimeUnit::of_sidekiq(loaded.policy.sidekiq[0]) } else { recorded_unit };
+    if settings.app.is_some() {
+        supervisor.send(&Notice::Loaded(first.claims.clone()));
+        way_is_clear.notified().await;
+    }
+    let setup = first.start(Launch::Full).await?;
+    store.dead_limits = setup.app.dead_limits;
+    announce(&plan, &setup);
 
+    let FirstRunner { identity, runners, reports, claims, unheard, .. } = first;
+    let events = [Event::Claims(claims), Event::Ready(Box::default())].into_iter().chain(unheard).collect();
     let profile = Profile {
-        info: setup.info(&identity, &plan),
+        info: String::new(),
         identity,
         lease: settings.lease,
-        concurrency: setup.concurrency,
+        concurrency: setup.concurrency(),
         rss_kib: 0,
         round_trip: Duration::ZERO,
     };
-    let config = setup.for_engine(settings);
+    let config = setup.for_engine(settings, store.time_unit);
     let driver = Driver {
         redis: RedisLines::open(store.another(), profile, settings.max_job_size, &outage, inputs.clone()),
         chores: Chores::new(store, outage),
@@ -147,55 +164,39 @@ async fn assemble(
         runners,
         output,
     };
-    Ok((driver, reports))
+    Ok((driver, Input::Events(RunnerId::FIRST, events), reports))
 }
 
-fn fresh_identity() -> Identity {
-    let hostname =
-        std::env::var("DYNO").unwrap_or_else(|_| rustix::system::uname().nodename().to_string_lossy().into_owned());
-    format!("{hostname}:{}:{:.12}", std::process::id(), Jid::random().to_string()).as_str().into()
-}
-
-/// Starts the runner whose settings the pool works with. It then waits, loaded, for the engine.
-async fn boot(plan: &Plan, runners: &mut Runners, reports: &mut mpsc::Receiver<Report>) -> Result<Booted, Failure> {
-    use posse_protocol::runner::Event::{Booted, Exited, Logged, Refused};
-    while plan.mold.as_ref().is_some_and(|mold| posse_runner::fork::connect(mold).is_err()) {
-        tokio::time::sleep(Duration::from_millis(20)).await;
+/// Says what is unusual about the app. Every pool has the same one, so only the first does.
+fn announce(plan: &Plan, setup: &Setup) {
+    if plan.number == 0 {
+        setup.warnings().for_each(|warning| tracing::warn!("{warning}"));
+        if let Some(mover) = &setup.app.due_job_mover {
+            tracing::info!("{mover} changes how due jobs are enqueued, so Sidekiq's poller does that, and not Posse");
+        }
     }
-    runners.launch(RunnerId::FIRST, Config::kinds_for(&plan.settings)[0]).map_err(refusal)?;
-    let mut refused = None;
-    while let Some((_, events)) = reports.recv().await {
-        let mut booted = None;
-        for event in events {
-            match event {
-                Booted(app) => booted = Some(*app),
-                Refused(failure) => refused = Some(*failure),
-                Exited(cause) => {
-                    return Err(refused.unwrap_or_else(|| refusal(format!("the app's process ended with {cause}"))));
-                }
-                Logged { level, message, .. } => log::at(level, &message),
-                _ => {}
+}
+
+/// Waits for a Redis that is away, and refuses one that will not do. Gives the time unit that is on record there.
+async fn check_redis(mut store: Store, outage: &mut Outage, plan: &Plan) -> Result<TimeUnit, Failure> {
+    let (server, unit) = loop {
+        let look = async {
+            let server = store.inspect().await?;
+            // The old pool is about to be retired, so this is the last moment at which a refusal costs nothing.
+            if plan.has_predecessor {
+                store.rehearse().await?;
             }
-        }
-        if let Some(booted) = booted {
-            return Ok(booted);
-        }
-    }
-    Err(refusal("the runner was lost"))
-}
-
-/// Waits for a Redis that is away, and refuses one that will not do.
-async fn check_redis(mut store: Store, outage: &mut Outage, is_first_pool: bool) -> Result<(), Failure> {
-    let server = loop {
-        match store.inspect().await {
-            Ok(server) => break server,
+            Ok((server, store.apps_time_unit().await?))
+        };
+        match look.await {
+            Ok(found) => break found,
             Err(error @ StoreError::Unavailable(_)) => outage.endure("the pool cannot start", &error).await,
             Err(refused) => return Err(refusal(format!("{}: {refused}", store.redis()))),
         }
     };
     outage.end();
-    if let Some(warning) = server.eviction_warning().filter(|_| is_first_pool) {
+    if let Some(warning) = server.eviction_warning().filter(|_| plan.number == 0) {
         tracing::warn!("{warning}");
     }
-    Ok(())
+    Ok(unit)
 }

@@ -20,8 +20,9 @@ pub(crate) async fn run(
     mut inbox: mpsc::UnboundedReceiver<Input>,
 ) -> Result<(), Failure> {
     let app = plan.settings.app.as_ref().ok_or_else(|| refusal("--stock-sidekiq needs a Ruby app"))?;
-    let mut runner =
-        launcher.ruby(RunnerId::FIRST, app, &Order::Stock(plan.boot(app, &Identity::from("")))).map_err(refusal)?;
+    let mut runner = launcher
+        .ruby(RunnerId::FIRST, app, &Order::Stock(plan.boot(app, &Identity::from(""), false)))
+        .map_err(refusal)?;
     let (mut is_ready, mut is_unwanted, mut refused) = (false, false, None);
     let mut boot_deadline = std::pin::pin!(tokio::time::sleep(plan.settings.boot_timeout));
     loop {
@@ -45,7 +46,7 @@ pub(crate) async fn run(
                         is_ready = true;
                         let timeout = booted.timeout.and_then(|seconds| Duration::try_from_secs_f64(seconds.min(1e9)).ok());
                         tracing::info!(pid = runner.pid, "runner ready");
-                        supervisor.send(&Notice::Ready { shutdown_timeout: timeout.unwrap_or(Settings::DEFAULT_TIMEOUT), other_capsules: Vec::new() });
+                        supervisor.send(&Notice::Ready { shutdown_timeout: timeout.unwrap_or(Settings::DEFAULT_TIMEOUT) });
                     }
                     Event::Refused(failure) => refused = Some(*failure),
                     Event::Exited(cause) if !is_ready && !is_unwanted => return Err(refused.unwrap_or_else(|| refusal(format!("Sidekiq ended with {cause}")))),

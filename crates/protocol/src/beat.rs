@@ -20,6 +20,8 @@ pub struct Beat {
 #[derive(Clone, Debug)]
 pub struct Work {
     pub id: JobId,
+    /// Sidekiq's id for its thread, as a number; 0 if there is none.
+    pub thread: u64,
     pub queue: QueueName,
     pub started_at: Timestamp,
     pub job: Job,

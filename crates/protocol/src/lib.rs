@@ -11,6 +11,7 @@ pub mod beat;
 mod controls;
 mod error;
 pub mod exchange;
+pub mod hosted;
 mod ids;
 mod moment;
 mod place;

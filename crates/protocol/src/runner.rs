@@ -1,7 +1,7 @@
 //! What a pool and a runner say to each other.
 //!
 //! ```text
-//! Boot → Booted | Refused      Start → Ready
+//! Boot → Booted | Refused      Start → Ready | Refused
 //! a Task → Started → Ended
 //!                      └ failed, with hooks: (RetryIn | Exhausted → Answered)*, then Close → Released
 //! Ping → Pong      Quiet      Shutdown → ShutDown      Interrupt      Exit
@@ -9,13 +9,13 @@
 
 use posse_catalog::QueueName;
 use posse_config::{Level, Redis};
-use posse_job::retry::{Answer, Failure, Policy};
+use posse_job::retry::{Answer, Failure};
 use posse_job::{Changes, Job};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::ids::{Identity, JobId};
-use crate::{moment::Moment, place::DeadLimits};
+use crate::{hosted::Hosted, moment::Moment};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -56,9 +56,15 @@ pub enum Order {
     Stock(Box<Boot>),
     /// Load the application with these Sidekiq arguments, and only list its job classes.
     List(Vec<String>),
-    /// Fire the start-up hooks and start this many threads.
+    /// The same, but only say `Booted`, with these classes.
+    Describe {
+        arguments: Vec<String>,
+        classes: Vec<String>,
+    },
+    /// Fire the start-up hooks and start the threads. Ruby knows how many; the native runner starts `threads`.
     Start {
         threads: usize,
+        launch: Launch,
     },
     /// Fail a job without running it, so that its class's hooks hear of a failure that the pool has seen.
     Fail {
@@ -105,6 +111,16 @@ pub enum Order {
     Exit,
 }
 
+/// How much of a Sidekiq server's start the app goes through.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Launch {
+    Full,
+    /// Its start-up hooks fire, but its launcher does not run, so no poller of a gem's begins.
+    Trial,
+    WithoutHooks,
+}
+
 /// What a runner needs in order to load.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Boot {
@@ -114,7 +130,6 @@ pub struct Boot {
     pub fallback_queues: Vec<QueueName>,
     pub fallback_concurrency: u32,
     pub number: usize,
-    pub capsule: String,
     /// The Redis that the operator named.
     pub redis: Option<Redis>,
     pub identity: Identity,
@@ -123,6 +138,22 @@ pub struct Boot {
     /// Whether the supervisor answers health checks, so that the app must not try to.
     pub serves_health: bool,
     pub schedule: Vec<Scheduled>,
+    /// Whether the copy that this one replaces still lives, so that a port which is in use is that one's.
+    pub has_predecessor: bool,
+    /// Whether the settings hold any class back.
+    pub has_limits: bool,
+    pub logs_jobs: bool,
+    /// Whether Sidekiq itself is to run the app, so that its patches are of no concern.
+    pub is_stock: bool,
+    pub terminal: Option<Terminal>,
+}
+
+/// The terminal in whose foreground the daemon runs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Terminal {
+    pub path: std::path::PathBuf,
+    /// Whether the app's standard output goes straight there, and not into the log.
+    pub takes_output: bool,
 }
 
 /// What Ruby is told of a recurring job.
@@ -134,25 +165,16 @@ pub struct Scheduled {
     pub is_native: bool,
 }
 
-/// What Ruby says of a recurring job's class.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct JobClass {
-    pub queue: Option<String>,
-    /// For an Active Job, the Sidekiq class that runs it.
-    pub wrapper: Option<String>,
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Event {
-    Booted(Box<Booted>),
+    Booted(Box<Hosted>),
     Listed(Vec<posse_catalog::Entry>),
     /// The runner cannot work, and will exit.
     Refused(Box<Failure>),
-    Ready {
-        has_client_middleware: bool,
-    },
-    Started(JobId),
+    Ready(Box<Hosted>),
+    /// With Sidekiq's id for the thread, as a number; 0 if there is none.
+    Started(JobId, u64),
     /// Sent when a class is first seen.
     Described {
         class: String,
@@ -185,6 +207,14 @@ pub enum Event {
     ShutDown,
     /// Somebody signalled the runner itself to stop, as in-process memory killers do.
     Leaving,
+    /// The same for TSTP, or the app has quieted Sidekiq's launcher.
+    Quieted,
+    /// The same for TTIN.
+    Inspected,
+    /// The ports and locks that the runner has, which no second copy could. It comes just before `Booted`, `Ready` and
+    /// `ShutDown`.
+    #[serde(skip)]
+    Claims(Vec<String>),
     /// Whatever the runner wrote before this moment has been reported.
     #[serde(skip)]
     Synced(Moment),
@@ -195,25 +225,6 @@ pub enum Event {
 
 /// Log fields that the app chose.
 pub type Fields = Box<Map<String, Value>>;
-
-/// The app's Sidekiq settings, which are final only once it has loaded.
-#[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Booted {
-    pub policy: Policy,
-    pub dead_limits: DeadLimits,
-    /// As [`RedisOptions`](posse_config::RedisOptions). `None` if the runner has no say.
-    pub redis: Option<Value>,
-    /// Each with its weight. With no weight above 0, the order is strict.
-    pub queues: Vec<(QueueName, u32)>,
-    pub concurrency: usize,
-    pub timeout: Option<f64>,
-    /// Capsules other than `default`.
-    pub capsules: Vec<String>,
-    pub tag: String,
-    pub labels: Vec<String>,
-    pub scheduled_classes: std::collections::BTreeMap<String, JobClass>,
-}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Ended {
@@ -233,6 +244,9 @@ pub enum Ending {
     Failed {
         failure: Box<Failure>,
         has_hooks: bool,
+        /// What a patch to Sidekiq's retries has done to the payload.
+        #[serde(default)]
+        changes: Option<Box<Changes>>,
     },
     /// It failed, and has dealt with that itself, as an interrupted iterable job does.
     Skipped(Box<Failure>),

@@ -20,25 +20,22 @@ module Posse
         @logging.install
         configure(boot)
         identify(boot["identity"])
-        @ignored_gems = boot["ignored_gems"]
-        Lifecycle.empty_launcher
-        Database.fit_pools if File.directory?(options[:require])
+        Patches.survey
+        Seams.open
+        Database.fit_pools
+        default_handlers = SIDEKIQ.default_error_handlers
         @cli.send(:boot_application)
-        check_gems
-        warn_of_job_logger
-        @logging.install
-        @logging.replace_error_handler
+        ForeignGems.check(boot)
+        @logging.replace_error_handler(default_handlers, logs_jobs: boot["logs_jobs"])
+        @classes = JobClasses.new(@logging).describe(boot["schedule"], with_loaded: true)
         Process.warmup if Process.respond_to?(:warmup) && ENV["RUBY_DISABLE_WARMUP"] != "1"
       end
 
-      # Some gems make their changes only in a start-up hook, so this is called again after those.
-      def check_gems = ForeignGems.check(@ignored_gems)
-
-      def list(arguments)
+      # Loads the app only to ask it something.
+      def load_quietly(arguments)
         Sidekiq.logger.level = :warn
         @cli.parse(arguments)
         @cli.send(:boot_application)
-        Catalog.entries
       end
 
       def configure(boot)
@@ -46,6 +43,7 @@ module Posse
         Sidekiq.logger.level = boot["log_level"]
         @cli.parse(boot["arguments"].dup)
         fall_back(boot)
+        @given_queues = SIDEKIQ.queues.dup
         ENV["RAILS_MAX_THREADS"] = [ENV["RAILS_MAX_THREADS"].to_i, SIDEKIQ.concurrency].max.to_s
         SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
         startup = options[:lifecycle_events][:startup]
@@ -55,34 +53,31 @@ module Posse
       # A forked runner has the app loaded, but as another pool's.
       def reassign(boot)
         ENV["SIDEKIQ_WORKER_ID"] = boot["number"].to_s
-        given = ->(flag) { boot["arguments"].filter_map { |word| word.delete_prefix(flag) if word.start_with?(flag) } }
-        if boot["fallback_queues"].empty?
-          SIDEKIQ.queues = given.call("-q").map { |queue| queue.split(",").first }
-          SIDEKIQ.concurrency = given.call("-c").last.to_i
-          options[:tag] = given.call("-g").last
-        end
+        take_group(boot["arguments"]) if boot["fallback_queues"].empty?
+        identify(boot["identity"])
         Mold::AFTER.each(&:call)
       end
 
-      # Makes this process one of the pool's, and returns the settings as the pool's Booted.
-      def join(boot)
-        SIDEKIQ.capsule = boot["capsule"]
-        identify(boot["identity"])
-        Process.setproctitle("posse runner #{ENV.fetch("SIDEKIQ_WORKER_ID")} (sidekiq #{Sidekiq::VERSION})")
-        limits.merge(queues: SIDEKIQ.queues, concurrency: SIDEKIQ.concurrency.to_i, capsules: SIDEKIQ.other_capsules,
-                     redis: RedisOptions.for_pool(SIDEKIQ.redis), tag: options[:tag].to_s,
-                     labels: options[:labels].to_a.map(&:to_s))
+      # The app's settings as they stand, as the pool's Hosted.
+      def settings
+        retries = options[:max_retries] || Sidekiq::JobRetry::DEFAULT_MAX_RETRY_ATTEMPTS
+        { policy: { sidekiq: SIDEKIQ_VERSION, max_retries: retries.to_i }, timeout: options[:timeout].to_f,
+          dead_limits: { max_jobs: options[:dead_max_jobs].to_i, max_seconds: options[:dead_timeout_in_seconds].to_i },
+          redis: RedisOptions.for_pool(SIDEKIQ.redis), tag: options[:tag].to_s,
+          labels: options[:labels].to_a.map(&:to_s), classes: @classes }
       end
 
       private
 
       def options = SIDEKIQ.options
 
-      def warn_of_job_logger
-        own = options[:job_logger]
-        return if own.nil? || own == Sidekiq::JobLogger
-
-        @logging.log("WARN", "the app's job logger, #{own}, is not called; Posse writes the job lines itself")
+      # The queues that the app added as it loaded stay.
+      def take_group(arguments)
+        given = ->(flag) { arguments.filter_map { |word| word.delete_prefix(flag) if word.start_with?(flag) } }
+        queues = given.call("-q").map { |queue| queue.split(",") }.flat_map { |name, weight| [name] * weight.to_i }
+        SIDEKIQ.queues = queues + (SIDEKIQ.queues - @given_queues - queues)
+        SIDEKIQ.concurrency = given.call("-c").last.to_i
+        options[:tag] = given.call("-g").last
       end
 
       def fall_back(boot)
@@ -97,13 +92,6 @@ module Posse
       def identify(identity)
         options[:identity] = identity
         @cli.method(:identity).owner.class_variable_set(:@@identity, identity) # rubocop:disable Style/ClassVars
-      end
-
-      def limits
-        version = Sidekiq::VERSION.split(".").map(&:to_i).values_at(0, 1, 2).map(&:to_i)
-        { policy: { sidekiq: version, max_retries: (options[:max_retries] || 25).to_i },
-          timeout: options[:timeout].to_f,
-          dead_limits: { max_jobs: options[:dead_max_jobs].to_i, max_seconds: options[:dead_timeout_in_seconds].to_i } }
       end
     end
   end

@@ -7,13 +7,16 @@ module Posse
       READERS = { feature_category: :get_feature_category, urgency: :get_urgency, queue_namespace: :queue_namespace,
                   resource_boundary: :get_worker_resource_boundary }.freeze
       DEFAULTS = { urgency: "low", resource_boundary: "unknown" }.freeze
+      NAME = Module.instance_method(:name)
 
       module_function
 
       def entries
         Rails.application.eager_load! if defined?(Rails.application) && Rails.application
-        ObjectSpace.each_object(Class).select { |candidate| job?(candidate) }.map { |job_class| entry(job_class) }
+        loaded.map { |job_class| entry(job_class) }
       end
+
+      def loaded = ObjectSpace.each_object(Class).select { |candidate| job?(candidate) }
 
       def job?(candidate)
         return false unless Sidekiq::Worker > candidate || active_job?(candidate)
@@ -23,7 +26,12 @@ module Posse
         candidate.method_defined?(:perform) && candidate.instance_method(:perform).owner.name != "ActiveJob::Execution"
       end
 
-      def active_job?(candidate) = defined?(ActiveJob::Base) && ActiveJob::Base > candidate
+      # It must not be what loads Active Job.
+      def active_job?(candidate)
+        Module.instance_method(:ancestors).bind_call(candidate).drop(1).any? do |base|
+          NAME.bind_call(base) == "ActiveJob::Base"
+        end
+      end
 
       def entry(job_class)
         ask = ->(reader) { job_class.public_send(reader) if job_class.respond_to?(reader) }

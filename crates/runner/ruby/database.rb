@@ -8,6 +8,8 @@ module Posse
 
       # Must be called before Rails loads. Rails 8.1 renamed the setting.
       def self.fit_pools
+        return unless File.directory?(SIDEKIQ.options[:require])
+
         require "active_support"
         ActiveSupport.on_load(:active_record) do
           settings = "ActiveRecord::DatabaseConfigurations::HashConfig".safe_constantize
@@ -18,8 +20,12 @@ module Posse
 
       def self.floor(name)
         Module.new do
-          define_method(name) { super()&.then { |size| [size, SIDEKIQ.concurrency + SPARE].max } }
+          define_method(name) { super()&.then { |size| [size, Database.threads + SPARE].max } }
         end
+      end
+
+      def self.threads
+        SIDEKIQ.options.respond_to?(:total_concurrency) ? SIDEKIQ.options.total_concurrency : SIDEKIQ.concurrency
       end
     end
   end

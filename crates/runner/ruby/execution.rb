@@ -2,12 +2,16 @@
 
 module Posse
   module Host
-    # One run of one job, inside the app's reloader and server middleware.
+    # One run of one job. Sidekiq's processor takes it through the app's job logger, reloader and middleware.
     class Execution
       INTERRUPTIBLE = { Sidekiq::Shutdown => :immediate, Timeout => :immediate }.freeze
       UNINTERRUPTED = { Sidekiq::Shutdown => :never, Timeout => :never }.freeze
+      # A job that was pushed with no daemon up has these in seconds, which gems do not expect under Sidekiq 8.
+      IN_MILLISECONDS = (Host.sidekiq_since?("8.0.0") ? %w[created_at enqueued_at] : []).freeze
 
-      def self.current = Thread.current.thread_variable_get(:posse_execution)
+      def self.of(thread) = thread.thread_variable_get(:posse_execution)
+
+      def self.current = of(Thread.current)
 
       def self.micros(clock = Process::CLOCK_MONOTONIC) = Process.clock_gettime(clock, :microsecond)
 
@@ -15,8 +19,9 @@ module Posse
       attr_writer :aborted
 
       # With a +failure+, the job fails with that error in place of running.
-      def initialize(host, task, began)
+      def initialize(host, processor, task, began)
         @host = host
+        @processor = processor
         @id, _start_by, @queue, @json, @failure = task
         @began = began
         @cpu_began = Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)
@@ -25,14 +30,49 @@ module Posse
 
       # Returns the frame of a plain success, for the caller to send. Any other ending has been sent.
       def call
-        return finish(:unreadable) unless parse
-
-        Thread.handle_interrupt(INTERRUPTIBLE) do
-          @host.job_logger.prepare(@job) { @host.reloader.call { perform } }
-        end
+        work = @processor.instance_variable_set(:@job, SIDEKIQ.unit_of_work(@processor, @queue, @json))
+        Thread.handle_interrupt(INTERRUPTIBLE) { @processor.send(:process, work) }
         @error ? release : succeed
       rescue Exception => e
         conclude(e)
+      ensure
+        @processor.instance_variable_set(:@job, nil)
+      end
+
+      def process(work)
+        return unless parse(work.job)
+
+        @processor.send(:dispatch, @job, @queue, work.job) do |instance|
+          @instance = instance
+          @host.describe(@job["wrapped"] || @job["class"], instance.class)
+          raise Failure.exception(@failure) if @failure
+
+          SIDEKIQ.server_middleware(@processor).invoke(instance, @job, @queue) do
+            @processor.send(:execute_job, instance, @job["args"])
+          end
+        end
+      end
+
+      # Sees to the failures that come from outside the job's class, and to those of jobs that are never retried.
+      def guard(retrier, json, queue)
+        yield
+      rescue Exception => e
+        raise if @error || handled?(e) || interrupted?(e)
+
+        job = Sidekiq.load_json(json)
+        job["retry"] ? retrier.send(SIDEKIQ.retry_method, nil, job, queue, e) : fail_with(e)
+        raise Sidekiq::JobRetry::Handled
+      end
+
+      # +job+ is the payload as a patch to Sidekiq's retries may have changed it.
+      def fail_with(error, instance = nil, job = nil)
+        Thread.handle_interrupt(UNINTERRUPTED) do
+          @error = error
+          @mailbox = Queue.new
+          failure = Text.failure(error, SIDEKIQ.options[:backtrace_cleaner]).merge(class_retry: class_retry)
+          finish({ failed: { failure: failure, has_hooks: true, changes: job && Text.changes(@json, job) } })
+          Failure.new(@host.wire, @id, error, instance || @instance).discuss(@mailbox)
+        end
       end
 
       def ends_thread? = @aborted || !@error.nil?
@@ -47,36 +87,19 @@ module Posse
 
       private
 
-      def parse
-        @job = Sidekiq.load_json(@json)
-        @retry = @job["retry"]
-        true
+      def parse(json)
+        @job = Sidekiq.load_json(json)
+        IN_MILLISECONDS.each do |key|
+          @job[key] = (@job[key] * 1000).to_i if @job[key].is_a?(Float) && @job[key].between?(0, 1e11)
+        end
+        @job
       rescue JSON::JSONError, EncodingError
-        false
-      end
-
-      def perform
-        job_class = Object.const_get(@job["class"])
-        @host.describe(@job["wrapped"] || @job["class"], job_class)
-        @instance = job_class.new
-        @instance.jid = @job["jid"]
-        @instance._context = @host.lifecycle if @instance.respond_to?(:_context=)
-        invoke
-      end
-
-      # As in Sidekiq, the class's retry hooks run here, where the reloader still holds its database connection.
-      def invoke
-        raise Failure.exception(@failure) if @failure
-
-        @host.middleware.invoke(@instance, @job, @queue) { @instance.perform(*@job["args"]) }
-      rescue Exception => e
-        raise if handled?(e) || interrupted?(e) || !(@retry.nil? ? class_retry : @retry)
-
-        Thread.handle_interrupt(UNINTERRUPTED) { fail_with(e) }
-        raise Sidekiq::JobRetry::Handled
+        finish(:unreadable)
       end
 
       def succeed
+        return if @ended
+
         fields = @host.log_fields(@job)
         return finish(:done, fields) if fields
 
@@ -86,19 +109,12 @@ module Posse
 
       def conclude(error)
         return release if @error
+        return if @ended
         return finish(:interrupted) if interrupted?(error)
         return skip(error) if handled?(error)
 
         fail_with(error)
         release
-      end
-
-      def fail_with(error)
-        @error = error
-        @mailbox = Queue.new
-        failure = Text.failure(error, SIDEKIQ.options[:backtrace_cleaner]).merge(class_retry: class_retry)
-        finish({ failed: { failure: failure, has_hooks: true } })
-        Failure.new(@host.wire, @id, error, @instance).discuss(@mailbox)
       end
 
       def release
@@ -113,7 +129,7 @@ module Posse
         finish({ skipped: Text.failure(@error, SIDEKIQ.options[:backtrace_cleaner]) })
       end
 
-      def finish(ending, fields = @job && @host.log_fields(@job))
+      def finish(ending, fields = @host.log_fields(@job))
         @host.wire.event(:ended, id: @id, ending: ending, micros: micros, cpu_micros: cpu_micros, fields: fields)
         @ended = true
         nil

@@ -38,8 +38,10 @@ module Posse
       private
 
       def retry_in(count, job)
-        value = hook(:sidekiq_retry_in_block, job)&.call(*SIDEKIQ.retry_in_arguments(count, @error, job))
+        value = hook(:sidekiq_retry_in_block, job)&.call(count, @error, *([job] if Host.sidekiq_since?("7.0.8")))
         return value if VERDICTS.include?(value)
+        # These versions take nothing but an Integer.
+        return if Host.sidekiq_since?("6.5.2") && !Host.sidekiq_since?("7.0.7") && !value.instance_of?(Integer)
 
         { seconds: value.to_i.clamp(0, 2**40) } if value.respond_to?(:to_i)
       rescue Exception => e
@@ -55,7 +57,7 @@ module Posse
       end
 
       def hook(name, job)
-        owner = SIDEKIQ.hook_owner(@instance, job)
+        owner = job["wrapped"] && Host.sidekiq_since?("7.1.3") ? Object.const_get(job["wrapped"]) : @instance
         owner.public_send(name) if owner.respond_to?(name)
       end
 

@@ -14,13 +14,34 @@ module Posse
 
       module_function
 
-      def check(ignored)
-        names = unsupported - ignored
-        return if names.empty?
+      def check(boot)
+        names = unsupported - boot["ignored_gems"]
+        return if names.empty? || boot["is_stock"]
 
         raise Unsupported, "#{names.join(" and ")} would silently do nothing, because Posse fetches the jobs itself. " \
                            "Pass --stock-sidekiq to supervise plain Sidekiq processes, or run without its effect by " \
                            "passing #{names.map { |name| "--ignore-gem #{name}" }.join(" ")}", []
+      end
+
+      # A fetcher that was chosen only as Sidekiq's launcher was made.
+      def late_fetchers(ignored)
+        (unsupported - ignored).map do |name|
+          "#{name} has chosen a fetcher, but Posse fetches the jobs itself, so it has no effect. Pass " \
+            "--stock-sidekiq to supervise plain Sidekiq processes, or --ignore-gem #{name} to do without it"
+        end
+      end
+
+      def waived?(patch, ignored)
+        owner = patch.code.owner.name.to_s
+        ignored.include?(patch.name) || KNOWN.slice(*ignored).each_value.any? { |name| owner.include?(name.to_s) }
+      end
+
+      # Gems that work, except beside some feature of Posse's that is in use.
+      def warnings(boot)
+        return [] unless boot["has_limits"] && defined?(::SidekiqUniqueJobs)
+
+        ["sidekiq-unique-jobs' reaper frees the lock of any job that it cannot find, and it cannot see the jobs " \
+         "that Posse's limits hold back. Give a class one or the other, or use Posse's own deduplication"]
       end
 
       # GitLab starts its own in a start-up hook, on the port that the supervisor already has.
@@ -46,8 +67,7 @@ module Posse
 
       def gem_of(patch)
         file, = patch.name && Object.const_source_location(patch.name)
-        spec = file && Gem.loaded_specs.each_value.find { |candidate| file.start_with?("#{candidate.full_gem_path}/") }
-        spec&.name || patch.name || "a-custom-fetcher"
+        (file && Patches.gem_at(file)) || patch.name || "a-custom-fetcher"
       end
     end
   end

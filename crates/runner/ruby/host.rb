@@ -12,26 +12,26 @@ module Posse
         attr_accessor :current
       end
 
-      attr_reader :wire, :lifecycle, :reloader, :middleware, :job_logger
+      attr_reader :wire, :lifecycle, :logging
 
       def initialize(wire)
         @wire = wire
-        @logging = Logging.new(wire)
+        @logging = Logging.new(self)
         @app = App.new(@logging)
-        @lifecycle = Lifecycle.new
-        @threads = Threads.new(self)
+        @lifecycle = Lifecycle.new(self)
+        @capsules = []
         @described = {}
         @interrupting = false
       end
 
       def run
-        while (orders = @wire.read(@threads.tasks))
+        while (orders = @wire.read { |capsule, task| threads(capsule).tasks << task })
           orders.each { |name, details| send("on_#{name}", details) }
-          @threads.wake
+          @capsules.each(&:wake)
         end
         exit!(1) # The pool is gone, and its jobs are about to run elsewhere.
       ensure
-        @threads.exiting!
+        @server&.exiting!
       end
 
       def interrupting? = @interrupting
@@ -50,7 +50,7 @@ module Posse
 
       # The fields that a job's run adds to its last log line, or nil.
       def log_fields(job)
-        return unless @has_app_middleware
+        return unless @has_app_middleware && job
 
         fields = job.select { |key, _| LOGGED_KEYS.match?(key.to_s) }
         fields.merge!(job[:instrumentation]) if job[:instrumentation].is_a?(Hash)
@@ -61,17 +61,21 @@ module Posse
 
       def on_boot(boot)
         refusing_on_error do
+          Terminal.join(boot["terminal"]) if boot["terminal"]
+          @ports = Ports.new if boot["has_predecessor"]
           @is_forked ? @app.reassign(boot) : @app.load(boot)
-          @schedule = Schedule.new(boot["schedule"], @logging)
-          @wire.event(:booted, @app.join(boot).merge(scheduled_classes: @schedule.classes))
+          @ports&.check
+          @server = Server.new(self, boot)
+          @wire.event(:booted, @app.settings)
         end
       end
 
       # This goes on only in a forked runner, whose next order is to boot.
       def on_mold(order)
         refusing_on_error do
+          mold = Mold.new(@wire, @logging)
           @app.load(order["boot"])
-          @wire = @logging.wire = Mold.new(@wire, @logging).serve(order["name"])
+          @wire = mold.serve(order["name"])
           @is_forked = true
         end
       end
@@ -83,23 +87,33 @@ module Posse
         end
       end
 
-      def on_list(arguments) = refusing_on_error { @wire.event(:listed, @app.list(arguments)) }
+      def on_list(arguments)
+        refusing_on_error { @app.load_quietly(arguments).then { @wire.event(:listed, Catalog.entries) } }
+      end
 
-      def on_start(order)
+      def on_describe(order)
         refusing_on_error do
-          trap_signals
-          Runner.current = self
-          @lifecycle.start { |launcher| @schedule.check(launcher) }
-          @app.check_gems
-          gather
-          has_client_middleware = SIDEKIQ.client_middleware.any?
-          SIDEKIQ.client_middleware.add(Inheritance)
-          @threads.start(order["threads"])
-          @wire.event(:ready, has_client_middleware: has_client_middleware)
+          @app.load_quietly(order["arguments"])
+          entries = order["classes"].map { |name| { "name" => "", "class" => name } }
+          @wire.event(:booted, @app.settings.merge(classes: JobClasses.new(@logging).describe(entries)))
         end
       end
 
-      def on_fail(order) = @threads.tasks << order.values_at("id", "start_by", "queue", "job", "failure")
+      def on_start(order)
+        refusing_on_error do
+          @ports&.close
+          Signals.install(self)
+          Runner.current = self
+          findings = @server.start(order["launch"])
+          @capsules = @server.capsules
+          @has_app_middleware = SIDEKIQ.server_chains.flat_map(&:to_a).any? { |entry| foreign?(entry.klass) }
+          @wire.event(:ready, @app.settings.merge(findings))
+        end
+      end
+
+      def on_fail(order)
+        threads(order["capsule"]).tasks << order.values_at("id", "start_by", "queue", "job", "failure")
+      end
 
       def on_retry_in(order) = deliver("retry_in", order)
 
@@ -110,20 +124,22 @@ module Posse
       def on_prepare(order) = (@due_jobs ||= DueJobs.new(@wire)) << order
 
       def on_backtraces(_)
-        @wire.event(:backtraces, @threads.running.map { |thread, execution| [execution.id, Text.frames(thread)] })
+        @wire.event(:backtraces, @server.running.map { |thread, execution| [execution.id, Text.frames(thread)] })
       end
 
-      def on_abort(order) = @threads.abort(order["id"], Timeout.new(order["failure"]["message"]))
+      def on_abort(order)
+        @capsules.each { |threads| threads.abort(order["id"], Timeout.new(order["failure"]["message"])) }
+      end
 
       def on_ping(_) = @wire.event(:pong)
 
       def on_quiet(_) = @lifecycle.quiet
 
-      def on_shutdown(_) = @lifecycle.shut_down { @wire.event(:shut_down) }
+      def on_shutdown(_) = @lifecycle.shut_down
 
       def on_interrupt(_)
         @interrupting = true
-        @threads.interrupt
+        @capsules.each(&:interrupt)
       end
 
       def on_exit(_)
@@ -131,29 +147,14 @@ module Posse
         exit
       end
 
+      # A runner whose capsules are not its pool's is about to be retired, and runs what it gets until then.
+      def threads(capsule) = @capsules[capsule] || @capsules.first
+
       def deliver(name, order)
-        @threads.running.each_value.find { |execution| execution.id == order["id"] }&.mailbox&.push([name, order])
+        @server.running.each_value.find { |execution| execution.id == order["id"] }&.mailbox&.push([name, order])
       end
 
-      def gather
-        @reloader = SIDEKIQ.options[:reloader]
-        @middleware = SIDEKIQ.server_middleware
-        @job_logger = SIDEKIQ.job_logger
-        @has_app_middleware = @middleware.any? { |entry| !entry.klass.name.to_s.match?(/\ASidekiq::(Metrics|Job)::/) }
-      end
-
-      # A signal to this process alone is how in-process memory killers ask for a restart. The pause lets a signal
-      # that every process got, as from systemd, reach the pool first.
-      def trap_signals
-        %w[TERM INT TSTP].each do |signal|
-          earlier = trap(signal) do
-            next trap(signal, "SYSTEM_DEFAULT").then { Process.kill(signal, Process.pid) } unless @wire.ours?
-
-            earlier.call if earlier.respond_to?(:call)
-            Thread.new { sleep(0.5).then { @wire.event(:leaving) } }
-          end
-        end
-      end
+      def foreign?(middleware) = !middleware.name.to_s.match?(/\ASidekiq::(Metrics|Job)::/)
 
       def refusing_on_error
         yield

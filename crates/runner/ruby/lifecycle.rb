@@ -2,90 +2,115 @@
 
 module Posse
   module Host
-    # Fires the app's lifecycle events, on a thread of their own so that a slow hook delays no order.
-    #
-    # Gems such as sidekiq-cron start their pollers by wrapping Sidekiq::Launcher. So the app gets a real Launcher,
-    # whose own part of each step is only to fire the event.
+    # Takes Sidekiq's launcher through its life, on a thread of its own so that a slow hook delays no order.
     class Lifecycle
-      BEAT_SECONDS = 5
+      attr_reader :launcher
 
-      # Must be called before the app loads, so that every gem's wrapping goes round these methods.
-      def self.empty_launcher
-        Sidekiq::Launcher.class_eval do
-          %i[initialize run quiet stop].each { |name| alias_method(name, name) } # Spares a warning of redefinition.
-          def initialize(config, **) = (@config = @options = config)
-          def run = Lifecycle.fire(:heartbeat)
-          def quiet = Lifecycle.fire(:quiet, reverse: true)
-          def stop = Lifecycle.fire(:shutdown, reverse: true)
-        end
-      end
-
-      # Events that the installed Sidekiq lacks are skipped.
       def self.fire(event, **options)
         Sidekiq::CLI.instance.fire_event(event, options) if SIDEKIQ.options[:lifecycle_events].key?(event)
       end
 
-      def initialize
+      def initialize(host)
+        @host = host
         @steps = Queue.new
-        @stopping = false
+        @exit = Queue.new
+        @is_quiet = @is_shut_down = @has_asked_for_quiet = false
       end
 
-      # Yields the launcher before it runs.
-      def start
-        Lifecycle.fire(:startup, reraise: true)
+      def prepare
         @launcher = Sidekiq::CLI.instance.launcher = Sidekiq::Launcher.new(SIDEKIQ.options)
-        yield @launcher
-        @launcher.run
-        @thread = Thread.new { take_steps }
-        Thread.new { loop { beat && sleep(BEAT_SECONDS) } }
+        [@launcher, *managers].each { |part| Seams.attach(part, self) }
+        Thread.new { take_steps }.then { |thread| @thread = thread }
       end
 
-      # What iterable jobs ask.
-      def stopping? = @stopping
+      def managers = SIDEKIQ.managers(@launcher)
+
+      def run(polls:)
+        Seams.attach(@launcher.poller, self) unless polls
+        @is_running = true
+        @launcher.run
+      end
+
+      # Whether the app or a signal has quieted this process, which the pool may not know yet.
+      def asked_for_quiet? = @has_asked_for_quiet
+
+      def ask_for_quiet
+        return if @is_quiet || @has_asked_for_quiet
+
+        @has_asked_for_quiet = true
+        @host.wire.event(:quieted)
+      end
 
       def quiet
-        return if @stopping
-
-        @stopping = true
-        @launcher&.instance_variable_set(:@done, true)
-        later { @launcher.quiet }
+        @steps << -> { @launcher.quiet } unless @is_quiet
+        @is_quiet = true
       end
 
-      # Calls the block once the hooks have finished.
-      def shut_down(&done)
+      # Sidekiq's stop fires the shutdown hooks, waits for the jobs, and fires the exit hooks.
+      def shut_down
+        return if @is_shut_down
+
         quiet
-        later { @launcher.stop } unless @shut_down
-        @shut_down = true
-        later(&done) if done
+        @is_shut_down = true
+        @steps << method(:stop)
       end
 
       # The last beat writes the metrics of the last jobs.
       def finish
         shut_down
-        beat
-        later { Lifecycle.fire(:exit, reverse: true) }
-        @steps.close
-        @thread&.join
+        beat(@launcher) if @is_running
+        [@exit, @steps].each(&:close)
+        @thread.join
       end
 
       private
 
-      def beat = later { Lifecycle.fire(:beat, oneshot: false) }
+      # ---- In place of Sidekiq's own methods
 
-      def later(&step)
-        @steps << step
-      rescue ClosedQueueError
-        raise StopIteration
+      def nothing(_) = nil
+
+      # The pool counts the jobs, and Sidekiq 6 would add its own counts as it exits.
+      def beat(_launcher)
+        [Sidekiq::Processor::PROCESSED, Sidekiq::Processor::FAILURE].each(&:reset)
+        guarded do
+          Lifecycle.fire(:heartbeat)
+          Lifecycle.fire(:beat, oneshot: false)
+        end
+      end
+
+      def quieted(manager)
+        return ask_for_quiet if @launcher.stopping? || (managers - [manager]).all?(&:stopped?)
+
+        @host.logging.log("WARN", "a capsule cannot be quieted by itself, and goes on working; use `posse pause`")
+      end
+
+      def await_exit(_manager, _deadline)
+        @host.wire.event(:leaving) unless @is_shut_down
+        Lifecycle.fire(:shutdown, reverse: true) if SIDEKIQ.manager_fires_events?
+        @exit.pop
+      end
+
+      # ---- The steps
+
+      def stop
+        has_reported = false
+        report = -> { has_reported ||= @host.wire.event(:shut_down).then { true } }
+        SIDEKIQ.options[:lifecycle_events][:shutdown].unshift(report) # They fire from the last to the first.
+        @launcher.stop
+      ensure
+        report.call
       end
 
       def take_steps
         while (step = @steps.pop)
-          begin
-            step.call
-          rescue Exception => e
-            Sidekiq::CLI.instance.handle_exception(e, { context: "Exception during Sidekiq lifecycle event." })
-          end
+          guarded(&step)
         end
+      end
+
+      def guarded
+        yield
+      rescue Exception => e
+        Failure.report(e, { context: "Exception during Sidekiq lifecycle event." })
       end
     end
   end

@@ -2,30 +2,39 @@
 
 module Posse
   module Host
-    # Sends what the app writes to Sidekiq's logger to the pool, which adds the job's context.
-    class Logging
+    # The formatter of Sidekiq's own logger. It sends each line to the pool, which adds the job's context.
+    #
+    # A logger or a formatter that the app supplies is left alone.
+    class Logging < Sidekiq::Logger::Formatters::Base
       MAX_MESSAGE = 1 << 20
       LEVELS = %w[DEBUG INFO WARN ERROR FATAL].freeze
 
-      attr_writer :wire
-
-      def initialize(wire)
-        @wire = wire
+      # A job logger that leaves the start and done lines to the pool.
+      module Silent
+        def call(_job, _queue) = yield
       end
 
-      # A logger that the app has pointed elsewhere, such as at a file, is left alone.
-      def install
-        logger = Sidekiq.logger
-        device = logger.instance_variable_get(:@logdev)
-        logger.formatter = self if device.respond_to?(:dev) && [$stdout, $stderr].include?(device.dev)
+      # Does so only if nobody would miss those lines: neither the job logger nor the logger is the app's.
+      def self.silence(job_logger)
+        return unless job_logger.instance_of?(Sidekiq::JobLogger) && Sidekiq.logger.respond_to?(:formatter)
+
+        is_stock = job_logger.method(:call).source_location.first.start_with?(Patches::HOME)
+        job_logger.extend(Silent) if is_stock && Sidekiq.logger.formatter.is_a?(Logging)
       end
+
+      def initialize(host)
+        super()
+        @host = host
+      end
+
+      def install = (Sidekiq.logger.formatter = self)
 
       # Sidekiq's own error handler would log every failure a second time, with its arguments.
-      def replace_error_handler
+      def replace_error_handler(default, logs_jobs:)
         handlers = SIDEKIQ.options[:error_handlers]
-        handlers.reject! { |handler| SIDEKIQ.default_error_handler?(handler) }
+        handlers.reject! { |handler| default.any? { |theirs| theirs.equal?(handler) } }
         handlers << lambda do |error, details, _config = nil|
-          next if details[:context] == "Job raised exception"
+          next if logs_jobs && details[:context] == "Job raised exception"
 
           failure = Text.failure(error)
           log("WARN", "#{details[:context] || "Error"}: #{failure[:class]}: #{failure[:message]}",
@@ -33,9 +42,9 @@ module Posse
         end
       end
 
-      # As a formatter. What it returns is printed, so that is empty unless the pool cannot be told.
+      # What it returns is printed, so that is empty unless the pool cannot be told.
       def call(severity, _time, _program, message)
-        return "#{message}\n" unless @wire.ours?
+        return "#{message}\n" unless @host.wire.ours?
 
         fields = message.is_a?(Hash) ? message.transform_keys(&:to_s) : {}
         message = fields.delete("message") if message.is_a?(Hash)
@@ -48,8 +57,9 @@ module Posse
 
       def log(level, message, fields = {})
         context = (Thread.current[:sidekiq_context] || {}).except(:class, :jid, :tags, :bid, :job)
-        @wire.event(:logged, id: Execution.current&.id, level: level, message: Text.utf8(message.to_s[0, MAX_MESSAGE]),
-                             fields: Text.plain(context.merge(fields)))
+        @host.wire.event(:logged, id: Execution.current&.id, level: level,
+                                  message: Text.utf8(message.to_s[0, MAX_MESSAGE]),
+                                  fields: Text.plain(context.merge(fields)))
       end
     end
   end

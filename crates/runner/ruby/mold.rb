@@ -17,18 +17,38 @@ module Posse
       BEFORE = [] # rubocop:disable Style/MutableConstant
       AFTER = [] # rubocop:disable Style/MutableConstant
 
+      # How far the heap may grow between collections.
+      SLACK_BYTES = 16 << 20
+
+      # Notes where in the app each thread is started.
+      module Origin
+        class << self
+          attr_accessor :is_wanted
+        end
+
+        ruby2_keywords def initialize(*)
+          thread_variable_set(:posse_origin, caller_locations) if Origin.is_wanted
+          super
+        end
+      end
+
+      # It must be made before the app loads.
       def initialize(wire, logging)
         @wire = wire
         @logging = logging
+        Origin.is_wanted = true
+        Thread.prepend(Origin)
       end
 
       # Returns only in a forked runner, with that runner's wire.
       def serve(name)
         prepare
         @server = UNIXServer.new("\0#{name}")
-        @wire.event(:ready, has_client_middleware: false)
+        @wire.event(:ready, {})
         loop do
-          readable, = IO.select([@server, @wire])
+          readable, = IO.select([@server, @wire], nil, nil, 1)
+          next collect unless readable
+
           exit!(0) if readable.include?(@wire)
           wire = cast(@server.accept)
           return wire if wire
@@ -39,14 +59,51 @@ module Posse
 
       def prepare
         BEFORE.each(&:call)
-        others = (Thread.list - [Thread.current]).reject { |thread| thread.thread_variable_get(:fork_safe) }
-        places = others.map { |thread| thread.name || thread.inspect[/\S+:\d+/] }
-        @logging.log("WARN", "these threads will not exist in runners: #{places.join(", ")}") if others.any?
+        Origin.is_wanted = false
+        end_threads
+        cut_connections(@wire.to_io.fileno) { |socket| listens?(socket) }
         # Objects that survive three collections are old, and marking them then dirties no shared page.
         3.times { GC.start }
         # A collection here between two forks would leave the first runner with pages that no other shares.
         GC.disable
+        @resident = resident_bytes
       end
+
+      # They would not exist in a runner. Here they would go on working, in a process that is no Sidekiq's.
+      def end_threads
+        others = (Thread.list - [Thread.current]).reject { |thread| thread.thread_variable_get(:fork_safe) }
+        return if others.empty?
+
+        @logging.log("WARN", "these threads will not exist in runners: #{others.map { |t| origin(t) }.join(", ")}. " \
+                             "They are ended; start them in a :startup hook or in Posse.after_fork")
+        others.each(&:kill).each { |thread| thread.join(1) }
+      end
+
+      def origin(thread)
+        frames = thread.thread_variable_get(:posse_origin).to_a.reject { |frame| frame.path.start_with?("posse/", "<") }
+        own = frames.find { |frame| File.expand_path(frame.path).start_with?(Dir.pwd) && !Patches.gem_at(frame.path) }
+        places = [frames.first, own].compact.map { |frame| "#{frame.path}:#{frame.lineno}" }.uniq
+        "#{thread.name || "one"} from #{places.empty? ? thread.inspect[/\S+:\d+/] : places.join(" for ")}"
+      end
+
+      # Nothing would answer on it, and it would keep the next mold from loading.
+      def listens?(socket)
+        return false unless socket.getsockopt(:SOCKET, :ACCEPTCONN).bool
+
+        @logging.log("WARN", "the app listens on #{socket.local_address.inspect_sockaddr} as it loads, which cannot " \
+                             "work under --preload. It is closed; open it in a :startup hook")
+        true
+      end
+
+      # Threads that are safe to fork stay, and make garbage.
+      def collect
+        return if resident_bytes < @resident + SLACK_BYTES
+
+        GC.start
+        @resident = resident_bytes
+      end
+
+      def resident_bytes = File.read("/proc/self/status")[/VmRSS:\s*(\d+)/, 1].to_i << 10
 
       def cast(pool)
         return pool.close unless pool.getpeereid.first == Process.euid && pool.wait_readable(2)
@@ -77,7 +134,7 @@ module Posse
         $stdout.reopen(stdout).sync = true
         $stderr.reopen(stderr).sync = true
         [pool, stdout, stderr, @server, @wire].each(&:close)
-        cut_connections(socket.fileno)
+        cut_connections(socket.fileno) { |inherited| inherited.local_address.socktype == Socket::SOCK_STREAM }
         Wire.new(socket.binmode)
       end
 
@@ -88,15 +145,11 @@ module Posse
         other_end.close
         Dir.children("/proc/self/fd").map(&:to_i).each do |number|
           next if [ours, dead.fileno].include?(number) || !File.socket?("/proc/self/fd/#{number}")
-          next unless stream?(number)
+          next unless yield Socket.for_fd(number).tap { |socket| socket.autoclose = false }
 
           IO.for_fd(number, autoclose: false).tap { |io| io.reopen(dead).autoclose = false }
         end
         dead.close
-      end
-
-      def stream?(number)
-        Socket.for_fd(number).tap { |socket| socket.autoclose = false }.local_address.socktype == Socket::SOCK_STREAM
       end
     end
   end

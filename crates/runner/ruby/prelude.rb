@@ -4,15 +4,21 @@
 %w[TERM INT].each { |signal| trap(signal) { nil } }
 $stdout.sync = true
 
-# Bundler comes first, so that the app chooses the version of every library, JSON included.
-require "bundler/setup" unless ENV["BUNDLE_GEMFILE"].to_s.empty?
-require "json"
-require "socket"
 begin
+  # Bundler comes first, so that the app chooses the version of every library, JSON included.
+  require "bundler/setup" unless ENV["BUNDLE_GEMFILE"].to_s.empty?
+  require "json"
+  require "socket"
   # Defining Sidekiq::CLI is what turns server mode on. It starts nothing.
   require "sidekiq/cli"
-rescue LoadError => e
-  abort "#{e.message}. Posse uses the app's own Sidekiq gem: install it, or add it to the Gemfile."
+rescue LoadError, StandardError => e
+  require "json"
+  failure = Posse::Host::Text.failure(e).merge(backtrace: [])
+  if e.is_a?(LoadError) && e.path == "sidekiq/cli"
+    failure[:message] += ". Posse uses the app's own Sidekiq gem: install it, or add it to the Gemfile."
+  end
+  Posse::Host::Wire.new($posse).event(:refused, failure) # rubocop:disable Style/GlobalVars
+  exit!(1)
 end
 
 module Posse
@@ -20,5 +26,9 @@ module Posse
   class Timeout < Exception; end # rubocop:disable Lint/InheritException
 
   # Hosts an application in a runner. The pool owns Redis, retries and logs; this only calls the app's code.
-  module Host; end
+  module Host
+    SIDEKIQ_VERSION = Sidekiq::VERSION.split(".").values_at(0, 1, 2).map(&:to_i).freeze
+
+    def self.sidekiq_since?(version) = (SIDEKIQ_VERSION <=> version.split(".").map(&:to_i)) >= 0
+  end
 end

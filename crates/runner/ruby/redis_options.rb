@@ -45,6 +45,21 @@ module Posse
                                                                                      end).compact
       end
 
+      # The options from which redis-client's +config+ was made.
+      def of_client(config)
+        return of_sentinel_client(config) if config.sentinel?
+
+        %i[host port path db username password ssl ssl_params read_timeout].to_h do |name|
+          [name, config.instance_variable_get("@#{name}")]
+        end
+      end
+
+      def of_sentinel_client(config)
+        sentinels = config.sentinels.map { |sentinel| of_client(sentinel).slice(:host, :port, :username, :password) }
+        config.instance_variable_get(:@client_config).merge(name: config.instance_variable_get(:@name),
+                                                            sentinels: sentinels)
+      end
+
       def numbers(options)
         timeout = options[:network_timeout] || options[:read_timeout] || options[:timeout]
         { port: options[:port]&.to_i, db: options[:db]&.to_i, timeout: timeout&.to_f }

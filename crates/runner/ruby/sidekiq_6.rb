@@ -4,12 +4,7 @@ module Posse
   module Host
     # All that is particular to Sidekiq 6. Sidekiq7 has the same methods.
     class Sidekiq6
-      # 6.5 moved the options onto the module.
-      def options = Sidekiq.respond_to?(:[]) ? Sidekiq : Sidekiq.options
-
-      def capsule=(_name); end
-
-      def other_capsules = []
+      def options = Host.sidekiq_since?("6.5.0") ? Sidekiq : Sidekiq.options
 
       def concurrency = options[:concurrency]
 
@@ -17,7 +12,8 @@ module Posse
         options[:concurrency] = threads
       end
 
-      def queues = options[:queues].tally.map { |name, count| [name, options[:strict] ? 0 : count] }
+      # Each queue as often as its weight.
+      def queues = options[:queues]
 
       def queues=(names)
         options[:queues] = names
@@ -36,34 +32,54 @@ module Posse
         Sidekiq.redis_pool.with do |client|
           namespace = client.namespace if defined?(::Redis::Namespace) && client.is_a?(::Redis::Namespace)
           next { namespace: namespace } if namespace
-          next { nodes: [true] } unless client._client.respond_to?(:options)
 
-          client._client.options.except(:url).merge(ssl: client._client.options[:scheme] == "rediss")
+          inner = client._client
+          next RedisOptions.of_client(inner.config) if defined?(::RedisClient) && inner.is_a?(::RedisClient)
+          next { nodes: [true] } unless inner.respond_to?(:options)
+
+          inner.options.except(:url).merge(ssl: inner.options[:scheme] == "rediss")
         end
       end
 
-      def enter_thread; end
+      # 6.5 adds its own only as its server starts.
+      def default_error_handlers
+        handlers = options[:error_handlers]
+        handlers << Sidekiq::DEFAULT_ERROR_HANDLER if handlers.empty? && defined?(Sidekiq::DEFAULT_ERROR_HANDLER)
+        handlers.dup
+      end
 
-      def server_middleware = Sidekiq.server_middleware
+      def managers(launcher) = [launcher.manager]
 
-      def client_middleware = Sidekiq.client_middleware
+      def manager_fires_events? = true
 
-      def job_logger = Sidekiq::JobLogger.new
+      def capsule_of(_manager) = { name: "default", queues: queues, is_strict: options[:strict] }
 
-      def hook_owner(instance, _job) = instance
+      def processor_for(manager)
+        Host.sidekiq_since?("6.5.0") ? Sidekiq::Processor.new(options) : Sidekiq::Processor.new(manager, options)
+      end
 
-      def retry_in_arguments(count, error, _job) = [count, error]
+      def enter_thread(_processor); end
 
-      def error_context(job, json) = { context: "Job raised exception", job: job, jobstr: json }
+      def unit_of_work(_processor, queue, json)
+        Sidekiq::BasicFetch::UnitOfWork.new("queue:#{queue}", json).tap do |work|
+          work.config = options if work.respond_to?(:config=)
+        end
+      end
+
+      def server_middleware(_processor) = Sidekiq.server_middleware
+
+      def server_chains = [Sidekiq.server_middleware]
+
+      def client_chains = [Sidekiq.client_middleware]
+
+      def retry_method = Host.sidekiq_since?("6.5.2") ? :process_retry : :attempt_retry
+
+      def error_context(job, json)
+        { context: "Job raised exception", job: job, **(Host.sidekiq_since?("6.5.2") ? {} : { jobstr: json }) }
+      end
 
       # Whether error handlers are spared an error that the job has dealt with itself.
       def silent?(_error) = false
-
-      def default_error_handler?(handler)
-        return handler.name == :default_error_handler if handler.is_a?(Method)
-
-        defined?(Sidekiq::ExceptionHandler) && handler.is_a?(Sidekiq::ExceptionHandler::Logger)
-      end
     end
   end
 end

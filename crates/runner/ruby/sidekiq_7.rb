@@ -4,27 +4,19 @@ module Posse
   module Host
     # All that is particular to Sidekiq 7 and 8. Sidekiq6 has the same methods.
     class Sidekiq7
-      VERSION = Gem::Version.new(Sidekiq::VERSION)
-
       def options = Sidekiq.default_configuration
 
-      def capsule=(name)
-        @capsule = options.capsules.fetch(name)
-      end
-
-      def other_capsules = options.capsules.keys - ["default"]
-
-      def concurrency = capsule.concurrency
+      def concurrency = options.default_capsule.concurrency
 
       def concurrency=(threads)
         options[:concurrency] = options.concurrency = threads
       end
 
-      def queues = capsule.weights.map { |name, weight| [name.to_s, [weight, 0].max] }
+      def queues = options.default_capsule.queues
 
       def queues=(names)
         options[:queues] = names
-        options.queues = names.map { |name| [name, 1] }
+        options.queues = names.tally.to_a
       end
 
       def redis=(settings)
@@ -36,32 +28,47 @@ module Posse
         settings.merge(url: settings[:url] || ENV[ENV["REDIS_PROVIDER"].to_s] || ENV.fetch("REDIS_URL", nil))
       end
 
-      def enter_thread
-        Thread.current[:sidekiq_capsule] = capsule
+      def default_error_handlers = [Sidekiq::Config::ERROR_HANDLER]
+
+      def managers(launcher) = launcher.managers
+
+      def manager_fires_events? = false
+
+      def capsule_of(manager)
+        capsule = manager.capsule
+        is_strict = Host.sidekiq_since?("7.0.3") ? capsule.mode == :strict : capsule.queues.uniq == capsule.queues
+        { name: capsule.name, queues: capsule.queues, is_strict: is_strict }
       end
 
-      def server_middleware = (VERSION >= Gem::Version.new("8.1.7") ? options : capsule).server_middleware
+      def processor_for(manager) = Sidekiq::Processor.new(manager.capsule)
 
-      def client_middleware = options.client_middleware
+      def enter_thread(processor)
+        Thread.current[:sidekiq_capsule] = processor.capsule
+      end
 
-      def job_logger = Sidekiq::JobLogger.new(VERSION >= Gem::Version.new("7.3.0") ? options : options.logger)
+      def unit_of_work(processor, queue, json)
+        Sidekiq::BasicFetch::UnitOfWork.new("queue:#{queue}", json, processor.capsule)
+      end
 
-      def hook_owner(instance, job) = job["wrapped"] ? Object.const_get(job["wrapped"]) : instance
+      def server_middleware(processor) = processor.config.server_middleware
 
-      def retry_in_arguments(count, error, job) = [count, error, job]
+      def server_chains = [options.server_middleware, *copies(:@server_chain)]
+
+      def client_chains = [options.client_middleware, *copies(:@client_chain)]
+
+      def retry_method = :process_retry
 
       def error_context(job, _json) = { context: "Job raised exception", job: job }
 
-      def silent?(error) = error.is_a?(Sidekiq::JobRetry::Skip)
-
-      def default_error_handler?(handler) = handler.equal?(Sidekiq::Config::ERROR_HANDLER)
+      def silent?(error) = error.is_a?(Sidekiq::JobRetry::Skip) && Host.sidekiq_since?("7.3.0")
 
       private
 
-      def capsule = @capsule || options.default_capsule
+      # A capsule copies a chain when it first uses it.
+      def copies(chain) = options.capsules.each_value.filter_map { |capsule| capsule.instance_variable_get(chain) }
     end
 
     # The installed Sidekiq.
-    SIDEKIQ = Sidekiq.respond_to?(:default_configuration) ? Sidekiq7.new : Sidekiq6.new
+    SIDEKIQ = sidekiq_since?("7.0.0") ? Sidekiq7.new : Sidekiq6.new
   end
 end

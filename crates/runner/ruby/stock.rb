@@ -22,7 +22,7 @@ module Posse
       def ready
         @wire.event(:booted, timeout: SIDEKIQ.options[:timeout].to_f)
         Thread.new do
-          while (orders = @wire.read([]))
+          while (orders = @wire.read)
             orders.each { |name, _| name == "exit" ? retire : Process.kill(SIGNALS.fetch(name), Process.pid) }
           end
         end

@@ -2,7 +2,7 @@
 
 module Posse
   module Host
-    # The threads that run jobs.
+    # The threads of one capsule. Each is that of one of Sidekiq's processors, and takes its jobs from the pool.
     #
     # Only one thread can run Ruby at a time, so waking twenty for a batch of short jobs would only make them queue for
     # the lock. One is woken, and each thread that takes a job wakes one more if jobs remain. That one gets its turn
@@ -11,16 +11,16 @@ module Posse
       # Shared without a lock: Array#<< and Array#shift are atomic.
       attr_reader :tasks
 
-      def initialize(host)
+      def initialize(host, manager)
         @host = host
+        @manager = manager
         @tasks = []
-        @threads = {}
+        @threads = {}.compare_by_identity
+        @lock = Mutex.new
         @bell = Queue.new
-        @ringing = false
-        @exiting = false
+        @ringing = @exiting = false
+        manager.workers.each { |processor| adopt(processor) }
       end
-
-      def start(count) = count.times { |index| spawn(index) }
 
       def wake
         return if @ringing || @tasks.empty?
@@ -30,7 +30,9 @@ module Posse
       end
 
       # Each running job's execution, by thread.
-      def running = @threads.values.to_h { |thread| [thread, thread.thread_variable_get(:posse_execution)] }.compact
+      def running
+        @lock.synchronize { @threads.values }.to_h { |thread| [thread, Execution.of(thread)] }.compact
+      end
 
       def interrupt
         @tasks.clear
@@ -43,7 +45,7 @@ module Posse
         return unless execution
 
         execution.aborted = true
-        thread.raise(error) if thread.thread_variable_get(:posse_execution).equal?(execution)
+        thread.raise(error) if Execution.of(thread).equal?(execution)
       end
 
       # Ruby kills every thread as it exits, which is no fault of their jobs.
@@ -51,27 +53,50 @@ module Posse
 
       private
 
-      def spawn(index)
-        Thread.new do
-          # It may be running a job, and be looked for, before Thread.new has returned.
-          @threads[index] = Thread.current
-          Thread.current.name = "posse.#{index}"
-          SIDEKIQ.enter_thread
-          Thread.handle_interrupt(Execution::UNINTERRUPTED) { work }
-        rescue Timeout
-          nil # It came as the job was ending.
-        ensure
-          Execution.current&.abandon unless @exiting
-          spawn(index) unless @exiting
-        end
+      # ---- In place of Sidekiq's own methods
+
+      # It returns after a failure or an abort. As in Sidekiq, the thread is then replaced, with its thread-locals.
+      def work(processor)
+        @lock.synchronize { @threads[processor] = Thread.current }
+        SIDEKIQ.enter_thread(processor)
+        Thread.handle_interrupt(Execution::UNINTERRUPTED) { take_tasks(processor, processor.tid.to_i(36)) }
+      rescue Timeout, Sidekiq::Shutdown
+        nil # It came as the job was ending.
+      ensure
+        Execution.current&.abandon unless @exiting
+        replace(processor) unless @exiting
       end
 
-      # Returns after a failure or an abort. As in Sidekiq, the thread is then replaced, and its thread-locals with it.
-      def work
+      def process(_processor, work) = Execution.current.process(work)
+
+      def guard(retrier, json, queue, &block) = Execution.current.guard(retrier, json, queue, &block)
+
+      def fail_job(_retrier, instance, job, _queue, error) = Execution.current.fail_with(error, instance, job)
+
+      # ----
+
+      def adopt(processor)
+        [processor, processor.instance_variable_get(:@retrier)].each { |part| Seams.attach(part, self) }
+        Logging.silence(processor.instance_variable_get(:@job_logger))
+        processor
+      end
+
+      # The set is swapped, not changed, since Sidekiq may be walking through it.
+      def replace(processor)
+        fresh = adopt(SIDEKIQ.processor_for(@manager))
+        @lock.synchronize do
+          @threads.delete(processor)
+          @manager.instance_variable_set(:@workers, @manager.workers - [processor] + [fresh])
+        end
+        fresh.terminate if @manager.stopped?
+        fresh.start
+      end
+
+      def take_tasks(processor, tid)
         done = nil
         until done == :last
           task = @tasks.shift
-          done = task ? run(task, done) : wait(done)
+          done = task ? run(processor, tid, task, done) : wait(done)
         end
       end
 
@@ -83,16 +108,16 @@ module Posse
       end
 
       # +done+ is the unsent frame of this thread's last job. Returns the same for this one.
-      def run(task, done)
+      def run(processor, tid, task, done)
         wake
         id, start_by = task
         return done if Execution.micros >= start_by
 
-        @host.wire.started(id, done)
+        @host.wire.started(id, tid, done)
         began = Execution.micros
-        return decline(id) if began >= start_by
+        return decline(id) if began >= start_by || @host.lifecycle.asked_for_quiet?
 
-        execute(Execution.new(@host, task, began))
+        execute(Execution.new(@host, processor, task, began))
       end
 
       def execute(execution)

@@ -5,7 +5,7 @@ module Posse
     # The socket to the pool. The layout of frames is described at its other end, in frame.rs.
     class Wire
       HEADER = 5
-      TASK_HEADER = HEADER + 20
+      TASK_HEADER = HEADER + 24
       TASK, STARTED, DONE, MESSAGE = "TSDJ".bytes
       UNINTERRUPTED = { Object => :never }.freeze
 
@@ -24,14 +24,14 @@ module Posse
 
       def to_io = @io
 
-      # Waits for frames, and adds the tasks to +tasks+ as [id, start_by, queue, payload]. Returns the orders, each as
-      # [name, details], or nil if the pool is gone.
-      def read(tasks)
+      # Waits for frames, and yields each task's capsule with [id, start_by, queue, payload]. Returns the orders, each
+      # as [name, details], or nil if the pool is gone.
+      def read(&block)
         @unread << @io.readpartial(1 << 20, @chunk ||= "".b)
         orders = []
         at = 0
         while (length = whole_frame(at))
-          @unread.getbyte(at) == TASK ? tasks << task(at, length) : orders << order(at, length)
+          @unread.getbyte(at) == TASK ? task(at, length, &block) : orders << order(at, length)
           at += HEADER + length
         end
         @unread = @unread.byteslice(at..) if at.positive?
@@ -47,7 +47,7 @@ module Posse
       end
 
       # +earlier+ is a frame from #done_frame, or nil. Sending both at once halves a busy thread's system calls.
-      def started(id, earlier) = write([STARTED, 8, id].pack("CL<Q<", buffer: earlier || "".b))
+      def started(id, tid, earlier) = write([STARTED, 16, id, tid].pack("CL<Q<2", buffer: earlier || "".b))
 
       def done_frame(id, micros, cpu_micros) = [DONE, 24, id, micros, cpu_micros].pack("CL<Q<3")
 
@@ -71,9 +71,9 @@ module Posse
       end
 
       def task(at, length)
-        task = @unread.byteslice(at + HEADER, 20).unpack("Q<Q<L<")
-        name_length = task.pop
-        task << text(at + TASK_HEADER, name_length) << text(at + TASK_HEADER + name_length, length - 20 - name_length)
+        id, start_by, capsule, name_length = @unread.byteslice(at + HEADER, 24).unpack("Q<2L<2")
+        payload = text(at + TASK_HEADER + name_length, length - 24 - name_length)
+        yield capsule, [id, start_by, text(at + TASK_HEADER, name_length), payload]
       end
 
       def order(at, length)

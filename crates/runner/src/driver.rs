@@ -15,7 +15,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{clock, frame, process};
+use crate::{claims::Claims, clock, frame, process};
 
 /// A longer line of the app's output is logged in pieces.
 const MAX_LINE_BYTES: u64 = 1 << 20;
@@ -65,7 +65,8 @@ impl Runner {
         }
         let ((writes, to_write), (requests, requested)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         tokio::spawn(write(writer, to_write));
-        let listener = Listener { id, pid, reader, buffer: Vec::new(), is_open: true, reports };
+        let listener =
+            Listener { id, pid, reader, buffer: Vec::new(), is_open: true, claims: Claims::default(), reports };
         tokio::spawn(listener.run(ends.exit, requested, relays));
         Ok(Self { id, pid, unsent, writes, requests })
     }
@@ -112,7 +113,7 @@ async fn relay(pid: u32, stream: &'static str, output: pipe::Receiver) {
     let mut output = BufReader::new(output);
     let mut line = Vec::new();
     while let Ok(1..) = (&mut output).take(MAX_LINE_BYTES).read_until(b'\n', &mut line).await {
-        tracing::info!(pid, stream, "{}", String::from_utf8_lossy(line.trim_ascii_end()));
+        tracing::info!(pid, stream, "{}", posse_log::redact(&String::from_utf8_lossy(line.trim_ascii_end())));
         line = Vec::new();
     }
 }
@@ -123,6 +124,7 @@ struct Listener {
     reader: OwnedReadHalf,
     buffer: Vec<u8>,
     is_open: bool,
+    claims: Claims,
     reports: mpsc::Sender<Report>,
 }
 
@@ -186,6 +188,14 @@ impl Listener {
         }
         if self.buffer.is_empty() {
             self.buffer.shrink_to(READ_BYTES);
+        }
+        let is_milestone = |event: &Event| matches!(event, Event::Booted(_) | Event::Ready(_) | Event::ShutDown);
+        if let Some(at) = events.iter().position(is_milestone) {
+            let claims = match events[at] {
+                Event::ShutDown => self.claims.still_held(self.pid),
+                _ => self.claims.before_jobs(self.pid),
+            };
+            events.insert(at, Event::Claims(claims));
         }
         events.extend(last);
         if !events.is_empty() {

@@ -5,8 +5,8 @@
 //!
 //! | Tag | Body |
 //! |---|---|
-//! | `T` | a task: id (64), start-by (64), length of the queue's name (32), the name, the payload |
-//! | `S` | started: id (64) |
+//! | `T` | a task: id (64), start-by (64), capsule (32), length of the queue's name (32), the name, the payload |
+//! | `S` | started: id (64), thread (64) |
 //! | `D` | done, with nothing to add: id (64), microseconds (64), CPU microseconds (64) |
 //! | `J` | an order or event as JSON |
 
@@ -33,12 +33,12 @@ pub(crate) fn put_json(out: &mut Vec<u8>, message: &impl Serialize) {
 
 pub(crate) fn put_task(out: &mut Vec<u8>, task: &Task) {
     let (id, start_by) = (task.id.0.to_le_bytes(), task.start_by.0.to_le_bytes());
-    let length = (task.queue.len() as u32).to_le_bytes();
-    put(out, b'T', &[&id, &start_by, &length, task.queue.as_bytes(), task.job.as_str().as_bytes()]);
+    let [capsule, length] = [task.capsule, task.queue.len()].map(|number| (number as u32).to_le_bytes());
+    put(out, b'T', &[&id, &start_by, &capsule, &length, task.queue.as_bytes(), task.job.as_str().as_bytes()]);
 }
 
 pub(crate) fn put_started(out: &mut Vec<u8>, id: JobId) {
-    put(out, b'S', &[&id.0.to_le_bytes()]);
+    put(out, b'S', &[&id.0.to_le_bytes(), &[0; 8]]);
 }
 
 pub(crate) fn put_done(out: &mut Vec<u8>, id: JobId, micros: u64, cpu_micros: u64) {
@@ -61,7 +61,7 @@ pub(crate) fn take_events(buffer: &mut Vec<u8>, events: &mut Vec<Event>) -> Resu
     let mut rest = buffer.as_slice();
     while let Some((tag, body)) = next(&mut rest)? {
         events.push(match (tag, body.as_chunks().0) {
-            (b'S', [id]) => Event::Started(JobId(u64::from_le_bytes(*id))),
+            (b'S', [id, thread]) => Event::Started(JobId(u64::from_le_bytes(*id)), u64::from_le_bytes(*thread)),
             (b'D', [id, micros, cpu]) => {
                 let [id, micros, cpu_micros] = [*id, *micros, *cpu].map(u64::from_le_bytes);
                 Event::Ended(Ended {
@@ -110,6 +110,7 @@ pub(crate) fn take_orders(buffer: &mut Vec<u8>, mut receive: impl FnMut(Sent)) -
 fn task(body: &[u8]) -> Option<Queued> {
     let (id, body) = body.split_first_chunk()?;
     let (start_by, body) = body.split_first_chunk()?;
+    let (_capsule, body) = body.split_first_chunk::<4>()?;
     let (length, body) = body.split_first_chunk()?;
     let (queue, payload) = str::from_utf8(body).ok()?.split_at_checked(u32::from_le_bytes(*length) as usize)?;
     let (id, start_by) = (JobId(u64::from_le_bytes(*id)), Moment(u64::from_le_bytes(*start_by)));
@@ -148,7 +149,7 @@ mod tests {
                 buffer.extend(bytes);
                 take_events(&mut buffer, &mut events).unwrap();
             }
-            let expected: Vec<_> = ids.iter().flat_map(|id| [Event::Started(JobId(*id)), Event::Released(JobId(*id))]).collect();
+            let expected: Vec<_> = ids.iter().flat_map(|id| [Event::Started(JobId(*id), 0), Event::Released(JobId(*id))]).collect();
             prop_assert_eq!(format!("{events:?}"), format!("{expected:?}"));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::io::{self, PipeReader, Write};
 use std::os::{fd::AsFd, fd::OwnedFd, unix::net::UnixStream};
-use std::process::{ChildStdin, Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::{collections::BTreeMap, ffi::OsString};
 
 use posse_config::App;
@@ -17,7 +17,7 @@ use crate::{process, ruby};
 pub struct Launcher {
     variables: Vec<(String, OsString)>,
     reports: mpsc::Sender<Report>,
-    janitor: ChildStdin,
+    janitor: Child,
     sessions: BTreeMap<RunnerId, u32>,
 }
 
@@ -26,8 +26,7 @@ impl Launcher {
     pub fn new(variables: Vec<(String, OsString)>, tether: OwnedFd) -> io::Result<(Self, mpsc::Receiver<Report>)> {
         let mut command = process::this_program();
         command.arg("janitor").stdin(Stdio::piped()).stdout(tether).stderr(Stdio::null());
-        let janitor = process::detach(&mut command, None).spawn()?.stdin;
-        let janitor = janitor.ok_or_else(|| io::Error::other("the janitor has no input"))?;
+        let janitor = process::detach(&mut command, None).spawn()?;
         let (reports, receiver) = mpsc::channel(16);
         Ok((Self { variables, reports, janitor, sessions: BTreeMap::new() }, receiver))
     }
@@ -94,8 +93,16 @@ impl Launcher {
 
     fn tell_janitor(&mut self) {
         let sessions: Vec<_> = self.sessions.values().map(u32::to_string).collect();
-        if let Err(error) = self.janitor.write_all((sessions.join(" ") + "\n").as_bytes()) {
+        let line = sessions.join(" ") + "\n";
+        if let Some(Err(error)) = self.janitor.stdin.as_mut().map(|input| input.write_all(line.as_bytes())) {
             tracing::debug!("the janitor is gone: {error}");
         }
+    }
+}
+
+/// Waiting closes the janitor's input, so that it ends any runner that is left, and then itself.
+impl Drop for Launcher {
+    fn drop(&mut self) {
+        _ = self.janitor.wait();
     }
 }

@@ -9,6 +9,7 @@
 //! - `ruby` embeds the files in `ruby/`, which host an application; [`fork`] gets a runner from a preloaded one.
 //! - [`native`] is the runner for Rust workers and commands.
 
+mod claims;
 pub mod clock;
 mod driver;
 pub mod fork;

@@ -61,6 +61,10 @@ fn living() -> impl Iterator<Item = Entry> {
     })
 }
 
+pub(crate) fn in_session(leader: u32) -> Vec<u32> {
+    living().filter(|entry| entry.session == leader).map(|entry| entry.pid).collect()
+}
+
 /// Whether a signal has stopped the process. One that a debugger has stopped does not count.
 pub fn is_stopped(pid: u32) -> bool {
     status_of(pid).is_some_and(|status| status.starts_with('T'))

@@ -23,16 +23,22 @@ pub(crate) fn command(app: &App) -> Command {
 /// The files in the order of loading. The last never returns.
 pub(crate) fn sources() -> Vec<u8> {
     let files = files!(
-        "prelude",
         "wire",
         "text",
+        "prelude",
         "sidekiq_6",
         "sidekiq_7",
         "redis_options",
         "logging",
         "inheritance",
         "lifecycle",
+        "patches",
+        "seams",
         "foreign_gems",
+        "job_classes",
+        "ports",
+        "terminal",
+        "signals",
         "schedule",
         "database",
         "catalog",
@@ -43,6 +49,7 @@ pub(crate) fn sources() -> Vec<u8> {
         "execution",
         "threads",
         "due_jobs",
+        "server",
         "host",
         "main"
     );

@@ -160,14 +160,16 @@ impl Runner {
     }
 
     fn end_stage(&mut self, scenario: &Scenario) {
-        let has_client_middleware = scenario.has_client_middleware && self.kind == Kind::Ruby;
         let (stage, event) = match self.stage {
             Stage::Loading => (Stage::Loaded, Event::Booted(Box::default())),
-            Stage::Starting => (Stage::Serving, Event::Ready { has_client_middleware }),
+            Stage::Starting => (Stage::Serving, Event::Ready(Box::default())),
             _ => (Stage::ShutDown, Event::ShutDown),
         };
         self.stage = stage;
         self.stage_ends = Moment::NEVER;
+        if scenario.listens_from.is_some_and(|from| stage >= from) {
+            self.outbox.push(Event::Claims(vec!["port 1".into()]));
+        }
         self.outbox.push(event);
     }
 
@@ -225,7 +227,7 @@ impl Runner {
         if at.now >= start_by {
             return;
         }
-        self.outbox.push(Event::Started(id));
+        self.outbox.push(Event::Started(id, 0));
         let work = Work::of(&job);
         let ends = match work.behaviour {
             Behaviour::Hangs | Behaviour::Stubborn | Behaviour::Balloons => Moment::NEVER,
@@ -258,7 +260,7 @@ impl Runner {
     /// The thread stays, for the hooks.
     fn fail(&mut self, at: &mut Surroundings<'_>, id: JobId, failure: Failure) {
         let stays = Thread { run: None, ends: Moment::NEVER, ..self.threads[&id] };
-        self.end(at, id, Ending::Failed { failure: Box::new(failure), has_hooks: true }, End::Failed);
+        self.end(at, id, Ending::Failed { failure: Box::new(failure), has_hooks: true, changes: None }, End::Failed);
         self.threads.insert(id, stays);
     }
 

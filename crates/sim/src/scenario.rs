@@ -5,11 +5,13 @@ use std::{sync::Arc, time::Duration};
 use fastrand::Rng;
 use posse_catalog::QueueName;
 use posse_config::{MemoryLimit, Rate, Settings, WorkerOptions};
-use posse_engine::{Capsule, Config};
+use posse_engine::Config;
 use posse_job::unique::{Deduplication, Until};
 use posse_job::{Job, compression};
+use posse_protocol::hosted::Capsule;
 use posse_protocol::{Target, runner::Kind};
 
+use crate::runner::Stage;
 use crate::time::{between, seconds};
 use crate::work::{Behaviour, CAPPED, NATIVE, PLAIN, RATED, TIMED, UNIQUE, Work};
 
@@ -27,6 +29,8 @@ pub struct Scenario {
     pub is_tracking: bool,
     pub has_client_middleware: bool,
     pub has_cron: bool,
+    /// The stage at which the app is first seen with a port, which it keeps until it is gone.
+    pub listens_from: Option<Stage>,
     /// It begins when the first pools could be ready.
     pub storm: Duration,
     /// Each with its time within the storm.
@@ -101,6 +105,7 @@ impl Scenario {
             is_tracking,
             has_client_middleware: draw.chance(0.3),
             has_cron: draw.chance(0.2),
+            listens_from: draw.chance(0.15).then(|| draw.pick(&[Stage::Serving, Stage::ShutDown])),
             storm,
             script: draw.script,
         }
@@ -114,7 +119,9 @@ impl Draw {
         let mut queues: Vec<_> = self.queues.iter().map(weigh).collect();
         let second = if queues.len() > 1 && self.chance(0.2) { queues.split_off(1) } else { Vec::new() };
         let groups = [queues, second].into_iter().filter(|queues| !queues.is_empty());
-        groups.map(|queues| Capsule { queues, concurrency: self.pick(&[1, 2, 4, 8, 20]) }).collect()
+        groups
+            .map(|queues| Capsule { name: String::new(), queues, concurrency: self.pick(&[1, 2, 4, 8, 20]) })
+            .collect()
     }
 
     fn ordinary_jobs(&mut self) {

@@ -1,6 +1,6 @@
 //! The heartbeat: a pool's lease, and its entry on Sidekiq's Busy page.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use posse_job::Job;
 use posse_protocol::Identity;
@@ -42,10 +42,13 @@ impl<L: Link> Store<L> {
             ["posse_waiting".into(), Value::from_iter(beat.waiting.iter().map(waiting)).to_string()],
         ];
         let mut work = Vec::new();
-        for Work { id, queue, started_at, job } in &beat.work {
+        let mut threads = BTreeSet::from([0]);
+        for Work { id, thread, queue, started_at, job } in &beat.work {
             let (job, run_at) = (shortened(job, MAX_BUSY_ARGS), started_at.as_micros() / 1_000_000);
             let entry = json!({ "queue": queue, "payload": job.as_str(), "run_at": run_at });
-            work.push(json!({ "id": id.0.to_string(), "payload": call.payload(entry.to_string().into()) }));
+            // An old runner and a new one may each have a thread with this id.
+            let id = if threads.insert(*thread) { base_36(*thread) } else { format!("job-{}", id.0) };
+            work.push(json!({ "id": id, "payload": call.payload(entry.to_string().into()) }));
         }
         let call = call
             .with("identity", &profile.identity)
@@ -72,4 +75,11 @@ impl<L: Link> Store<L> {
 
 fn shortened(job: &Job, max_args: usize) -> Job {
     if job.args().len() > max_args { job.edit().set("args", vec!["[TOO LARGE]"]).finish() } else { job.clone() }
+}
+
+/// As Sidekiq writes a thread's id.
+fn base_36(number: u64) -> String {
+    let rests = std::iter::successors(Some(number), |rest| Some(rest / 36).filter(|rest| *rest > 0));
+    let digits: Vec<_> = rests.filter_map(|rest| char::from_digit((rest % 36) as u32, 36)).collect();
+    digits.into_iter().rev().collect()
 }

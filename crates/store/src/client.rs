@@ -1,11 +1,12 @@
 //! Enqueuing: routing, context, the size limiter, and the push.
 
+use std::time::{Duration, Instant};
 use std::{collections::BTreeMap, sync::Arc};
 
 use posse_config::Settings;
 use posse_job::limiter::Oversize;
-use posse_job::{Job, NewJob, Timestamp, due};
-use posse_protocol::{Moved, Put};
+use posse_job::{Jid, Job, NewJob, TimeUnit, Timestamp, due};
+use posse_protocol::{Moved, Put, hosted::JobClass};
 use tokio::sync::Mutex;
 
 use crate::store::Store;
@@ -13,6 +14,8 @@ use crate::transfer::{Origin, Transfer};
 
 /// Jobs are pushed in atomic batches of at most this many.
 const BATCH: usize = 200;
+/// The app may move to another version of Sidekiq while a client lives.
+const UNIT_LIFETIME: Duration = Duration::from_secs(60);
 
 /// Why a job was not enqueued.
 #[derive(Debug, thiserror::Error)]
@@ -50,7 +53,6 @@ pub struct Enqueued {
 pub struct Prepared {
     shard: String,
     job: Job,
-    put: Put,
     receipt: Enqueued,
 }
 
@@ -87,19 +89,19 @@ impl Prepared {
             options.and_then(|options| options.deduplicate).into_iter().fold(edit.finish(), |job, how| how.mark(&job));
         let (job, oversize) = settings.size_limiter.apply(job, options.is_some_and(|options| options.big_payload))?;
 
-        let push = due::prepare(&job, Timestamp::now());
-        let (due::Push::Now(_, job) | due::Push::At(_, job)) = &push;
+        let job = if job.is_truthy("jid") { job } else { job.edit().set("jid", Jid::random().to_string()).finish() };
         let receipt =
             Enqueued { jid: job.jid().into_owned(), queue: job.queue().to_string(), oversize, duplicate_of: None };
-        Ok(Self { shard, job: job.clone(), put: Put::push(push, Timestamp::now()), receipt })
+        Ok(Self { shard, job, receipt })
     }
 
     pub fn job(&self) -> &Job {
         &self.job
     }
 
-    pub fn into_put(self) -> Put {
-        self.put
+    pub fn put(&self, unit: TimeUnit) -> Put {
+        let now = Timestamp::now();
+        Put::push(due::prepare(&self.job, now, unit), now)
     }
 }
 
@@ -109,13 +111,31 @@ pub struct Client(Arc<Shared>);
 
 struct Shared {
     settings: Settings,
-    stores: BTreeMap<String, Mutex<Store>>,
+    stores: BTreeMap<String, Mutex<Shard>>,
+}
+
+struct Shard {
+    store: Store,
+    /// When the store's time unit was last read.
+    asked_at: Option<Instant>,
+}
+
+impl Shard {
+    async fn push(&mut self, jobs: &[Prepared]) -> Result<Vec<Moved>, crate::Error> {
+        if self.asked_at.is_none_or(|at| at.elapsed() > UNIT_LIFETIME) {
+            self.store.time_unit = self.store.apps_time_unit().await?;
+            self.asked_at = Some(Instant::now());
+        }
+        let transfer = |job: &Prepared| Transfer { from: Origin::New, to: job.put(self.store.time_unit) };
+        self.store.transfer(&Vec::from_iter(jobs.iter().map(transfer))).await
+    }
 }
 
 impl Client {
     pub fn new(settings: Settings) -> Self {
-        let stores =
-            settings.shards.iter().map(|(name, redis)| (name.clone(), Store::new(redis.clone()).into())).collect();
+        let shard =
+            |redis: &posse_config::Redis| Mutex::new(Shard { store: Store::new(redis.clone()), asked_at: None });
+        let stores = settings.shards.iter().map(|(name, redis)| (name.clone(), shard(redis))).collect();
         Self(Arc::new(Shared { settings, stores }))
     }
 
@@ -123,17 +143,29 @@ impl Client {
         Prepared::new(&self.0.settings, job)
     }
 
+    /// What the pools of the class's shard have recorded of it.
+    pub async fn job_class(&self, name: &str) -> Result<Option<JobClass>, EnqueueError> {
+        let shard = self.0.settings.router.route(name).shard.unwrap_or_else(|| Settings::MAIN_SHARD.into());
+        let Some(shard) = self.0.stores.get(&shard) else { return Ok(None) };
+        let store = &mut shard.lock().await.store;
+        match store.job_class(name).await {
+            Err(crate::Error::Refused(_)) => Ok(None),
+            found => found.map_err(|error| EnqueueError::Redis(format!("{}: {error}", store.redis()))),
+        }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.0.settings
+    }
+
     /// Pushes the jobs in order.
     pub async fn push(&self, mut jobs: Vec<Prepared>) -> Result<Vec<Enqueued>, EnqueueError> {
         for batch in jobs.chunk_by_mut(|a, b| a.shard == b.shard).flat_map(|run| run.chunks_mut(BATCH)) {
-            let Some(store) = self.0.stores.get(&batch[0].shard) else { continue };
-            let mut store = store.lock().await;
-            let transfers: Vec<_> =
-                batch.iter().map(|job| Transfer { from: Origin::New, to: job.put.clone() }).collect();
-            let results = store
-                .transfer(&transfers)
-                .await
-                .map_err(|error| EnqueueError::Redis(format!("{}: {error}", store.redis())))?;
+            let Some(shard) = self.0.stores.get(&batch[0].shard) else { continue };
+            let mut shard = shard.lock().await;
+            let results = shard.push(batch).await;
+            let store = &shard.store;
+            let results = results.map_err(|error| EnqueueError::Redis(format!("{}: {error}", store.redis())))?;
             for (Prepared { receipt, .. }, moved) in batch.iter_mut().zip(results) {
                 match moved {
                     Moved::Blocked(cause) => {

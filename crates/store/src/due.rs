@@ -32,7 +32,8 @@ impl<L: Link> Store<L> {
         loop {
             let (Due { jobs, refusal }, now) = (self.due(BATCH).await?, self.link.now());
             let onward = |(set, payload): (Set, Bytes)| Transfer {
-                to: Job::parse(&payload).map_or(Place::Dead.unchanged(), |job| Put::push(due::prepare(&job, now), now)),
+                to: Job::parse(&payload)
+                    .map_or(Place::Dead.unchanged(), |job| Put::push(due::prepare(&job, now, self.time_unit), now)),
                 from: Origin::Member(set, payload),
             };
             let transfers: Vec<_> = jobs.into_iter().map(onward).collect();

@@ -7,7 +7,9 @@
 //! - `beat` and `recovery` keep leases, and return the jobs of pools that have lost theirs.
 //! - `survey`, `walk` and [`Editor`] are for operators: they count, show and change the jobs in each [`Location`].
 
+mod app;
 mod beat;
+mod class_options;
 mod client;
 mod connection;
 mod controls;
@@ -23,6 +25,7 @@ mod link;
 mod location;
 mod processes;
 mod recovery;
+mod rehearsal;
 mod reply;
 mod script;
 mod sentinel;
@@ -35,6 +38,7 @@ mod transfer;
 mod walk;
 
 pub use beat::Profile;
+pub use class_options::with_class_options;
 pub use client::{Client, EnqueueError, Enqueued, Prepared};
 pub use connection::Connection;
 pub use controls::Change;
@@ -51,5 +55,6 @@ pub use reply::Reply;
 pub use server::Server;
 pub use store::Store;
 pub use survey::{Overview, QueueState};
+pub use ticks::{LastTick, MAX_SKEW};
 pub use tls::provider as tls_provider;
 pub use transfer::{Origin, Transfer, log_dropped};

@@ -21,6 +21,9 @@ pub struct Process {
     /// The limits in a pool's settings.
     #[serde(rename = "posse_limits")]
     pub limits: BTreeMap<String, Limits>,
+    /// What in a pool's app does not work as it would under Sidekiq.
+    #[serde(rename = "posse_warnings")]
+    pub warnings: Vec<String>,
     #[serde(skip)]
     pub busy: usize,
     #[serde(skip)]

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use posse_config::Redis;
+use posse_job::TimeUnit;
 use posse_protocol::DeadLimits;
 
 use crate::script::Call;
@@ -11,6 +12,8 @@ use crate::{Error, connection::Connection, error, link::Link, reply::Reply};
 pub struct Store<L = Connection> {
     pub(crate) link: L,
     pub dead_limits: DeadLimits,
+    /// For the due jobs that it enqueues.
+    pub time_unit: TimeUnit,
 }
 
 impl Store {
@@ -20,7 +23,7 @@ impl Store {
 
     /// The same Redis, on a connection of its own.
     pub fn another(&self) -> Self {
-        Self::over(self.link.another(), self.dead_limits)
+        Self { link: self.link.another(), ..*self }
     }
 
     pub fn redis(&self) -> &Redis {
@@ -30,7 +33,7 @@ impl Store {
 
 impl<L: Link> Store<L> {
     pub fn over(link: L, dead_limits: DeadLimits) -> Self {
-        Self { link, dead_limits }
+        Self { link, dead_limits, time_unit: TimeUnit::default() }
     }
 
     pub(crate) async fn command(&mut self, name: &'static str, arguments: Vec<Bytes>) -> Result<Reply, Error> {

@@ -1,11 +1,22 @@
 //! The record of recurring jobs. A tick is claimed by a [`Transfer`](crate::Transfer) from it.
 
+use std::time::Duration;
+
 use posse_job::Timestamp;
 
 use crate::script::{Script, script};
-use crate::{Error, link::Link, store::Store};
+use crate::{Error, link::Link, reply::Reply, store::Store};
 
 static TICKS: Script = script!("ticks");
+
+/// A claim from the future would hold up every daemon until then, so none may be further ahead of Redis than this.
+pub const MAX_SKEW: Duration = Duration::from_secs(60);
+
+pub struct LastTick {
+    pub at: Timestamp,
+    /// The tick that was on record, if it lay in the future.
+    pub dropped: Option<Timestamp>,
+}
 
 impl<L: Link> Store<L> {
     /// Redis's own clock, to the second.
@@ -15,9 +26,15 @@ impl<L: Link> Store<L> {
     }
 
     /// The last tick of each job. One that has had none counts from now.
-    pub async fn last_ticks(&mut self, names: &[&str]) -> Result<Vec<Timestamp>, Error> {
+    pub async fn last_ticks(&mut self, names: &[&str]) -> Result<Vec<LastTick>, Error> {
         let now = self.link.now();
-        let ticks = self.eval(TICKS.call().with("now", now.as_secs_f64()).with("names", names)).await?.items();
-        Ok(ticks.map(|tick| tick.float().and_then(Timestamp::from_number).unwrap_or(now)).collect())
+        let call =
+            TICKS.call().with("now", now.as_secs_f64()).with("names", names).with("max_skew", MAX_SKEW.as_secs());
+        let time = |reply: Reply| reply.float().and_then(Timestamp::from_number);
+        let read = |mut tick: Reply| LastTick {
+            at: time(tick.field("at")).unwrap_or(now),
+            dropped: time(tick.field("dropped")),
+        };
+        Ok(self.eval(call).await?.items().map(read).collect())
     }
 }

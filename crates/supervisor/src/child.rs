@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use std::{io, process::ExitStatus, thread};
 
 use posse_pool::Plan;
-use posse_pool::control::{self, Command, Registration, Sender};
+use posse_pool::control::{self, Command, Instruction, Registration, Sender};
 use posse_pool::stats::Gauges;
 use posse_runner::process;
 use posse_store::{Death, Store};
@@ -34,6 +34,19 @@ pub(crate) enum Post {
     Mold(String),
 }
 
+/// What a pool has said that bears on its place in the line of pools at its post.
+#[derive(Default)]
+pub(crate) struct Handover {
+    /// Whether its app has loaded, and waits for the older pools.
+    pub is_waiting: bool,
+    pub has_been_started: bool,
+    /// The ports and locks that its app took as it loaded, and those that it kept after its shutdown hooks.
+    pub loaded_with: Vec<String>,
+    pub shut_down_with: Option<Vec<String>>,
+    /// Whether it has left because it could not start beside an older pool.
+    pub has_clashed: bool,
+}
+
 impl Post {
     pub fn of(plan: &Plan) -> Self {
         plan.mold.clone().filter(|_| plan.keeps_mold).map_or(Self::Pool(plan.number), Self::Mold)
@@ -46,6 +59,7 @@ pub(crate) struct Child {
     pub post: Post,
     pub title: String,
     pub state: State,
+    pub handover: Handover,
     pub ready_since: Option<Instant>,
     pub shutdown_timeout: Duration,
     pub registration: Option<Registration>,
@@ -68,6 +82,9 @@ impl Child {
         let title = crate::title(plan);
         let mut command = process::this_program();
         command.args(["pool", &title]).stdin(OwnedFd::from(theirs)).stdout(their_log);
+        if plan.directory.exists() {
+            command.current_dir(&plan.directory);
+        }
         // Only the supervisor speaks to systemd. Sidekiq would, too, if it saw these.
         for name in [posse_config::Redis::HIDDEN_URL, "NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"] {
             command.env_remove(name);
@@ -89,6 +106,7 @@ impl Child {
             post: Post::of(plan),
             title,
             state: State::Starting,
+            handover: Handover::default(),
             ready_since: None,
             shutdown_timeout: Duration::ZERO,
             registration: None,
@@ -111,8 +129,20 @@ impl Child {
         self.reported.map_or(Duration::ZERO, |reported| now.saturating_duration_since(reported))
     }
 
+    /// Whether it and all that it started have ended.
+    pub fn is_gone(&self) -> bool {
+        matches!(self.state, State::Exited(_)) && !self.is_tethered
+    }
+
+    /// Lets its app fire the start-up hooks.
+    pub fn start(&mut self) {
+        self.handover.is_waiting = false;
+        self.handover.has_been_started = true;
+        self.control.send(&Instruction::Start);
+    }
+
     pub fn tell(&mut self, command: Command) {
-        self.control.send(&command);
+        self.control.send(&Instruction::Command(command));
         self.state = match (command, self.state) {
             (_, State::Exited(_) | State::Leaving(Some(_))) => return,
             (Command::Stop, _) => State::Leaving(Some(Instant::now() + self.shutdown_timeout + STOP_MARGIN)),

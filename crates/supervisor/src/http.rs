@@ -118,7 +118,7 @@ impl Listener for Secured {
     }
 }
 
-fn acceptor((certificate, key): &(PathBuf, PathBuf)) -> Result<TlsAcceptor, String> {
+pub(crate) fn acceptor((certificate, key): &(PathBuf, PathBuf)) -> Result<TlsAcceptor, String> {
     let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
     let chain = chain.map_err(|error| format!("{}: {error}", certificate.display()))?;
     // The parser's own message could quote a line of the key.

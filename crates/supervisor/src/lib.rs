@@ -11,9 +11,11 @@ mod event;
 mod http;
 mod metrics;
 mod monitor;
+mod release;
 mod sinks;
 mod supervisor;
 mod systemd;
+mod terminal;
 mod text;
 
 use std::{io, path::PathBuf, process::ExitCode, time::Duration};
@@ -22,7 +24,6 @@ use posse_config::Resolved;
 use posse_log as log;
 use posse_pool::Plan;
 
-pub use supervisor::plans;
 
 /// Why the daemon cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -62,6 +63,6 @@ fn title(plan: &Plan) -> String {
     if plan.keeps_mold {
         return "keeper of the preloaded app".into();
     }
-    let queues = plan.group().map_or(&plan.capsule, |group| &group.source);
+    let queues = plan.group().map_or("default", |group| &group.source);
     format!("{} ({})", plan.number, queues.chars().take(100).collect::<String>())
 }

@@ -81,7 +81,7 @@ module Posse
       return unless job[KEY]["reschedule_once"]
 
       job.reject { |key, _| /\A(error_|retry_count|failed_at|retried_at|interrupted_count|extra\.)/.match?(key.to_s) }
-         .merge("jid" => SecureRandom.hex(12), "created_at" => Time.now.to_f, "rescheduled_once" => true)
+         .merge("jid" => SecureRandom.hex(12), "created_at" => stamp, "rescheduled_once" => true)
     end
 
     def unlock(job, successor = nil)
@@ -91,6 +91,8 @@ module Posse
 
     def lock_key(job) = "posse:1:unique:#{job[KEY]["digest"]}"
     # Posse's runner, if this process is one.
+    def stamp = Sidekiq::VERSION.to_i >= 8 ? (Time.now.to_f * 1000).to_i : Time.now.to_f
+
     def runner = (Posse::Host::Runner.current if Posse.const_defined?(:Host, false))
 
     def log(job, twin)

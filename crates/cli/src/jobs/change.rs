@@ -99,8 +99,9 @@ impl Change {
                     confirm(&format!("Really {verb} {matched} jobs?"))?;
                 }
                 let (bar, interruption) = (progress("Changing", matched), Interruption::catch(None)?);
-                let mut changer =
-                    Changer { action, filter: &filter, catalog, began: Timestamp::now(), bar, interruption };
+                // A job that it enqueues may carry only whole milliseconds.
+                let (time_unit, began) = (store.apps_time_unit().await?, Timestamp::now().to_millisecond());
+                let mut changer = Changer { action, filter: &filter, catalog, began, time_unit, bar, interruption };
                 Editor::new(&mut store).edit(&scope, &mut changer).await?;
                 changer.bar.finish_and_clear();
                 changed = changer.bar.position();
@@ -134,6 +135,7 @@ struct Changer<'a> {
     filter: &'a Filter,
     catalog: &'a Catalog,
     began: Timestamp,
+    time_unit: posse_job::TimeUnit,
     /// Its position is the number of jobs changed.
     bar: ProgressBar,
     interruption: Interruption,
@@ -156,7 +158,7 @@ impl Edit for Changer<'_> {
         // As in Sidekiq, a retry by hand uses none of the job's own.
         let count = job.get::<i64>("retry_count").map(|count| count.saturating_sub(1));
         let edit = count.into_iter().fold(job.edit().remove("at"), |edit, count| edit.set("retry_count", count));
-        Some(Put::push(due::prepare(&edit.finish(), Timestamp::now()), Timestamp::now()))
+        Some(Put::push(due::prepare(&edit.finish(), Timestamp::now(), self.time_unit), Timestamp::now()))
     }
 
     fn moved(&mut self, _: &Location, _: &Put) {

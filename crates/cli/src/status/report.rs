@@ -111,6 +111,8 @@ impl Report {
         for queue in &overview.queues {
             report.queues.push(Queue::gather(store, queue, &overview).await?);
         }
+        let of_apps: BTreeSet<_> = overview.processes.iter().flat_map(|process| &process.warnings).collect();
+        report.warnings.extend(of_apps.into_iter().cloned());
         for process in overview.processes {
             report.running.extend(store.running(&process).await?.into_iter().map(|running| Running {
                 jid: running.job.jid().into_owned(),

@@ -118,7 +118,7 @@ impl Room<'_> {
     fn can_isolate(&self, cx: &Context<'_>, kind: Kind) -> bool {
         let is_idle = self.runners.serving(kind).is_some_and(|runner| !self.held.is_in_use(runner));
         self.held.lone().is_none()
-            && (is_idle || self.runners.has_spare(cx, kind) || cx.config.settings.max_app_copies == 1)
+            && (is_idle || self.runners.has_spare(cx, kind) || self.runners.max_copies(cx, kind) == 1)
     }
 }
 

@@ -22,6 +22,8 @@ pub(crate) struct Held {
     pub unique: Option<Box<Unique>>,
     /// Set once a runner has started it.
     pub started_at: Option<Timestamp>,
+    /// Sidekiq's id for that runner's thread.
+    pub thread: u64,
     /// A failure that the pool has seen and logged, of which the class's hooks are still to hear.
     pub logged_failure: Option<Box<Failure>>,
     pub overdue: Option<Box<Overdue>>,
@@ -105,6 +107,7 @@ impl Held {
             jid,
             unreadable: None,
             started_at: None,
+            thread: 0,
             logged_failure: None,
             overdue: None,
             settlement: None,

@@ -5,6 +5,7 @@
 
 mod backoff;
 mod load;
+mod overlap;
 mod plan;
 mod pulse;
 mod runner;

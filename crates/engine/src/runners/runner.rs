@@ -55,6 +55,10 @@ pub(super) struct Runner {
     pub starts: u64,
     /// Whether it has nothing left to do that must come before its successor's start-up hooks.
     pub has_shut_down: bool,
+    /// The ports and locks that it was last seen to have.
+    pub claims: Vec<String>,
+    /// Whether it was launched beside another of its kind, and has given no other reason should it fail to start.
+    pub is_beside: bool,
     /// When it must be gone because the pool is stopping, and when to make room for its successor.
     pub stop_by: Option<Moment>,
     pub evict_by: Option<Moment>,
@@ -74,6 +78,8 @@ impl Runner {
             weight: Weight::default(),
             starts: 0,
             has_shut_down: kind == Kind::Native,
+            claims: Vec::new(),
+            is_beside: false,
             stop_by: None,
             evict_by: None,
             stage: Stage::Loading,
@@ -160,8 +166,31 @@ impl Runner {
         }
     }
 
+    /// Kills it if its shutdown hooks keep a successor waiting for too long.
+    pub fn hurry_hooks(&mut self, cx: &mut Context<'_>, load: &Load) {
+        let is_late = self.stage == Stage::Draining
+            && !self.has_shut_down
+            && cx.is_due(self.hooks_deadline(cx.config.shutdown_timeout));
+        // A job that holds Ruby's lock holds up the hooks too, and has been cut short often enough.
+        if is_late && !load.is_isolating {
+            cx.note(Note::HooksTimedOut(self.id));
+            self.kill(cx, Cause::Successor);
+        }
+    }
+
+    /// Gives its jobs the shutdown timeout, since a successor cannot start until it is gone.
+    pub fn evict(&mut self, cx: &mut Context<'_>, load: &Load) {
+        let timeout = cx.config.shutdown_timeout;
+        if load.jobs > 0 {
+            cx.note(Note::Evicting(self.id, timeout));
+        }
+        self.drain(cx);
+        self.evict_by = Some(cx.now + timeout);
+        self.tend(cx, load, false);
+    }
+
     /// When the shutdown or exit hooks that began with this stage have had their time.
-    pub fn hooks_deadline(&self, timeout: Duration) -> Moment {
+    fn hooks_deadline(&self, timeout: Duration) -> Moment {
         self.stop_by.unwrap_or(self.since + timeout).max(self.since + HOOKS_GRACE)
     }
 

@@ -1,17 +1,19 @@
 //! All of a pool's runners. Of each kind at most one serves and one is on its way; the others are leaving.
 //!
 //! The app must see one Sidekiq process that is restarted now and then. So a successor loads while its predecessor
-//! works, and fires its start-up hooks only when that one has finished its shutdown hooks or died.
+//! works, and fires its start-up hooks only when that one has finished its shutdown hooks or died. An app that
+//! cannot run twice at all is kept to one copy.
 
 use std::time::Duration;
 
-use posse_job::suspect::Suspect;
-use posse_protocol::runner::{Kind, Order};
-use posse_protocol::{Moment, RunnerId};
+use posse_config::Replace;
+use posse_job::{retry::Failure, suspect::Suspect};
+use posse_protocol::runner::{Kind, Launch, Order};
+use posse_protocol::{Moment, RunnerId, hosted::BootFault};
 
 use super::plan::{Census, Need, Plan, plan};
 use super::runner::{Cause, Runner, Stage};
-use super::{backoff::Backoff, load::Load};
+use super::{backoff::Backoff, load::Load, overlap::Overlap};
 use crate::effect::{Effect, Note};
 use crate::jobs::{self, Jobs};
 use crate::{context::Context, input::Sample};
@@ -28,6 +30,9 @@ pub(crate) struct Runners {
     next_launch: Moment,
     last_eventual: Option<Moment>,
     last_boot: Duration,
+    overlap: Overlap,
+    /// Whether another pool may be waiting for the shutdown hooks of them all.
+    is_retiring: bool,
 }
 
 /// A runner that has gone.
@@ -39,7 +44,7 @@ pub(crate) struct Departure {
 impl Runners {
     pub fn new(cx: &Context<'_>) -> Self {
         let mut first = Runner::new(RunnerId::FIRST, cx.config.kinds[0], cx.now);
-        first.enter(Stage::Loaded, cx.now);
+        first.enter(Stage::Starting, cx.now);
         Self {
             all: vec![first],
             last_id: RunnerId::FIRST,
@@ -47,6 +52,8 @@ impl Runners {
             next_launch: cx.now,
             last_eventual: None,
             last_boot: Duration::ZERO,
+            overlap: Overlap::default(),
+            is_retiring: false,
         }
     }
 
@@ -66,9 +73,24 @@ impl Runners {
         self.at(kind, Stage::Serving).is_some_and(|runner| runner.need < Need::Urgent)
     }
 
+    pub fn max_copies(&self, cx: &Context<'_>, kind: Kind) -> usize {
+        if kind == Kind::Native || self.overlap.is_allowed(cx) { cx.config.settings.max_app_copies } else { 1 }
+    }
+
+    /// Whether it is the one that stands for the Sidekiq process now.
+    pub fn is_current(&self, id: RunnerId) -> bool {
+        self.all.iter().any(|runner| runner.id == id && matches!(runner.stage(), Stage::Starting | Stage::Serving))
+    }
+
+    /// `None` until all have finished their shutdown hooks.
+    pub fn claims_after_shutdown(&self) -> Option<Vec<String>> {
+        let claims = self.of(Kind::Ruby).flat_map(|runner| runner.claims.clone());
+        self.all.iter().all(|runner| runner.has_shut_down).then(|| claims.collect())
+    }
+
     /// Whether a fresh runner can be had without ending another.
     pub fn has_spare(&self, cx: &Context<'_>, kind: Kind) -> bool {
-        self.has_successor(kind) || self.of(kind).count() < cx.config.settings.max_app_copies
+        self.has_successor(kind) || self.of(kind).count() < self.max_copies(cx, kind)
     }
 
     /// Whether a suspect that has waited since then is still best served by giving the runner no other jobs.
@@ -78,7 +100,7 @@ impl Runners {
 
     /// Whether that suspect would do better in another pool, because this one has no room for a further runner.
     pub fn cannot_isolate(&self, cx: &mut Context<'_>, kind: Kind, since: Moment) -> bool {
-        cx.is_due(since + ISOLATION_PATIENCE) && cx.config.settings.max_app_copies > 1 && !self.has_spare(cx, kind)
+        cx.is_due(since + ISOLATION_PATIENCE) && self.max_copies(cx, kind) > 1 && !self.has_spare(cx, kind)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -108,9 +130,33 @@ impl Runners {
         let Some(runner) = self.all.iter_mut().find(|runner| runner.id == id) else { return };
         if runner.enter(Stage::Serving, cx.now) {
             runner.pulse.pong(cx.now);
+            runner.is_beside = false;
             self.last_boot = cx.now - runner.launched;
+            if runner.kind == Kind::Ruby {
+                self.overlap.started();
+            }
             cx.note(Note::RunnerReady(id));
         }
+    }
+
+    pub fn claimed(&mut self, cx: &mut Context<'_>, id: RunnerId, claims: Vec<String>) {
+        let Some(runner) = self.all.iter_mut().find(|runner| runner.id == id && runner.kind == Kind::Ruby) else {
+            return;
+        };
+        if !claims.is_empty() {
+            self.overlap.rule_out(cx, format!("has {}", claims.join(" and ")));
+        }
+        runner.claims = claims;
+    }
+
+    pub fn refused(&mut self, cx: &mut Context<'_>, id: RunnerId, failure: Box<Failure>) {
+        let Some(runner) = self.all.iter_mut().find(|runner| runner.id == id) else { return };
+        let fault = BootFault::of(&failure);
+        if fault == BootFault::Clash && runner.is_beside {
+            self.overlap.rule_out(cx, format!("cannot start beside its old copy ({})", failure.message));
+        }
+        runner.is_beside &= fault == BootFault::Unknown;
+        cx.note(Note::RunnerRefused(failure));
     }
 
     pub fn shut_down(&mut self, id: RunnerId) {
@@ -160,12 +206,16 @@ impl Runners {
         });
     }
 
-    pub fn exited(&mut self, now: Moment, id: RunnerId, how: String) -> Option<Departure> {
+    pub fn exited(&mut self, cx: &mut Context<'_>, id: RunnerId, how: String) -> Option<Departure> {
+        let now = cx.now;
         let runner = self.all.remove(self.all.iter().position(|runner| runner.id == id)?);
         let cause = runner.cause().unwrap_or(Cause::Crash(how));
         if matches!(cause, Cause::Crash(_) | Cause::Freeze) && runner.stage() != Stage::Draining {
             let worked = if runner.stage() == Stage::Serving { now - runner.since() } else { Duration::ZERO };
             self.next_launch = now + self.backoff.next(worked);
+            if runner.is_beside && runner.kind == Kind::Ruby {
+                self.overlap.failed_beside(cx);
+            }
         }
         Some(Departure { cause, starts: runner.starts })
     }
@@ -189,6 +239,7 @@ impl Runners {
 
     /// Sees them all out, by the deadline if there is one.
     pub fn stop(&mut self, cx: &mut Context<'_>, deadline: Option<Moment>) {
+        self.is_retiring = deadline.is_none();
         for runner in &mut self.all {
             runner.drain(cx);
             runner.stop_by = deadline;
@@ -213,6 +264,9 @@ impl Runners {
                 runner.need = Need::Urgent;
             }
             runner.tend(cx, &load, has_successor);
+            if self.is_retiring {
+                runner.hurry_hooks(cx, &load);
+            }
         }
         for kind in cx.config.kinds.iter().filter(|_| is_wanted) {
             self.provide(cx, jobs, *kind);
@@ -226,7 +280,7 @@ impl Runners {
             need: serving.map_or(Need::Urgent, |runner| self.need(cx, jobs, runner)),
             has_successor: self.has_successor(kind),
             copies: self.of(kind).count(),
-            max_copies: cx.config.settings.max_app_copies,
+            max_copies: self.max_copies(cx, kind),
             is_idle: serving.is_none_or(|runner| Load::of(runner.id, jobs, cx.now).jobs == 0),
         };
         let plan = plan(census);
@@ -239,7 +293,9 @@ impl Runners {
             Plan::Launch if cx.is_due(self.next_launch) => {
                 self.all.iter_mut().filter(|runner| runner.kind == kind).for_each(|runner| runner.evict_by = None);
                 self.last_id.0 += 1;
-                self.all.push(Runner::new(self.last_id, kind, cx.now));
+                let mut runner = Runner::new(self.last_id, kind, cx.now);
+                runner.is_beside = census.copies > 0;
+                self.all.push(runner);
                 cx.emit(Effect::Launch(self.last_id, kind));
             }
             Plan::Launch => {}
@@ -271,36 +327,28 @@ impl Runners {
         }
         let loads = self.of(kind).map(|runner| (runner, Load::of(runner.id, jobs, cx.now)));
         let victim = loads.filter(|(_, load)| !load.is_isolating).min_by_key(|(runner, load)| (load.work, runner.id));
-        let Some((id, has_jobs)) = victim.map(|(runner, load)| (runner.id, load.jobs > 0)) else { return };
-        let timeout = cx.config.shutdown_timeout;
-        if has_jobs {
-            cx.note(Note::Evicting(id, timeout));
+        if let Some((id, load)) = victim.map(|(runner, load)| (runner.id, load)) {
+            self.with(id, |runner| runner.evict(cx, &load));
         }
-        self.with(id, |runner| {
-            runner.drain(cx);
-            runner.evict_by = Some(cx.now + timeout);
-            runner.tend(cx, &Load::of(id, jobs, cx.now), false);
-        });
     }
 
     fn hand_over(&mut self, cx: &mut Context<'_>, jobs: &Jobs, kind: Kind) {
         let Some(successor) = self.at(kind, Stage::Loaded).map(|runner| runner.id) else { return };
-        let mut is_clear = true;
+        let (mut is_clear, may_overlap) = (true, cx.config.settings.replace == Replace::Overlap);
         for runner in self.all.iter_mut().filter(|runner| runner.kind == kind && runner.id != successor) {
+            let load = Load::of(runner.id, jobs, cx.now);
             runner.drain(cx);
-            is_clear &= runner.has_shut_down;
-            let is_late =
-                runner.stage() == Stage::Draining && cx.is_due(runner.hooks_deadline(cx.config.shutdown_timeout));
-            // A job that holds Ruby's lock holds up the hooks too, and has been cut short often enough.
-            if is_late && !runner.has_shut_down && !Load::of(runner.id, jobs, cx.now).is_isolating {
-                cx.note(Note::HooksTimedOut(runner.id));
-                runner.kill(cx, Cause::Successor);
+            runner.hurry_hooks(cx, &load);
+            let is_in_the_way = runner.has_shut_down && !runner.claims.is_empty() && !may_overlap;
+            if is_in_the_way && runner.evict_by.is_none() && !load.is_isolating {
+                runner.evict(cx, &load);
             }
+            is_clear &= runner.has_shut_down && !is_in_the_way;
         }
         if is_clear {
             self.with(successor, |runner| runner.enter(Stage::Starting, cx.now));
             let threads = cx.config.capsules.iter().map(|capsule| capsule.concurrency).sum();
-            cx.order(successor, Order::Start { threads });
+            cx.order(successor, Order::Start { threads, launch: Launch::Full });
         }
     }
 
@@ -349,5 +397,26 @@ mod tests {
         assert!(bench.saw("Start"));
         runners.ready(&mut bench.cx(), new);
         assert_eq!((runners.serving(Kind::Ruby), runners.started().count()), (Some(new), 2));
+    }
+
+    #[test]
+    fn a_predecessor_that_keeps_a_port_past_its_shutdown_hooks_must_be_gone_first() {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        let (mut runners, old, new) = (Runners::new(&bench.cx()), RunnerId::FIRST, RunnerId(2));
+        runners.ready(&mut bench.cx(), old);
+        bench.run(&mut jobs, 1, "");
+        runners.taint(old);
+        runners.tend(&mut bench.cx(), &jobs, true);
+        runners.loaded(new, bench.now);
+        runners.claimed(&mut bench.cx(), old, vec!["port 1".into()]);
+        runners.shut_down(old);
+        runners.tend(&mut bench.cx(), &jobs, true);
+        assert!(bench.saw("Evicting"));
+        runners.tend(&mut bench.after(1.0), &jobs, true);
+        assert!(!bench.saw("Start"));
+
+        runners.exited(&mut bench.cx(), old, "exit status 0".into());
+        runners.tend(&mut bench.cx(), &jobs, true);
+        assert!(bench.saw("Start") && runners.max_copies(&bench.cx(), Kind::Ruby) == 1);
     }
 }

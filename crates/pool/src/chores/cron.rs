@@ -2,18 +2,20 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use posse_catalog::Reason;
-use posse_config::{Recurring, Settings};
+use posse_config::Recurring;
 use posse_engine::cron::{Reckoning, reckon};
-use posse_job::{Jid, NewJob, Timestamp};
-use posse_protocol::{Moved, Place, runner::JobClass};
-use posse_store::{EnqueueError, Error, Origin, Prepared, Store, Transfer};
+use posse_job::{NewJob, Timestamp};
+use posse_protocol::{Moved, Place, hosted::JobClass};
+use posse_store::{EnqueueError, Error, LastTick, MAX_SKEW, Origin, Prepared, Store, Transfer, with_class_options};
 use serde_json::json;
+use tokio::time::Instant;
 
 use crate::{outage::Outage, plan::Plan};
 
-/// A claim from the future would hold up every daemon until then, so a host this far ahead of Redis makes none.
-const MAX_SKEW: Duration = Duration::from_secs(60);
+/// It starts afresh from Redis this often, since any host's clock may have been put back meanwhile.
+const REREAD: Duration = Duration::from_secs(10);
+/// For an entry that says `active_job`, if Ruby has not said which class runs those.
+const USUAL_WRAPPER: &str = "ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper";
 
 pub(super) struct Clock {
     pub store: Store,
@@ -27,7 +29,8 @@ impl Clock {
     pub async fn run(mut self) {
         loop {
             match self.keep_time().await {
-                Ok(skew) => {
+                Ok(None) => {}
+                Ok(Some(skew)) => {
                     tracing::error!(
                         "this host's clock is {}s ahead of Redis's, so it enqueues no recurring job",
                         skew.as_secs()
@@ -39,19 +42,28 @@ impl Clock {
         }
     }
 
-    /// It starts from what Redis has, so after any error it can simply start again. It returns only with a skew.
-    async fn keep_time(&mut self) -> Result<Duration, Error> {
+    /// It starts from what Redis has, so it can simply start again. It returns early if this host's clock is ahead.
+    async fn keep_time(&mut self) -> Result<Option<Duration>, Error> {
         let plan = self.plan.clone();
         let schedule = plan.settings.own_schedule();
         let last = self.store.last_ticks(&Vec::from_iter(schedule.iter().map(|job| job.name.as_str()))).await?;
-        let mut nexts: Vec<_> = schedule.iter().zip(last).map(|(job, last)| job.cron.after(last)).collect();
-        loop {
+        let next_after = |(job, LastTick { at, dropped }): (&&Recurring, LastTick)| {
+            if let Some(tick) = dropped.map(|tick| job.cron.show(tick)) {
+                tracing::warn!(
+                    "the last tick of the recurring job {} was {tick}, which is yet to come; counting from now",
+                    job.name
+                );
+            }
+            job.cron.after(at)
+        };
+        let (mut nexts, began) = (Vec::from_iter(schedule.iter().zip(last).map(next_after)), Instant::now());
+        while began.elapsed() < REREAD {
             for (job, next) in schedule.iter().zip(&mut nexts) {
                 if let Some(first) = next.filter(|first| *first <= Timestamp::now()) {
                     let now = Timestamp::now();
                     let skew = now.since(self.store.time().await?);
                     if skew > MAX_SKEW {
-                        return Ok(skew);
+                        return Ok(Some(skew));
                     }
                     let reckoning = reckon(&job.cron, first, now);
                     self.act_on(job, &reckoning).await?;
@@ -63,6 +75,7 @@ impl Clock {
             let wait = nexts.iter().flatten().min().map_or(Duration::MAX, |next| next.since(Timestamp::now()));
             tokio::time::sleep(wait.min(Duration::from_secs(1))).await;
         }
+        Ok(None)
     }
 
     async fn act_on(&mut self, job: &Recurring, reckoning: &Reckoning) -> Result<(), Error> {
@@ -86,7 +99,8 @@ impl Clock {
                 }
             };
             let jid = prepared.job().jid().into_owned();
-            match &self.store.transfer(&[Transfer { from: claim(*tick), to: prepared.into_put() }]).await?[..] {
+            let to = prepared.put(self.store.time_unit);
+            match &self.store.transfer(&[Transfer { from: claim(*tick), to }]).await?[..] {
                 [Moved::Done] => tracing::info!(class = job.class, jid, "enqueued the recurring job {}", job.name),
                 [Moved::Blocked(cause)] => {
                     tracing::error!("the recurring job {} cannot be enqueued: {cause}", job.name)
@@ -98,25 +112,12 @@ impl Clock {
     }
 
     fn prepare(&self, job: &Recurring, tick: Timestamp) -> Result<Prepared, EnqueueError> {
-        let (settings, class): (&Settings, _) = (&self.plan.settings, self.classes.get(&job.class));
-        let route = settings.router.route(&job.class);
-        let own_queue = class.and_then(|class| class.queue.as_deref()).filter(|_| route.reason == Reason::Unknown);
-        let queue = job.queue.as_deref().or(own_queue).unwrap_or(&route.queue);
-
+        let mut class = self.classes.get(&job.class).cloned().unwrap_or_default();
+        class.wrapper = class.wrapper.or(job.active_job.then(|| USUAL_WRAPPER.into()));
         let date = job.date_as_argument.then(|| json!(Timestamp::now().as_secs_f64()));
-        let args: Vec<_> = job.args.iter().cloned().chain(date).collect();
-        let new = match class.and_then(|class| class.wrapper.as_deref()) {
-            None if !job.active_job => NewJob::new(&job.class, args)?,
-            wrapper => {
-                let envelope = json!({
-                    "job_class": job.class, "job_id": Jid::random(), "queue_name": queue, "arguments": args,
-                    "executions": 0, "exception_executions": {},
-                });
-                let wrapper = wrapper.unwrap_or("ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper");
-                NewJob::new(wrapper, [envelope])?.option("wrapped", job.class.as_str())
-            }
-        };
-        let new = new.queue(queue).option("retry", job.retry.clone()).option("scheduled_at", tick.as_secs_f64());
-        Prepared::new(settings, new.meta("caller_id", "Cronjob"))
+        let new = NewJob::new(&job.class, Vec::from_iter(job.args.iter().cloned().chain(date)))?;
+        let new = job.queue.iter().fold(new, |new, queue| new.queue(queue)).meta("caller_id", "Cronjob");
+        let new = new.option("retry", job.retry.clone()).option("scheduled_at", tick.as_secs_f64());
+        Prepared::new(&self.plan.settings, with_class_options(new, &class, &self.plan.settings.router)?)
     }
 }

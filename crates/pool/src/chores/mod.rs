@@ -3,6 +3,7 @@
 mod adoption;
 mod cron;
 mod due;
+mod record;
 
 use std::sync::Arc;
 
@@ -22,14 +23,19 @@ impl Chores {
         Self { store, outage, tasks: JoinSet::new() }
     }
 
-    /// With `inputs`, the engine is told of due jobs; otherwise they are simply moved.
-    pub fn start(&mut self, plan: &Arc<Plan>, setup: &Setup, inputs: Option<Inputs>) {
-        let Self { store, outage, tasks } = self;
-        let interval = if plan.number == 0 { due::OFTEN } else { due::SELDOM };
-        tasks.spawn(due::run(store.another(), outage.another(), inputs, interval));
+    pub fn start(&mut self, plan: &Arc<Plan>, setup: &Setup, inputs: &Inputs) {
+        let (Self { store, outage, tasks }, app) = (self, &setup.app);
+        if app.due_job_mover.is_none() {
+            let interval = if plan.number == 0 { due::OFTEN } else { due::SELDOM };
+            let inputs = app.has_client_middleware.then(|| inputs.clone());
+            tasks.spawn(due::run(store.another(), outage.another(), inputs, interval));
+        }
         if !plan.settings.schedule.is_empty() {
-            let (plan, classes) = (plan.clone(), setup.scheduled_classes.clone());
+            let (plan, classes) = (plan.clone(), app.classes.clone());
             tasks.spawn(cron::Clock { store: store.another(), outage: outage.another(), plan, classes }.run());
+        }
+        if plan.number == 0 && plan.settings.app.is_some() {
+            tasks.spawn(record::run(store.another(), setup.sidekiq_version(), app.classes.clone()));
         }
         if plan.number == 0 {
             tasks.spawn(adoption::run(store.another()));

@@ -95,7 +95,7 @@ impl Host {
                 _ = self.settings.set(settings);
                 self.say(&Event::Booted(Box::default()));
             }
-            Order::Start { threads } => {
+            Order::Start { threads, .. } => {
                 *running = (0..threads).map(|_| AtomicU64::new(0)).collect();
                 for index in 0..threads {
                     let (host, running) = (self.clone(), running.clone());
@@ -104,7 +104,7 @@ impl Host {
                         .stack_size(8 << 20)
                         .spawn(move || host.work(&running[index]))?;
                 }
-                self.say(&Event::Ready { has_client_middleware: false });
+                self.say(&Event::Ready(Box::default()));
             }
             Order::Backtraces => {
                 let ids = running.iter().map(|id| id.load(Ordering::Relaxed)).filter(|id| *id > 0);

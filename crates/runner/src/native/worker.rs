@@ -123,5 +123,9 @@ fn read<Args: DeserializeOwned>(args: &str) -> Result<Args, Error> {
 
 /// Such a worker is always retried, and has no hooks.
 pub(super) fn failed(failure: Failure) -> Ending {
-    Ending::Failed { failure: Box::new(Failure { class_retry: Some(true.into()), ..failure }), has_hooks: false }
+    Ending::Failed {
+        failure: Box::new(Failure { class_retry: Some(true.into()), ..failure }),
+        has_hooks: false,
+        changes: None,
+    }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use posse_engine::{Effect, Engine, Exit, Input, Note};
 use posse_job::compression;
-use posse_protocol::runner::{Event as Said, Kind, Order};
+use posse_protocol::runner::{Event as Said, Kind, Launch, Order};
 use posse_protocol::{Identity, Moment, RunnerId};
 use posse_store::{Death as PoolDeath, Holder, Profile, Store};
 
@@ -68,6 +68,7 @@ impl World<'_> {
         };
         self.ledger.pool_opened(id, identity);
         self.pools.insert(id, pool);
+        self.send_to(id, RunnerId::FIRST, Message::Order(Order::Start { threads: 0, launch: Launch::Full }));
         self.tell(id, Input::Tick);
     }
 
@@ -158,8 +159,8 @@ impl World<'_> {
             }
 
             Effect::Note(Note::RunnerGone { runner, .. }) => _ = pool.runners.remove(&runner),
-            Effect::Run(..) | Effect::Note(_) | Effect::Relay(..) => {}
-            Effect::Ready { .. } => {
+            Effect::Run(..) | Effect::Note(_) | Effect::Relay(..) | Effect::ShutDown(_) => {}
+            Effect::Ready => {
                 pool.is_ready = true;
                 self.pool_ready(id);
             }
@@ -199,10 +200,12 @@ impl World<'_> {
     fn send_to(&mut self, pool: PoolId, id: RunnerId, message: Message) {
         let runners = &mut self.pools.get_mut(&pool).unwrap().runners;
         if matches!(message, Message::Order(Order::Start { .. })) && runners[&id].kind == Kind::Ruby {
+            let listens = self.scenario.listens_from.is_some();
             let is_up = |other: &Runner| {
                 other.kind == Kind::Ruby
                     && !other.is_killed
-                    && (Stage::Starting..Stage::ShutDown).contains(&other.stage)
+                    && other.stage >= Stage::Starting
+                    && (other.stage < Stage::ShutDown || listens)
             };
             assert!(!runners.values().any(is_up), "{id:?} starts before its predecessor has shut down");
         }

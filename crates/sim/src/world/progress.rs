@@ -57,12 +57,13 @@ impl World<'_> {
             Effect::Order(_, Order::Abort { .. }) => {
                 record.reasons += 1;
                 // With one copy there is no way to replace a runner but to go without.
-                record.has_lost_runner |= config.settings.max_app_copies == 1;
+                record.has_lost_runner |= config.settings.max_app_copies == 1 || self.scenario.listens_from.is_some();
             }
             Effect::Note(Note::Isolating(job)) => {
                 let entry = &self.ledger.jobs[&Jid::of(job.as_str().as_bytes()).unwrap()];
                 assert!(entry.runs_cut_short + self.ledger.losses >= 2, "one crash takes a job's parallelism away");
                 record.reasons += 2;
+                record.has_lost_runner |= self.scenario.listens_from.is_some();
             }
             Effect::Note(
                 Note::RunnerGone { crash: Some(_), .. }

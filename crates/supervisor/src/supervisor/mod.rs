@@ -1,11 +1,12 @@
 //! The supervisor's loop: keep a pool in every slot, until told to stop.
 
+mod handover;
 mod health;
 mod roll;
 
 use std::process::{ExitCode, ExitStatus};
 use std::time::{Duration, Instant};
-use std::{fs, os::unix::process::ExitStatusExt};
+use std::{fs, os::unix::process::ExitStatusExt, path::PathBuf};
 
 use posse_config::{Resolved, Settings};
 use posse_engine::Backoff;
@@ -21,19 +22,7 @@ use crate::event::{self, ChildId, Event, Events};
 use crate::{
     Error, Reload, embedded::Embedded, http, metrics::Metrics, monitor::Monitor, sinks::Sinks, systemd::Systemd,
 };
-
-/// The pools that the settings call for. An app with capsules adds to them once it has loaded.
-pub fn plans(settings: &Settings) -> Vec<Plan> {
-    let mold = (settings.preload && settings.app.is_some()).then(|| format!("posse-mold-{}", posse_job::Jid::random()));
-    let plan = |number| Plan {
-        settings: settings.clone(),
-        number,
-        capsule: "default".into(),
-        mold: mold.clone(),
-        keeps_mold: false,
-    };
-    (0..settings.groups.len().max(1)).map(plan).collect()
-}
+use crate::{release::Release, terminal::Terminal};
 
 /// A place that should always have a pool in it.
 struct Slot {
@@ -68,6 +57,10 @@ pub(crate) struct Supervisor {
     children: Vec<Child>,
     spawned: u64,
     reload: Reload,
+    release: Release,
+    terminal: Terminal,
+    /// As an absolute path, since a restart may change the working directory.
+    pidfile: Option<PathBuf>,
     roll: Option<roll::Roll>,
     wants_roll: bool,
     embedded: Option<Embedded>,
@@ -105,7 +98,9 @@ impl Supervisor {
         if let Some(path) = &settings.pidfile {
             fs::write(path, std::process::id().to_string()).map_err(|error| Error::Write(path.clone(), error))?;
         }
-        let slots: Vec<_> = plans(&settings).into_iter().map(Slot::new).collect();
+        let pidfile = settings.pidfile.as_ref().map(|path| fs::canonicalize(path).unwrap_or_else(|_| path.clone()));
+        let terminal = Terminal::find();
+        let slots: Vec<_> = terminal.plans(&settings).into_iter().map(Slot::new).collect();
         tracing::info!("Starting cluster with {} processes", slots.len());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let (phase, children) = (Phase::Starting, Vec::new());
@@ -117,6 +112,9 @@ impl Supervisor {
             molds: Vec::new(),
             spawned: 0,
             reload,
+            release: Release::find(),
+            terminal,
+            pidfile,
             roll: None,
             wants_roll: false,
             embedded,
@@ -133,7 +131,13 @@ impl Supervisor {
 
     pub async fn run(mut self) -> ExitCode {
         loop {
+            if self.terminal.has_closed() && !matches!(self.phase, Phase::Stopping { .. }) {
+                tracing::info!("the terminal has closed");
+                self.stop(false);
+            }
             self.roll_if_asked();
+            self.advance_roll();
+            self.hand_over();
             let now = Instant::now();
             let next_deadline = self.reconcile(now);
             if self.systemd.wants_status(now) {
@@ -159,6 +163,7 @@ impl Supervisor {
                     child.is_tethered = false;
                     child.clean_up(&self.events);
                 }
+                self.candidate_gone(id);
             }
             Event::CleanedUp(id, recovered) => {
                 self.metrics.totals.recovered += recovered;
@@ -214,19 +219,32 @@ impl Supervisor {
         let Some(child) = self.children.iter_mut().find(|child| child.id == id) else { return };
         match notice {
             Notice::Registered(registration) => child.registration = Some(*registration),
-            Notice::Ready { shutdown_timeout, other_capsules } => {
+            Notice::Loaded(claims) => {
+                child.handover.is_waiting = true;
+                child.handover.loaded_with = claims;
+            }
+            Notice::Clash(cause) => {
+                child.handover.has_clashed = true;
+                let post = child.post.clone();
+                self.clashed(id, &post, &cause);
+            }
+            Notice::Ready { shutdown_timeout } => {
                 (child.shutdown_timeout, child.ready_since) = (shutdown_timeout, Some(Instant::now()));
                 child.registration.iter().for_each(|registration| self.monitor.aim(&registration.redis));
                 if child.state == State::Starting {
                     child.state = State::Ready;
                     tracing::info!(pid = child.pid, "pool {} is ready", child.title);
                     match child.post {
-                        Post::Pool(_) if is_candidate => self.candidate_ready(other_capsules),
-                        Post::Pool(number) => self.ready(number, other_capsules),
-                        Post::Mold(_) => {}
+                        Post::Pool(_) if is_candidate => self.candidate_ready(),
+                        Post::Pool(_) => self.ready(),
+                        Post::Mold(_) => {
+                            self.roll.iter_mut().for_each(|roll| roll.has_mold |= roll.needs(&child.post));
+                        }
                     }
                 }
             }
+            Notice::ShutDown(claims) => child.handover.shut_down_with = Some(claims),
+            Notice::Outdated => child.tell(Command::Retire),
             Notice::Quiet if child.is_serving() => child.state = State::Quiet,
             Notice::Quiet => {}
             Notice::Recovered(count) => self.metrics.totals.recovered += count,
@@ -235,7 +253,9 @@ impl Supervisor {
                 child.gauges = if matches!(child.state, State::Exited(_)) { Gauges::default() } else { gauges };
                 self.metrics.add(totals, counts, &self.settings);
             }
-            Notice::Outage(Some(cause)) if is_candidate => {
+            Notice::Outage(Some(cause))
+                if is_candidate && !child.handover.is_waiting && !child.handover.has_been_started =>
+            {
                 let redis = child.registration.as_ref().map(|registration| registration.redis.to_string());
                 self.abort_roll(&format!("the new pool cannot reach {}: {cause}", redis.unwrap_or_default()));
             }
@@ -246,12 +266,9 @@ impl Supervisor {
         }
     }
 
-    fn ready(&mut self, number: usize, other_capsules: Vec<String>) {
+    fn ready(&mut self) {
         if self.phase != Phase::Starting {
             return;
-        }
-        if number == 0 && self.slots.len() == 1 {
-            self.slots.extend(capsule_plans(self.slots[0].plan.clone(), other_capsules).map(Slot::new));
         }
         if self
             .children
@@ -292,7 +309,10 @@ impl Supervisor {
         (child.state, child.outage, child.gauges) = (State::Exited(status), None, Gauges::default());
         child.clean_up(&self.events);
         let id = child.id;
-        if self.is_candidate(id) || self.roll.as_ref().is_some_and(|roll| roll.needs(&post)) {
+        if self.is_candidate(id) {
+            return self.candidate_gone(id);
+        }
+        if self.roll.as_ref().is_some_and(|roll| roll.needs(&post)) {
             return self.abort_roll("the new pool did not start");
         }
         match self.slots.iter_mut().chain(&mut self.molds).find(|slot| was_serving && Post::of(&slot.plan) == post) {
@@ -312,8 +332,12 @@ impl Supervisor {
         deadlines.extend(self.kill_overdue(now));
         if matches!(self.phase, Phase::Starting | Phase::Running) {
             self.match_molds();
+            let in_roll =
+                self.roll.as_ref().filter(|roll| roll.has_begun_on_slot()).map(|roll| Post::Pool(roll.number));
             let is_vacant = |slot: &&mut Slot| {
-                !self.children.iter().any(|child| child.is_serving() && child.post == Post::of(&slot.plan))
+                let post = Post::of(&slot.plan);
+                in_roll.as_ref() != Some(&post)
+                    && !self.children.iter().any(|child| child.is_serving() && child.post == post)
             };
             let mut due = Vec::new();
             for slot in self.molds.iter_mut().chain(&mut self.slots).filter(is_vacant) {
@@ -352,7 +376,8 @@ impl Supervisor {
     fn spawn(&mut self, plan: &Plan) -> Option<ChildId> {
         self.spawned += 1;
         let id = ChildId(self.spawned);
-        let child = Child::spawn(id, plan, &self.sinks, &self.events);
+        let has_predecessor = self.predecessors(&Post::of(plan), None).next().is_some();
+        let child = Child::spawn(id, &Plan { has_predecessor, ..plan.clone() }, &self.sinks, &self.events);
         self.children
             .push(child.inspect_err(|error| tracing::error!("cannot start pool {}: {error}", plan.number)).ok()?);
         Some(id)
@@ -364,14 +389,9 @@ impl Supervisor {
         }
         process::kill_all(|entry| entry.parent == std::process::id()).await;
         self.reap();
-        if let Some(path) = &self.settings.pidfile {
+        if let Some(path) = &self.pidfile {
             _ = fs::remove_file(path);
         }
         tracing::info!("stopped");
     }
-}
-
-/// A pool for each further capsule of the app that `first` works.
-fn capsule_plans(first: Plan, capsules: Vec<String>) -> impl Iterator<Item = Plan> {
-    capsules.into_iter().zip(1..).map(move |(capsule, number)| Plan { number, capsule, ..first.clone() })
 }

@@ -1,21 +1,31 @@
-//! The rolling restart. Each new pool is ready before the old one in its slot goes quiet.
+//! The rolling restart. Each new pool has loaded the app, and reached Redis, before the old one in its slot goes quiet.
 
-use posse_config::{Resolved, Settings};
+use posse_config::{Replace, Resolved, Settings};
 use posse_log as log;
 use posse_pool::{Plan, control::Command};
 
-use super::{Phase, Slot, Supervisor, capsule_plans, plans};
-use crate::{child::Post, event::ChildId};
+use super::{Phase, Slot, Supervisor};
+use crate::child::{Child, Post};
+use crate::event::ChildId;
 
 pub(super) struct Roll {
-    settings: Settings,
+    pub settings: Settings,
     pub plans: Vec<Plan>,
     /// The slot being replaced, and the pool that is starting for it.
-    number: usize,
+    pub number: usize,
     candidate: Option<ChildId>,
+    /// Whether that pool must wait until the old ones are gone.
+    pub is_in_sequence: bool,
+    /// Whether the mold of the new pools has been ready.
+    pub has_mold: bool,
 }
 
 impl Roll {
+    /// Whether the slot at `number` is the restart's to fill. It is not while the new mold loads.
+    pub fn has_begun_on_slot(&self) -> bool {
+        self.has_mold || self.plans[0].mold.is_none()
+    }
+
     /// Whether this is the mold of the new pools.
     pub fn needs(&self, post: &Post) -> bool {
         matches!(post, Post::Mold(name) if self.plans[0].mold.as_ref() == Some(name))
@@ -33,15 +43,21 @@ impl Supervisor {
                 tracing::info!("restarting the pools, one at a time");
                 self.systemd.reloading();
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                self.roll = Some(Roll { plans: plans(&settings), settings, number: 0, candidate: None });
-                self.start_candidate();
+                let plans = self.terminal.plans(&settings);
+                self.roll =
+                    Some(Roll { plans, settings, number: 0, candidate: None, is_in_sequence: false, has_mold: false });
             }
-            Err(cause) => tracing::error!("the restart is refused, and the old pools keep working: {cause}"),
+            Err(cause) => {
+                self.release.go_back();
+                tracing::error!("the restart is refused, and the old pools keep working: {cause}");
+            }
         }
     }
 
     fn read_settings(&mut self) -> Result<Resolved, String> {
-        let resolved = (self.reload)()?;
+        self.release.enter_again()?;
+        let mut resolved = (self.reload)()?;
+        self.release.rebase(&mut resolved.settings);
         let (old, new) = (&self.settings, &resolved.settings);
         if (&old.embedded_redis, &old.pidfile, &old.metrics, &old.health)
             != (&new.embedded_redis, &new.pidfile, &new.metrics, &new.health)
@@ -63,33 +79,69 @@ impl Supervisor {
         self.roll.as_ref().is_some_and(|roll| roll.candidate == Some(id))
     }
 
-    fn start_candidate(&mut self) {
-        let Some(plan) = self.roll.as_ref().and_then(|roll| roll.plans.get(roll.number)).cloned() else {
-            return self.finish_roll();
-        };
+    /// Starts the next new pool, once there is room for it.
+    pub(super) fn advance_roll(&mut self) {
+        let Some(roll) = self.roll.as_ref().filter(|roll| roll.candidate.is_none()) else { return };
+        let Some(plan) = roll.plans.get(roll.number).cloned() else { return self.finish_roll() };
+        if !roll.has_begun_on_slot() || !self.make_room(&plan) {
+            return;
+        }
         match (self.spawn(&plan), &mut self.roll) {
             (Some(id), Some(roll)) => roll.candidate = Some(id),
             _ => self.abort_roll("a new pool could not be started"),
         }
     }
 
-    pub(super) fn candidate_ready(&mut self, other_capsules: Vec<String>) {
-        let Some(roll) = &mut self.roll else { return };
-        if roll.number == 0 {
-            roll.plans.extend(capsule_plans(roll.plans[0].clone(), other_capsules));
+    /// Stops as many old pools as must go before this one loads. Says whether they are gone.
+    fn make_room(&mut self, plan: &Plan) -> bool {
+        let (post, Settings { replace, max_app_copies, app, .. }) = (Post::of(plan), &plan.settings);
+        let claims: Vec<_> = self.predecessors(&post, None).flat_map(|old| old.handover.loaded_with.clone()).collect();
+        let Some(roll) = self.roll.as_mut().filter(|_| app.is_some()) else { return true };
+        roll.is_in_sequence |= *replace == Replace::Sequence || (*replace == Replace::Auto && !claims.is_empty());
+        let is_in_sequence = roll.is_in_sequence;
+        let room = if is_in_sequence { 0 } else { max_app_copies - 1 };
+        let excess = self.predecessors(&post, None).count().saturating_sub(room);
+        for old in self.predecessors(&post, None).take(excess).filter(|old| old.can_be_hurried()) {
+            if is_in_sequence {
+                old.stop_in_sequence(&Child::sequence_reason(&claims));
+            } else {
+                let (title, timeout) = (&old.title, old.shutdown_timeout);
+                tracing::warn!(
+                    pid = old.pid,
+                    "--max-app-copies is reached, so an old pool {title} has {timeout:?} to finish its jobs"
+                );
+                old.tell(Command::Stop);
+            }
         }
-        let old = self
-            .children
-            .iter_mut()
-            .filter(|child| child.post == Post::Pool(roll.number) && Some(child.id) != roll.candidate);
-        old.for_each(|child| child.tell(Command::Retire));
+        excess == 0
+    }
+
+    /// It waits for the end of the control socket too, since the pool's last notice may say why it has exited.
+    pub(super) fn candidate_gone(&mut self, id: ChildId) {
+        let is_candidate = self.is_candidate(id);
+        let Some(child) = self.children.iter().find(|child| child.id == id && child.is_gone()) else { return };
+        match &mut self.roll {
+            Some(roll) if is_candidate && child.handover.has_clashed => {
+                roll.candidate = None;
+                roll.is_in_sequence = true;
+            }
+            _ if is_candidate => self.abort_roll("the new pool did not start"),
+            _ => {}
+        }
+    }
+
+    pub(super) fn candidate_ready(&mut self) {
+        let Some(roll) = &mut self.roll else { return };
+        let (post, candidate) = (Post::Pool(roll.number), roll.candidate.take());
         let slot = Slot::new(roll.plans[roll.number].clone());
         match self.slots.get_mut(roll.number) {
             Some(old) => *old = slot,
             None => self.slots.push(slot),
         }
-        (roll.number, roll.candidate) = (roll.number + 1, None);
-        self.start_candidate();
+        roll.number += 1;
+        roll.is_in_sequence = false;
+        // A pool without Ruby hooks of ours has had nothing to wait for, so the old one is still at work.
+        self.predecessors(&post, candidate).filter(|old| old.is_serving()).for_each(|old| old.tell(Command::Retire));
     }
 
     fn finish_roll(&mut self) {
@@ -100,14 +152,18 @@ impl Supervisor {
             .filter(|child| matches!(child.post, Post::Pool(other) if other >= number))
             .for_each(|child| child.tell(Command::Retire));
         self.settings = settings;
+        self.release.keep();
         tracing::info!("the restart is complete");
         self.systemd.ready();
     }
 
     pub(super) fn abort_roll(&mut self, cause: &str) {
         if let Some(number) = self.abandon_roll() {
+            let is_vacant = number < self.slots.len()
+                && !self.children.iter().any(|child| child.post == Post::Pool(number) && child.is_serving());
+            let aside = if is_vacant { " (that one had made way, and starts again as it was)" } else { "" };
             tracing::error!(
-                "the restart has failed at pool {number}, and the old pools from there on keep working: {cause}"
+                "the restart has failed at pool {number}, and the old pools from there on keep working{aside}: {cause}"
             );
         }
     }
@@ -120,6 +176,7 @@ impl Supervisor {
             .filter(|child| Some(child.id) == candidate)
             .for_each(|child| child.tell(Command::Stop));
         self.systemd.ready();
+        self.release.go_back();
         if let Err(error) = self.adopt(&self.settings.clone()) {
             tracing::error!("{error}");
         }

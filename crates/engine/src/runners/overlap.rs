@@ -1,0 +1,68 @@
+//! Whether two copies of the app can run at once.
+
+use posse_config::Replace;
+
+use crate::{context::Context, effect::Note};
+
+/// This many successors in a row that fail beside their predecessor, for no known reason, may be failing because of it.
+const SUSPICIOUS: u32 = 3;
+
+#[derive(Default)]
+pub(super) struct Overlap {
+    /// The app has been seen with, or to want, something that only one copy can have.
+    is_ruled_out: bool,
+    failures: u32,
+}
+
+impl Overlap {
+    pub fn is_allowed(&self, cx: &Context<'_>) -> bool {
+        match cx.config.settings.replace {
+            Replace::Auto => !self.is_ruled_out && self.failures < SUSPICIOUS,
+            Replace::Overlap => true,
+            Replace::Sequence => false,
+        }
+    }
+
+    pub fn rule_out(&mut self, cx: &mut Context<'_>, reason: String) {
+        if !std::mem::replace(&mut self.is_ruled_out, true) && cx.config.settings.replace == Replace::Auto {
+            cx.note(Note::InSequence(reason));
+        }
+    }
+
+    pub fn failed_beside(&mut self, cx: &mut Context<'_>) {
+        let was_allowed = self.is_allowed(cx);
+        self.failures += 1;
+        if was_allowed && !self.is_allowed(cx) {
+            cx.note(Note::InSequence(format!("has failed to start {SUSPICIOUS} times beside its old copy")));
+        }
+    }
+
+    /// The failures may have had a passing cause, so the next successor gets its chance.
+    pub fn started(&mut self) {
+        self.failures = 0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Bench;
+
+    #[test]
+    fn a_claim_rules_it_out_for_good_and_failures_for_one_replacement() {
+        let (mut bench, mut overlap) = (Bench::new(), Overlap::default());
+        let allowed = [(); 3].map(|()| {
+            overlap.failed_beside(&mut bench.cx());
+            overlap.is_allowed(&bench.cx())
+        });
+        assert!(allowed == [true, true, false] && bench.saw("InSequence"));
+        overlap.started();
+        assert!(overlap.is_allowed(&bench.cx()));
+
+        overlap.rule_out(&mut bench.cx(), "has port 1".into());
+        overlap.started();
+        assert!(!overlap.is_allowed(&bench.cx()));
+        bench.settings().replace = Replace::Overlap;
+        assert!(overlap.is_allowed(&bench.cx()));
+    }
+}

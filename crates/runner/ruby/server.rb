@@ -1,0 +1,67 @@
+# frozen_string_literal: true
+
+module Posse
+  module Host
+    # The part of a runner that stands for a Sidekiq server, from its start-up hooks on.
+    class Server
+      # The threads of each capsule that has queues. The pool names a capsule by its place here.
+      attr_reader :capsules
+
+      def initialize(host, boot)
+        @host = host
+        @boot = boot
+        @lifecycle = host.lifecycle
+        @capsules = []
+        @idle = []
+      end
+
+      # Goes as far as the pool's +launch+ says. Returns what has become known by then, as part of the pool's Hosted.
+      def start(launch)
+        Lifecycle.fire(:startup, reraise: true) unless launch == "without_hooks"
+        ForeignGems.check(@boot)
+        overwritten = Seams.mend
+        assemble
+        has_client_middleware = SIDEKIQ.client_chains.first.any?
+        SIDEKIQ.client_chains.each { |chain| chain.add(Inheritance) }
+        mover = Patches.due_job_mover(@lifecycle.launcher.poller)
+        @lifecycle.run(polls: mover) if launch == "full"
+        { capsules: @descriptions, has_client_middleware: has_client_middleware, due_job_mover: mover,
+          ignored_patches: ignored_patches(overwritten), warnings: ForeignGems.warnings(@boot) }
+      end
+
+      # Each running job's execution, by thread.
+      def running = @capsules.map(&:running).reduce({}, :merge)
+
+      def exiting! = (@capsules + @idle).each(&:exiting!)
+
+      private
+
+      def assemble
+        Sidekiq::Launcher::PROCTITLES << proc { "posse runner #{ENV.fetch("SIDEKIQ_WORKER_ID", 0)}" }
+        @lifecycle.prepare
+        Schedule.check(@boot["schedule"], @lifecycle.launcher)
+        @descriptions = @lifecycle.managers.filter_map do |manager|
+          description = describe(manager)
+          (description[:queues].any? ? @capsules : @idle) << Threads.new(@host, manager)
+          description if description[:queues].any?
+        end
+      end
+
+      def describe(manager)
+        name, queues, is_strict = SIDEKIQ.capsule_of(manager).values_at(:name, :queues, :is_strict)
+        weights = queues.map(&:to_s).tally.map { |queue, count| [queue, is_strict ? 0 : count] }
+        { name: name.to_s, queues: weights, concurrency: manager.workers.size }
+      end
+
+      def ignored_patches(overwritten)
+        return [] if @boot["is_stock"]
+
+        parts = [Sidekiq::CLI.instance, @lifecycle.launcher, *@lifecycle.managers]
+        patches = Patches.ignored(parts, overwritten).reject do |patch|
+          ForeignGems.waived?(patch, @boot["ignored_gems"])
+        end
+        patches.map(&:to_s) + ForeignGems.late_fetchers(@boot["ignored_gems"])
+      end
+    end
+  end
+end

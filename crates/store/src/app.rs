@@ -1,0 +1,44 @@
+//! What pools record of their Ruby app, for commands and workers that push jobs without loading it.
+
+use std::collections::BTreeMap;
+
+use posse_job::TimeUnit;
+use posse_protocol::hosted::JobClass;
+
+use crate::script::{Script, script, words};
+use crate::{Error, keys, reply::Reply, store::Store};
+
+static SIDEKIQ_VERSION: Script = script!("sidekiq_version");
+/// The record outlasts the last pool by this many seconds.
+const LIFETIME: &str = "604800";
+
+impl Store {
+    /// Classes that other pools have recorded stay.
+    pub async fn record_app(&mut self, sidekiq: &str, classes: &BTreeMap<String, JobClass>) -> Result<(), Error> {
+        let mut words = words![keys::APP, "sidekiq", sidekiq];
+        for (name, class) in classes {
+            words.extend(words![format!("class:{name}"), serde_json::to_string(class).unwrap_or_default()]);
+        }
+        self.command("HSET", words).await?;
+        self.renew_app().await.map(drop)
+    }
+
+    /// False if Redis no longer has the record.
+    pub async fn renew_app(&mut self) -> Result<bool, Error> {
+        Ok(self.command("EXPIRE", words![keys::APP, LIFETIME]).await?.flag())
+    }
+
+    pub async fn job_class(&mut self, name: &str) -> Result<Option<JobClass>, Error> {
+        let json = self.command("HGET", words![keys::APP, format!("class:{name}")]).await?;
+        Ok(serde_json::from_str(&json.text()).ok())
+    }
+
+    /// The unit of the app's Sidekiq, or if that is not known the one that every version reads.
+    pub async fn apps_time_unit(&mut self) -> Result<TimeUnit, Error> {
+        let version = match self.eval(SIDEKIQ_VERSION.call().with("key", keys::APP)).await {
+            Err(Error::Refused(_)) => String::new(),
+            reply => reply.map(Reply::text)?,
+        };
+        Ok(version.split('.').next().and_then(|major| major.parse().ok()).map(TimeUnit::of_sidekiq).unwrap_or_default())
+    }
+}
