@@ -8,9 +8,7 @@ use anyhow::{Context, bail, ensure};
 use clap::Args;
 use posse_catalog::{Catalog, Entry};
 use posse_config::{App, AppFlags, Located};
-use posse_protocol::RunnerId;
 use posse_protocol::runner::{Event, Order};
-use posse_runner::Launcher;
 
 use crate::{setup, terminal::remark};
 
@@ -74,36 +72,9 @@ impl WriteCatalog {
 }
 
 async fn classes(app: &App, located: &Located) -> anyhow::Result<Vec<Entry>> {
-    // What the app prints as it loads may explain a failure.
-    posse_log::install(posse_log::Output::start(|lines| {
-        let lines = serde_json::Deserializer::from_slice(lines).into_iter::<serde_json::Value>().flatten();
-        lines.for_each(|line| remark(line["message"].as_str().unwrap_or_default()));
-    }));
-    let missing = located.variables.iter().filter(|(name, _)| std::env::var_os(name).is_none());
-    let variables = missing.map(|(name, value)| (name.clone(), value.expose().into())).collect();
-    let (mut launcher, mut reports) = Launcher::new(variables, fs::File::open("/dev/null")?.into())?;
-    let _runner = launcher.ruby(
-        RunnerId::FIRST,
-        app,
-        &Order::List(vec![format!("-r{}", app.require.display()), format!("-e{}", located.environment)]),
-    )?;
-    while let Some((_, events)) = reports.recv().await {
-        for event in events {
-            match event {
-                Event::Listed(entries) => return Ok(entries),
-                Event::Refused(failure) => bail!(
-                    "the app cannot load: {}: {}\n  {}",
-                    failure.class,
-                    failure.message,
-                    failure.backtrace.join("\n  ")
-                ),
-                Event::Exited(cause) => {
-                    tokio::time::sleep(std::time::Duration::from_millis(50)).await;
-                    bail!("the app's process ended with {cause}");
-                }
-                _ => {}
-            }
-        }
+    crate::app::show_its_output();
+    match crate::app::ask(app, &located.environment, &located.variables, Order::List).await? {
+        Event::Listed(entries) => Ok(entries),
+        _ => bail!("the app gave no list of its classes"),
     }
-    bail!("the app's process was lost")
 }

@@ -1,5 +1,6 @@
 //! `posse enqueue`
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufRead, BufReader, IsTerminal, Read, Seek, Write};
 use std::{fs::File, process::ExitCode};
 
@@ -8,7 +9,9 @@ use clap::Args;
 use posse_catalog::{closest, text};
 use posse_config::Seconds;
 use posse_job::{Job, NewJob, Timestamp, json_text};
-use posse_store::{Client, Prepared};
+use posse_protocol::hosted::JobClass;
+use posse_protocol::runner::{Event, Order};
+use posse_store::{Client, Prepared, with_class_options};
 use serde_json::{Map, Value, value::RawValue};
 
 use crate::setup::{self, Common};
@@ -16,6 +19,8 @@ use crate::terminal::remark;
 
 const KEYS: [&str; 8] = ["class", "args", "queue", "at", "in", "meta", "correlation_id", "retry"];
 const BATCH_BYTES: usize = 64 << 10;
+/// Any further classes in one input get no options of their own.
+const MAX_CLASSES: usize = 10_000;
 
 /// Enqueue a job, or many from standard input, and print each jid
 #[derive(Args)]
@@ -27,6 +32,7 @@ const BATCH_BYTES: usize = 64 << 10;
 
 Each line of input is an array of arguments, or an object with any of class, args, queue, at, in, meta,
 correlation_id and Sidekiq's options. Flags give the defaults. If any line is bad, nothing is enqueued.
+A job gets its class's own options, as a running daemon has recorded them or as the app gives them.
 For a job that is deduplicated, the jid is its twin's."#)]
 pub struct Enqueue {
     /// The job's class; without it, jobs are read from standard input
@@ -84,7 +90,7 @@ impl Enqueue {
         let defaults = texts.fold(edit, |edit, (key, value)| edit.set(key, value)).finish();
 
         let settings = self.common.settings()?;
-        let reader = Reader { defaults, max_line: settings.max_job_size, client: Client::new(settings) };
+        let mut reader = Reader { defaults, classes: BTreeMap::new(), client: Client::new(settings) };
         // For the lines about jobs that are deduplicated.
         let log = posse_log::Output::start(|lines| _ = io::stderr().write_all(lines));
         posse_log::install(log.clone());
@@ -94,8 +100,11 @@ impl Enqueue {
                     !args.trim_start().starts_with('{'),
                     "the arguments must be a JSON array; put a hash inside [ ]"
                 );
-                let job = reader.prepare(args.trim())?;
-                setup::block_on(reader.push(vec![job]))?;
+                let job = reader.read(args.trim())?;
+                setup::block_on(async {
+                    reader.learn([job.class()].into()).await?;
+                    reader.push(vec![reader.prepare(job)?]).await
+                })?;
             }
             _ => reader.bulk()?,
         }
@@ -106,20 +115,26 @@ impl Enqueue {
 
 struct Reader {
     defaults: Job,
-    max_line: usize,
+    classes: BTreeMap<String, JobClass>,
     client: Client,
 }
 
 impl Reader {
     /// Checks every line and then pushes them. The input waits in a file meanwhile, so memory stays flat.
-    fn bulk(&self) -> anyhow::Result<()> {
+    fn bulk(&mut self) -> anyhow::Result<()> {
         ensure!(!io::stdin().is_terminal(), "name a class, or pipe jobs in as JSON Lines; see --help");
         let mut input = spool().context("cannot copy the input to a temporary file")?;
-        self.jobs(&input).try_for_each(|job| job.map(drop)).context("nothing was enqueued")?;
+        let mut names = BTreeSet::new();
+        let note_class = |job: NewJob| {
+            names.extend((names.len() < MAX_CLASSES).then(|| job.class()));
+            self.prepare(job).map(drop)
+        };
+        self.jobs(&input, note_class).try_for_each(|job| job.map(drop)).context("nothing was enqueued")?;
         input.rewind()?;
         setup::block_on(async {
+            self.learn(names).await.context("nothing was enqueued")?;
             let (mut batch, mut bytes, mut pushed) = (Vec::new(), 0, 0);
-            let mut jobs = self.jobs(&input).peekable();
+            let mut jobs = self.jobs(&input, |job| self.prepare(job)).peekable();
             while let Some((job, size)) = jobs.next().transpose()? {
                 batch.push(job);
                 bytes += size + 200;
@@ -135,25 +150,54 @@ impl Reader {
         })
     }
 
-    /// Each line's job and size.
-    fn jobs(&self, input: &File) -> impl Iterator<Item = anyhow::Result<(Prepared, usize)>> {
+    /// Finds the options of these classes: in the record that pools keep, or else by loading the app.
+    async fn learn(&mut self, mut names: BTreeSet<String>) -> anyhow::Result<()> {
+        let settings = self.client.settings();
+        names.retain(|name| !settings.workers.get(name).is_some_and(|options| options.is_native()));
+        for name in &names {
+            self.classes.extend(self.client.job_class(name).await?.map(|class| (name.clone(), class)));
+        }
+        let classes = Vec::from_iter(names.into_iter().filter(|name| !self.classes.contains_key(name)));
+        let Some(app) = settings.app.as_ref().filter(|_| !classes.is_empty()) else { return Ok(()) };
+        let order = |arguments| Order::Describe { arguments, classes };
+        match crate::app::ask(app, &settings.environment, &settings.variables, order).await {
+            Ok(Event::Booted(hosted)) => self.classes.extend(hosted.classes),
+            Ok(_) => {}
+            Err(error) => {
+                let cause = error.to_string();
+                remark(format_args!(
+                    "warning: the class's own options are not known, as {}",
+                    cause.lines().next().unwrap_or_default()
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// What `take` makes of each line's job, with the line's size.
+    fn jobs<T>(
+        &self,
+        input: &File,
+        mut take: impl FnMut(NewJob) -> anyhow::Result<T>,
+    ) -> impl Iterator<Item = anyhow::Result<(T, usize)>> {
+        let max_line = self.client.settings().max_job_size;
         let mut input = BufReader::new(input);
         let lines = std::iter::from_fn(move || {
             let mut line = Vec::new();
-            let read = (&mut input).take(self.max_line as u64 + 1).read_until(b'\n', &mut line);
+            let read = (&mut input).take(max_line as u64 + 1).read_until(b'\n', &mut line);
             read.map(|count| (count > 0).then_some(line)).transpose()
         });
-        let job = |line: io::Result<Vec<u8>>| {
+        let mut job = move |line: io::Result<Vec<u8>>| {
             let line = line?;
-            ensure!(line.len() <= self.max_line, "it is longer than the limit of {} MiB", self.max_line >> 20);
+            ensure!(line.len() <= max_line, "it is longer than the limit of {} MiB", max_line >> 20);
             let text = str::from_utf8(&line).context("it is not UTF-8")?.trim_start_matches('\u{FEFF}').trim();
-            (!text.is_empty()).then(|| Ok((self.prepare(text)?, text.len()))).transpose()
+            (!text.is_empty()).then(|| Ok((take(self.read(text)?)?, text.len()))).transpose()
         };
         lines.zip(1..).filter_map(move |(line, number)| job(line).with_context(|| format!("line {number}")).transpose())
     }
 
     /// `json` is an array of arguments or a whole job.
-    fn prepare(&self, json: &str) -> anyhow::Result<Prepared> {
+    fn read(&self, json: &str) -> anyhow::Result<NewJob> {
         let curly = if json.contains(text::CURLY_QUOTES) {
             "; it has curly quotes, which JSON does not allow as quotes"
         } else {
@@ -187,7 +231,15 @@ impl Reader {
                 _ => edit.set_raw(key, raw),
             };
         }
-        Ok(self.client.prepare(NewJob::try_from(edit.finish())?)?)
+        Ok(NewJob::try_from(edit.finish())?)
+    }
+
+    fn prepare(&self, job: NewJob) -> anyhow::Result<Prepared> {
+        let job = match self.classes.get(&job.class()) {
+            Some(class) => with_class_options(job, class, &self.client.settings().router)?,
+            None => job,
+        };
+        Ok(self.client.prepare(job)?)
     }
 
     async fn push(&self, jobs: Vec<Prepared>) -> anyhow::Result<()> {

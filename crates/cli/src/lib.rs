@@ -1,5 +1,6 @@
 //! The command line: one file for each subcommand.
 
+mod app;
 mod catalog;
 mod check;
 mod demo;

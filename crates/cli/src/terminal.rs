@@ -11,6 +11,7 @@ const MAX_COLUMN: usize = 60;
 #[derive(Clone, Copy)]
 pub enum Style {
     Bold = 1,
+    Red = 31,
     Yellow = 33,
 }
 

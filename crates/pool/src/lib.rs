@@ -24,6 +24,7 @@ mod setup;
 mod start;
 pub mod stats;
 mod stock;
+pub mod trial;
 
 pub use plan::Plan;
 pub use start::main;

@@ -2,6 +2,7 @@
 //!
 //! - `supervisor` is its loop. Signals, child exits, pools' notices and the clock are its events.
 //! - `child` is one pool's process, and `embedded` the private Redis of `--embedded-redis`.
+//! - `release` and `terminal` are where it runs, and `preflight` tries its start for `posse check --boot`.
 //! - `sinks` writes every process's log lines out whole, and `text` words them for people.
 //! - `systemd` and `http` say how the daemon is doing, from its own `metrics` and what the `monitor` sees in Redis.
 
@@ -11,6 +12,7 @@ mod event;
 mod http;
 mod metrics;
 mod monitor;
+mod preflight;
 mod release;
 mod sinks;
 mod supervisor;
@@ -24,6 +26,7 @@ use posse_config::Resolved;
 use posse_log as log;
 use posse_pool::Plan;
 
+pub use preflight::Preflight;
 
 /// Why the daemon cannot start.
 #[derive(Debug, thiserror::Error)]

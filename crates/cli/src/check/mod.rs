@@ -1,5 +1,7 @@
 //! `posse check`
 
+mod boot;
+
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -7,6 +9,7 @@ use clap::Args;
 use posse_catalog::{Group, text::printable};
 use posse_config::{Flags, Recurring, Resolved, Settings};
 use posse_job::Timestamp;
+use posse_supervisor::Preflight;
 use serde_json::json;
 
 use crate::setup;
@@ -18,9 +21,13 @@ use crate::terminal::{Style, paint, section, table};
 Examples:
   posse check --config /etc/gitlab/gitlab.rb
   posse check --strict --queue-selector 'urgency=high' 'urgency!=high'
+  posse check --boot -r .                      before a deploy
 
-It takes the flags and groups of `posse run`, and starts nothing.")]
+It takes the flags and groups of `posse run`. Without --boot it starts nothing.")]
 pub struct Check {
+    /// Also load and start the app, and try Redis, the log files and the ports; fail if `run` could not work
+    #[arg(long)]
+    boot: bool,
     /// Exit non-zero on warnings too
     #[arg(long)]
     strict: bool,
@@ -34,11 +41,11 @@ pub struct Check {
 impl Check {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let Resolved { settings, origins, mut warnings } = setup::resolve(self.flags)?;
-        if settings.app.is_some() {
+        if settings.app.is_some() || self.boot {
             crate::run::check_app(&settings)?;
         }
         let (groups, mut notes) = (settings.effective_groups(), Vec::new());
-        if groups.is_none() {
+        if groups.is_none() && !self.boot {
             notes.push("no group is given, so the app's sidekiq.yml chooses the queues when it loads".to_owned());
         }
         let groups = groups.unwrap_or_default();
@@ -46,6 +53,16 @@ impl Check {
         if let Err(error) = setup::block_on(look_at_redis(&settings, &groups, &mut warnings, &mut notes)) {
             notes.push(format!("the queues were not looked at: {error:#}"));
         }
+        let preflight = match self.boot {
+            true => boot::run(&settings, &mut warnings, &mut notes)?,
+            false => {
+                notes.push(
+                    "not checked: whether the app loads, its patches and ports, and the log files; --boot does".into(),
+                );
+                Preflight::default()
+            }
+        };
+        let Preflight { pools, faults } = preflight;
 
         let out = &mut io::stdout().lock();
         let threads = |group: &Group| settings.concurrency.threads(group.queues.len());
@@ -63,7 +80,7 @@ impl Check {
             writeln!(
                 out,
                 "{:#}",
-                json!({ "settings": origins, "groups": groups, "schedule": schedule, "warnings": warnings, "notes": notes })
+                json!({ "settings": origins, "groups": groups, "schedule": schedule, "pools": pools, "errors": faults, "warnings": warnings, "notes": notes })
             )?;
         } else {
             table(
@@ -80,8 +97,11 @@ impl Check {
                     group.tag().replacen("queues:", "", 1),
                 ]
             };
-            table(out, [">POOL", "GROUP", ">THREADS", "QUEUES"], groups.iter().enumerate().map(row))?;
-            writeln!(out)?;
+            if pools.is_empty() {
+                table(out, [">POOL", "GROUP", ">THREADS", "QUEUES"], groups.iter().enumerate().map(row))?;
+                writeln!(out)?;
+            }
+            boot::show(out, &pools)?;
             let row = |job: &Recurring| {
                 [job.name.clone(), job.class.clone(), job.cron.to_string(), next_runs(job).join("  ")]
             };
@@ -90,11 +110,18 @@ impl Check {
             warnings
                 .iter()
                 .try_for_each(|warning| writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(warning)))?;
-            if warnings.is_empty() {
+            faults
+                .iter()
+                .try_for_each(|fault| writeln!(out, "{}: {}", paint(Style::Red, "error"), printable(fault)))?;
+            if warnings.is_empty() && faults.is_empty() {
                 writeln!(out, "No problems found.")?;
             }
         }
-        Ok(if self.strict && !warnings.is_empty() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+        Ok(if !faults.is_empty() || (self.strict && !warnings.is_empty()) {
+            ExitCode::FAILURE
+        } else {
+            ExitCode::SUCCESS
+        })
     }
 }
 

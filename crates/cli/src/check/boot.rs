@@ -1,0 +1,57 @@
+//! What `posse check --boot` adds.
+
+use std::{io, time::Duration};
+
+use posse_config::{Replace, Settings};
+use posse_pool::trial::Findings;
+use posse_supervisor::Preflight;
+
+use crate::{setup, terminal::section};
+
+/// A patch that would have no effect is a fault, unless Sidekiq itself is to run.
+pub fn run(settings: &Settings, warnings: &mut Vec<String>, notes: &mut Vec<String>) -> anyhow::Result<Preflight> {
+    let output = crate::app::show_its_output();
+    let mut preflight = setup::block_on(async { Ok(Preflight::run(settings).await) })?;
+    output.flush(Duration::from_secs(5));
+
+    let add = |list: &mut Vec<String>, text: String| list.extend((!list.contains(&text)).then_some(text));
+    for pool in &preflight.pools {
+        pool.warnings.iter().for_each(|warning| add(warnings, warning.clone()));
+        pool.ignored_patches.iter().for_each(|patch| add(&mut preflight.faults, patch.clone()));
+        if let Some(version) = &pool.sidekiq {
+            add(notes, format!("the app loads, with Sidekiq {version}, and uses {}", pool.redis));
+        }
+        if !pool.claims.is_empty() && settings.replace == Replace::Auto {
+            add(
+                notes,
+                format!("the app has {}, so it is replaced in sequence; see --replace", pool.claims.join(" and ")),
+            );
+        }
+        if let Some(mover) = &pool.due_job_mover {
+            add(notes, format!("{mover} changes how due jobs are enqueued, so Sidekiq's poller does that"));
+        }
+        if pool.has_neighbour && pool.sidekiq.is_some() {
+            add(
+                notes,
+                "not checked: the app's start-up hooks, which would disturb the server that runs on this host".into(),
+            );
+        }
+    }
+    if settings.preload {
+        notes.push("not checked: forking; the app was loaded as it is without --preload".into());
+    }
+    Ok(preflight)
+}
+
+pub fn show(out: &mut impl io::Write, pools: &[Findings]) -> io::Result<()> {
+    let rows = pools.iter().flat_map(|pool| {
+        pool.capsules.iter().map(|capsule| {
+            let queue = |(queue, weight): &(_, u32)| {
+                if *weight > 1 { format!("{queue} ({weight})") } else { format!("{queue}") }
+            };
+            let queues = Vec::from_iter(capsule.queues.iter().map(queue)).join(", ");
+            [pool.pool.to_string(), capsule.name.clone(), capsule.concurrency.to_string(), queues]
+        })
+    });
+    section(out, [">POOL", "CAPSULE", ">THREADS", "QUEUES"], rows)
+}

@@ -1,0 +1,81 @@
+//! A pool that goes as far as being ready, and takes no job. It is for `posse check --boot`.
+
+use std::{fs::File, sync::Arc};
+
+use posse_job::retry::Failure;
+use posse_protocol::{hosted::Capsule, runner::Launch, runner::Order};
+use posse_runner::Launcher;
+use posse_store::Store;
+use serde::Serialize;
+
+use crate::setup::{Setup, refusal};
+use crate::{first_runner::FirstRunner, plan::Plan};
+
+/// Its fields are keys of `posse check --boot --json`.
+#[derive(Debug, Default, Serialize)]
+pub struct Findings {
+    pub pool: usize,
+    pub sidekiq: Option<String>,
+    pub redis: String,
+    pub capsules: Vec<Capsule>,
+    /// The ports and locks that the app has.
+    pub claims: Vec<String>,
+    pub due_job_mover: Option<String>,
+    pub ignored_patches: Vec<String>,
+    pub warnings: Vec<String>,
+    /// Whether a daemon or a Sidekiq runs on this host. The app's hooks would disturb its ports and files, so they
+    /// were not fired.
+    pub has_neighbour: bool,
+}
+
+/// The app stays up until [`end`](Self::end), so that a later pool meets what it has claimed.
+pub struct Trial {
+    first: FirstRunner,
+    is_started: bool,
+}
+
+impl Trial {
+    pub async fn begin(plan: Plan) -> Result<(Self, Findings), Failure> {
+        let plan = Arc::new(Plan { mold: None, terminal: None, ..plan });
+        let launcher = File::open("/dev/null").and_then(|nothing| Launcher::new(plan.variables(), nothing.into()));
+        let mut first = FirstRunner::new(plan.clone(), launcher.map_err(refusal)?);
+        let (loaded, redis) = first.load().await?;
+
+        let mut store = Store::new(redis.clone());
+        let look = async {
+            let server = store.inspect().await?;
+            let processes = store.processes().await?;
+            store.rehearse().await.map(|()| (server, processes))
+        };
+        let (server, processes) = look.await.map_err(|error| refusal(format!("{redis}: {error}")))?;
+        let is_here = |identity: &str| identity.split(':').next() == Some(first.identity.hostname());
+        let is_alive =
+            |identity: &str| identity.split(':').nth(1).is_some_and(|pid| File::open(format!("/proc/{pid}")).is_ok());
+        let has_neighbour = processes.iter().any(|process| is_here(&process.identity) && is_alive(&process.identity));
+        let mut findings = Findings {
+            pool: plan.number,
+            sidekiq: plan.settings.app.as_ref().map(|_| loaded.policy.sidekiq.map(|part| part.to_string()).join(".")),
+            redis: redis.to_string(),
+            warnings: server.eviction_warning().into_iter().collect(),
+            has_neighbour,
+            ..Findings::default()
+        };
+
+        let trial = if has_neighbour { Launch::WithoutHooks } else { Launch::Trial };
+        let Setup { capsules, app, .. } = first.start(trial).await?;
+        let queues = capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue);
+        store.check_queues(queues).await.map_err(|error| refusal(format!("{redis}: {error}")))?;
+        findings.warnings.extend(app.warnings);
+        let (due_job_mover, ignored_patches, claims) = (app.due_job_mover, app.ignored_patches, first.claims.clone());
+        let is_started = !has_neighbour;
+        Ok((Self { first, is_started }, Findings { capsules, claims, due_job_mover, ignored_patches, ..findings }))
+    }
+
+    /// Lets the app's shutdown hooks undo what its start-up hooks did.
+    pub async fn end(mut self) {
+        if self.is_started {
+            self.first.order(&Order::Exit);
+            _ = self.first.next_report().await;
+        }
+    }
+}
