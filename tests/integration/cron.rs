@@ -184,6 +184,15 @@ fn next_runs_agree_with_fugit() {
         "0 12 * * * America/New_York",
         "0 22-2 * * *",
         "0 0 * * fri-mon",
+        "0 3 */1 * mon",
+        "0 3 * * 3/2",
+        "0 3 1 * 0-6",
+        "0 9 * * * +0900",
+        "0 20-24 * * *",
+        "0 22-2/2 * * *",
+        "0 0 -7-L * *",
+        "0 0 * * tue#-2",
+        "15/30 * * * *",
     ];
     let entries = expressions.map(|cron| json!({ "name": cron, "cron": cron, "class": "A" }));
     let world = scheduled(&json!(entries[..]).to_string());
@@ -197,4 +206,13 @@ fn gitlabs_schedule_loads_and_agrees_with_fugit() {
     let world = scheduled(&fs::read_to_string(path).unwrap());
     assert_eq!(compare_with_fugit(&world), 114);
     assert_mentions(&ask(&world, CHECK)["warnings"].to_string(), &["has an empty cron"]);
+}
+
+#[test]
+fn a_last_tick_in_the_future_is_dropped_with_a_warning() {
+    let world = scheduled("often: {cron: '* * * * * *', class: Act}");
+    world.redis.tell(&["HSET", "posse:1:ticks", "often", &(now() + 3600.0).to_string()]);
+    let daemon = world.run(&["default", "--config", "posse.rb"]);
+    daemon.await_line("the last tick of the recurring job often");
+    world.await_ledger("finish", 1);
 }

@@ -2,9 +2,12 @@
 
 mod support;
 
+mod app_logs;
 mod chaos;
+mod class_options;
 mod crashes;
 mod cron;
+mod deploys;
 mod differential;
 mod enqueue;
 mod failover;
@@ -17,7 +20,9 @@ mod log_files;
 mod logs;
 mod migrate;
 mod monitoring;
+mod one_process;
 mod operator;
+mod patches;
 mod payloads;
 mod preload;
 mod rails;

@@ -85,3 +85,25 @@ fn a_frozen_mold_is_loaded_again() {
     daemon.await_line("the preloaded app has been frozen");
     world.await_ledger("finish", 1);
 }
+
+#[test]
+fn a_thread_or_a_port_from_the_load_does_not_live_on_in_the_mold() {
+    let (world, port) = (World::new(), free_port());
+    world.write(
+        "initializer.rb",
+        format!(
+            "Thread.new {{ begin; sleep; ensure; Ledger.note('ended'); end }}.then {{ |thread| Thread.pass until thread.stop? }}
+             $port = TCPServer.new('127.0.0.1', {port})
+             Thread.new {{ Thread.current.thread_variable_set(:fork_safe, true); 300.times {{ 'x' * 1_000_000; sleep 0.02 }}; Ledger.note('littered') }}
+               .then {{ |thread| Thread.pass until thread.stop? }}"
+        ),
+    );
+    let daemon = world.run(&["default", "--preload"]);
+    assert_mentions(
+        &daemon.text(),
+        &["will not exist in runners: one from initializer.rb:1", &format!("127.0.0.1:{port}")],
+    );
+    assert!(world.ledger("ended").len() == 1 && std::net::TcpStream::connect(("127.0.0.1", port)).is_err());
+    let mold = pid_in(&world.await_ledger("littered", 1)[0]["pid"]);
+    assert!(peak_kib(mold).unwrap() < 200 << 10);
+}

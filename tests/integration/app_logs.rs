@@ -1,0 +1,93 @@
+//! The app's own logging goes on, and lets no job's arguments into Posse's log.
+
+use crate::rails::shop;
+use crate::support::*;
+
+#[test]
+fn the_apps_job_logger_formatter_and_error_handlers_see_what_they_would_under_sidekiq() {
+    let app = r#"
+        class Tagging
+          def initialize(*); end
+          def prepare(job) = Ledger.note("seen", jid: "prepare #{job["jid"]}").then { yield }
+          def call(_job, queue)
+            yield.tap { Ledger.note("seen", jid: "done in #{queue}") }
+          rescue Exception => e
+            Ledger.note("seen", jid: "failed with #{e.cause.message}").then { raise }
+          end
+        end
+        Sidekiq.configure_server do |config|
+          (Sidekiq::VERSION < "7" ? config.options : config)[:job_logger] = Tagging
+          config.logger.formatter = ->(_, _, _, message) { Ledger.note("seen", jid: "formatted") if message == "hello"; "own: #{message.to_s[/hello/]}\n" }
+          config.error_handlers << ->(error, *) { Ledger.note("seen", jid: "handled #{error.message}") }
+        end"#;
+    for (ruby, _) in sidekiqs() {
+        let [theirs, ours] = [(); 2].map(|()| World::on(&ruby));
+        for world in [&theirs, &ours] {
+            world.write("initializer.rb", app);
+            world.redis.push_all([act("a", &["log hello"]), act("b", &["raise"])]);
+        }
+        let (_sidekiq, mut daemon) = (theirs.sidekiq(&["-c", "1"]), ours.run(&["-c", "1"]));
+        let [expected, seen] = [&theirs, &ours].map(|world| {
+            world.await_ledger("seen", 6);
+            world.jids("seen")
+        });
+        assert_eq!(seen, expected);
+        daemon.stop();
+        assert_mentions(&daemon.text(), &["own: hello", "JID-a: done", "JID-b: fail"]);
+    }
+}
+
+#[test]
+fn without_job_lines_a_failure_still_leaves_a_trace() {
+    let world = World::new();
+    world.redis.push_all([act("a", &[]), act("b", &["raise"])]);
+    let mut daemon = world.run(&["default", "-c", "1", "--no-log-jobs"]);
+    daemon.await_line("RuntimeError: boom");
+    daemon.stop();
+    assert!(!daemon.text().contains("job_status"), "{}", daemon.text());
+}
+
+#[test]
+fn a_whole_payload_is_logged_without_its_arguments() {
+    let app = r##"class Tell
+                   def call(_, job, _)
+                     [job, { job: job }, { message: "m", payload: job.to_json }, "job: #{job.inspect}", job.to_json].each { |it| Sidekiq.logger.info(it) }
+                     puts job.to_json
+                     raise "cannot run #{job}"
+                   end
+                 end
+                 Sidekiq.configure_server { |config| config.server_middleware.add(Tell) }"##;
+    for (ruby, _) in sidekiqs() {
+        let world = World::on(&ruby);
+        world.write("initializer.rb", app);
+        world.push(with(act("job", &["a \"secret\" ]"]), json!({ "lock_args": ["secret"], "kept": "visible" })));
+        let mut daemon = world.run(&["default"]);
+        daemon.await_line(": fail");
+        daemon.stop();
+        let text = daemon.text();
+        assert!(
+            !text.contains("secret") && text.lines().filter(|line| line.contains("visible")).count() == 8,
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn active_jobs_run_with_rails_logger_as_sidekiqs_and_show_only_loggable_arguments() {
+    for (ruby, _) in sidekiqs() {
+        let world = shop(&ruby);
+        world.write(
+            "config/initializers/logger.rb",
+            "Rails.logger = ActiveJob::Base.logger = ActiveSupport::TaggedLogging.new(ActiveSupport::Logger.new($stdout))
+             Sidekiq.configure_server { |config| config.logger = Rails.logger; config.on(:startup) { TellJob.perform_later('shown', 'secret') } }
+             class TellJob < ActiveJob::Base; def perform(*) = Sidekiq.logger.tagged('tag') { Sidekiq.logger.info('told') }; end",
+        );
+        world.write("posse.rb", "posse['workers'] = { 'TellJob' => { 'loggable_arguments' => [0] } }");
+        let mut daemon = world.run(&["-r", ".", "-e", "production", "--config", "posse.rb"]);
+        let done = wait_for("the job", || daemon.lines().into_iter().find(|line| line["job_status"] == "done"));
+        daemon.stop();
+        assert_eq!(done["args"], json!(["shown", "[FILTERED]"]));
+        assert_mentions(&daemon.text(), &["[tag] told", "Performing TellJob"]);
+        assert!(!daemon.text().contains("secret"), "{}", daemon.text());
+    }
+}
