@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Catalog, Entry, Query, QueueName};
 
+/// `posse catalog` gives it to the descendants of Action Mailer's jobs.
+const MAIL_TAG: &str = "action_mailer";
+
 /// One of `routing_rules`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rule {
@@ -61,7 +64,7 @@ impl Router {
     }
 
     pub fn route_entry(&self, entry: &Entry) -> Route {
-        if entry.worker_name.as_deref().is_some_and(is_mail) {
+        if entry.worker_name.as_deref().is_some_and(is_mail) || entry.tags.iter().any(|tag| tag == MAIL_TAG) {
             return Route { queue: QueueName::MAILERS.into(), shard: None, reason: Reason::Mail };
         }
         match self.rules.iter().enumerate().find(|(_, rule)| rule.query.matches(entry)) {
@@ -72,6 +75,13 @@ impl Router {
             },
             None => Route { queue: entry.name.clone(), shard: None, reason: Reason::Generated },
         }
+    }
+
+    /// The queues that new jobs go to.
+    pub fn destinations(&self) -> std::collections::HashSet<QueueName> {
+        let routed = self.catalog.entries().iter().map(|entry| self.route_entry(entry).queue);
+        let named = self.rules.iter().filter_map(|rule| rule.queue.clone());
+        routed.chain(named).chain([QueueName::DEFAULT, QueueName::MAILERS].map(QueueName::from)).collect()
     }
 
     /// What `*` stands for: every queue that a job may be in, before or after a change of rules.

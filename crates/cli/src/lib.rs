@@ -5,6 +5,7 @@ mod catalog;
 mod check;
 mod demo;
 mod enqueue;
+mod flatten;
 mod jobs;
 mod limit;
 mod manual;
@@ -40,6 +41,7 @@ enum Command {
     Run(Box<run::Run>),
     Demo(demo::Demo),
     Check(Box<check::Check>),
+    Flatten(flatten::Flatten),
     Routes(Box<routes::Routes>),
     Enqueue(Box<enqueue::Enqueue>),
     Migrate(migrate::Migrate),
@@ -97,6 +99,7 @@ impl Command {
             Self::Run(run) => run.execute(),
             Self::Demo(demo) => demo.execute(),
             Self::Check(check) => check.execute(),
+            Self::Flatten(flatten) => flatten.execute(),
             Self::Routes(routes) => routes.execute(),
             Self::Enqueue(enqueue) => enqueue.execute(),
             Self::Migrate(migrate) => migrate.execute(),

@@ -61,11 +61,20 @@ pub(crate) struct Layers<'a> {
     asked: BTreeSet<String>,
     pub origins: Vec<Origin>,
     pub warnings: Vec<String>,
+    /// Whether the app is a GitLab that has no routing rules, and so uses only `default` and `mailers`.
+    pub has_default_rules: bool,
 }
 
 impl<'a> Layers<'a> {
     pub fn new(variables: &'a HashMap<String, String>, file: Assignments) -> Self {
-        Self { variables, file, asked: BTreeSet::new(), origins: Vec::new(), warnings: Vec::new() }
+        Self {
+            variables,
+            file,
+            asked: BTreeSet::new(),
+            origins: Vec::new(),
+            warnings: Vec::new(),
+            has_default_rules: false,
+        }
     }
 
     /// The highest-ranking value. Each of `places`, in order, is a `VARIABLE` or a `section['key']`.
@@ -144,6 +153,11 @@ impl<'a> Layers<'a> {
         for (name, place) in self.file.names().filter(|(name, _)| !self.asked.contains(*name)) {
             if WITHOUT_EFFECT.contains(&name) {
                 self.origins.push(Origin { name: name.into(), value: "(has no effect)".into(), source: place.into() });
+                continue;
+            }
+            if let Some(key) = name.strip_prefix("sidekiq_cluster") {
+                self.warnings
+                    .push(format!("{place}: {name} went with GitLab 14, and has no effect; write sidekiq{key}"));
                 continue;
             }
             let is_own_section = name.starts_with("sidekiq[") || name.starts_with("posse[");

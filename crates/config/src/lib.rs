@@ -22,6 +22,7 @@ mod workers;
 
 pub use cron::Cron;
 pub use flags::{AppFlags, DaemonFlags, Flags, RedisFlags};
+pub use gitlab_rb::flatten;
 pub use layers::Origin;
 pub use limits::{Limits, Rate};
 pub use logging::{Destination, Format, Level, Target};

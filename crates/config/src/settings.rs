@@ -98,6 +98,8 @@ pub struct Endpoint {
     pub address: String,
     /// The paths of a certificate and its key.
     pub tls: Option<(PathBuf, PathBuf)>,
+    /// Whether only Omnibus's defaults ask for it, so that the daemon starts even if the port is taken.
+    pub is_assumed: bool,
 }
 
 impl Settings {

@@ -33,9 +33,15 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
             one.into_iter().chain(other.as_ref().map(|endpoint| ("health", endpoint, health))).collect()
         }
     };
-    for (what, Endpoint { address, tls }, routes) in servers {
+    for (what, Endpoint { address, tls, is_assumed }, routes) in servers {
         let fault = |cause: String| Error::Serve { what, address: address.clone(), cause };
-        let listener = TcpListener::bind(address).await.map_err(|error| fault(error.to_string()))?;
+        let listener = match TcpListener::bind(address).await.map_err(|error| fault(error.to_string())) {
+            Err(error) if *is_assumed => {
+                tracing::warn!("{error}; that is Omnibus's usual address, so choose another or turn it off");
+                continue;
+            }
+            listener => listener?,
+        };
         tracing::info!("serving {what} on {}", listener.local_addr()?);
         let routes = routes.with_state(Desk { monitor: monitor.clone(), events: events.clone() });
         match tls.clone() {

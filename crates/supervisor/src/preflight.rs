@@ -50,7 +50,8 @@ impl Preflight {
         for (what, endpoint) in endpoints.into_iter().filter_map(|(what, endpoint)| Some((what, endpoint.as_ref()?))) {
             let fault = move |cause: String| Error::Serve { what, address: endpoint.address.clone(), cause };
             self.note(endpoint.tls.as_ref().map(http::acceptor).transpose().map_err(fault));
-            ports.push(TcpListener::bind(&endpoint.address).map_err(|error| (error.kind(), fault(error.to_string()))));
+            let port = TcpListener::bind(&endpoint.address).map_err(|error| (error.kind(), fault(error.to_string())));
+            ports.extend(Some(port).filter(|port| port.is_ok() || !endpoint.is_assumed));
         }
 
         let mut trials = Vec::new();

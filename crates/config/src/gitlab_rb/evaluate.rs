@@ -187,7 +187,7 @@ impl Reader<'_> {
         if let (Some(constant), false) = (constant, syntax::mutates(call)) {
             let called = self
                 .all(arguments)
-                .map(|arguments| methods::call_constant(self.variables, &constant, &name, &arguments));
+                .map(|arguments| methods::call_constant(&self.path, self.variables, &constant, &name, &arguments));
             return Some(called.and_then(|result| result.map_err(|cause| self.fault(&node, cause))));
         }
         Some(match (name.as_str(), &arguments[..]) {

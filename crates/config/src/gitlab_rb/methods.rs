@@ -142,28 +142,33 @@ fn arithmetic(left: &serde_json::Number, operator: &str, right: &serde_json::Num
     })
 }
 
-/// A method of `ENV`, `File` and the like.
+/// A method of `ENV`, `File` and the like. A relative path that is not in the working directory may be beside `file`.
 pub(super) fn call_constant(
+    file: &Path,
     variables: &HashMap<String, String>,
     constant: &str,
     method: &str,
     arguments: &[Value],
 ) -> Result<Value, String> {
     let variable = |name: &String| variables.get(name).map(|value| Value::from(value.as_str()));
+    let find = |path: &String| {
+        let beside = Some(file.with_file_name(path)).filter(|beside| !Path::new(path).exists() && beside.exists());
+        beside.unwrap_or_else(|| path.into())
+    };
     Ok(match (constant, method, arguments) {
         ("ENV", "[]", [Text(name)]) => variable(name).unwrap_or_default(),
         ("ENV", "fetch", [Text(name)]) => variable(name).ok_or_else(|| format!("the variable {name} is not set"))?,
         ("ENV", "fetch", [Text(name), default]) => variable(name).unwrap_or_else(|| default.clone()),
         ("ENV", "key?" | "has_key?" | "include?", [Text(name)]) => variables.contains_key(name).into(),
         // A pipe or a device could keep us waiting for ever.
-        ("File" | "IO", "read", [Text(path)]) if Path::new(path).metadata().is_ok_and(|found| !found.is_file()) => {
+        ("File" | "IO", "read", [Text(path)]) if find(path).metadata().is_ok_and(|found| !found.is_file()) => {
             return Err(format!("{path} is not a regular file"));
         }
         ("File" | "IO", "read", [Text(path)]) => {
-            text::read(path.as_ref()).map_err(|error| format!("{path} cannot be read: {error}"))?.into()
+            text::read(&find(path)).map_err(|error| format!("{path} cannot be read: {error}"))?.into()
         }
         ("File", "exist?", [Text(path)]) => {
-            Path::new(path).try_exists().map_err(|error| format!("{path} cannot be seen: {error}"))?.into()
+            find(path).try_exists().map_err(|error| format!("{path} cannot be seen: {error}"))?.into()
         }
         ("File", "join", parts) => return call(parts.into(), "join", &["/".into()]),
         ("Array", "new", [times, item]) => return call(vec![item.clone()].into(), "*", std::slice::from_ref(times)),

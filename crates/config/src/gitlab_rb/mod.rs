@@ -5,6 +5,7 @@
 //! it may change, and the error comes when somebody asks for one of those.
 
 mod evaluate;
+mod flatten;
 mod methods;
 mod syntax;
 mod unknown;
@@ -16,6 +17,7 @@ use posse_catalog::text;
 use ruby_prism::{Node, Options};
 use serde_json::Value;
 
+pub use self::flatten::flatten;
 use crate::Error;
 
 /// How many files, and strings given to `eval`, one settings file may bring in.
@@ -65,6 +67,16 @@ impl Assignments {
 
     pub fn set(&mut self, name: &str, value: Value, place: String) {
         self.bindings.insert(name.to_owned(), Binding { value: Ok(value), place });
+    }
+
+    /// Takes from `lower` the settings that are unset here.
+    pub fn add_beneath(&mut self, lower: Self) {
+        self.warnings.extend(lower.warnings);
+        for (name, binding) in lower.bindings {
+            if matches!(self.get(&name), Ok(None)) {
+                self.bindings.insert(name, binding);
+            }
+        }
     }
 
     /// A setting's value and place. `nil` counts as unset.

@@ -1,5 +1,6 @@
 //! Works out each setting from its sources.
 
+mod gitlab;
 mod memory;
 mod output;
 mod queues;
@@ -12,7 +13,7 @@ use posse_job::limiter::SizeLimiter;
 
 use crate::layers::{Layers, Origin};
 use crate::{App, AppFlags, DaemonFlags, Error, Flags, Level, RustWorker, Seconds, Secret, Settings, WorkerOptions};
-use crate::{Replace, gitlab_rb::Assignments, gitlab_yml};
+use crate::{Replace, gitlab_rb::Assignments};
 
 const OMNIBUS_ROOT: &str = "/opt/gitlab/embedded/service/gitlab-rails";
 
@@ -63,13 +64,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
     let sidekiq_config = l.pick("sidekiq_config", daemon.sidekiq_config.clone(), &["posse['sidekiq_config']"])?;
     let app = l.app(&app_flags, sidekiq_config.as_deref())?;
     let environment = l.environment(app_flags.environment, !daemon.groups.is_empty())?;
-    let gitlab_yml = l
-        .variable("GITLAB_CONFIG")
-        .map(PathBuf::from)
-        .or_else(|| Some(app.as_ref()?.require.join("config/gitlab.yml")));
-    if let Some(path) = gitlab_yml.filter(|path| config.is_none() && path.exists()) {
-        l.file = gitlab_yml::read(&path, &environment)?;
-    }
+    l.add_gitlab(app.as_ref(), &environment, config.is_some())?;
 
     let router = l.router(app_flags.catalog, app.as_ref(), &rust_workers)?;
     let embedded_redis = l.pick("embedded_redis", redis_flags.embedded_redis, &["posse['embedded_redis']"])?;

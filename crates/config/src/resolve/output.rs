@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::gitlab::OMNIBUS_DEFAULT;
 use crate::layers::{Layers, Source};
 use crate::{DaemonFlags, Destination, Endpoint, Error, Format, Level, Target};
 
@@ -52,7 +53,7 @@ impl Layers<'_> {
             tls.is_some() == is_tls,
             "needs exporter_tls_cert_path and exporter_tls_key_path",
         )?;
-        Ok(address.map(|address| Endpoint { address, tls }))
+        Ok(address.map(|endpoint| Endpoint { tls, ..endpoint }))
     }
 
     pub(super) fn health(&mut self, flag: Option<String>) -> Result<Option<Endpoint>, Error> {
@@ -61,7 +62,7 @@ impl Layers<'_> {
             "sidekiq['health_checks_listen_address']",
             "sidekiq['health_checks_listen_port']",
         ];
-        Ok(self.address("health_address", flag, keys, 8092)?.map(|address| Endpoint { address, tls: None }))
+        self.address("health_address", flag, keys, 8092)
     }
 
     /// A port is opened only if something asks for it: our own setting, or any of GitLab's three keys.
@@ -71,13 +72,16 @@ impl Layers<'_> {
         flag: Option<String>,
         [switch, host, port]: [&str; 3],
         usual: u16,
-    ) -> Result<Option<String>, Error> {
+    ) -> Result<Option<Endpoint>, Error> {
         let ours = self.find(flag, &[&format!("posse['{name}']")])?;
         let (switch, host, port) = (
             self.find::<bool>(None, &[switch])?,
             self.find::<String>(None, &[host])?,
             self.find::<u16>(None, &[port])?,
         );
+        let is_default = |(_, source): &(bool, Source)| *source == Source::File(OMNIBUS_DEFAULT.into());
+        let is_assumed = ours.is_none() && host.is_none() && port.is_none() && switch.as_ref().is_some_and(is_default);
+        let switch = switch.filter(|switch| is_assumed || !is_default(switch));
         let asked = match &switch {
             Some((is_on, source)) => is_on.then_some(source),
             None => port.as_ref().map(|(_, source)| source).or(host.as_ref().map(|(_, source)| source)),
@@ -100,6 +104,6 @@ impl Layers<'_> {
         };
         self.record(name, address.clone(), &source);
         self.require(name, port.parse::<u16>().is_ok(), "must be HOST:PORT, or a port")?;
-        Ok(Some(address))
+        Ok(Some(Endpoint { address, tls: None, is_assumed }))
     }
 }

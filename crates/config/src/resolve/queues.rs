@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use posse_catalog::{Catalog, Entry, Group, Router, Rule, Selection};
+use posse_catalog::{Catalog, Entry, Group, QueueName, Router, Rule, Selection};
 use serde_json::Value;
 
-use crate::{App, Concurrency, DaemonFlags, Error, RustWorker, layers::Layers, value::Setting};
+use crate::{App, Concurrency, DaemonFlags, Error, RustWorker, layers::Layers, layers::Source, value::Setting};
 
 /// More pools than this are a slip, and would exhaust the host.
 const MAX_GROUPS: usize = 1000;
@@ -29,11 +29,17 @@ impl Layers<'_> {
         let is_unlisted = |entry: &&Entry| entry.worker_name.as_ref().is_some_and(|class| listed.find(class).is_none());
         let unlisted = rust_workers.iter().map(|worker| &worker.entry).filter(is_unlisted);
         let catalog: Catalog = listed.entries().iter().chain(unlisted).cloned().collect();
-        let rules: Vec<Rule> = self.pick_or("routing_rules", None, &["sidekiq['routing_rules']"], Vec::new())?;
+        let mut rules: Vec<Rule> = self.pick_or("routing_rules", None, &["sidekiq['routing_rules']"], Vec::new())?;
         for (rule, number) in rules.iter().zip(1..).filter(|_| !catalog.entries().is_empty()) {
             self.warnings.extend(
                 rule.query.warnings(&catalog).iter().map(|warning| format!("routing rule {number}: {warning}")),
             );
+        }
+        // From that version on, GitLab itself puts this rule in the place of none.
+        if let Some(major @ 16..) = super::gitlab::version(root).filter(|_| rules.is_empty()) {
+            rules.extend(Rule::read(&serde_json::json!(["*", QueueName::DEFAULT])));
+            self.record("routing_rules", rules.show(), &Source::File(format!("GitLab {major}'s default")));
+            self.has_default_rules = true;
         }
         Ok(Router { catalog, rules })
     }
@@ -55,13 +61,19 @@ impl Layers<'_> {
         };
         let mut groups = Vec::new();
         for source in &sources {
-            let group = match selection.resolve(source, router, &mut self.warnings) {
+            let mut group = match selection.resolve(source, router, &mut self.warnings) {
                 Ok(group) => group,
                 Err(error) => {
                     self.require("queue_groups", !flags.groups.is_empty(), &format!("cannot be used: {error}"))?;
                     return Err(error.into());
                 }
             };
+            // As in sidekiq-cluster, since every job is in one of these then.
+            for queue in [QueueName::DEFAULT, QueueName::MAILERS].map(QueueName::from) {
+                if self.has_default_rules && !group.queues.contains(&queue) {
+                    group.queues.push(queue);
+                }
+            }
             if group.queues.is_empty() {
                 self.warnings.push(format!("the group {source:?} selects no queue, so it gets no pool"));
             } else {
