@@ -42,10 +42,17 @@ fn locks(pid: u32) -> impl Iterator<Item = String> {
     let is_exclusive = |line: &str| line.starts_with("lock:") && line.contains(" FLOCK ") && line.contains(" WRITE ");
     let is_locked = move |(number, name): &(String, String)| {
         name.starts_with('/')
+            && !is_metrics_file(name)
             && fs::read_to_string(format!("/proc/{pid}/fdinfo/{number}"))
                 .is_ok_and(|info| info.lines().any(is_exclusive))
     };
     descriptors(pid).filter(is_locked).map(|(_, path)| format!("a lock on {path}"))
+}
+
+/// prometheus-client-mmap locks `counter_sidekiq_0-0.db`, and a second process simply takes `…-1.db`.
+fn is_metrics_file(path: &str) -> bool {
+    let number = path.strip_suffix(".db").and_then(|stem| stem.rsplit_once('-'));
+    number.is_some_and(|(_, number)| number.parse::<u32>().is_ok())
 }
 
 /// The inode and the place of every socket that listens, in the network namespace of `pid`.

@@ -16,6 +16,7 @@ use tokio::{task::JoinSet, time::timeout};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use crate::event::{Event, Events};
+use crate::metrics::app::{self, AppMetrics};
 use crate::{Error, monitor::Monitor};
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -33,6 +34,8 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
             one.into_iter().chain(other.as_ref().map(|endpoint| ("health", endpoint, health))).collect()
         }
     };
+    let app_metrics = app::directory(settings).filter(|_| settings.metrics.is_some());
+    app_metrics.iter().for_each(|directory| app::clear(directory));
     for (what, Endpoint { address, tls, is_assumed }, routes) in servers {
         let fault = |cause: String| Error::Serve { what, address: address.clone(), cause };
         let listener = match TcpListener::bind(address).await.map_err(|error| fault(error.to_string())) {
@@ -43,7 +46,11 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
             listener => listener?,
         };
         tracing::info!("serving {what} on {}", listener.local_addr()?);
-        let routes = routes.with_state(Desk { monitor: monitor.clone(), events: events.clone() });
+        let routes = routes.with_state(Desk {
+            monitor: monitor.clone(),
+            events: events.clone(),
+            app_metrics: app_metrics.clone(),
+        });
         match tls.clone() {
             None => tokio::spawn(axum::serve(listener, routes).into_future()),
             Some(files) => {
@@ -59,6 +66,7 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
 struct Desk {
     monitor: Monitor,
     events: Events,
+    app_metrics: Option<PathBuf>,
 }
 
 impl Desk {
@@ -72,7 +80,10 @@ impl Desk {
 
 async fn metrics(State(desk): State<Desk>) -> Result<impl IntoResponse, Response> {
     let overview = desk.monitor.overview().await.map(Box::new);
-    Ok(([(CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], desk.ask(|reply| Event::Scrape(overview, reply)).await?))
+    let ours = desk.ask(|reply| Event::Scrape(overview, reply)).await?;
+    let add_apps = move || desk.app_metrics.as_deref().map(AppMetrics::read).unwrap_or_default().added_to(&ours);
+    let page = tokio::task::spawn_blocking(add_apps).await.map_err(|error| verdict(Some(error.to_string())))?;
+    Ok(([(CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], page))
 }
 
 async fn liveness(State(desk): State<Desk>) -> Result<Response, Response> {

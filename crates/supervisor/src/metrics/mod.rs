@@ -1,5 +1,6 @@
-//! The daemon's metrics: `jobs` from the pools' counts, `fleet` from Redis, and here its own processes.
+//! The daemon's metrics: `jobs` from the pools' counts, `fleet` from Redis, `app` from the app's files, and here its own processes.
 
+pub(crate) mod app;
 mod fleet;
 mod jobs;
 mod page;
