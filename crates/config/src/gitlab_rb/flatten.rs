@@ -26,7 +26,7 @@ pub fn flatten(path: &Path, variables: &HashMap<String, String>) -> Result<Strin
             _ if !OURS.iter().any(is_ours) => {}
             Ok(value) => _ = writeln!(text, "{name} = {} # {place:?}", literal(value)),
             // It may be for another of GitLab's Redis instances, and then nobody will ask for it.
-            Err(_) if name.starts_with("gitlab_rails['redis_") => {
+            Err(_) if name.starts_with("gitlab_rails['redis_") || name.starts_with("sidekiq_cluster") => {
                 _ = writeln!(text, "{name} = not_evaluated # {place:?}")
             }
             Err(_) => file.get(name).map(drop)?,

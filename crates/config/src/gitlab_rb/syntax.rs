@@ -7,7 +7,7 @@ use ruby_prism::{ArgumentsNode, CallNode, ConstantId, Node, Visit};
 /// The deepest tree that is read. Each bracket, each `elsif` and each operator in a chain is a level.
 pub(super) const MAX_DEPTH: usize = 200;
 /// The sections that hold settings of ours.
-pub(super) const SECTIONS: [&str; 4] = ["sidekiq", "posse", "gitlab_rails", "redis"];
+pub(super) const SECTIONS: [&str; 5] = ["sidekiq", "sidekiq_cluster", "posse", "gitlab_rails", "redis"];
 
 pub(super) fn word(name: &ConstantId<'_>) -> String {
     String::from_utf8_lossy(name.as_slice()).into_owned()

@@ -33,7 +33,8 @@ impl Layers<'_> {
         }
         let (overrides, omnibus) = self.omnibus_redis()?;
         let found = self.find(typed.or(embedded), &[provider, "REDIS_URL", "posse['redis_url']"])?.or(omnibus);
-        let is_bundled = self.file.is_omnibus && Path::new(OMNIBUS_SOCKET).exists();
+        // The socket itself is gone while that Redis is stopped.
+        let is_bundled = self.file.is_omnibus && Path::new(OMNIBUS_SOCKET).parent().is_some_and(Path::exists);
         let default = if is_bundled { Redis::at(Address::Unix(OMNIBUS_SOCKET.into())) } else { Redis::default() };
         let (main, source) = found.unwrap_or((default, Source::Default));
         self.record("redis", main.show(), &source);
