@@ -1,6 +1,6 @@
 //! What an engine works with, once the operator's settings and the app's own have been put together.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use posse_config::Settings;
 use posse_job::{Job, retry::Policy};
@@ -12,6 +12,8 @@ pub struct Config {
     pub capsules: Vec<Capsule>,
     pub shutdown_timeout: Duration,
     pub policy: Policy,
+    /// The classes that choose how many crashes bury a job of theirs.
+    pub crash_limits: BTreeMap<String, i64>,
     /// The kinds of runner that the pool needs. The first has been started already.
     pub kinds: Vec<Kind>,
 }

@@ -51,6 +51,8 @@ pub enum Run {
         job: Job,
         queue: QueueName,
         at: Timestamp,
+        /// Sidekiq's id for the thread, as a number; 0 if there is none.
+        thread: u64,
     },
     Traced {
         took: Duration,

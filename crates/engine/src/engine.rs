@@ -318,7 +318,9 @@ impl Pool {
                 let job = id.and_then(|id| jobs.on(runner, id)).map(|held| (held.job.clone(), held.queue()));
                 cx.emit(Effect::Relay(event, job));
             }
-            Event::Described { .. } | Event::Deduplicated(_) => cx.emit(Effect::Relay(event, None)),
+            Event::Wrote { .. } | Event::Described { .. } | Event::Deduplicated(_) => {
+                cx.emit(Effect::Relay(event, None))
+            }
             Event::Synced(moment) => dispatch::take_back(cx, jobs, runners, runner, moment),
 
             Event::Booted(_) => runners.loaded(runner, cx.now),

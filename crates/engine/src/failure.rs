@@ -60,7 +60,7 @@ pub(crate) fn release(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId) {
 pub(crate) fn log_failure(cx: &mut Context<'_>, held: &mut Held, failure: Failure, took: Duration) {
     let id = held.hold.id;
     if held.started_at.is_none() {
-        cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time }));
+        cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time, thread: 0 }));
     }
     let failure = Some(Box::new(failure));
     cx.emit(Effect::Run(id, Run::Ended { took, cpu: None, failure: failure.clone(), fields: None }));

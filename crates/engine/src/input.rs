@@ -58,7 +58,9 @@ pub struct Sample {
 impl Input {
     /// Whether it is only the flow of jobs, which changes nothing that cannot wait a few milliseconds.
     pub(crate) fn is_routine(&self) -> bool {
-        let is_routine = |event: &Event| matches!(event, Event::Started(..) | Event::Ended(_) | Event::Logged { .. });
+        let is_routine = |event: &Event| {
+            matches!(event, Event::Started(..) | Event::Ended(_) | Event::Logged { .. } | Event::Wrote { .. })
+        };
         match self {
             Self::Events(_, events) => events.iter().all(is_routine),
             Self::Response(Ok(Response::Exchanged(_))) | Self::News(News::Changed(_)) | Self::Inflated(..) => true,

@@ -26,7 +26,7 @@ pub(crate) fn started(
     held.started_at = Some(cx.time);
     held.thread = thread;
     if held.logged_failure.is_none() {
-        cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time }));
+        cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time, thread }));
     }
     runners.started_job(runner);
 }
@@ -96,7 +96,7 @@ pub(crate) fn runner_gone(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerI
             Stage::Running | Stage::Interrupted => {
                 let (cause, is_crash) = (departure.cause.to_string(), departure.cause != Cause::Stop);
                 cx.emit(Effect::Run(id, Run::Interrupted { took: ran, cause, is_crash }));
-                let outcome = blame(held, departure, ran, executing == 1);
+                let outcome = blame(cx, held, departure, ran, executing == 1);
                 settle(cx, jobs, id, outcome);
             }
             _ => hand_back(cx, jobs, id),
@@ -104,15 +104,24 @@ pub(crate) fn runner_gone(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerI
     }
 }
 
-fn blame(held: &Held, Departure { cause, starts }: &Departure, ran: Duration, was_alone: bool) -> Outcome {
+fn blame(
+    cx: &Context<'_>,
+    held: &Held,
+    Departure { cause, starts }: &Departure,
+    ran: Duration,
+    was_alone: bool,
+) -> Outcome {
     // Memory may have been left behind by jobs that have finished.
     let had_runner_to_itself = was_alone && (*starts == 1 || held.isolation() >= Isolation::Runner);
     let text = cause.to_string();
+    // The class's word goes before that of the release which pushed the job.
+    let limit = cx.config.crash_limits.get(&*held.job.class());
+    let job = limit.into_iter().fold(held.job.edit(), |edit, limit| edit.set(suspect::LIMIT_KEY, *limit)).finish();
     Outcome::CutShort(match cause {
         Cause::Stop => return Outcome::HandedBack,
-        Cause::Crash(_) | Cause::Freeze => suspect::after_crash(&held.job, &text, ran, was_alone),
-        Cause::Memory if had_runner_to_itself => suspect::after_crash(&held.job, &text, ran, true),
-        Cause::Memory | Cause::StuckJob | Cause::Successor => suspect::after_cut(&held.job, &text),
+        Cause::Crash(_) | Cause::Freeze => suspect::after_crash(&job, &text, ran, was_alone),
+        Cause::Memory if had_runner_to_itself => suspect::after_crash(&job, &text, ran, true),
+        Cause::Memory | Cause::StuckJob | Cause::Successor => suspect::after_cut(&job, &text),
     })
 }
 

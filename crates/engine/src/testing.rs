@@ -29,6 +29,7 @@ impl Bench {
             capsules: vec![Capsule { name: "default".into(), queues: vec![("default".into(), 1)], concurrency: 4 }],
             shutdown_timeout: Duration::from_secs(25),
             policy: Default::default(),
+            crash_limits: Default::default(),
             kinds: vec![Kind::Ruby],
         };
         Self { config, now: Moment(1_000_000_000), random: Rng::with_seed(1), effects: Vec::new() }

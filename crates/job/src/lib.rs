@@ -21,3 +21,10 @@ pub mod unique;
 pub use new::{InvalidJob, NewJob};
 pub use payload::{Changes, Edit, Jid, Job, MAX_NESTING, Unreadable, json_text};
 pub use time::{TimeUnit, Timestamp};
+
+/// As Sidekiq writes a thread's id.
+pub fn tid(number: u64) -> String {
+    let rests = std::iter::successors(Some(number), |rest| Some(rest / 36).filter(|rest| *rest > 0));
+    let digits: Vec<_> = rests.filter_map(|rest| char::from_digit((rest % 36) as u32, 36)).collect();
+    digits.into_iter().rev().collect()
+}

@@ -25,6 +25,10 @@ pub struct Failure {
     pub cause_class: Option<String>,
     /// The `retry` option of the job's class, which stands in when the job has none.
     pub class_retry: Option<serde_json::Value>,
+    /// Whether it is GitLab's `RetryError`, with which a job asks to be tried again.
+    pub is_planned: bool,
+    /// Whether the app's job logger is about to log it.
+    pub reaches_job_logger: bool,
 }
 
 impl Failure {

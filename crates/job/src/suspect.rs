@@ -12,8 +12,12 @@ use crate::Job;
 
 /// The payload key of the record. It is removed when the job fails in an ordinary way, or is buried.
 pub const KEY: &str = "posse_crash";
-/// How many crashes, each met alone, send a job to `dead`.
+/// How many crashes, each met alone, send a job to `dead`, unless it has [`LIMIT_KEY`].
 pub const LIMIT: u32 = 3;
+/// The option with which a GitLab worker chooses that number. A negative one is no limit.
+pub const LIMIT_KEY: &str = "max_retries_after_interruption";
+/// After this many lost hosts a job is kept from the others on its host, so each further loss is met alone.
+const LOSSES_TO_ISOLATE: u32 = 6;
 
 /// How far a job is kept from others, from the least.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -43,12 +47,15 @@ pub struct Suspect {
     cuts: u32,
     /// The seconds for which it had run at the last crash.
     ran: f64,
+    #[serde(skip)]
+    limit: Option<i64>,
 }
 
 impl Suspect {
     /// The job's record. Most jobs have none.
     pub fn of(job: &Job) -> Option<Self> {
         let found: Self = job.get(KEY)?;
+        let found = Self { limit: job.get(LIMIT_KEY), ..found };
         Some(match found.crashes {
             Some(_) => found,
             None => Self { count: 0, crashes: Some(found.count), ..found },
@@ -62,7 +69,7 @@ impl Suspect {
     pub fn isolation(&self) -> Isolation {
         if self.conviction().is_some() {
             Isolation::None
-        } else if self.losses >= 6 {
+        } else if self.losses >= LOSSES_TO_ISOLATE {
             Isolation::Host
         } else if self.crashes() >= 3 || self.cuts >= 2 {
             Isolation::Runner
@@ -75,7 +82,7 @@ impl Suspect {
 
     /// How long a run stays isolated: until it is well past the point of the last crash. `None` is to its end.
     pub fn probation(&self) -> Option<Duration> {
-        if self.losses >= 6 || self.cuts >= 2 {
+        if self.losses >= LOSSES_TO_ISOLATE || self.cuts >= 2 {
             return None;
         }
         // Nobody knows how far a job had come when its host was lost.
@@ -86,7 +93,11 @@ impl Suspect {
     /// The error message to bury the job with, once there is enough evidence against it.
     pub fn conviction(&self) -> Option<String> {
         let Self { count, cause, .. } = self;
-        (*count >= LIMIT).then(|| format!("{cause}: the process died {count} times while it ran only this job"))
+        let is_spent = |limit: i64| limit >= 0 && i64::from(*count) >= limit.max(1);
+        // No option lets a job take down more hosts than any other may.
+        let has_cost_hosts = *count >= LIMIT && self.losses >= LOSSES_TO_ISOLATE + LIMIT;
+        (has_cost_hosts || is_spent(self.limit.unwrap_or(LIMIT.into())))
+            .then(|| format!("{cause}: the process died {count} times while it ran only this job"))
     }
 }
 
@@ -173,5 +184,13 @@ mod tests {
         let job = Job::parse(br#"{"posse_crash":{"count":3,"cause":"SIGKILL"}}"#).unwrap();
         let suspect = Suspect::of(&job).unwrap();
         assert_eq!((suspect.conviction(), suspect.isolation()), (None, Isolation::Runner));
+    }
+
+    #[test]
+    fn a_gitlab_worker_chooses_how_many_crashes_but_not_how_many_hosts() {
+        let limited = |job: &Job, limit: i64| job.edit().set(LIMIT_KEY, limit).finish();
+        let crashes = |limit| course(6, |job, _| after_crash(&limited(job, limit), "SIGSEGV", Duration::ZERO, true));
+        assert_eq!([1, 5, -1].map(crashes), ["xxxxxx", "NFRRxx", "NFRRRR"]);
+        assert!(course(10, |job, _| after_loss(&limited(job, 20), "a lapsed lease", true)).ends_with("Hxx"));
     }
 }

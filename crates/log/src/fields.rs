@@ -9,7 +9,7 @@ use posse_job::{Job, Timestamp, json_text};
 use serde_json::{Map, Value};
 
 use crate::line::{Line, cut};
-use crate::redact::{holds_arguments, redact};
+use crate::redact::{holds_arguments, redact, redact_value};
 
 const MAX_FIELDS: usize = 200;
 const MAX_NAME_BYTES: usize = 200;
@@ -20,6 +20,8 @@ const MAX_REMEMBERED: usize = 10_000;
 enum Kind {
     Time,
     Integer,
+    /// A number in GitLab, and perhaps text elsewhere.
+    Id,
     Flag,
     Texts,
     /// It is written by other code, or is not for the log.
@@ -34,7 +36,12 @@ fn kind(name: &str) -> Kind {
         "class" | "jid" | "queue" | "args" | "retry" | "wrapped" | "failed_at" | "jobstr" | "posse_crash"
         | "posse_unique" | "error_message" | "error_class" | "error_backtrace" => Kind::Omitted,
         "created_at" | "enqueued_at" | "scheduled_at" | "retried_at" | "concurrency_limit_buffered_at" => Kind::Time,
-        "retry_count" | "interrupted_count" | "deferred_count" | "version" | "original_job_size_bytes" => Kind::Integer,
+        "retry_count"
+        | "interrupted_count"
+        | "deferred_count"
+        | "version"
+        | "original_job_size_bytes"
+        | "status_expiration" => Kind::Integer,
         "compressed" | "dead" | "deferred" | "dropped" => Kind::Flag,
         "tags" => Kind::Texts,
         "severity"
@@ -50,6 +57,7 @@ fn kind(name: &str) -> Kind {
         | "queue_duration_s"
         | "enqueue_latency_s"
         | "worker_id"
+        | "sidekiq_tid"
         | "urgency"
         | "target_duration_s"
         | "target_scheduling_latency_s"
@@ -67,6 +75,7 @@ fn kind(name: &str) -> Kind {
         // Rails's CurrentAttributes, which may hold anything that a request knew.
         _ if name.starts_with("cattr") => Kind::Omitted,
         _ if holds_arguments(name) => Kind::Omitted,
+        _ if name.starts_with("meta.") && name.ends_with("_id") => Kind::Id,
         _ => Kind::Unknown,
     }
 }
@@ -76,6 +85,8 @@ enum Type {
     Number,
     Flag,
     Text,
+    List,
+    Map,
 }
 
 /// The type that each unknown name first had.
@@ -104,19 +115,20 @@ impl Fields {
                     line.texts(name, tags.iter().take(MAX_FIELDS).map(|tag| cut(tag, MAX_NAME_BYTES)));
                 }
                 _ if raw == "null" => {}
+                Kind::Id if raw.parse::<i64>().is_ok() => self.write(line, &tidy(name, 1), Type::Number, raw),
                 Kind::Taken => self.write(line, &format!("payload_{name}"), Type::Text, &text()),
                 _ => self.write(line, &tidy(name, name.starts_with("meta.").into()), Type::Text, &text()),
             }
         }
     }
 
-    /// Writes the fields that the app gave, with their own types. Lists and maps become JSON text.
+    /// Writes the fields that the app gave, with their own types. Lists and maps outside `extra.*` become JSON text.
     pub fn write_app(&mut self, line: &mut Line<'_>, fields: &Map<String, Value>) {
         for (name, value) in fields.iter().take(MAX_FIELDS) {
             let is_secret = holds_arguments(name);
             let name = match (kind(name), value) {
                 (Kind::Unknown, _) if name.starts_with("extra.") => tidy(name, usize::MAX),
-                (Kind::Unknown, _) => tidy(name, 0),
+                (Kind::Unknown | Kind::Id, _) => tidy(name, name.starts_with("meta.").into()),
                 (Kind::Flag, Value::Bool(_)) | (Kind::Integer, Value::Number(_)) => name.into(),
                 _ => format!("app_{name}").into(),
             };
@@ -126,7 +138,15 @@ impl Fields {
                 Value::Bool(_) => self.write(line, &name, Type::Flag, &value.to_string()),
                 Value::Number(_) => self.write(line, &name, Type::Number, &value.to_string()),
                 Value::String(text) => self.write(line, &name, Type::Text, text),
-                _ => self.write(line, &name, Type::Text, &value.to_string()),
+                Value::Array(_) | Value::Object(_) => {
+                    let json = redact_value(value).to_string();
+                    let of_type = match value {
+                        _ if !name.starts_with("extra.") || json.len() > MAX_VALUE_BYTES * 8 => Type::Text,
+                        Value::Array(_) => Type::List,
+                        _ => Type::Map,
+                    };
+                    self.write(line, &name, of_type, &json);
+                }
             }
         }
     }
@@ -163,5 +183,5 @@ fn tidy(name: &str, dots: usize) -> Cow<'_, str> {
     let tidy = |part: &str| if part.is_empty() { "_".to_owned() } else { part.replace(|c| !is_plain(c), "_") };
     let name = parts.by_ref().map(tidy).collect::<Vec<_>>().join(".");
     // Tidying `job.status` must not land on `job_status`.
-    if matches!(kind(&name), Kind::Unknown) { name } else { name + "_" }.into()
+    if matches!(kind(&name), Kind::Unknown | Kind::Id) { name } else { name + "_" }.into()
 }

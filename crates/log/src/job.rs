@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use crate::line::{Line, cut};
 use crate::{arguments::filter_arguments, fields::Fields, layer::is_enabled, output::Output, redact::redact};
 
-const MAX_NAME_BYTES: usize = 512;
+pub(crate) const MAX_NAME_BYTES: usize = 512;
 const MAX_FRAMES: usize = 100;
 const MAX_DESCRIBED: usize = 10_000;
 
@@ -30,13 +30,13 @@ pub struct End<'a> {
 }
 
 pub struct JobLog {
-    output: Output,
+    pub(crate) output: Output,
     settings: Arc<Settings>,
-    pid: u32,
+    pub(crate) pid: u32,
     worker_id: String,
     /// The loggable positions of each class that a runner has described.
     described: HashMap<String, Vec<usize>>,
-    fields: Fields,
+    pub(crate) fields: Fields,
 }
 
 impl JobLog {
@@ -54,17 +54,15 @@ impl JobLog {
         }
     }
 
-    pub fn start_if_described(&mut self, job: &Job, queue: &QueueName, at: Timestamp) -> Option<JobLines> {
-        (self.described.contains_key(&*job.class()) || self.described.len() >= MAX_DESCRIBED)
-            .then(|| self.start(job, queue, at))
+    /// Whether it is known which of the job's arguments may be shown.
+    pub fn is_described(&self, job: &Job) -> bool {
+        self.described.contains_key(&*job.class()) || self.described.len() >= MAX_DESCRIBED
     }
 
-    pub fn start(&mut self, job: &Job, queue: &QueueName, at: Timestamp) -> JobLines {
-        let lines = self.prepare(job, queue, at);
+    pub fn start(&self, lines: &JobLines) {
         if self.settings.log_jobs {
-            self.write(Level::Info, &lines, "start", None, |_| {});
+            self.write(Level::Info, lines, "start", None, |_| {});
         }
-        lines
     }
 
     pub fn end(&mut self, lines: &JobLines, end: &End<'_>) {
@@ -102,24 +100,6 @@ impl JobLog {
         });
     }
 
-    /// A line from the app's logger, with the context of the job that wrote it.
-    pub fn app_line(
-        &mut self,
-        level: Level,
-        message: &str,
-        fields: &Map<String, Value>,
-        job: Option<(&Job, &QueueName)>,
-    ) {
-        self.output.line_if_room(level, |line| {
-            line.text("message", &redact(message)).number("pid", self.pid);
-            if let Some((job, queue)) = job {
-                identify(line, job, queue);
-                self.fields.write_payload(line, job);
-            }
-            self.fields.write_app(line, fields);
-        });
-    }
-
     fn write(
         &self,
         level: Level,
@@ -147,7 +127,8 @@ impl JobLog {
         });
     }
 
-    fn prepare(&mut self, job: &Job, queue: &QueueName, at: Timestamp) -> JobLines {
+    /// `thread` is Sidekiq's id for the run's thread, or 0.
+    pub fn prepare(&mut self, job: &Job, queue: &QueueName, at: Timestamp, thread: u64) -> JobLines {
         let (settings, class) = (&self.settings, job.class());
         let mut shared = Vec::with_capacity(512);
         let line = &mut Line::within(&mut shared);
@@ -163,6 +144,9 @@ impl JobLog {
             Some(other) => other.parse().unwrap_or(-1),
         };
         line.number("retry", retry).number("pid", self.pid).number("job_size_bytes", job.args().len());
+        if thread > 0 {
+            line.text("sidekiq_tid", &posse_job::tid(thread));
+        }
         self.fields.write_payload(line, job);
         if let Some(since) = job.waiting_since() {
             let waited = at.since(job.time("concurrency_limit_buffered_at").unwrap_or(since));
@@ -179,7 +163,7 @@ impl JobLog {
     }
 }
 
-fn identify(line: &mut Line<'_>, job: &Job, queue: &QueueName) {
+pub(crate) fn identify(line: &mut Line<'_>, job: &Job, queue: &QueueName) {
     line.text("class", cut(&job.class(), MAX_NAME_BYTES))
         .text("jid", cut(&job.jid(), MAX_NAME_BYTES))
         .text("queue", queue);

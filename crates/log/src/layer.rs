@@ -36,6 +36,14 @@ pub fn at(level: Level, message: &str) {
     }
 }
 
+/// Logs a JSON line from an app that is still loading. Any fields beside its message go after that.
+pub fn loading(level: Level, mut fields: serde_json::Map<String, serde_json::Value>) {
+    let message = ["message", "msg"].iter().find_map(|name| fields.shift_remove(*name)).unwrap_or_default();
+    fields.retain(|name, _| !["severity", "time", "retry", "pid", "ts", "tid", "lvl"].contains(&name.as_str()));
+    let rest = fields.iter().map(|(name, value)| format!("{name}={value}"));
+    at(level, &Vec::from_iter(message.as_str().map(str::to_owned).into_iter().chain(rest)).join(" "));
+}
+
 /// Logs an error of the app's, with its backtrace.
 pub fn failure(what: &str, Failure { class, message, backtrace, .. }: &Failure) {
     let backtrace = Some(backtrace.join("\n")).filter(|lines| !lines.is_empty());

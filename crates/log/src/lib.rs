@@ -3,6 +3,7 @@
 //! Pools and the supervisor each write to an [`Output`]. The daemon's own lines come through `tracing`; job lines,
 //! of which there are two for every job, are written directly.
 
+mod app;
 mod arguments;
 mod fields;
 mod job;
@@ -13,6 +14,6 @@ mod redact;
 
 pub use arguments::filter_arguments;
 pub use job::{End, JobLines, JobLog};
-pub use layer::{at, failure, install, set_level};
+pub use layer::{at, failure, install, loading, set_level};
 pub use output::Output;
 pub use redact::redact;

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use serde_json::Value;
+
 const ACTIVE_JOB: &str = " with arguments: ";
 
 /// Whether a key's value is, or holds, a job's arguments. sidekiq-unique-jobs copies them into `lock_args`.
@@ -20,6 +22,19 @@ pub fn redact(text: &str) -> Cow<'_, str> {
         copied = end;
     }
     if copied == 0 { text.into() } else { (shown + &text[copied..]).into() }
+}
+
+/// The same for a value that keeps its structure.
+pub(crate) fn redact_value(value: &Value) -> Value {
+    let member = |(key, value): (&String, &Value)| {
+        (key.clone(), if holds_arguments(key) { vec!["[FILTERED]"].into() } else { redact_value(value) })
+    };
+    match value {
+        Value::String(text) => redact(text).into(),
+        Value::Array(items) => items.iter().map(redact_value).collect(),
+        Value::Object(members) => members.iter().map(member).collect(),
+        _ => value.clone(),
+    }
 }
 
 /// Where the arguments after the word at `at` begin and end, and what to put there.
@@ -73,7 +88,7 @@ fn length_of(value: &str, escapes: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
-    use serde_json::{Value, json};
+    use serde_json::json;
 
     use super::*;
 

@@ -81,6 +81,7 @@ impl FirstRunner {
                         return Err(refused.unwrap_or_else(|| refusal(format!("the app's process ended with {cause}"))));
                     }
                     Event::Logged { level, message, .. } if !message.is_empty() => posse_log::at(level, &message),
+                    Event::Wrote { level, fields, .. } => posse_log::loading(level, *fields),
                     other => self.unheard.push(other),
                 }
             }

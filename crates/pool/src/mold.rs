@@ -51,6 +51,7 @@ pub(crate) async fn run(
                         supervisor.send(&Notice::Ready { shutdown_timeout: Duration::ZERO });
                     }
                     Event::Logged { level, message, .. } => posse_log::at(level, &message),
+                    Event::Wrote { level, fields, .. } => posse_log::loading(level, *fields),
                     Event::Refused(failure) => refused = Some(*failure),
                     Event::Exited(cause) if is_ready => {
                         tracing::error!("the preloaded app ended with {cause}; loading it again");

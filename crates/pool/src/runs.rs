@@ -17,28 +17,51 @@ pub(crate) struct Runs {
     /// What the supervisor has yet to hear. There are counts only if metrics are served.
     pub totals: Totals,
     counts: Option<HashMap<Series, Counts>>,
+    /// Whether GitLab's job logger writes the lines of Ruby's runs. The pool then adds only those that it leaves out.
+    app_logs_jobs: bool,
 }
 
 struct Current {
     job: Job,
     queue: QueueName,
     at: Timestamp,
-    /// The start line waits until a runner has loaded the class and said which arguments may be shown.
+    thread: u64,
+    /// They wait until a runner has loaded the class and said which arguments may be shown.
     lines: Option<JobLines>,
+    is_left_to_app: bool,
+    has_start_line: bool,
+    has_last_line: bool,
 }
 
 impl Runs {
-    pub fn new(output: Output, settings: Arc<Settings>, number: usize) -> Self {
+    pub fn new(output: Output, settings: Arc<Settings>, number: usize, app_logs_jobs: bool) -> Self {
         let counts = settings.metrics.as_ref().map(|_| HashMap::new());
-        Self { log: JobLog::new(output, settings, number), current: BTreeMap::new(), totals: Totals::default(), counts }
+        Self {
+            log: JobLog::new(output, settings, number),
+            current: BTreeMap::new(),
+            totals: Totals::default(),
+            counts,
+            app_logs_jobs,
+        }
     }
 
     pub fn record(&mut self, id: JobId, run: Run) {
         match run {
-            Run::Started { job, queue, at } => {
+            Run::Started { job, queue, at, thread } => {
                 self.count(&job, &queue, |counts| counts.start(&job, job.waiting_since().map(|since| at.since(since))));
-                let lines = self.log.start_if_described(&job, &queue, at);
-                self.current.insert(id, Current { job, queue, at, lines });
+                let is_left_to_app = self.app_logs_jobs && thread > 0;
+                let mut current = Current {
+                    job,
+                    queue,
+                    at,
+                    thread,
+                    lines: None,
+                    is_left_to_app,
+                    has_start_line: false,
+                    has_last_line: false,
+                };
+                current.start_if_possible(&mut self.log);
+                self.current.insert(id, current);
             }
             Run::Traced { took, backtrace } => {
                 if let Some(current) = self.current.get_mut(&id) {
@@ -49,8 +72,13 @@ impl Runs {
             Run::Ended { took, cpu, failure, fields } => {
                 let Some(mut current) = self.current.remove(&id) else { return };
                 let end = End { took, cpu, failure: failure.as_deref(), fields: fields.as_deref() };
-                let lines = current.lines(&mut self.log);
-                self.log.end(lines, &end);
+                // The pool hears of a failure before the job logger does.
+                let is_coming =
+                    current.is_left_to_app && failure.as_ref().is_some_and(|failure| failure.reaches_job_logger);
+                if !current.has_last_line && !(is_coming && current.has_start_line) {
+                    let lines = current.lines(&mut self.log);
+                    self.log.end(lines, &end);
+                }
                 self.count(&current.job, &current.queue, |counts| counts.end(&end));
                 *if failure.is_some() { &mut self.totals.failed } else { &mut self.totals.done } += 1;
             }
@@ -72,13 +100,25 @@ impl Runs {
     pub fn relay(&mut self, event: Event, job: Option<(Job, QueueName)>) {
         match event {
             Event::Logged { level, message, fields, .. } => {
-                self.log.app_line(level, &message, &fields, job.as_ref().map(|(job, queue)| (job, queue)));
+                self.log.app_line(level, &message, *fields, job.as_ref().map(|(job, queue)| (job, queue)));
             }
             Event::Described { class, loggable_arguments } => {
                 self.log.describe(class, loggable_arguments);
-                for current in self.current.values_mut().filter(|current| current.lines.is_none()) {
-                    current.lines = self.log.start_if_described(&current.job, &current.queue, current.at);
+                self.current.values_mut().for_each(|current| current.start_if_possible(&mut self.log));
+            }
+            Event::Wrote { level, fields, is_filtered: false, .. } => self.log.formatted_line(level, *fields),
+            Event::Wrote { id, level, fields, .. } => {
+                let current = id.and_then(|id| self.current.get_mut(&id));
+                if let Some(current) =
+                    current.filter(|current| fields.get("jid").is_some_and(|jid| *jid == *current.job.jid()))
+                {
+                    match fields.get("job_status").and_then(|status| status.as_str()) {
+                        Some("start") => current.has_start_line = true,
+                        Some("done" | "fail" | "dropped" | "deferred") => current.has_last_line = true,
+                        _ => {}
+                    }
                 }
+                self.log.gitlab_line(level, *fields);
             }
             Event::Deduplicated(dropped) => posse_store::log_dropped(&dropped),
             _ => {}
@@ -98,7 +138,18 @@ impl Runs {
 }
 
 impl Current {
+    fn start_if_possible(&mut self, log: &mut JobLog) {
+        if !self.has_start_line && !self.is_left_to_app && log.is_described(&self.job) {
+            self.lines(log);
+        }
+    }
+
+    /// Writes the start line first, if there has been none.
     fn lines(&mut self, log: &mut JobLog) -> &JobLines {
-        self.lines.get_or_insert_with(|| log.start(&self.job, &self.queue, self.at))
+        let lines = self.lines.get_or_insert_with(|| log.prepare(&self.job, &self.queue, self.at, self.thread));
+        if !mem::replace(&mut self.has_start_line, true) {
+            log.start(lines);
+        }
+        lines
     }
 }

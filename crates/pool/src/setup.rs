@@ -3,16 +3,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::{sync::Arc, time::Duration};
 
-use posse_catalog::Group;
+use posse_catalog::{Group, QueueName};
 use posse_config::{Concurrency, Redis, RedisOptions, Settings};
 use posse_engine::Config;
 use posse_job::retry::{Failure, Policy};
-use posse_job::{TimeUnit, Timestamp};
+use posse_job::{TimeUnit, Timestamp, suspect::LIMIT_KEY};
 use posse_protocol::Identity;
-use posse_protocol::hosted::{Capsule, Hosted};
+use posse_protocol::hosted::{Capsule, Hosted, JobClass};
 use serde_json::{Map, Value, json};
 
 use crate::plan::Plan;
+
+/// A heartbeat lists up to this many queues that no class is routed to.
+const MAX_IDLE_QUEUES: usize = 50;
 
 pub(crate) struct Setup {
     pub capsules: Vec<Capsule>,
@@ -69,21 +72,38 @@ impl Setup {
     }
 
     pub fn for_engine(&self, settings: &Settings, time_unit: TimeUnit) -> Config {
+        let crash_limit =
+            |(name, class): (&String, &JobClass)| Some((name.clone(), class.options.get(LIMIT_KEY)?.as_i64()?));
         Config {
             settings: Arc::new(settings.clone()),
             capsules: self.capsules.clone(),
             shutdown_timeout: self.shutdown_timeout,
             policy: Policy { time_unit, ..self.app.policy },
+            crash_limits: self.app.classes.iter().filter_map(crash_limit).collect(),
             kinds: Config::kinds_for(settings),
         }
+    }
+
+    /// The queues that its heartbeat leaves out. `*` covers a queue for every class, in case routing has changed, and
+    /// listing those would make each beat, and each reader of it, far slower.
+    pub fn unlisted_queues(&self, settings: &Settings) -> BTreeSet<QueueName> {
+        let queues: Vec<_> = self.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue).collect();
+        let (destinations, known) =
+            (settings.router.destinations(), BTreeSet::from_iter(settings.router.known_queues()));
+        let idle = queues.iter().filter(|queue| known.contains(**queue) && !destinations.contains(**queue));
+        Some(idle.map(|queue| (*queue).clone()).collect::<BTreeSet<_>>())
+            .filter(|idle| idle.len() > MAX_IDLE_QUEUES)
+            .unwrap_or_default()
     }
 
     /// The pool's `info` for the Busy page, with the keys of every Sidekiq version. `pid` is its runner's.
     pub fn info(&self, identity: &Identity, settings: &Settings, pid: u32) -> String {
         let limits = settings.workers.iter().map(|(class, options)| (class, options.limits()));
         let limits: BTreeMap<_, _> = limits.filter(|(_, limits)| !limits.is_none()).collect();
+        let unlisted = self.unlisted_queues(settings);
         let weights = |capsule: &Capsule| -> Map<_, _> {
-            capsule.queues.iter().map(|(queue, weight)| (queue.to_string(), json!(weight))).collect()
+            let listed = capsule.queues.iter().filter(|(queue, _)| !unlisted.contains(queue));
+            listed.map(|(queue, weight)| (queue.to_string(), json!(weight))).collect()
         };
         let describe = |capsule: &Capsule| {
             let mode = match capsule.queues.iter().map(|(_, weight)| *weight).max() {
@@ -96,15 +116,22 @@ impl Setup {
                 json!({ "concurrency": capsule.concurrency, "mode": mode, "weights": weights(capsule) }),
             )
         };
+        let queues: Vec<_> = self.capsules.iter().flat_map(weights).collect::<Map<_, _>>().keys().cloned().collect();
+        let tag = match unlisted.len() {
+            count @ 1.. if self.app.tag.starts_with("queues:") => {
+                format!("queues:{} and {count} more", queues.join(","))
+            }
+            _ => self.app.tag.clone(),
+        };
         json!({
             "hostname": identity.hostname(),
             "pid": pid,
             "started_at": Timestamp::now().as_secs_f64(),
             "identity": identity,
-            "tag": self.app.tag,
+            "tag": tag,
             "labels": self.app.labels.iter().map(String::as_str).chain(["posse"]).collect::<Vec<_>>(),
             "concurrency": self.concurrency(),
-            "queues": self.capsules.iter().flat_map(weights).collect::<Map<_, _>>().keys().collect::<Vec<_>>(),
+            "queues": queues,
             "weights": self.capsules.iter().map(weights).collect::<Vec<_>>(),
             "capsules": self.capsules.iter().map(describe).collect::<Map<_, _>>(),
             "version": self.sidekiq_version(),

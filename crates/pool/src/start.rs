@@ -143,6 +143,7 @@ async fn assemble(
     let events = [Event::Claims(claims), Event::Ready(Box::default())].into_iter().chain(unheard).collect();
     let profile = Profile {
         info: String::new(),
+        unlisted_queues: setup.unlisted_queues(settings).into_iter().collect(),
         identity,
         lease: settings.lease,
         concurrency: setup.concurrency(),
@@ -153,7 +154,7 @@ async fn assemble(
     let driver = Driver {
         redis: RedisLines::open(store.another(), profile, settings.max_job_size, &outage, inputs.clone()),
         chores: Chores::new(store, outage),
-        runs: Runs::new(output.clone(), config.settings.clone(), plan.number),
+        runs: Runs::new(output.clone(), config.settings.clone(), plan.number, setup.app.logs_jobs),
         engine: Engine::new(config, driver::now(), fastrand::Rng::new()),
         supervisor: supervisor.clone(),
         inputs: inputs.clone(),

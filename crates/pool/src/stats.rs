@@ -48,6 +48,8 @@ pub struct Counts {
     pub retried: u64,
     pub interrupted: u64,
     pub dead: u64,
+    /// Those of the failed runs that only asked to be tried again later.
+    pub put_off: u64,
     pub done: Runs,
     pub failed: Runs,
 }
@@ -108,6 +110,7 @@ impl Counts {
     }
 
     pub(crate) fn end(&mut self, end: &End<'_>) {
+        self.put_off += u64::from(end.failure.is_some_and(|failure| failure.is_planned));
         let runs = if end.failure.is_some() { &mut self.failed } else { &mut self.done };
         let field = |name: &str| end.fields?.get(name).and_then(Value::as_f64).filter(|n| (0.0..1e12).contains(n));
         runs.durations.observe(end.took.as_secs_f64(), DURATION_BOUNDS);
@@ -149,6 +152,7 @@ impl AddAssign for Counts {
         self.retried += other.retried;
         self.interrupted += other.interrupted;
         self.dead += other.dead;
+        self.put_off += other.put_off;
         self.done += other.done;
         self.failed += other.failed;
     }

@@ -21,6 +21,8 @@ pub struct Hosted {
     pub tag: String,
     pub labels: Vec<String>,
     pub classes: BTreeMap<String, JobClass>,
+    /// Whether GitLab's job logger writes each run's start and last line, so that the pool need not.
+    pub logs_jobs: bool,
 
     // The rest are not known before those hooks.
     pub capsules: Vec<Capsule>,

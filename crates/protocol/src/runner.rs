@@ -200,6 +200,14 @@ pub enum Event {
         message: String,
         fields: Fields,
     },
+    /// The same, where the app's own formatter has made the line a JSON object.
+    Wrote {
+        id: Option<JobId>,
+        level: Level,
+        fields: Fields,
+        /// Whether that formatter is GitLab's, which filters arguments.
+        is_filtered: bool,
+    },
     /// A job that the app pushed was dropped.
     Deduplicated(Box<posse_job::unique::Dropped>),
     Pong,

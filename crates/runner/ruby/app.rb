@@ -23,9 +23,11 @@ module Posse
         Patches.survey
         Seams.open
         Database.fit_pools
+        Gitlab.drop_dead_gauges
         default_handlers = SIDEKIQ.default_error_handlers
         @cli.send(:boot_application)
         ForeignGems.check(boot)
+        @logging.overhear
         @logging.replace_error_handler(default_handlers, logs_jobs: boot["logs_jobs"])
         @classes = JobClasses.new(@logging).describe(boot["schedule"], with_loaded: true)
         Process.warmup if Process.respond_to?(:warmup) && ENV["RUBY_DISABLE_WARMUP"] != "1"
@@ -47,7 +49,7 @@ module Posse
         ENV["RAILS_MAX_THREADS"] = [ENV["RAILS_MAX_THREADS"].to_i, SIDEKIQ.concurrency].max.to_s
         SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
         startup = options[:lifecycle_events][:startup]
-        startup.unshift(-> { ForeignGems.silence_gitlab_health_server }) if boot["serves_health"]
+        startup.unshift(-> { Gitlab.silence_health_server }) if boot["serves_health"]
       end
 
       # A forked runner has the app loaded, but as another pool's.
@@ -55,6 +57,7 @@ module Posse
         ENV["SIDEKIQ_WORKER_ID"] = boot["number"].to_s
         take_group(boot["arguments"]) if boot["fallback_queues"].empty?
         identify(boot["identity"])
+        Gitlab.drop_dead_gauges
         Mold::AFTER.each(&:call)
       end
 
@@ -64,7 +67,7 @@ module Posse
         { policy: { sidekiq: SIDEKIQ_VERSION, max_retries: retries.to_i }, timeout: options[:timeout].to_f,
           dead_limits: { max_jobs: options[:dead_max_jobs].to_i, max_seconds: options[:dead_timeout_in_seconds].to_i },
           redis: RedisOptions.for_pool(SIDEKIQ.redis), tag: options[:tag].to_s,
-          labels: options[:labels].to_a.map(&:to_s), classes: @classes }
+          labels: options[:labels].to_a.map(&:to_s), classes: @classes, logs_jobs: Gitlab.logs_jobs? }
       end
 
       private

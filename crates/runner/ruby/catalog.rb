@@ -45,7 +45,8 @@ module Posse
 
       # Routing leaves mail alone. It knows Action Mailer's own jobs by name, and their descendants by this tag.
       def tags(job_class, own)
-        own.to_a.map(&:to_s) + (mail?(job_class) && !job_class.name.start_with?("ActionMailer::") ? ["action_mailer"] : [])
+        is_descendant = mail?(job_class) && !job_class.name.start_with?("ActionMailer::")
+        own.to_a.map(&:to_s) + (is_descendant ? ["action_mailer"] : [])
       end
 
       # Where the class's jobs go if nothing routes them. An Active Job may decide that from its arguments.

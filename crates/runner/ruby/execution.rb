@@ -42,6 +42,7 @@ module Posse
       def process(work)
         return unless parse(work.job)
 
+        @host.begin_run
         @processor.send(:dispatch, @job, @queue, work.job) do |instance|
           @instance = instance
           @host.describe(@job["wrapped"] || @job["class"], instance.class)
@@ -70,10 +71,14 @@ module Posse
           @error = error
           @mailbox = Queue.new
           failure = Text.failure(error, SIDEKIQ.options[:backtrace_cleaner]).merge(class_retry: class_retry)
+          failure[:reaches_job_logger] = !instance.nil? || error.is_a?(StandardError)
           finish({ failed: { failure: failure, has_hooks: true, changes: job && Text.changes(@json, job) } })
           Failure.new(@host.wire, @id, error, instance || @instance).discuss(@mailbox)
         end
       end
+
+      # Whether the job is here only for its hooks, and its failure is in the log already.
+      def replayed? = !@failure.nil?
 
       def ends_thread? = @aborted || !@error.nil?
 

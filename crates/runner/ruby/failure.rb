@@ -49,7 +49,11 @@ module Posse
         nil
       end
 
+      # GitLab's workers have a hook of their own for a job that keeps being cut short.
       def exhausted(job)
+        interrupted = @error.class.name == "Posse::Crashed" && class_hook(:interruptions_exhausted_block, job) # rubocop:disable Style/ClassEqualityComparison
+        return interrupted.call(job).then { nil } if interrupted
+
         :discard if hook(:sidekiq_retries_exhausted_block, job)&.call(job, @error) == :discard
       rescue Exception => e
         Failure.report(e, { context: "Error calling retries_exhausted", job: job })
@@ -59,6 +63,13 @@ module Posse
       def hook(name, job)
         owner = job["wrapped"] && Host.sidekiq_since?("7.1.3") ? Object.const_get(job["wrapped"]) : @instance
         owner.public_send(name) if owner.respond_to?(name)
+      end
+
+      def class_hook(name, job)
+        job_class = Object.const_get(job["class"])
+        job_class.public_send(name) if job_class.respond_to?(name)
+      rescue NameError
+        nil
       end
 
       def call_death_handlers(json)

@@ -44,13 +44,6 @@ module Posse
          "that Posse's limits hold back. Give a class one or the other, or use Posse's own deduplication"]
       end
 
-      # GitLab starts its own in a start-up hook, on the port that the supervisor already has.
-      def silence_gitlab_health_server
-        return unless defined?(::Gitlab::HealthChecks::Server)
-
-        ::Gitlab::HealthChecks::Server.prepend(Module.new { def start = nil })
-      end
-
       def unsupported
         known = KNOWN.select { |_, constant| Sidekiq.const_defined?(constant, false) }
         theirs = /\ASidekiq::(#{known.values.join("|")})\b/

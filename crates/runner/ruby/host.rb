@@ -4,9 +4,6 @@ module Posse
   module Host
     # A runner: obeys the pool's orders on the main thread, and holds what the job threads share.
     class Runner
-      # What GitLab's middleware leaves on a job for its logger, besides `extra.*` and instrumentation.
-      LOGGED_KEYS = /\A(extra\.|(load_balancing_strategy|dedup_wal_locations|dropped|deferred(_by|_count)?)\z)/
-
       class << self
         # The runner of this process, once it runs jobs. The gem asks.
         attr_accessor :current
@@ -49,13 +46,9 @@ module Posse
       end
 
       # The fields that a job's run adds to its last log line, or nil.
-      def log_fields(job)
-        return unless @has_app_middleware && job
+      def log_fields(job) = (Gitlab.log_fields(job) if @has_app_middleware && job)
 
-        fields = job.select { |key, _| LOGGED_KEYS.match?(key.to_s) }
-        fields.merge!(job[:instrumentation]) if job[:instrumentation].is_a?(Hash)
-        Text.plain(fields) unless fields.empty?
-      end
+      def begin_run = (Gitlab.reset_sql_time if @has_app_middleware)
 
       private
 

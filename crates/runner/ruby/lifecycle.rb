@@ -26,7 +26,8 @@ module Posse
       def managers = SIDEKIQ.managers(@launcher)
 
       def run(polls:)
-        Seams.attach(@launcher.poller, self) unless polls
+        poller = @launcher.poller
+        polls ? SafePop.fit(poller.instance_variable_get(:@enq)) : Seams.attach(poller, self)
         @is_running = true
         @launcher.run
       end

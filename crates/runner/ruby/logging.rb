@@ -14,6 +14,25 @@ module Posse
         def call(_job, _queue) = yield
       end
 
+      # For a logger that prints. A line that the app's formatter has made into a JSON object goes to the pool as one.
+      module Overheard
+        attr_writer :posse_logging
+
+        private def format_message(severity, time, program, message)
+          text = super
+          return text unless text.is_a?(String) && text.start_with?("{") && Logging.prints?(self)
+          # A message that is passed through as it is stays text, however much it looks like a line of the log.
+          return text if message.is_a?(String) && text.b.strip == message.b.strip
+
+          @posse_logging.pass_on(severity, text, formatter) ? "" : text
+        end
+      end
+
+      def self.prints?(logger)
+        device = logger.instance_variable_get(:@logdev)
+        logger.is_a?(::Logger) && device.respond_to?(:dev) && [$stdout, $stderr].include?(device.dev)
+      end
+
       # Does so only if nobody would miss those lines: neither the job logger nor the logger is the app's.
       def self.silence(job_logger)
         return unless job_logger.instance_of?(Sidekiq::JobLogger) && Sidekiq.logger.respond_to?(:formatter)
@@ -27,7 +46,29 @@ module Posse
         @host = host
       end
 
-      def install = (Sidekiq.logger.formatter = self)
+      def install
+        Sidekiq.logger.formatter = self
+        overhear
+      end
+
+      def overhear
+        Sidekiq.logger.extend(Overheard).posse_logging = self if Logging.prints?(Sidekiq.logger)
+      end
+
+      # False if +text+ must be printed after all.
+      def pass_on(severity, text, formatter)
+        return false unless @host.wire.ours? && text.bytesize <= MAX_MESSAGE
+
+        fields = JSON.parse(text, max_nesting: 50)
+        execution = Execution.current
+        return true if execution&.replayed? && fields["job_status"] && fields["jid"] == execution.job["jid"]
+
+        @host.wire.event(:wrote, id: execution&.id, level: LEVELS.include?(severity) ? severity : "ERROR",
+                                 fields: fields, is_filtered: Gitlab.formatter?(formatter))
+        true
+      rescue JSON::JSONError, EncodingError, ThreadError
+        false
+      end
 
       # Sidekiq's own error handler would log every failure a second time, with its arguments.
       def replace_error_handler(default, logs_jobs:)

@@ -31,7 +31,8 @@ module Posse
       # An exception as the pool's Failure.
       def failure(error, cleaner = nil)
         { class: utf8(error.class.name || error.class.to_s), message: message(error),
-          backtrace: frames(error, cleaner), cause_class: error.cause&.class&.name }
+          backtrace: frames(error, cleaner), cause_class: error.cause&.class&.name,
+          is_planned: error.class.ancestors.any? { |base| base.name == "Gitlab::SidekiqMiddleware::RetryError" } }
       end
 
       def message(error)

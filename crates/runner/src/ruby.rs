@@ -37,6 +37,8 @@ pub(crate) fn sources() -> Vec<u8> {
         "foreign_gems",
         "job_classes",
         "ports",
+        "safe_pop",
+        "gitlab",
         "terminal",
         "signals",
         "schedule",

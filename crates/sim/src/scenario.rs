@@ -93,6 +93,7 @@ impl Scenario {
             capsules: draw.capsules(),
             shutdown_timeout: seconds(draw.pick(&[0.0, 5.0, 25.0, 25.0])),
             policy: Default::default(),
+            crash_limits: Default::default(),
             kinds,
         };
         Self {

@@ -36,7 +36,7 @@ local function write(key, entries)
 end
 
 -- The lease matters more than what people see, so a failure here is only reported.
-local signal = false
+local signal, lacks_unlisted = false, false
 local is_shown, refusal = pcall(function()
   write(identity, args.process)
   -- Sidekiq renamed this hash in 6.4.2, and each version reads only its own.
@@ -47,6 +47,7 @@ local is_shown, refusal = pcall(function()
   call('DEL', identity .. ':work', identity .. ':workers')
   write(identity .. ':work', work)
   write(identity .. ':workers', work)
+  lacks_unlisted = args.has_unlisted and call('HEXISTS', identity, 'posse_queues') == 0
   signal = call('RPOP', identity .. '-signals')
   call('SADD', 'processes', identity)
 end)
@@ -54,6 +55,7 @@ end)
 local has_asides = call('EXISTS', unpack(args.asides)) > 0
 return {
   'signal', signal,
+  'lacks_unlisted', lacks_unlisted and 1 or 0,
   'lapsed', call('ZRANGEBYSCORE', LEASES, '-inf', now, 'LIMIT', 0, 20),
   'has_stray_jobs', has_asides and 1 - call('EXISTS', args.editor_key) or 0,
   'refusal', not is_shown and tostring(refusal),

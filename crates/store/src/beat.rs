@@ -1,13 +1,14 @@
 //! The heartbeat: a pool's lease, and its entry on Sidekiq's Busy page.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+use posse_catalog::QueueName;
 use posse_job::Job;
 use posse_protocol::Identity;
 use posse_protocol::beat::{Beat, Pulse, Waiting, Work};
 use serde_json::{Value, json};
 
-use crate::script::{Script, script};
+use crate::script::{Script, script, words};
 use crate::{Error, keys, link::Link, store::Store};
 
 static BEAT: Script = script!("beat");
@@ -22,6 +23,8 @@ pub struct Profile {
     pub lease: Duration,
     /// The JSON that Sidekiq calls `info`.
     pub info: String,
+    /// The queues that it works and `info` leaves out. They are written once, beside it.
+    pub unlisted_queues: Arc<[QueueName]>,
     pub concurrency: usize,
     pub rss_kib: u64,
     pub round_trip: Duration,
@@ -47,7 +50,7 @@ impl<L: Link> Store<L> {
             let (job, run_at) = (shortened(job, MAX_BUSY_ARGS), started_at.as_micros() / 1_000_000);
             let entry = json!({ "queue": queue, "payload": job.as_str(), "run_at": run_at });
             // An old runner and a new one may each have a thread with this id.
-            let id = if threads.insert(*thread) { base_36(*thread) } else { format!("job-{}", id.0) };
+            let id = if threads.insert(*thread) { posse_job::tid(*thread) } else { format!("job-{}", id.0) };
             work.push(json!({ "id": id, "payload": call.payload(entry.to_string().into()) }));
         }
         let call = call
@@ -58,11 +61,15 @@ impl<L: Link> Store<L> {
             .with("failed", beat.failed)
             .with("process", process.as_flattened())
             .with("work", work)
+            .with("has_unlisted", !profile.unlisted_queues.is_empty())
             .with("editor_key", keys::EDITOR)
             .with("asides", [keys::QUEUE_ASIDES, keys::WAITLIST_ASIDES]);
         let mut reply = self.eval(call).await?;
         if reply.is_nil() {
             return Err(Error::Revoked);
+        }
+        if reply.field("lacks_unlisted").flag() {
+            self.command("HSET", words![profile.identity, "posse_queues", json!(&*profile.unlisted_queues)]).await?;
         }
         Ok(Pulse {
             signal: reply.field("signal").text_if_any(),
@@ -75,11 +82,4 @@ impl<L: Link> Store<L> {
 
 fn shortened(job: &Job, max_args: usize) -> Job {
     if job.args().len() > max_args { job.edit().set("args", vec!["[TOO LARGE]"]).finish() } else { job.clone() }
-}
-
-/// As Sidekiq writes a thread's id.
-fn base_36(number: u64) -> String {
-    let rests = std::iter::successors(Some(number), |rest| Some(rest / 36).filter(|rest| *rest > 0));
-    let digits: Vec<_> = rests.filter_map(|rest| char::from_digit((rest % 36) as u32, 36)).collect();
-    digits.into_iter().rev().collect()
 }

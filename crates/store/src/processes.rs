@@ -69,8 +69,10 @@ impl Store {
     }
 
     pub(crate) async fn process(&mut self, identity: String) -> Result<Option<Process>, Error> {
-        let fields = words![identity, "info", "busy", "quiet", "rss", "beat", "concurrency", "posse_waiting"];
-        let [info, busy, quiet, rss, beat, concurrency, waiting] = self.command("HMGET", fields).await?.split();
+        let fields =
+            words![identity, "info", "busy", "quiet", "rss", "beat", "concurrency", "posse_waiting", "posse_queues"];
+        let [info, busy, quiet, rss, beat, concurrency, waiting, unlisted] =
+            self.command("HMGET", fields).await?.split();
         Ok(serde_json::from_str(&info.text()).ok().map(|process: Process| Process {
             identity,
             concurrency: process.concurrency.max(concurrency.count()),
@@ -79,6 +81,7 @@ impl Store {
             rss_kib: rss.count(),
             beat: beat.float().and_then(Timestamp::from_number).unwrap_or_default(),
             waiting: serde_json::from_str(&waiting.text()).unwrap_or_default(),
+            queues: [process.queues, serde_json::from_str(&unlisted.text()).unwrap_or_default()].concat(),
             ..process
         }))
     }

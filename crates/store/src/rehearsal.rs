@@ -43,6 +43,7 @@ impl Store {
             identity: identity.clone(),
             lease: LEASE,
             info,
+            unlisted_queues: [].into(),
             concurrency: 0,
             rss_kib: 0,
             round_trip: Duration::ZERO,

@@ -183,7 +183,15 @@ impl World<'_> {
 
     fn profile(&self, id: PoolId) -> Profile {
         let (identity, lease) = (self.pools[&id].identity.clone(), self.scenario.config.settings.lease);
-        Profile { identity, lease, info: "{}".into(), concurrency: 0, rss_kib: 0, round_trip: Duration::ZERO }
+        Profile {
+            identity,
+            lease,
+            info: "{}".into(),
+            unlisted_queues: [].into(),
+            concurrency: 0,
+            rss_kib: 0,
+            round_trip: Duration::ZERO,
+        }
     }
 
     /// The pool's process is gone, and with it all that it started.

@@ -89,10 +89,13 @@ impl Jobs {
         fn within(histogram: &Histogram, buckets: usize) -> u64 {
             histogram.counts[..buckets].iter().sum()
         }
+        fn errors(counts: &Counts) -> u64 {
+            counts.failed.durations.count() - counts.put_off
+        }
         type Read = fn(&Counts, &str) -> u64;
         let indicators: [(&str, &str, Read); 6] = [
-            ("execution", "Runs.", |counts, _| counts.done.durations.count() + counts.failed.durations.count()),
-            ("execution_error", "Runs that failed.", |counts, _| counts.failed.durations.count()),
+            ("execution", "Runs.", |counts, _| counts.done.durations.count() + errors(counts)),
+            ("execution_error", "Runs that failed.", |counts, _| errors(counts)),
             ("execution_apdex", "Runs that succeeded.", |counts, _| counts.done.durations.count()),
             ("execution_apdex_success", "Runs that succeeded in time.", |counts, urgency| {
                 within(&counts.done.durations, if urgency == "high" { 1 } else { 2 })
