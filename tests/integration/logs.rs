@@ -9,18 +9,20 @@ fn job_lines_have_gitlabs_fields() {
     let world = World::new();
     world.write(
         "initializer.rb",
-        r#"class Extra
+        r#"require "active_record"
+           class Extra
              def call(_instance, job, _queue)
+               ActiveRecord::RuntimeRegistry.sql_runtime += 500
                yield
              ensure
                job["extra.chatty.rows"] = 3
-               job[:instrumentation] = { db_duration_s: 0.5 }
+               job["extra.chatty.ids"] = [1, { "a" => 2 }]
+               job[:instrumentation] = { db_main_duration_s: 0.25, cpu_s: 9.0, pid: 1, worker_id: "theirs" }
              end
            end
            Sidekiq.server_middleware.add(Extra)"#,
     );
-    let context =
-        json!({ "class": "Chatty", "correlation_id": "c1", "meta.user": "ann", "enqueued_at": 1_700_000_000.25 });
+    let context = json!({ "class": "Chatty", "correlation_id": "c1", "meta.user": "ann", "meta.user_id": 7, "status_expiration": 1800, "enqueued_at": 1_700_000_000.25 });
     world.push(with(act("j1", &[]), with(context, json!({ "args": [7, "log hello", "hunter2", "raise"] }))));
     let mut daemon = world.run(&["default"]);
     world.redis.await_size("retry", 1);
@@ -38,12 +40,14 @@ fn job_lines_have_gitlabs_fields() {
         "severity": "WARN", "job_status": "fail", "retry": 25, "args": ["7", "log hello", "[FILTERED]", "[FILTERED]"],
         "job_size_bytes": 33, "enqueued_at": "2023-11-14T22:13:20.250Z", "worker_id": "sidekiq_0",
         "exception.class": "RuntimeError", "exception.message": "boom", "extra.chatty.rows": 3, "db_duration_s": 0.5,
+        "db_main_duration_s": 0.25, "extra.chatty.ids": [1, { "a": 2 }], "meta.user_id": 7, "status_expiration": 1800,
+        "sidekiq_tid": start["sidekiq_tid"].as_str().unwrap(),
     });
     assert_eq!(with(fail.clone(), expected), fail);
     assert_eq!((&start["args"], &start["job_status"]), (&fail["args"], &json!("start")));
     assert!(["duration_s", "cpu_s", "scheduling_latency_s"].iter().all(|name| fail[name].is_f64()));
     assert_mentions(fail["exception.backtrace"][0].as_str().unwrap(), &["act.rb", "do_raise"]);
-    assert!(!daemon.text().contains("hunter2"));
+    assert!(!daemon.text().contains("hunter2") && !daemon.text().contains("\"app_"));
 }
 
 #[test]

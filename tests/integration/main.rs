@@ -13,6 +13,7 @@ mod enqueue;
 mod failover;
 mod flow;
 mod gem;
+mod gitlab;
 mod hosting;
 mod jobs;
 mod limits;

@@ -98,7 +98,10 @@ fn the_watchdog_is_fed_while_redis_is_down_and_readiness_fails() {
 fn the_units_and_their_drop_ins_verify() {
     let world = World::new();
     let read = |name: &str| {
-        fs::read_to_string(source(&format!("systemd/{name}"))).unwrap().replace("=posse run", &format!("={POSSE} run"))
+        fs::read_to_string(source(&format!("systemd/{name}")))
+            .unwrap()
+            .replace("=posse run", &format!("={POSSE} run"))
+            .replace("+posse flatten", &format!("+{POSSE} flatten"))
     };
     world.write("posse.service", read("posse.service"));
     world.write("posse.service.d/settings.conf", read("root-only-settings.conf"));
