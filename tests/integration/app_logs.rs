@@ -38,6 +38,24 @@ fn the_apps_job_logger_formatter_and_error_handlers_see_what_they_would_under_si
 }
 
 #[test]
+fn a_log_file_of_the_apps_gets_its_lines_and_its_errors() {
+    let set_ups = [
+        "config.logger.reopen('own.log')",
+        "config.logger = Sidekiq::Logger.new('own.log', formatter: config.logger.formatter)",
+        "config.logger = Sidekiq::Logger.new('own.log')",
+    ];
+    for (set_up, (ruby, _)) in set_ups.into_iter().zip(sidekiqs().into_iter().cycle()) {
+        let world = World::on(&ruby);
+        world.write("initializer.rb", format!("Sidekiq.configure_server {{ |config| {set_up} }}"));
+        world.push(act("job", &["log hello", "raise"]));
+        let _daemon = world.run(&["default"]);
+        let own = || std::fs::read_to_string(world.path("own.log")).unwrap();
+        until("the error", || own().contains("RuntimeError: boom"));
+        assert_mentions(&own(), &["start", "hello", "fail"]);
+    }
+}
+
+#[test]
 fn without_job_lines_a_failure_still_leaves_a_trace() {
     let world = World::new();
     world.redis.push_all([act("a", &[]), act("b", &["raise"])]);
@@ -49,10 +67,11 @@ fn without_job_lines_a_failure_still_leaves_a_trace() {
 
 #[test]
 fn a_whole_payload_is_logged_without_its_arguments() {
-    let app = r##"class Tell
+    let app = r##"require "yaml"
+                 class Tell
                    def call(_, job, _)
                      [job, { job: job }, { message: "m", payload: job.to_json }, "job: #{job.inspect}", job.to_json].each { |it| Sidekiq.logger.info(it) }
-                     puts job.to_json
+                     puts job.to_json, JSON.pretty_generate(job), job.to_yaml
                      raise "cannot run #{job}"
                    end
                  end
@@ -66,7 +85,7 @@ fn a_whole_payload_is_logged_without_its_arguments() {
         daemon.stop();
         let text = daemon.text();
         assert!(
-            !text.contains("secret") && text.lines().filter(|line| line.contains("visible")).count() == 8,
+            !text.contains("secret") && text.lines().filter(|line| line.contains("visible")).count() == 10,
             "{text}"
         );
     }

@@ -4,8 +4,8 @@ module Posse
   module Host
     # The formatter of Sidekiq's own logger. It sends each line to the pool, which adds the job's context.
     #
-    # A logger or a formatter that the app supplies is left alone.
-    class Logging < Sidekiq::Logger::Formatters::Base
+    # A logger or a formatter that the app supplies is left alone, and a line for a file is worded as by Sidekiq.
+    class Logging < Sidekiq::Logger::Formatters::Pretty
       MAX_MESSAGE = 1 << 20
       LEVELS = %w[DEBUG INFO WARN ERROR FATAL].freeze
 
@@ -19,8 +19,10 @@ module Posse
         attr_writer :posse_logging
 
         private def format_message(severity, time, program, message)
-          text = super
-          return text unless text.is_a?(String) && text.start_with?("{") && Logging.prints?(self)
+          return super unless Logging.prints?(self)
+
+          text = Logging.printing { super(severity, time, program, message) }
+          return text unless text.is_a?(String) && text.start_with?("{")
           # A message that is passed through as it is stays text, however much it looks like a line of the log.
           return text if message.is_a?(String) && text.b.strip == message.b.strip
 
@@ -33,12 +35,20 @@ module Posse
         logger.is_a?(::Logger) && device.respond_to?(:dev) && [$stdout, $stderr].include?(device.dev)
       end
 
+      # Tells the formatter, which the app may have lent to other loggers, that this line would be printed.
+      def self.printing
+        Thread.current[:posse_is_printing] = true
+        yield
+      ensure
+        Thread.current[:posse_is_printing] = false
+      end
+
       # Does so only if nobody would miss those lines: neither the job logger nor the logger is the app's.
       def self.silence(job_logger)
         return unless job_logger.instance_of?(Sidekiq::JobLogger) && Sidekiq.logger.respond_to?(:formatter)
 
         is_stock = job_logger.method(:call).source_location.first.start_with?(Patches::HOME)
-        job_logger.extend(Silent) if is_stock && Sidekiq.logger.formatter.is_a?(Logging)
+        job_logger.extend(Silent) if is_stock && Sidekiq.logger.formatter.is_a?(Logging) && prints?(Sidekiq.logger)
       end
 
       def initialize(host)
@@ -73,8 +83,9 @@ module Posse
       # Sidekiq's own error handler would log every failure a second time, with its arguments.
       def replace_error_handler(default, logs_jobs:)
         handlers = SIDEKIQ.options[:error_handlers]
-        handlers.reject! { |handler| default.any? { |theirs| theirs.equal?(handler) } }
+        had_default = handlers.reject! { |handler| default.any? { |theirs| theirs.equal?(handler) } }
         handlers << lambda do |error, details, _config = nil|
+          tell_own_logger(error) if had_default && !Logging.prints?(Sidekiq.logger)
           next if logs_jobs && details[:context] == "Job raised exception"
 
           failure = Text.failure(error)
@@ -85,6 +96,7 @@ module Posse
 
       # What it returns is printed, so that is empty unless the pool cannot be told.
       def call(severity, _time, _program, message)
+        return super unless Thread.current[:posse_is_printing]
         return "#{message}\n" unless @host.wire.ours?
 
         fields = message.is_a?(Hash) ? message.transform_keys(&:to_s) : {}
@@ -101,6 +113,13 @@ module Posse
         @host.wire.event(:logged, id: Execution.current&.id, level: level,
                                   message: Text.utf8(message.to_s[0, MAX_MESSAGE]),
                                   fields: Text.plain(context.merge(fields)))
+      end
+
+      private
+
+      def tell_own_logger(error)
+        failure = Text.failure(error, SIDEKIQ.options[:backtrace_cleaner])
+        Sidekiq.logger.warn(["#{failure[:class]}: #{failure[:message]}", *failure[:backtrace]].join("\n"))
       end
     end
   end

@@ -111,9 +111,11 @@ async fn write(mut socket: OwnedWriteHalf, mut writes: mpsc::UnboundedReceiver<V
 /// Logs what the app prints, a line at a time and always as text.
 async fn relay(pid: u32, stream: &'static str, output: pipe::Receiver) {
     let mut output = BufReader::new(output);
-    let mut line = Vec::new();
+    let (mut line, mut redactor) = (Vec::new(), posse_log::LineRedactor::default());
     while let Ok(1..) = (&mut output).take(MAX_LINE_BYTES).read_until(b'\n', &mut line).await {
-        tracing::info!(pid, stream, "{}", posse_log::redact(&String::from_utf8_lossy(line.trim_ascii_end())));
+        if let Some(text) = redactor.redact(&String::from_utf8_lossy(line.trim_ascii_end())) {
+            tracing::info!(pid, stream, "{text}");
+        }
         line = Vec::new();
     }
 }
