@@ -36,6 +36,48 @@ fn patches_round_a_job_and_its_retry_are_called_as_under_sidekiq() {
 }
 
 #[test]
+fn a_patch_may_run_the_job_on_another_thread() {
+    for (ruby, _) in sidekiqs() {
+        let world = World::on(&ruby);
+        let patch = "def process(work) = Thread.new { Thread.current.report_on_exception = false; super(work) }.value";
+        world.write("initializer.rb", format!("Sidekiq::Processor.prepend(Module.new {{ {patch} }})"));
+        world.redis.push_all([act("bad", &["raise"]), act("good", &["log hello"])]);
+        let daemon = world.run(&["default", "-c", "1"]);
+        daemon.await_line("JID-good: done");
+        world.redis.await_size("retry", 1);
+        assert_eq!(world.redis.jobs("retry")[0]["error_message"], "boom");
+        assert_eq!(daemon.await_line("hello")["jid"], "good");
+    }
+}
+
+#[test]
+fn a_loop_of_the_apps_own_gets_its_jobs_from_the_pool() {
+    let world = World::new();
+    let patch = "def start = (@thread ||= Thread.new { process_one until @done })";
+    world.write("initializer.rb", format!("Sidekiq::Processor.prepend(Module.new {{ {patch} }})"));
+    world.redis.push_all([act("bad", &["raise"]), act("good", &[])]);
+    let daemon = world.run(&["default", "-c", "1"]);
+    ["JID-bad: fail", "JID-good: done"].into_iter().for_each(|words| _ = daemon.await_line(words));
+}
+
+#[test]
+fn a_fetcher_that_was_changed_by_itself_and_a_capsule_without_threads_are_named() {
+    let Some((ruby, _)) = sidekiqs().into_iter().find(|(_, major)| *major >= 7) else { return };
+    let world = World::on(&ruby);
+    world.write(
+        "initializer.rb",
+        "module Gate; def retrieve_work = super; end
+         Sidekiq.configure_server do |config|
+           config.capsule('off') { |capsule| capsule.concurrency = 0 }
+           config.on(:startup) { config.default_capsule.fetcher.extend(Gate) }
+         end",
+    );
+    let daemon = world.run(&["default"]);
+    daemon.await_line("Gate changes Sidekiq::BasicFetch#retrieve_work");
+    daemon.await_line("the capsule off has no threads");
+}
+
+#[test]
 fn arguments_that_a_retry_patch_changes_are_stored_inflated() {
     let world = World::new();
     world.write("initializer.rb", "Sidekiq::JobRetry.prepend(Module.new { def attempt_retry(_, job, *) = (job['args'] << 1; super) }) if Sidekiq.server?");
@@ -79,6 +121,23 @@ fn a_patch_that_has_no_effect_is_named_in_the_log_the_status_and_the_check() {
             "BasicFetch#retrieve_work",
         ),
         ("class Sidekiq::Processor; def run = (process_one until @done); end", "initializer.rb", "Processor#run"),
+        (
+            "module Loop; def run = (process_one until @done); end; Sidekiq::Processor.prepend(Loop)",
+            "Loop",
+            "Processor#run",
+        ),
+        (
+            "class Slow < Sidekiq::JobRetry; def delay_for(*) = 9; end
+             Sidekiq::Processor.prepend(Module.new { def initialize(*) = (super; @retrier = Slow.allocate) })",
+            "Slow",
+            "JobRetry#delay_for",
+        ),
+        (
+            "class Mine < Sidekiq::BasicFetch; def queues_cmd = super; end
+             Sidekiq.send(:remove_const, :BasicFetch); Sidekiq::BasicFetch = Mine",
+            "Mine",
+            "BasicFetch#queues_cmd",
+        ),
         (
             "module Late; def send_to_morgue(*) = nil; end; Sidekiq.configure_server { |c| c.on(:startup) { Sidekiq::JobRetry.prepend(Late) } }",
             "Late",

@@ -21,7 +21,7 @@ module Posse
 
       def job?(candidate)
         return false unless Sidekiq::Worker > candidate || active_job?(candidate)
-        return false if candidate.singleton_class? || candidate.name.to_s.match?(/\A(Sidekiq::|ActiveJob::|\z)/)
+        return false if NAME.bind_call(candidate).to_s.match?(/\A(Sidekiq::|ActiveJob::|\z)/)
 
         # A base class has no `perform` of its own.
         candidate.method_defined?(:perform) && candidate.instance_method(:perform).owner.name != "ActiveJob::Execution"

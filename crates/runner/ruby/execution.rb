@@ -13,6 +13,10 @@ module Posse
 
       def self.current = of(Thread.current)
 
+      def self.current=(execution)
+        Thread.current.thread_variable_set(:posse_execution, execution)
+      end
+
       def self.micros(clock = Process::CLOCK_MONOTONIC) = Process.clock_gettime(clock, :microsecond)
 
       attr_reader :id, :job, :mailbox

@@ -25,7 +25,8 @@ module Posse
 
       # A fetcher that was chosen only as Sidekiq's launcher was made.
       def late_fetchers(ignored)
-        (unsupported - ignored).map do |name|
+        made = SIDEKIQ.fetchers.map(&:class).reject { |type| type <= Sidekiq::BasicFetch }
+        (unsupported(made) - ignored).map do |name|
           "#{name} has chosen a fetcher, but Posse fetches the jobs itself, so it has no effect. Pass " \
             "--stock-sidekiq to supervise plain Sidekiq processes, or --ignore-gem #{name} to do without it"
         end
@@ -44,10 +45,12 @@ module Posse
          "that Posse's limits hold back. Give a class one or the other, or use Posse's own deduplication"]
       end
 
-      def unsupported
+      def unsupported(more = [])
         known = KNOWN.select { |_, constant| Sidekiq.const_defined?(constant, false) }
         theirs = /\ASidekiq::(#{known.values.join("|")})\b/
-        others = patches.reject { |patch| SUPERSEDED.match?(patch.name) || (known.any? && theirs.match?(patch.name)) }
+        others = (patches + more).reject do |patch|
+          SUPERSEDED.match?(patch.name) || (known.any? && theirs.match?(patch.name))
+        end
         known.keys + others.map { |patch| gem_of(patch) }.uniq
       end
 

@@ -14,7 +14,7 @@ module Posse
       # The pool's JobClass for the class of each of +entries+, which is loaded if need be.
       def describe(entries, with_loaded: false)
         loaded = with_loaded ? Catalog.loaded : []
-        known = loaded.to_h { |job_class| [job_class.name, quietly { facts(job_class) }] }
+        known = loaded.to_h { |job_class| [Catalog::NAME.bind_call(job_class), quietly { facts(job_class) }] }
         wanted = entries.reject { |entry| entry["is_native"] }.to_h { |entry| [entry["class"], named(entry)] }
         known.merge(wanted).compact
       end

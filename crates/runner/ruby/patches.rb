@@ -42,10 +42,9 @@ module Posse
           @polling = [Sidekiq::Scheduled::Poller, Sidekiq::Scheduled::Enq].to_h { |target| [target, names(target)] }
         end
 
-        # +objects+ are the server's live ones, which may have been extended one by one.
+        # +objects+ are the server's live ones, which may be of subclasses, or have been extended one by one.
         def ignored(objects, overwritten)
-          patches = find(@uncalled, objects) + overwritten.map { |code| Patch.new(code.owner, code) }
-          patches.uniq(&:to_s)
+          (find(@uncalled, objects) + overwritten).uniq(&:to_s)
         end
 
         # Who has changed how due jobs are enqueued, if anyone has. Sidekiq's poller must then do it.
@@ -66,13 +65,19 @@ module Posse
         # Whether it was made with define_method, as wrappers that keep the earlier method in a variable are.
         def closure?(code) = RubyVM::InstructionSequence.of(code)&.label&.start_with?("block")
 
+        def calls_super?(code)
+          instructions = RubyVM::InstructionSequence.of(code)
+          instructions.nil? || instructions.disasm.match?(/invokesuper|super_method/)
+        end
+
         def gem_at(file) = Gem.loaded_specs.each_value.find { |spec| file.start_with?("#{spec.full_gem_path}/") }&.name
 
         private
 
         def find(methods, objects)
           methods.flat_map do |target, names|
-            holders = [target, *objects.grep(target).map(&:singleton_class)]
+            # The constant may by now name another class.
+            holders = [target, Object.const_get(target.name), *objects.grep(target).map(&:singleton_class)].uniq
             found = holders.product(names).flat_map { |holder, name| foreign(holder, name) }
             found.map { |code| Patch.new(target, code) }
           end

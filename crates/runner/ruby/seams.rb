@@ -11,13 +11,15 @@ module Posse
         Sidekiq::Launcher => { "❤": :beat, clear_heartbeat: :nothing },
         Sidekiq::Manager => { quiet: :quieted, stop: :await_exit },
         Sidekiq::Scheduled::Poller => { start: :nothing },
-        Sidekiq::Processor => { run: :work, process: :process },
+        Sidekiq::Processor => { run: :work, get_one: :work_instead, process: :process },
         Sidekiq::JobRetry => { global: :guard, process_retry: :fail_job, attempt_retry: :fail_job }
       }.freeze
       # Sidekiq's own version follows Posse's.
       OBSERVED = %i[quiet].freeze
       # An app's own version of these stores the retry itself, which is as good.
       REPLACEABLE = %i[process_retry attempt_retry].freeze
+      # A prepended version of these that never calls super would fetch or beat in the pool's place.
+      INDISPENSABLE = %i[run ❤].freeze
 
       @originals = {}
 
@@ -34,13 +36,14 @@ module Posse
         # From now on +handler+ answers for that object. Any that the app makes itself stay as Sidekiq wrote them.
         def attach(object, handler) = object.instance_variable_set(:@posse, handler)
 
-        # Opens again the seams that the app has overwritten outright. Returns its methods, which are thus ignored.
+        # Opens again the seams that the app has overwritten outright. Returns those patches, which are thus ignored.
         def mend
-          @originals.keys.filter_map do |owner, name|
+          overwritten = @originals.keys.filter_map do |owner, name|
             next if REPLACEABLE.include?(name) || reachable?(owner, name)
 
             own_method(owner, name).tap { cut(owner, name) }
           end
+          overwritten.map { |code| Patches::Patch.new(code.owner, code) } + bypass_dead_ends
         end
 
         private
@@ -55,6 +58,17 @@ module Posse
             @posse && !OBSERVED.include?(name) ? answer : original.bind_call(self, *arguments, &block)
           end
           owner.send(:private, name) if is_private
+        end
+
+        def bypass_dead_ends
+          @originals.keys.select { |_, name| INDISPENSABLE.include?(name) }.flat_map do |owner, name|
+            prepended = Patches.chain(owner.instance_method(name)).take_while { |code| code.owner != owner }
+            prepended.reject { |code| Patches.calls_super?(code) }.map do |code|
+              code.owner.alias_method(name, name) # Spares a warning of redefinition.
+              code.owner.define_method(name) { |*arguments| super(*arguments) }
+              Patches::Patch.new(owner, code)
+            end
+          end
         end
 
         # It may be under an alias, or be held by the method that took its place.

@@ -24,7 +24,7 @@ module Posse
         has_client_middleware = SIDEKIQ.client_chains.first.any?
         SIDEKIQ.client_chains.each { |chain| chain.add(Inheritance) }
         mover = Patches.due_job_mover(@lifecycle.launcher.poller)
-        @lifecycle.run(polls: mover) if launch == "full"
+        @lifecycle.run(polls: mover && launch == "full") unless launch == "without_hooks"
         { capsules: @descriptions, has_client_middleware: has_client_middleware, due_job_mover: mover,
           ignored_patches: ignored_patches(overwritten), warnings: ForeignGems.warnings(@boot) }
       end
@@ -38,6 +38,9 @@ module Posse
 
       def assemble
         Sidekiq::Launcher::PROCTITLES << proc { "posse runner #{ENV.fetch("SIDEKIQ_WORKER_ID", 0)}" }
+        SIDEKIQ.drop_threadless_capsules.each do |name|
+          @host.logging.log("WARN", "the capsule #{name} has no threads, so its queues are not worked")
+        end
         @lifecycle.prepare
         Schedule.check(@boot["schedule"], @lifecycle.launcher)
         @descriptions = @lifecycle.managers.filter_map do |manager|
@@ -56,11 +59,16 @@ module Posse
       def ignored_patches(overwritten)
         return [] if @boot["is_stock"]
 
-        parts = [Sidekiq::CLI.instance, @lifecycle.launcher, *@lifecycle.managers]
-        patches = Patches.ignored(parts, overwritten).reject do |patch|
+        patches = Patches.ignored(live_parts, overwritten).reject do |patch|
           ForeignGems.waived?(patch, @boot["ignored_gems"])
         end
         patches.map(&:to_s) + ForeignGems.late_fetchers(@boot["ignored_gems"])
+      end
+
+      def live_parts
+        processors = @lifecycle.managers.map { |manager| manager.workers.first }
+        retriers = processors.map { |processor| processor.instance_variable_get(:@retrier) }
+        [Sidekiq::CLI.instance, @lifecycle.launcher, *@lifecycle.managers, *processors, *retriers, *SIDEKIQ.fetchers]
       end
     end
   end

@@ -50,6 +50,10 @@ module Posse
 
       def managers(launcher) = [launcher.manager]
 
+      def fetchers = [options[:fetch]].compact
+
+      def drop_threadless_capsules = []
+
       def manager_fires_events? = true
 
       def capsule_of(_manager) = { name: "default", queues: queues, is_strict: options[:strict] }

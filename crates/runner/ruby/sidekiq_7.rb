@@ -32,6 +32,15 @@ module Posse
 
       def managers(launcher) = launcher.managers
 
+      # Only those that have been made already.
+      def fetchers = copies(:@fetcher)
+
+      # Sidekiq's launcher would refuse them. Returns their names.
+      def drop_threadless_capsules
+        names = options.capsules.select { |name, capsule| name != "default" && capsule.concurrency < 1 }.keys
+        names.each { |name| options.capsules.delete(name) }
+      end
+
       def manager_fires_events? = false
 
       def capsule_of(manager)

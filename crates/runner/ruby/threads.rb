@@ -58,6 +58,7 @@ module Posse
       # It returns after a failure or an abort. As in Sidekiq, the thread is then replaced, with its thread-locals.
       def work(processor)
         @lock.synchronize { @threads[processor] = Thread.current }
+        parts(processor).each { |part| part.instance_variable_set(:@posse_thread, Thread.current) }
         SIDEKIQ.enter_thread(processor)
         Thread.handle_interrupt(Execution::UNINTERRUPTED) { take_tasks(processor, processor.tid.to_i(36)) }
       rescue Timeout, Sidekiq::Shutdown
@@ -67,19 +68,32 @@ module Posse
         replace(processor) unless @exiting
       end
 
-      def process(_processor, work) = Execution.current.process(work)
+      def process(processor, work) = execution_of(processor).process(work)
 
-      def guard(retrier, json, queue, &block) = Execution.current.guard(retrier, json, queue, &block)
+      def guard(retrier, json, queue, &block) = execution_of(retrier).guard(retrier, json, queue, &block)
 
-      def fail_job(_retrier, instance, job, _queue, error) = Execution.current.fail_with(error, instance, job)
+      def fail_job(retrier, instance, job, _queue, error) = execution_of(retrier).fail_with(error, instance, job)
+
+      # Only a patch can get here, by a loop of its own, and it must not take a job that the pool knows nothing of.
+      def work_instead(processor)
+        work(processor)
+        Thread.exit
+      end
 
       # ----
 
+      # A patch may have handed the job on to another thread.
+      def execution_of(part)
+        Execution.of(part.instance_variable_get(:@posse_thread)).tap { |execution| Execution.current = execution }
+      end
+
       def adopt(processor)
-        [processor, processor.instance_variable_get(:@retrier)].each { |part| Seams.attach(part, self) }
+        parts(processor).each { |part| Seams.attach(part, self) }
         Logging.silence(processor.instance_variable_get(:@job_logger))
         processor
       end
+
+      def parts(processor) = [processor, processor.instance_variable_get(:@retrier)]
 
       # The set is swapped, not changed, since Sidekiq may be walking through it.
       def replace(processor)
@@ -121,9 +135,9 @@ module Posse
       end
 
       def execute(execution)
-        Thread.current.thread_variable_set(:posse_execution, execution)
+        Execution.current = execution
         done = execution.call
-        Thread.current.thread_variable_set(:posse_execution, nil)
+        Execution.current = nil
         return done unless execution.ends_thread?
 
         @host.wire.write(done) if done
