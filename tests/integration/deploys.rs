@@ -20,12 +20,12 @@ fn release(world: &World, number: u32, more: &str) {
 #[test]
 fn a_reload_enters_the_current_link_again_and_a_failed_one_keeps_the_old_release() {
     // A shell sets PWD, and systemd does not.
-    for has_pwd in [true, false] {
+    for (has_pwd, app) in [(true, "./app.rb"), (false, "./app.rb"), (false, "../../current/app.rb")] {
         let world = World::new();
         world.expect_errors(&[NO_START, FAILED]);
         release(&world, 1, "");
         let mut command = world.command(POSSE);
-        command.args(["run", "default", "-r", "./app.rb"]).current_dir(world.path("current"));
+        command.args(["run", "default", "-r", app]).current_dir(world.path("current"));
         let mut daemon = world.spawn(command.envs(has_pwd.then(|| ("PWD", world.path("current"))))).ready();
         let told = || {
             _ = fs::remove_file(world.path("told"));
@@ -138,6 +138,9 @@ fn the_check_fails_wherever_a_run_would() {
         ("", &["-r", "gemless/app.rb"][..], &["PING"][..], "add it to the Gemfile"),
         ("raise 'no load'", &[], &["PING"], "no load"),
         ("Sidekiq.on(:startup) { raise 'no start' }", &[], &["PING"], "no start"),
+        ("Sidekiq::Launcher.prepend(Module.new { def run = raise('no launch') })", &[], &["PING"], "no launch"),
+        ("Posse.before_fork { raise 'no mold' }", &["--preload"], &["PING"], "no mold"),
+        ("Posse.after_fork { raise 'no fork' }", &["--preload"], &["PING"], "no fork"),
         (&one_port, &["a", "b"], &["PING"], "pool 1 cannot start: Address already in use"),
         ("", &["--log-file", "initializer.rb/posse.log"], &["PING"], "initializer.rb/posse.log"),
         ("", &["--pidfile", "missing/posse.pid"], &["PING"], "missing/posse.pid"),
@@ -158,4 +161,27 @@ fn the_check_fails_wherever_a_run_would() {
             "{words}: {finished:#?}"
         );
     }
+}
+
+#[test]
+fn the_check_warns_of_a_shutdown_hook_that_never_ends() {
+    let world = World::new();
+    world.write("initializer.rb", "Sidekiq.on(:shutdown) { sleep }");
+    assert_mentions(&check(&world, &["-t", "1", "--preload"]).ok(), &["shutdown hooks take over 5s"]);
+    until("the app to end", || world.processes().is_empty());
+}
+
+#[test]
+fn a_port_that_the_app_always_does_without_costs_no_job_its_time() {
+    let (world, taken) = (World::new(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let port = taken.local_addr().unwrap().port();
+    world.write("initializer.rb", format!("TCPServer.new('127.0.0.1', {port}) rescue nil"));
+    world.push(act("job", &["await go"]));
+    let daemon = world.run(&["default", "-t", "1"]);
+    world.await_ledger("start", 1);
+    daemon.signal(Signal::HUP);
+    daemon.await_line("the restart is complete");
+    world.write("go", "");
+    world.await_ledger("finish", 1);
+    assert_eq!((world.jids("start").len(), daemon.saying("in sequence").len()), (1, 0));
 }

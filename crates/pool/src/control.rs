@@ -22,8 +22,12 @@ pub enum Instruction {
 pub enum Notice {
     /// Sent before any job is taken, so that the supervisor can recover the jobs should the pool die.
     Registered(Box<Registration>),
-    /// Its Ruby app has loaded, with these ports and locks, and waits to fire its start-up hooks.
-    Loaded(Vec<String>),
+    /// Its Ruby app has loaded, and waits to fire its start-up hooks.
+    Loaded {
+        /// The ports and locks that it has.
+        claims: Vec<String>,
+        busy_ports: Vec<String>,
+    },
     /// Its app cannot start beside the pool that it replaces, for this reason, and it is about to exit.
     Clash(String),
     Ready {

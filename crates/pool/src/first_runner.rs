@@ -47,6 +47,7 @@ impl FirstRunner {
         let app = self.next_report().await?;
         let redis = choose_redis(&plan.settings, app.redis.clone()).map_err(refusal)?;
         self.runners.use_redis(&redis);
+        self.runners.excuse_ports(app.busy_ports.clone());
         Ok((app, redis))
     }
 

@@ -6,61 +6,81 @@ use posse_engine::{Engine, Input};
 use posse_job::retry::Failure;
 use posse_protocol::runner::{Event, Order};
 use posse_protocol::{Identity, RunnerId};
-use posse_runner::{Launcher, Report};
-use tokio::sync::mpsc;
+use posse_runner::{Launcher, Report, Runner};
+use tokio::{sync::mpsc, time::timeout};
 
 use crate::control::{Command, Notice, Sender};
 use crate::{plan::Plan, setup::refusal};
 
 const FROZEN: Duration = Duration::from_secs(10);
 
-pub(crate) async fn run(
-    plan: &Plan,
-    (mut launcher, mut reports): (Launcher, mpsc::Receiver<Report>),
-    supervisor: &Sender,
-    mut inbox: mpsc::UnboundedReceiver<Input>,
-) -> Result<(), Failure> {
-    let (Some(app), Some(name)) = (&plan.settings.app, plan.mold.clone()) else {
-        return Err(refusal("--preload needs a Ruby app"));
-    };
-    let _mold = launcher
-        .ruby(
-            RunnerId::FIRST,
-            app,
-            &Order::Mold { boot: plan.boot(app, &Identity::from(""), false), name: name.clone() },
-        )
-        .map_err(refusal)?;
-    let (mut is_ready, mut refused) = (false, None);
-    let mut boot_deadline = std::pin::pin!(tokio::time::sleep(plan.settings.boot_timeout));
-    let mut frozen = std::pin::pin!(posse_runner::fork::frozen(&name, FROZEN));
-    loop {
-        tokio::select! {
-            () = &mut boot_deadline, if !is_ready => return Err(refusal(Engine::TOO_SLOW)),
-            () = &mut frozen, if is_ready => {
-                tracing::error!("the preloaded app has been frozen for {FROZEN:?}; loading it again");
-                return Ok(());
-            }
-            // The runners that it has forked do not need it.
-            Some(input) = inbox.recv() => if !matches!(input, Input::Command(Command::Quiet | Command::Backtraces)) {
-                return Ok(());
-            },
-            Some((_, events)) = reports.recv() => for event in events {
+/// A process that has loaded the app, and forks runners until this is dropped.
+pub struct Mold {
+    name: String,
+    reports: mpsc::Receiver<Report>,
+    _process: (Runner, Launcher),
+}
+
+impl Mold {
+    pub(crate) async fn load(
+        plan: &Plan,
+        (mut launcher, reports): (Launcher, mpsc::Receiver<Report>),
+    ) -> Result<Self, Failure> {
+        let (Some(app), Some(name)) = (&plan.settings.app, plan.mold.clone()) else {
+            return Err(refusal("--preload needs a Ruby app"));
+        };
+        let order = Order::Mold { boot: plan.boot(app, &Identity::from(""), false), name: name.clone() };
+        let process = launcher.ruby(RunnerId::FIRST, app, &order).map_err(refusal)?;
+        let mut mold = Self { name, reports, _process: (process, launcher) };
+        timeout(plan.settings.boot_timeout, mold.listen()).await.map_err(|_| refusal(Engine::TOO_SLOW))??;
+        Ok(mold)
+    }
+
+    /// Logs what it says until it is ready. Its end is an error.
+    async fn listen(&mut self) -> Result<(), Failure> {
+        let (mut is_ready, mut refused) = (false, None);
+        while !is_ready {
+            let (_, events) = self.reports.recv().await.ok_or_else(|| refusal("the preloaded app was lost"))?;
+            for event in events {
                 match event {
-                    Event::Ready(_) => {
-                        is_ready = true;
-                        supervisor.send(&Notice::Ready { shutdown_timeout: Duration::ZERO });
-                    }
+                    Event::Ready(_) => is_ready = true,
                     Event::Logged { level, message, .. } => posse_log::at(level, &message),
                     Event::Wrote { level, fields, .. } => posse_log::loading(level, *fields),
                     Event::Refused(failure) => refused = Some(*failure),
-                    Event::Exited(cause) if is_ready => {
-                        tracing::error!("the preloaded app ended with {cause}; loading it again");
-                        return Ok(());
+                    Event::Exited(cause) => {
+                        return Err(refused.unwrap_or_else(|| refusal(format!("the preloaded app ended with {cause}"))));
                     }
-                    Event::Exited(cause) => return Err(refused.unwrap_or_else(|| refusal(format!("the preloaded app ended with {cause}")))),
                     _ => {}
                 }
-            },
+            }
         }
+        Ok(())
+    }
+}
+
+pub(crate) async fn run(
+    plan: &Plan,
+    launcher: (Launcher, mpsc::Receiver<Report>),
+    supervisor: &Sender,
+    mut inbox: mpsc::UnboundedReceiver<Input>,
+) -> Result<(), Failure> {
+    let keep = async {
+        let mut mold = Mold::load(plan, launcher).await?;
+        supervisor.send(&Notice::Ready { shutdown_timeout: Duration::ZERO });
+        let name = mold.name.clone();
+        tokio::select! {
+            Err(end) = mold.listen() => tracing::error!("{}; loading it again", end.message),
+            () = posse_runner::fork::frozen(&name, FROZEN) => {
+                tracing::error!("the preloaded app has been frozen for {FROZEN:?}; loading it again");
+            }
+        }
+        Ok(())
+    };
+    // The runners that it has forked do not need it.
+    let told_to_leave =
+        async { while let Some(Input::Command(Command::Quiet | Command::Backtraces)) = inbox.recv().await {} };
+    tokio::select! {
+        result = keep => result,
+        () = told_to_leave => Ok(()),
     }
 }

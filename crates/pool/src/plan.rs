@@ -19,6 +19,8 @@ pub struct Plan {
     pub terminal: Option<Terminal>,
     /// Whether the pool that it replaces still lives.
     pub has_predecessor: bool,
+    /// The errors of the ports that were taken already when that pool's app loaded.
+    pub busy_ports: Vec<String>,
     /// Under `--preload`, the name of the socket where runners are forked.
     pub mold: Option<String>,
     /// Whether this process is to keep that mold, rather than work jobs.
@@ -36,6 +38,7 @@ impl Plan {
             directory: std::env::current_dir().unwrap_or_default(),
             terminal: None,
             has_predecessor: false,
+            busy_ports: Vec::new(),
             mold: mold.clone(),
             keeps_mold: false,
         };
@@ -93,6 +96,7 @@ impl Plan {
             ignored_gems: settings.ignored_gems.clone(),
             serves_health: settings.health.is_some(),
             has_predecessor: has_predecessor && settings.replace == Replace::Auto,
+            busy_ports: self.busy_ports.clone(),
             has_limits: settings.workers.values().any(|options| !options.limits().is_none()),
             is_stock: settings.stock_sidekiq,
             logs_jobs: settings.log_jobs,

@@ -38,6 +38,11 @@ impl Runners {
         self.settings.shards.insert(self.settings.shard.clone(), redis.clone());
     }
 
+    /// Later runners may do without the ports that the first did without.
+    pub fn excuse_ports(&mut self, busy_ports: Vec<String>) {
+        self.plan = Arc::new(Plan { busy_ports, ..Plan::clone(&self.plan) });
+    }
+
     pub fn launch(&mut self, id: RunnerId, kind: Kind) -> io::Result<()> {
         let has_predecessor = match id {
             RunnerId::FIRST => self.plan.has_predecessor,

@@ -132,7 +132,7 @@ async fn assemble(
     store.time_unit =
         if settings.app.is_some() { TimeUnit::of_sidekiq(loaded.policy.sidekiq[0]) } else { recorded_unit };
     if settings.app.is_some() {
-        supervisor.send(&Notice::Loaded(first.claims.clone()));
+        supervisor.send(&Notice::Loaded { claims: first.claims.clone(), busy_ports: loaded.busy_ports });
         way_is_clear.notified().await;
     }
     let setup = first.start(Launch::Full).await?;

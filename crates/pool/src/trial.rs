@@ -1,15 +1,19 @@
 //! A pool that goes as far as being ready, and takes no job. It is for `posse check --boot`.
 
-use std::{fs::File, sync::Arc};
+use std::{fs::File, sync::Arc, time::Duration};
 
 use posse_job::retry::Failure;
 use posse_protocol::{hosted::Capsule, runner::Launch, runner::Order};
-use posse_runner::Launcher;
+use posse_runner::{Launcher, Report};
 use posse_store::Store;
 use serde::Serialize;
+use tokio::{sync::mpsc, time::timeout};
 
 use crate::setup::{Setup, refusal};
-use crate::{first_runner::FirstRunner, plan::Plan};
+use crate::{first_runner::FirstRunner, mold::Mold, plan::Plan};
+
+/// Shutdown hooks get at least this long, as in a pool.
+const LEAST_TIME_TO_END: Duration = Duration::from_secs(5);
 
 /// Its fields are keys of `posse check --boot --json`.
 #[derive(Debug, Default, Serialize)]
@@ -31,14 +35,22 @@ pub struct Findings {
 /// The app stays up until [`end`](Self::end), so that a later pool meets what it has claimed.
 pub struct Trial {
     first: FirstRunner,
-    is_started: bool,
+    /// How long its shutdown hooks may take, if its start-up hooks have fired.
+    time_to_end: Option<Duration>,
 }
 
 impl Trial {
+    /// The mold that a plan's trial needs under `--preload`.
+    pub async fn preload(plan: &Plan) -> Result<Option<Mold>, Failure> {
+        match plan.mold {
+            Some(_) => Mold::load(plan, launcher(plan)?).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
     pub async fn begin(plan: Plan) -> Result<(Self, Findings), Failure> {
-        let plan = Arc::new(Plan { mold: None, terminal: None, ..plan });
-        let launcher = File::open("/dev/null").and_then(|nothing| Launcher::new(plan.variables(), nothing.into()));
-        let mut first = FirstRunner::new(plan.clone(), launcher.map_err(refusal)?);
+        let plan = Arc::new(plan);
+        let mut first = FirstRunner::new(plan.clone(), launcher(&plan)?);
         let (loaded, redis) = first.load().await?;
 
         let mut store = Store::new(redis.clone());
@@ -67,15 +79,20 @@ impl Trial {
         store.check_queues(queues).await.map_err(|error| refusal(format!("{redis}: {error}")))?;
         findings.warnings.extend(app.warnings);
         let (due_job_mover, ignored_patches, claims) = (app.due_job_mover, app.ignored_patches, first.claims.clone());
-        let is_started = !has_neighbour;
-        Ok((Self { first, is_started }, Findings { capsules, claims, due_job_mover, ignored_patches, ..findings }))
+        let shutdown_timeout = Duration::try_from_secs_f64(app.timeout.unwrap_or_default()).unwrap_or_default();
+        let time_to_end = (!has_neighbour).then_some(shutdown_timeout.max(LEAST_TIME_TO_END));
+        Ok((Self { first, time_to_end }, Findings { capsules, claims, due_job_mover, ignored_patches, ..findings }))
     }
 
-    /// Lets the app's shutdown hooks undo what its start-up hooks did.
-    pub async fn end(mut self) {
-        if self.is_started {
-            self.first.order(&Order::Exit);
-            _ = self.first.next_report().await;
-        }
+    /// Lets the app's shutdown hooks undo what its start-up hooks did. The error is a warning that they did not finish.
+    pub async fn end(mut self) -> Result<(), String> {
+        let Some(limit) = self.time_to_end else { return Ok(()) };
+        self.first.order(&Order::Exit);
+        let ended = timeout(limit, self.first.next_report()).await;
+        ended.map(drop).map_err(|_| format!("the app's shutdown hooks take over {limit:?}, so it would be killed"))
     }
+}
+
+fn launcher(plan: &Plan) -> Result<(Launcher, mpsc::Receiver<Report>), Failure> {
+    File::open("/dev/null").and_then(|nothing| Launcher::new(plan.variables(), nothing.into())).map_err(refusal)
 }

@@ -23,6 +23,8 @@ pub struct Hosted {
     pub classes: BTreeMap<String, JobClass>,
     /// Whether GitLab's job logger writes each run's start and last line, so that the pool need not.
     pub logs_jobs: bool,
+    /// The errors of the ports that it found taken as it loaded, and did without.
+    pub busy_ports: Vec<String>,
 
     // The rest are not known before those hooks.
     pub capsules: Vec<Capsule>,

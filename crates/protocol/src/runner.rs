@@ -116,7 +116,7 @@ pub enum Order {
 #[serde(rename_all = "snake_case")]
 pub enum Launch {
     Full,
-    /// Its start-up hooks fire, but its launcher does not run, so no poller of a gem's begins.
+    /// Its start-up hooks fire and its launcher runs, but Sidekiq's poller does not.
     Trial,
     WithoutHooks,
 }
@@ -140,6 +140,8 @@ pub struct Boot {
     pub schedule: Vec<Scheduled>,
     /// Whether the copy that this one replaces still lives, so that a port which is in use is that one's.
     pub has_predecessor: bool,
+    /// That copy's [`Hosted::busy_ports`].
+    pub busy_ports: Vec<String>,
     /// Whether the settings hold any class back.
     pub has_limits: bool,
     pub logs_jobs: bool,

@@ -55,11 +55,11 @@ module Posse
       def on_boot(boot)
         refusing_on_error do
           Terminal.join(boot["terminal"]) if boot["terminal"]
-          @ports = Ports.new if boot["has_predecessor"]
+          @ports = Ports.new(boot)
           @is_forked ? @app.reassign(boot) : @app.load(boot)
-          @ports&.check
+          @ports.check
           @server = Server.new(self, boot)
-          @wire.event(:booted, @app.settings)
+          @wire.event(:booted, @app.settings.merge(busy_ports: @ports.busy))
         end
       end
 
@@ -94,7 +94,7 @@ module Posse
 
       def on_start(order)
         refusing_on_error do
-          @ports&.close
+          @ports.close
           Signals.install(self)
           Runner.current = self
           findings = @server.start(order["launch"])

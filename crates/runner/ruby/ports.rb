@@ -5,14 +5,22 @@ module Posse
     # Watches for a port that the app cannot have while its predecessor lives. Gems often rescue that error, or let it
     # end a thread, and the port would then be missing for good.
     class Ports
-      def initialize
+      def initialize(boot)
+        @boot = boot
+        @errors = []
         @watch = TracePoint.new(:raise) do |event|
-          @error ||= event.raised_exception if event.raised_exception.is_a?(Errno::EADDRINUSE)
+          @errors << event.raised_exception if event.raised_exception.is_a?(Errno::EADDRINUSE)
         end
         @watch.enable
       end
 
-      def check = (raise @error if @error)
+      def busy = @errors.map { |error| Text.message(error) }.uniq.first(100)
+
+      # A port that the predecessor found busy too is somebody else's.
+      def check
+        clash = @errors.find { |error| !@boot["busy_ports"].include?(Text.message(error)) }
+        raise clash if clash && @boot["has_predecessor"]
+      end
 
       def close
         @watch.disable

@@ -43,6 +43,7 @@ pub(crate) struct Handover {
     /// The ports and locks that its app took as it loaded, and those that it kept after its shutdown hooks.
     pub loaded_with: Vec<String>,
     pub shut_down_with: Option<Vec<String>>,
+    pub busy_ports: Vec<String>,
     /// Whether it has left because it could not start beside an older pool.
     pub has_clashed: bool,
 }

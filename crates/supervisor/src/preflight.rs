@@ -54,8 +54,13 @@ impl Preflight {
             ports.extend(Some(port).filter(|port| port.is_ok() || !endpoint.is_assumed));
         }
 
+        let plans = Plan::all(settings);
+        let _mold = match Trial::preload(&plans[0]).await {
+            Ok(mold) => mold,
+            Err(failure) => return self.faults.push(describe(0, &failure)),
+        };
         let mut trials = Vec::new();
-        for plan in Plan::all(settings) {
+        for plan in plans {
             let number = plan.number;
             match Trial::begin(plan).await {
                 Ok((trial, findings)) => {
@@ -68,8 +73,8 @@ impl Preflight {
                 }
             }
         }
-        for trial in trials {
-            trial.end().await;
+        for (trial, findings) in trials.into_iter().zip(&mut self.pools) {
+            findings.warnings.extend(trial.end().await.err());
         }
 
         let has_neighbour = self.pools.iter().any(|pool| pool.has_neighbour);

@@ -36,13 +36,30 @@ impl Release {
         Ok(())
     }
 
-    /// Paths into the first release, as `bundle exec` leaves in the environment, mean the same files in this one.
-    pub fn rebase(&self, settings: &mut Settings) {
-        let (Some(app), Some(_), Ok(here)) = (&mut settings.app, &self.link, env::current_dir()) else { return };
-        let moved = |path: &Path| path.strip_prefix(&self.first).ok().map(|rest| here.join(rest));
+    /// Ties the app's paths to the release that they lead to now, so that a replaced runner loads the same one.
+    pub fn pin(&self, settings: &mut Settings) {
+        let Some(app) = &mut settings.app else { return };
         for path in app.gemfile.iter_mut().chain([&mut app.require]) {
-            *path = moved(path).filter(|moved| moved.exists()).unwrap_or_else(|| path.clone());
+            *path = self.pinned(path);
         }
+        for argument in &mut settings.sidekiq_arguments {
+            if let Some(file) = argument.strip_prefix("-C") {
+                *argument = format!("-C{}", self.pinned(file.as_ref()).display());
+            }
+        }
+    }
+
+    fn pinned(&self, path: &Path) -> PathBuf {
+        // Paths into the first release, as `bundle exec` leaves in the environment, mean the same files in this one.
+        let here = self.link.as_ref().and_then(|_| env::current_dir().ok());
+        let moved = here.zip(path.strip_prefix(&self.first).ok()).map(|(here, rest)| here.join(rest));
+        let path = moved.filter(|moved| moved.exists()).unwrap_or_else(|| path.to_owned());
+        // A file that is itself a link keeps its place, since its neighbours are looked for beside it.
+        let resolved = match (path.parent(), path.file_name()) {
+            (Some(directory), Some(name)) if !path.is_dir() => fs::canonicalize(directory).map(|real| real.join(name)),
+            _ => fs::canonicalize(&path),
+        };
+        resolved.unwrap_or(path)
     }
 
     pub fn keep(&mut self) {

@@ -37,9 +37,6 @@ pub fn run(settings: &Settings, warnings: &mut Vec<String>, notes: &mut Vec<Stri
             );
         }
     }
-    if settings.preload {
-        notes.push("not checked: forking; the app was loaded as it is without --preload".into());
-    }
     Ok(preflight)
 }
 

@@ -2,7 +2,7 @@
 //! pool's start-up hooks wait for the old one's shutdown hooks, or for its end if it keeps a port.
 
 use posse_config::Replace;
-use posse_pool::control::Command;
+use posse_pool::{Plan, control::Command};
 
 use super::Supervisor;
 use crate::child::{Child, Post, State};
@@ -28,6 +28,13 @@ impl Supervisor {
     pub(super) fn clashed(&mut self, id: ChildId, post: &Post, cause: &str) {
         let reason = format!("cannot start beside its old copy ({cause})");
         self.predecessors(post, Some(id)).for_each(|old| old.stop_in_sequence(&reason));
+    }
+
+    /// Adds to a plan what its pool must know of the older ones.
+    pub(super) fn with_predecessors(&mut self, plan: &Plan) -> Plan {
+        let newest = self.predecessors(&Post::of(plan), None).last();
+        let busy_ports = newest.as_ref().map(|old| old.handover.busy_ports.clone()).unwrap_or_default();
+        Plan { has_predecessor: newest.is_some(), busy_ports, ..plan.clone() }
     }
 
     /// The pools at this post that are not gone, the oldest first.

@@ -77,7 +77,7 @@ pub(crate) struct Supervisor {
 
 impl Supervisor {
     pub async fn start(
-        Resolved { settings, warnings, .. }: Resolved,
+        Resolved { mut settings, warnings, .. }: Resolved,
         reload: Reload,
         sinks: Sinks,
     ) -> Result<Self, Error> {
@@ -99,7 +99,8 @@ impl Supervisor {
             fs::write(path, std::process::id().to_string()).map_err(|error| Error::Write(path.clone(), error))?;
         }
         let pidfile = settings.pidfile.as_ref().map(|path| fs::canonicalize(path).unwrap_or_else(|_| path.clone()));
-        let terminal = Terminal::find();
+        let (terminal, release) = (Terminal::find(), Release::find());
+        release.pin(&mut settings);
         let slots: Vec<_> = terminal.plans(&settings).into_iter().map(Slot::new).collect();
         tracing::info!("Starting cluster with {} processes", slots.len());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -112,7 +113,7 @@ impl Supervisor {
             molds: Vec::new(),
             spawned: 0,
             reload,
-            release: Release::find(),
+            release,
             terminal,
             pidfile,
             roll: None,
@@ -219,7 +220,8 @@ impl Supervisor {
         let Some(child) = self.children.iter_mut().find(|child| child.id == id) else { return };
         match notice {
             Notice::Registered(registration) => child.registration = Some(*registration),
-            Notice::Loaded(claims) => {
+            Notice::Loaded { claims, busy_ports } => {
+                child.handover.busy_ports = busy_ports;
                 child.handover.is_waiting = true;
                 child.handover.loaded_with = claims;
             }
@@ -376,8 +378,7 @@ impl Supervisor {
     fn spawn(&mut self, plan: &Plan) -> Option<ChildId> {
         self.spawned += 1;
         let id = ChildId(self.spawned);
-        let has_predecessor = self.predecessors(&Post::of(plan), None).next().is_some();
-        let child = Child::spawn(id, &Plan { has_predecessor, ..plan.clone() }, &self.sinks, &self.events);
+        let child = Child::spawn(id, &self.with_predecessors(plan), &self.sinks, &self.events);
         self.children
             .push(child.inspect_err(|error| tracing::error!("cannot start pool {}: {error}", plan.number)).ok()?);
         Some(id)

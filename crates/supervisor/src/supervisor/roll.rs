@@ -57,7 +57,7 @@ impl Supervisor {
     fn read_settings(&mut self) -> Result<Resolved, String> {
         self.release.enter_again()?;
         let mut resolved = (self.reload)()?;
-        self.release.rebase(&mut resolved.settings);
+        self.release.pin(&mut resolved.settings);
         let (old, new) = (&self.settings, &resolved.settings);
         if (&old.embedded_redis, &old.pidfile, &old.metrics, &old.health)
             != (&new.embedded_redis, &new.pidfile, &new.metrics, &new.health)
