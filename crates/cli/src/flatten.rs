@@ -14,9 +14,9 @@ Examples:
 
 It is for a daemon whose user may not read the file, or the files that it reads. Run it before each start and reload.")]
 pub struct Flatten {
-    /// Settings in gitlab.rb's syntax
+    /// Settings in gitlab.rb's syntax [default: /etc/posse/gitlab.rb if it exists, else /etc/gitlab/gitlab.rb]
     #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    config: Option<PathBuf>,
     /// The file to write. Only the owner of its directory can read it
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
@@ -24,7 +24,9 @@ pub struct Flatten {
 
 impl Flatten {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
-        let text = posse_config::flatten(&self.config, &posse_config::variables())?;
+        let own = Some(PathBuf::from("/etc/posse/gitlab.rb")).filter(|path| path.exists());
+        let config = self.config.or(own).unwrap_or_else(|| "/etc/gitlab/gitlab.rb".into());
+        let text = posse_config::flatten(&config, &posse_config::variables())?;
         write(&self.output, &text).with_context(|| format!("cannot write {}", self.output.display()))?;
         Ok(ExitCode::SUCCESS)
     }
