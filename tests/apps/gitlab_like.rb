@@ -40,7 +40,8 @@ module Gitlab
       private
 
       def write(job, status)
-        Sidekiq.logger.info(job.merge("job_status" => status, "message" => "its #{status}", "extra.a.ids" => [1]))
+        fields = { "job_status" => status, "message" => "its #{status}", "extra.a.ids" => [1] }
+        Sidekiq.logger.info(job.merge(fields, "job_size_bytes" => job["args"].to_json.bytesize))
       end
     end
   end

@@ -75,7 +75,9 @@ fn a_heartbeat_leaves_out_the_queues_that_nothing_is_routed_to_and_they_are_stil
     let world = World::new();
     install(&world, "19.3.0", 1000);
     world.write("posse.rb", "sidekiq['routing_rules'] = [['*', 'default']]");
+    world.write("initializer.rb", "Ledger.note('told', queues: Sidekiq.options[:queues])");
     let _daemon = world.run(&["*", "--config", "posse.rb", "--catalog", "gitlab/app/workers/all_queues.yml"]);
+    assert_eq!(world.ledger("told")[0]["queues"], json!(["default", "mailers"]));
     let identity = world.redis.ask::<Vec<String>>(&["SMEMBERS", "processes"]).remove(0);
     assert!(world.redis.ask::<usize>(&["HSTRLEN", &identity, "info"]) < 1000);
 
@@ -109,8 +111,12 @@ fn gitlabs_own_lines_stand_as_they_are_and_each_run_has_one_start_and_one_end() 
         let mut daemon =
             world.run(&["default", "-r", &app, "--config", "posse.rb", "-t", "1", "--health-address", &health]);
         world.redis.await_size("retry", 3);
-        world.push(act("crashes", &["once kill"]));
+        world.push(with(act("crashes", &["once kill"]), json!({ "per_db": { "main": 1 } })));
+        let packed = world.ruby("[Zlib::Deflate.deflate(JSON.generate(['x' * 999]))].pack('m0')");
+        let compression = json!({ "compressed": true, "original_job_size_bytes": 1003 });
         world.await_ledger("finish", 2);
+        world.push(with(with(act("packed", &[]), compression.clone()), json!({ "args": [packed] })));
+        world.await_ledger("finish", 3);
         daemon.stop();
 
         let lines = daemon.lines();
@@ -133,6 +139,9 @@ fn gitlabs_own_lines_stand_as_they_are_and_each_run_has_one_start_and_one_end() 
             json!({ "message": "its done", "args": ["twin", "[FILTERED]"], "meta.user_id": 7, "extra.a.ids": [1] });
         assert_eq!(&with(of("done")[1].clone(), expected), of("done")[1]);
         assert_eq!((&of("twin")[0]["class"], of("twin")[0].get("meta.user_id")), (&json!("Child"), None));
+        assert!(of("crashes").iter().all(|line| line["per_db"]["main"] == 1));
+        let sized = with(compression, json!({ "job_size_bytes": json!([packed]).to_string().len() }));
+        assert_eq!(&with(of("packed")[1].clone(), sized), of("packed")[1]);
         assert_eq!(daemon.saying("Listening on")[0]["message"], "Listening on queues");
         assert!(!daemon.text().contains("secret") && world.ledger("own health server").is_empty());
     }

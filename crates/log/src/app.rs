@@ -2,7 +2,7 @@
 
 use posse_catalog::QueueName;
 use posse_config::Level;
-use posse_job::Job;
+use posse_job::{Job, compression::is_compressed};
 use serde_json::{Map, Value};
 
 use crate::job::{JobLog, MAX_NAME_BYTES, identify};
@@ -46,7 +46,14 @@ impl JobLog {
     }
 
     /// A line from GitLab's formatter stays as it is, since its fields are the ones that Posse's follow.
-    pub fn gitlab_line(&self, level: Level, mut fields: Map<String, Value>) {
+    /// `job` is the running job that it is about.
+    pub fn gitlab_line(&self, level: Level, mut fields: Map<String, Value>, job: Option<&Job>) {
+        // Under Sidekiq its logger sees a job before that is inflated.
+        if let Some(job) = job.filter(|job| is_compressed(job) && fields.contains_key("job_size_bytes")) {
+            fields.insert("job_size_bytes".into(), job.args().len().into());
+            fields.insert("compressed".into(), true.into());
+            fields.extend(job.get("original_job_size_bytes").map(|size| ("original_job_size_bytes".into(), size)));
+        }
         fields.retain(|name, _| name != "severity" && name != "time");
         fields.entry("message").or_insert("".into());
         fields.entry("pid").or_insert(self.pid.into());

@@ -89,9 +89,13 @@ enum Type {
     Map,
 }
 
-/// The type that each unknown name first had.
 #[derive(Default)]
-pub(crate) struct Fields(HashMap<String, Type>);
+pub(crate) struct Fields {
+    /// The type that each unknown name first had.
+    types: HashMap<String, Type>,
+    /// Whether a payload's unknown keys keep their types, as they do on the lines that GitLab writes beside ours.
+    pub keeps_types: bool,
+}
 
 impl Fields {
     /// Copies a payload's keys, other than those that every job line has. Unknown ones become strings.
@@ -117,7 +121,13 @@ impl Fields {
                 _ if raw == "null" => {}
                 Kind::Id if raw.parse::<i64>().is_ok() => self.write(line, &tidy(name, 1), Type::Number, raw),
                 Kind::Taken => self.write(line, &format!("payload_{name}"), Type::Text, &text()),
-                _ => self.write(line, &tidy(name, name.starts_with("meta.").into()), Type::Text, &text()),
+                _ => {
+                    let name = tidy(name, name.starts_with("meta.").into());
+                    match self.keeps_types.then(|| typed(raw)).flatten() {
+                        Some((of_type, json)) => self.write(line, &name, of_type, &json),
+                        None => self.write(line, &name, Type::Text, &text()),
+                    }
+                }
             }
         }
     }
@@ -153,11 +163,11 @@ impl Fields {
 
     /// A value of another type than the name first had is written as a string, under `<name>_text`.
     fn write(&mut self, line: &mut Line<'_>, name: &str, of_type: Type, value: &str) {
-        let is_full = self.0.len() >= MAX_REMEMBERED;
-        let first = match self.0.get(name) {
+        let is_full = self.types.len() >= MAX_REMEMBERED;
+        let first = match self.types.get(name) {
             Some(first) => *first,
             None if is_full || name == "correlation_id" => Type::Text,
-            None => *self.0.entry(name.to_owned()).or_insert(of_type),
+            None => *self.types.entry(name.to_owned()).or_insert(of_type),
         };
         if first != of_type && first != Type::Text {
             return self.write(line, &format!("{name}_text"), Type::Text, value);
@@ -171,6 +181,19 @@ impl Fields {
             line.key(name).raw(value.as_bytes())
         };
     }
+}
+
+/// A payload's value that is no string, as JSON that is fit for the log.
+fn typed(raw: &str) -> Option<(Type, String)> {
+    let value = serde_json::from_str(Some(raw).filter(|raw| raw.len() <= MAX_VALUE_BYTES)?).ok()?;
+    let of_type = match value {
+        Value::Null | Value::String(_) => return None,
+        Value::Bool(_) => Type::Flag,
+        Value::Number(_) => Type::Number,
+        Value::Array(_) => Type::List,
+        Value::Object(_) => Type::Map,
+    };
+    Some((of_type, redact_value(&value).to_string()))
 }
 
 /// A name that needs no escaping. An index reads a dot as nesting, so only the first `dots` of them are kept.

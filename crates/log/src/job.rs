@@ -48,6 +48,11 @@ impl JobLog {
         Self { output, settings, pid: std::process::id(), worker_id, described, fields: Fields::default() }
     }
 
+    /// GitLab's logger writes most job lines, and the rest must give a field the type that it does.
+    pub fn follow_gitlab(&mut self) {
+        self.fields.keeps_types = true;
+    }
+
     pub fn describe(&mut self, class: String, loggable_arguments: Vec<usize>) {
         if self.described.len() < MAX_DESCRIBED {
             self.described.insert(class, loggable_arguments);

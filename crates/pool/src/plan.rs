@@ -1,12 +1,15 @@
 //! What one pool is to do, and what follows from that for its runners.
 
-use std::{ffi::OsString, path::PathBuf};
+use std::{collections::BTreeSet, ffi::OsString, path::PathBuf};
 
-use posse_catalog::Group;
+use posse_catalog::{Group, QueueName};
 use posse_config::{App, Concurrency, Replace, Settings};
 use posse_protocol::Identity;
 use posse_protocol::runner::{Boot, Scheduled, Terminal};
 use serde::{Deserialize, Serialize};
+
+/// Up to this many queues that no class is routed to are listed like any others.
+const MAX_IDLE_QUEUES: usize = 50;
 
 /// The first thing that a pool is told.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,18 +63,32 @@ impl Plan {
 
     /// The arguments that sidekiq-cluster would give Sidekiq. What they leave out is for the app to say.
     pub fn sidekiq_arguments(&self, require: &std::path::Path) -> Vec<String> {
+        self.arguments_for(self.group(), require)
+    }
+
+    fn arguments_for(&self, group: Option<&Group>, require: &std::path::Path) -> Vec<String> {
         let settings = &self.settings;
         let timeout = settings.shutdown_timeout.or(self.group().map(|_| Settings::DEFAULT_TIMEOUT));
         let mut arguments = Vec::from_iter(self.concurrency().map(|threads| format!("-c{threads}")));
         arguments.push(format!("-e{}", settings.environment));
         arguments.extend(timeout.map(|timeout| format!("-t{}", timeout.as_secs_f64().ceil().max(1.0))));
-        arguments.extend(self.group().map(|group| format!("-g{}", group.tag())));
+        arguments.extend(group.map(|group| format!("-g{}", group.tag())));
         arguments.push(format!("-r{}", require.display()));
         arguments.extend(
-            self.group().iter().flat_map(|group| group.weights()).map(|(queue, weight)| format!("-q{queue},{weight}")),
+            group.iter().flat_map(|group| group.weights()).map(|(queue, weight)| format!("-q{queue},{weight}")),
         );
         arguments.extend(settings.sidekiq_arguments.iter().cloned());
         arguments
+    }
+
+    /// The group as the app is told of it. The pool works the unlisted queues all the same, unless Sidekiq fetches.
+    fn listed_group(&self) -> Option<Group> {
+        let mut group = self.group()?.clone();
+        let idle = unlisted(&self.settings, group.queues.iter());
+        if !self.settings.stock_sidekiq && group.queues.iter().any(|queue| !idle.contains(queue)) {
+            group.queues.retain(|queue| !idle.contains(queue));
+        }
+        Some(group)
     }
 
     pub(crate) fn boot(&self, app: &App, identity: &Identity, has_predecessor: bool) -> Box<Boot> {
@@ -82,7 +99,7 @@ impl Plan {
             args: job.args.clone(),
             is_native: settings.workers.get(&job.class).is_some_and(|options| options.is_native()),
         };
-        let mut arguments = self.sidekiq_arguments(&app.require);
+        let mut arguments = self.arguments_for(self.listed_group().as_ref(), &app.require);
         arguments.retain(|argument| !(app.is_implied && argument.starts_with("-r")));
         Box::new(Boot {
             schedule: settings.schedule.iter().map(scheduled).collect(),
@@ -125,4 +142,13 @@ impl Plan {
         let missing = missing.map(|(name, value)| (name.as_str(), value.expose().to_owned()));
         missing.chain(variables).map(|(name, value)| (name.to_owned(), value.into())).collect()
     }
+}
+
+/// Those of `queues` that are worked but not listed. `*` covers a queue for every class, in case routing has changed,
+/// and listing those would make each heartbeat, and each reader of it, far slower.
+pub(crate) fn unlisted<'a>(settings: &Settings, queues: impl Iterator<Item = &'a QueueName>) -> BTreeSet<QueueName> {
+    let (destinations, known) = (settings.router.destinations(), BTreeSet::from_iter(settings.router.known_queues()));
+    let idle: BTreeSet<_> =
+        queues.filter(|queue| known.contains(*queue) && !destinations.contains(*queue)).cloned().collect();
+    if idle.len() > MAX_IDLE_QUEUES { idle } else { BTreeSet::new() }
 }

@@ -36,13 +36,11 @@ struct Current {
 impl Runs {
     pub fn new(output: Output, settings: Arc<Settings>, number: usize, app_logs_jobs: bool) -> Self {
         let counts = settings.metrics.as_ref().map(|_| HashMap::new());
-        Self {
-            log: JobLog::new(output, settings, number),
-            current: BTreeMap::new(),
-            totals: Totals::default(),
-            counts,
-            app_logs_jobs,
+        let mut log = JobLog::new(output, settings, number);
+        if app_logs_jobs {
+            log.follow_gitlab();
         }
+        Self { log, current: BTreeMap::new(), totals: Totals::default(), counts, app_logs_jobs }
     }
 
     pub fn record(&mut self, id: JobId, run: Run) {
@@ -108,17 +106,15 @@ impl Runs {
             }
             Event::Wrote { level, fields, is_filtered: false, .. } => self.log.formatted_line(level, *fields),
             Event::Wrote { id, level, fields, .. } => {
-                let current = id.and_then(|id| self.current.get_mut(&id));
-                if let Some(current) =
-                    current.filter(|current| fields.get("jid").is_some_and(|jid| *jid == *current.job.jid()))
-                {
-                    match fields.get("job_status").and_then(|status| status.as_str()) {
-                        Some("start") => current.has_start_line = true,
-                        Some("done" | "fail" | "dropped" | "deferred") => current.has_last_line = true,
-                        _ => {}
-                    }
+                let is_subject =
+                    |current: &&mut Current| fields.get("jid").is_some_and(|jid| *jid == *current.job.jid());
+                let mut current = id.and_then(|id| self.current.get_mut(&id)).filter(is_subject);
+                match (&mut current, fields.get("job_status").and_then(|status| status.as_str())) {
+                    (Some(current), Some("start")) => current.has_start_line = true,
+                    (Some(current), Some("done" | "fail" | "dropped" | "deferred")) => current.has_last_line = true,
+                    _ => {}
                 }
-                self.log.gitlab_line(level, *fields);
+                self.log.gitlab_line(level, *fields, current.map(|current| &current.job));
             }
             Event::Deduplicated(dropped) => posse_store::log_dropped(&dropped),
             _ => {}

@@ -12,10 +12,7 @@ use posse_protocol::Identity;
 use posse_protocol::hosted::{Capsule, Hosted, JobClass};
 use serde_json::{Map, Value, json};
 
-use crate::plan::Plan;
-
-/// A heartbeat lists up to this many queues that no class is routed to.
-const MAX_IDLE_QUEUES: usize = 50;
+use crate::plan::{Plan, unlisted};
 
 pub(crate) struct Setup {
     pub capsules: Vec<Capsule>,
@@ -84,16 +81,9 @@ impl Setup {
         }
     }
 
-    /// The queues that its heartbeat leaves out. `*` covers a queue for every class, in case routing has changed, and
-    /// listing those would make each beat, and each reader of it, far slower.
+    /// The queues that its heartbeat leaves out.
     pub fn unlisted_queues(&self, settings: &Settings) -> BTreeSet<QueueName> {
-        let queues: Vec<_> = self.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue).collect();
-        let (destinations, known) =
-            (settings.router.destinations(), BTreeSet::from_iter(settings.router.known_queues()));
-        let idle = queues.iter().filter(|queue| known.contains(**queue) && !destinations.contains(**queue));
-        Some(idle.map(|queue| (*queue).clone()).collect::<BTreeSet<_>>())
-            .filter(|idle| idle.len() > MAX_IDLE_QUEUES)
-            .unwrap_or_default()
+        unlisted(settings, self.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue))
     }
 
     /// The pool's `info` for the Busy page, with the keys of every Sidekiq version. `pid` is its runner's.
