@@ -14,7 +14,8 @@ use posse_protocol::runner::{Event, Order};
 use posse_store::{Client, Prepared, with_class_options};
 use serde_json::{Map, Value, value::RawValue};
 
-use crate::setup::{self, Common};
+use crate::common::{self, Common, Found};
+use crate::setup;
 use crate::terminal::remark;
 
 const KEYS: [&str; 8] = ["class", "args", "queue", "at", "in", "meta", "correlation_id", "retry"];
@@ -89,7 +90,9 @@ impl Enqueue {
         let edit = at.into_iter().fold(defaults.edit(), |edit, at| edit.set_time("at", at));
         let defaults = texts.fold(edit, |edit, (key, value)| edit.set(key, value)).finish();
 
-        let settings = self.common.settings()?;
+        let Found { settings, is_named } = self.common.find()?;
+        // A script that names its Redis gets nothing but jids.
+        let announced = (!is_named || io::stderr().is_terminal()).then(|| settings.redis.clone());
         let mut reader = Reader { defaults, classes: BTreeMap::new(), client: Client::new(settings) };
         // For the lines about jobs that are deduplicated.
         let log = posse_log::Output::start(|lines| _ = io::stderr().write_all(lines));
@@ -107,6 +110,9 @@ impl Enqueue {
                 })?;
             }
             _ => reader.bulk()?,
+        }
+        if let Some(redis) = announced {
+            common::name_redis(&redis, setup::block_on(common::has_daemon(&redis)).unwrap_or(true));
         }
         log.flush(std::time::Duration::from_secs(5));
         Ok(ExitCode::SUCCESS)

@@ -3,11 +3,14 @@
 mod app;
 mod catalog;
 mod check;
+mod common;
+mod daemon;
 mod demo;
 mod enqueue;
 mod flatten;
 mod jobs;
 mod limit;
+mod local;
 mod manual;
 mod migrate;
 mod pause;
@@ -21,7 +24,9 @@ mod terminal;
 use std::{env, ffi::OsString, io, path::Path, process::ExitCode, sync::OnceLock};
 
 use clap::{Parser, Subcommand};
+use posse_catalog::text::printable;
 use posse_runner::native::{self, Registry};
+use posse_supervisor::journal;
 
 /// A job daemon that runs Sidekiq jobs, loses none, and replaces sidekiq-cluster.
 #[derive(Parser)]
@@ -39,6 +44,9 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Run(Box<run::Run>),
+    Reload(daemon::Reload),
+    Quiet(daemon::Quiet),
+    Stop(daemon::Stop),
     Demo(demo::Demo),
     Check(Box<check::Check>),
     Flatten(flatten::Flatten),
@@ -85,10 +93,12 @@ pub fn main(workers: Registry) -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            let lines: Vec<_> =
-                format!("{error:#}").lines().map(|line| posse_catalog::text::printable(line).into_owned()).collect();
-            _ = io::Write::write_all(&mut io::stderr(), format!("posse: {}\n", lines.join("\n")).as_bytes());
-            ExitCode::FAILURE
+            let prefix = if journal::receives(io::stderr()) { journal::prefix(posse_config::Level::Error) } else { "" };
+            let lines = format!("posse: {error:#}");
+            let lines = String::from_iter(lines.lines().map(|line| format!("{prefix}{}\n", printable(line))));
+            _ = io::Write::write_all(&mut io::stderr(), lines.as_bytes());
+            let is_final = error.is::<run::BadSettings>() && env::var_os("NOTIFY_SOCKET").is_some();
+            if is_final { ExitCode::from(run::BadSettings::STATUS) } else { ExitCode::FAILURE }
         }
     }
 }
@@ -97,6 +107,9 @@ impl Command {
     fn execute(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Run(run) => run.execute(),
+            Self::Reload(reload) => reload.execute(),
+            Self::Quiet(quiet) => quiet.execute(),
+            Self::Stop(stop) => stop.execute(),
             Self::Demo(demo) => demo.execute(),
             Self::Check(check) => check.execute(),
             Self::Flatten(flatten) => flatten.execute(),

@@ -8,8 +8,9 @@ use posse_catalog::text::printable;
 use posse_config::Rate;
 use posse_store::Change;
 
+use crate::common::{self, Common};
 use crate::pause::{check_class, warn_of_sidekiqs};
-use crate::setup::{self, Common};
+use crate::setup;
 
 /// Limit how many jobs of a class run at once, or how often they start, across every daemon
 #[derive(Args)]
@@ -61,7 +62,7 @@ impl Limit {
             self.reset.then(|| Change::Reset(class.clone())),
         ];
         setup::block_on(async {
-            let mut store = setup::connect(&settings).await?;
+            let mut store = common::connect(&settings).await?;
             store.control(&changes.into_iter().flatten().collect::<Vec<_>>()).await?;
             let overview = store.overview(Default::default()).await?;
             let limits = overview.limits().get(&class).copied().unwrap_or_default();

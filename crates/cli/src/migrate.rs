@@ -12,7 +12,8 @@ use posse_protocol::{Place, Put, Set, Ticket, Waitlist};
 use posse_store::{Edit, Editor, Location, Scope, Store, Stored};
 use serde_json::json;
 
-use crate::setup::{self, Common, Interruption};
+use crate::common::{self, Common};
+use crate::setup::{self, Interruption};
 use crate::terminal::{progress, table};
 
 /// How many kinds of job that are left alone get a row of their own.
@@ -84,7 +85,7 @@ impl Migrate {
 
 /// Returns what moved, or would, and what is left alone.
 async fn migrate(settings: &Settings, is_dry: bool, interruption: &Interruption) -> anyhow::Result<(Tally, Tally)> {
-    let mut store = setup::connect(settings).await?;
+    let mut store = common::connect(settings).await?;
     let scope = Scope { sets: vec![Set::Schedule, Set::Retry], queues: None };
     let (planned, left) = survey(&mut store, settings, &scope, interruption).await?;
     if is_dry {

@@ -11,7 +11,8 @@ use posse_job::Timestamp;
 use posse_protocol::Target;
 use posse_store::Change;
 
-use crate::setup::{self, Common};
+use crate::common::{self, Common};
+use crate::setup;
 use crate::terminal::{brief, remark};
 
 /// Hold back the jobs of a queue, a class or a worker query, on every daemon
@@ -77,7 +78,7 @@ impl Pause {
         let (targets, settings) = (self.targets.into_vec()?, self.common.settings()?);
         let catalog = &settings.router.catalog;
         setup::block_on(async {
-            let mut store = setup::connect(&settings).await?;
+            let mut store = common::connect(&settings).await?;
             let until = self.length.map(|length| Timestamp::now() + length.0);
             let pause = |target: &Target| Change::Pause(posse_protocol::Pause { target: target.clone(), until });
             store.control(&targets.iter().map(pause).collect::<Vec<_>>()).await?;
@@ -107,7 +108,7 @@ impl Resume {
         let named = if self.all { None } else { Some(self.targets.into_vec()?) };
         let settings = self.common.settings()?;
         setup::block_on(async {
-            let mut store = setup::connect(&settings).await?;
+            let mut store = common::connect(&settings).await?;
             let controls = store.controls().await?;
             let paused: Vec<_> = controls.paused(Timestamp::now()).map(|pause| pause.target.clone()).collect();
             let targets = named.unwrap_or_else(|| paused.clone());

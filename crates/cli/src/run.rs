@@ -27,21 +27,28 @@ pub struct Run {
     flags: Flags,
 }
 
+/// Starting again would not help.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BadSettings(String);
+
+impl BadSettings {
+    /// `EX_CONFIG`, which the units tell systemd not to restart after.
+    pub const STATUS: u8 = 78;
+}
+
 impl Run {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         ensure!(!(self.dryrun && self.list_queues), "The --dryrun and --list-queues options are mutually exclusive");
-        let resolved = crate::setup::resolve(self.flags.clone())?;
         if !self.dryrun && !self.list_queues {
-            check_app(&resolved.settings)?;
-            let reload = move || {
+            let read = move || {
                 let resolved = crate::setup::resolve(self.flags.clone())?;
                 check_app(&resolved.settings).map(|()| resolved)
             };
-            return Ok(posse_supervisor::run(
-                resolved,
-                Box::new(move || reload().map_err(|error| format!("{error:#}"))),
-            )?);
+            let read = move || read().map_err(|error| format!("{error:#}"));
+            return Ok(posse_supervisor::run(read().map_err(BadSettings)?, Box::new(read))?);
         }
+        let resolved = crate::setup::resolve(self.flags.clone())?;
         for warning in &resolved.warnings {
             writeln!(io::stderr(), "warning: {warning}")?;
         }

@@ -1,30 +1,12 @@
-//! What subcommands share: finding the settings, reaching Redis, and stopping in good order.
+//! What subcommands share: reading the settings, hiding a password, and stopping in good order.
 
 use std::os::unix::process::CommandExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{env, ffi::OsString, io, sync::Arc};
 
-use anyhow::Context;
-use clap::Args;
-use posse_config::{AppFlags, Flags, Redis, RedisFlags, Resolved, Settings};
+use posse_config::{Flags, Redis, Resolved};
 use posse_runner::process;
-use posse_store::Store;
 use tokio::signal::unix::{SignalKind, signal};
-
-/// The flags of a subcommand that needs the settings, but runs no jobs.
-#[derive(Args)]
-pub struct Common {
-    #[command(flatten)]
-    app: AppFlags,
-    #[command(flatten)]
-    redis: RedisFlags,
-}
-
-impl Common {
-    pub fn settings(self) -> Result<Settings, posse_config::Error> {
-        Ok(resolve(Flags { app: self.app, redis: self.redis, ..Flags::default() })?.settings)
-    }
-}
 
 pub fn resolve(mut flags: Flags) -> Result<Resolved, posse_config::Error> {
     let variables = posse_config::variables();
@@ -58,12 +40,6 @@ pub fn hide_password(arguments: &[OsString]) -> io::Result<()> {
 
 pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
-}
-
-pub async fn connect(settings: &Settings) -> anyhow::Result<Store> {
-    let mut store = Store::new(settings.redis.clone());
-    store.inspect().await.with_context(|| format!("cannot use {}", settings.redis))?;
-    Ok(store)
 }
 
 /// Catches INT and TERM, so that a command can finish its batch and tidy up.

@@ -1,10 +1,12 @@
 //! The command line as typed. Nothing here has a default: [`resolve`](crate::resolve) supplies those.
+//!
+//! A flag may be abbreviated. Aliases of a few letters keep the abbreviations that a later flag would make ambiguous.
 
 use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::{Format, Level, Replace, Seconds};
+use crate::{Format, Level, Processes, Replace, Seconds};
 
 /// Every flag that bears on the settings.
 #[derive(Args, Clone, Debug, Default)]
@@ -58,11 +60,14 @@ pub struct DaemonFlags {
     #[arg(value_name = "GROUP")]
     pub groups: Vec<String>,
     /// Read each group as a worker matching query
-    #[arg(long, alias = "experimental-queue-selector")]
+    #[arg(long, aliases = ["experimental-queue-selector", "q", "qu", "que", "queu"])]
     pub queue_selector: bool,
     /// Work every known queue except those in the group
-    #[arg(short, long)]
+    #[arg(short, long, alias = "n")]
     pub negate: bool,
+    /// Run each group this many times; auto shares out the CPUs that a container's limit allows [default: 1]
+    #[arg(long, value_name = "N|auto")]
+    pub processes: Option<Processes>,
     /// Threads in each pool [default: 20]
     #[arg(short, long, value_name = "N")]
     pub concurrency: Option<u32>,
@@ -77,7 +82,13 @@ pub struct DaemonFlags {
     #[arg(short = 'C', long, value_name = "FILE", help_heading = "Sidekiq")]
     pub sidekiq_config: Option<PathBuf>,
     /// Without groups: a queue, as Sidekiq takes it; may be repeated
-    #[arg(short = 'q', value_name = "NAME[,WEIGHT]", conflicts_with = "groups", help_heading = "Sidekiq")]
+    #[arg(
+        short = 'q',
+        long = "queue",
+        value_name = "NAME[,WEIGHT]",
+        conflicts_with = "groups",
+        help_heading = "Sidekiq"
+    )]
     pub sidekiq_queues: Vec<String>,
     /// The tag that the Busy page shows
     #[arg(short = 'g', long, help_heading = "Sidekiq")]
@@ -99,7 +110,7 @@ pub struct DaemonFlags {
     #[arg(short = 'P', long, value_name = "FILE", help_heading = "Supervision")]
     pub pidfile: Option<PathBuf>,
     /// Load the app once, and fork every runner from it
-    #[arg(long, conflicts_with = "stock_sidekiq", help_heading = "Supervision")]
+    #[arg(long, alias = "pr", conflicts_with = "stock_sidekiq", help_heading = "Supervision")]
     pub preload: bool,
     /// Whether a new copy of the app may load beside the old one [default: auto]
     #[arg(long, value_name = "HOW", help_heading = "Supervision")]

@@ -27,10 +27,10 @@ pub use layers::Origin;
 pub use limits::{Limits, Rate};
 pub use logging::{Destination, Format, Level, Target};
 pub use redis::{Address, Host, Pem, Redis, RedisOptions, Secret, Tls};
-pub use resolve::{Located, Resolved, locate, resolve};
+pub use resolve::{Located, RedisSource, Resolved, locate, resolve};
 pub use schedule::Recurring;
 pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Replace, Settings};
-pub use value::Seconds;
+pub use value::{Processes, Seconds};
 pub use workers::{RustWorker, WorkerOptions};
 
 /// This process's environment, less what is not text.

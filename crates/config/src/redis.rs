@@ -174,18 +174,48 @@ impl Redis {
         (!matches!(self.address, Address::Sentinel { .. })).then_some(Secret(url))
     }
 
+    /// Takes from `other`, if that is the same server, the login and the options that this one lacks.
+    pub fn completed_by(self, other: &Self) -> Self {
+        if !self.is_same_server(other) {
+            return self;
+        }
+        let other = other.clone();
+        let tls = match self.tls {
+            Some(tls) if tls != Tls::default() => Some(tls),
+            plain => other.tls.or(plain),
+        };
+        match self.password {
+            Some(_) => Self {
+                username: self.username.or(other.username),
+                tls,
+                timeout: self.timeout.or(other.timeout),
+                ..self
+            },
+            None => Self {
+                username: self.username.or(other.username),
+                tls,
+                address: self.address,
+                database: self.database,
+                ..other
+            },
+        }
+    }
+
     /// Whether both name the same database, however they log in.
     pub fn is_same_database(&self, other: &Self) -> bool {
+        self.is_same_server(other) && self.database == other.database
+    }
+
+    fn is_same_server(&self, other: &Self) -> bool {
         let is_local = |host: &Host| matches!(host.host.as_str(), "localhost" | "127.0.0.1" | "::1");
-        let same_server = match (&self.address, &other.address) {
+        match (&self.address, &other.address) {
             (Address::Tcp(a), Address::Tcp(b)) => a == b || (is_local(a) && is_local(b) && a.port == b.port),
             (Address::Unix(a), Address::Unix(b)) => {
                 a == b || a.canonicalize().is_ok_and(|a| b.canonicalize().is_ok_and(|b| a == b))
             }
             (Address::Sentinel { name: a, .. }, Address::Sentinel { name: b, .. }) => a == b,
             _ => false,
-        };
-        same_server && self.database == other.database
+        }
     }
 }
 

@@ -25,8 +25,10 @@ pub struct Settings {
     pub workers: BTreeMap<String, WorkerOptions>,
     pub size_limiter: SizeLimiter,
     pub schedule: Vec<Recurring>,
-    /// One for each pool. With none, the app's own Sidekiq settings choose the queues.
+    /// With none, the app's own Sidekiq settings choose the queues.
     pub groups: Vec<Group>,
+    /// The pools for each group.
+    pub processes: usize,
     pub concurrency: Concurrency,
 
     /// The Redis of the [`shard`](Self::shard) that this daemon works.

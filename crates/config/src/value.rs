@@ -1,6 +1,6 @@
 //! The types that a setting can have, and how each is read from a variable or a file.
 
-use std::{collections::BTreeMap, fmt, path::PathBuf, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, fmt, num::NonZeroUsize, path::PathBuf, str::FromStr, time::Duration};
 
 use serde_json::Value;
 
@@ -42,6 +42,37 @@ impl FromStr for Seconds {
 impl fmt::Display for Seconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}s", self.0.as_secs_f64())
+    }
+}
+
+/// How many pools work each group.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Processes {
+    Fixed(NonZeroUsize),
+    Auto,
+}
+
+impl FromStr for Processes {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            _ => text.parse().map(Self::Fixed).or(Err("expected a number from 1, or auto")),
+        }
+    }
+}
+
+impl Setting for Processes {
+    fn read(value: &Value) -> Result<Self, String> {
+        Ok(String::read(value)?.parse()?)
+    }
+
+    fn show(&self) -> String {
+        match self {
+            Self::Fixed(count) => count.to_string(),
+            Self::Auto => "auto".into(),
+        }
     }
 }
 

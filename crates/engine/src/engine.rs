@@ -115,11 +115,12 @@ impl Engine {
 
     /// Why a pool that should be working cannot.
     pub fn trouble(&self) -> Option<String> {
-        let Pool { stopping, runners, session, lease, fetching, queues, .. } = &self.pool;
+        let Pool { stopping, runners, session, lease, fetching, queues, capacity, .. } = &self.pool;
         match session.refusal().or(lease.denial()).or(fetching.refusal(queues)) {
             _ if !stopping.is_working() => None,
             Some(refusal) => Some(format!("is refused by Redis: {refusal}")),
-            None => (!runners.is_complete(&self.config.kinds)).then(|| "is waiting for a runner".into()),
+            None if !runners.is_complete(&self.config.kinds) => Some("is waiting for a runner".into()),
+            None => capacity.stall.map(Into::into),
         }
     }
 }
@@ -154,7 +155,10 @@ impl Pool {
                 }
                 events.into_iter().for_each(|event| self.hear(cx, runner, event));
             }
-            Input::Sample(runner, sample) => self.runners.sampled(cx, &self.jobs, runner, sample),
+            Input::Sample(runner, sample) => {
+                self.runners.sampled(cx, &self.jobs, runner, sample);
+                self.capacity.watch(cx, &self.jobs, &self.runners);
+            }
             Input::Inflated(id, inflated) => dispatch::inflated(cx, &mut self.jobs, id, inflated),
             Input::LogCongested(is_congested) => self.capacity.is_log_congested = is_congested,
         }

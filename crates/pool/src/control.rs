@@ -30,6 +30,8 @@ pub enum Notice {
     },
     /// Its app cannot start beside the pool that it replaces, for this reason, and it is about to exit.
     Clash(String),
+    /// It cannot start, for this reason, and is about to exit.
+    Failed(String),
     Ready {
         shutdown_timeout: Duration,
     },

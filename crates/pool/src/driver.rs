@@ -141,6 +141,7 @@ impl Driver {
             Effect::Quiet => {
                 self.chores.stop();
                 tracing::info!("pool {} is quiet, and takes no more jobs", self.plan.number);
+                self.report();
                 self.supervisor.send(&Notice::Quiet);
             }
             Effect::Exit(exit) => return Some(exit),
@@ -203,6 +204,7 @@ impl Driver {
             trouble: self.watch.trouble.clone(),
             concurrency: self.setup.concurrency(),
             running: self.engine.running().map(|(job, queue)| Series::of(job, &queue)).collect(),
+            held: self.engine.held().count(),
             runner_bytes: if self.plan.settings.metrics.is_some() { self.runners.resident_bytes() } else { 0 },
         };
         let (totals, counts) = self.runs.take_counts();

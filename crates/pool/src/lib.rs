@@ -27,4 +27,5 @@ mod stock;
 pub mod trial;
 
 pub use plan::Plan;
+pub use setup::choose_redis;
 pub use start::main;

@@ -15,7 +15,7 @@ const MAX_IDLE_QUEUES: usize = 50;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Plan {
     pub settings: Settings,
-    /// `SIDEKIQ_WORKER_ID`, and the index of the pool's group if there are groups.
+    /// `SIDEKIQ_WORKER_ID`. Pools take the groups in turn, so a pool keeps its group when `processes` changes.
     pub number: usize,
     /// Where the daemon was when it made the plan. A link that led there may since lead to another release.
     pub directory: PathBuf,
@@ -45,11 +45,11 @@ impl Plan {
             mold: mold.clone(),
             keeps_mold: false,
         };
-        (0..settings.groups.len().max(1)).map(plan).collect()
+        (0..settings.groups.len().max(1) * settings.processes).map(plan).collect()
     }
 
     pub fn group(&self) -> Option<&Group> {
-        self.settings.groups.get(self.number)
+        self.settings.groups.get(self.number % self.settings.groups.len().max(1))
     }
 
     /// The threads to run, unless that is left to the app.

@@ -10,6 +10,8 @@ use posse_job::retry::{Failure, Policy};
 use posse_job::{TimeUnit, Timestamp, suspect::LIMIT_KEY};
 use posse_protocol::Identity;
 use posse_protocol::hosted::{Capsule, Hosted, JobClass};
+use posse_runner::process;
+use posse_store::Birth;
 use serde_json::{Map, Value, json};
 
 use crate::plan::{Plan, unlisted};
@@ -126,11 +128,17 @@ impl Setup {
             "capsules": self.capsules.iter().map(describe).collect::<Map<_, _>>(),
             "version": self.sidekiq_version(),
             "embedded": false,
+            "posse_birth": own_birth(),
             "posse_limits": limits,
             "posse_warnings": self.warnings().collect::<Vec<_>>(),
         })
         .to_string()
     }
+}
+
+fn own_birth() -> Option<Birth> {
+    let pid = std::process::id();
+    Some(Birth { namespace: process::namespace()?, pid, start_time: process::start_time(pid)? })
 }
 
 /// Why a pool cannot start.
@@ -139,7 +147,7 @@ pub(crate) fn refusal(cause: impl std::fmt::Display) -> Failure {
 }
 
 /// The pool must work on the Redis that the app pushes to.
-pub(crate) fn choose_redis(settings: &Settings, options: Option<Value>) -> Result<Redis, String> {
+pub fn choose_redis(settings: &Settings, options: Option<Value>) -> Result<Redis, String> {
     let Some(options) = options else { return Ok(settings.redis.clone()) };
     let options: RedisOptions = serde_json::from_value(options).or(Err("the app's Redis options cannot be read"))?;
     let theirs = Redis::try_from(options).map_err(|cause| format!("in the app's Sidekiq settings, {cause}"))?;
@@ -149,11 +157,6 @@ pub(crate) fn choose_redis(settings: &Settings, options: Option<Value>) -> Resul
             "Posse was told to use {ours}, but the app points Sidekiq at {theirs}, so the jobs that it pushes would \
              never be seen. Make them agree, or give Posse no Redis and it will follow the app"
         )),
-        ours => Ok(Redis {
-            username: ours.username.clone().or(theirs.username),
-            password: ours.password.clone().or(theirs.password),
-            tls: ours.tls.clone().filter(|tls| *tls != Default::default()).or(theirs.tls),
-            ..ours.clone()
-        }),
+        ours => Ok(ours.clone().completed_by(&theirs)),
     }
 }

@@ -86,6 +86,9 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     log::failure("the pool cannot start", &failure);
+    let first_line = failure.message.lines().next().unwrap_or_default();
+    supervisor.send(&Notice::Failed(format!("{first_line:.1000} ({:.200})", failure.class)));
+    supervisor.flush().await;
     Ok(ExitCode::FAILURE)
 }
 

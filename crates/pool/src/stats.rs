@@ -23,6 +23,8 @@ pub struct Gauges {
     pub trouble: Option<String>,
     pub concurrency: usize,
     pub running: Vec<Series>,
+    /// The jobs that it holds, running or not.
+    pub held: usize,
     pub runner_bytes: u64,
 }
 

@@ -39,6 +39,9 @@ pub(crate) async fn run(
                 is_unwanted |= matches!(orders.last(), Some(Order::Exit | Order::Shutdown));
                 orders.iter().for_each(|order| runner.order(order));
                 runner.flush();
+                if matches!(orders, [Order::Quiet]) {
+                    supervisor.send(&Notice::Quiet);
+                }
             }
             Some((_, events)) = reports.recv() => for event in events {
                 match event {

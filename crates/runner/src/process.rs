@@ -26,6 +26,50 @@ pub fn detach(command: &mut Command, parting: Option<Signal>) -> &mut Command {
     unsafe { command.pre_exec(prepare) }
 }
 
+/// Keeps other users from the files that the child makes.
+#[allow(unsafe_code, reason = "the standard library has no safe way to set a child's umask")]
+pub fn keep_private(command: &mut Command) -> &mut Command {
+    let prepare = || {
+        os::umask(rustix::fs::Mode::from_raw_mode(0o077));
+        Ok(())
+    };
+    // SAFETY: the closure makes one system call and neither allocates nor locks, so it is safe after a fork.
+    unsafe { command.pre_exec(prepare) }
+}
+
+/// TSTP and TTIN mean other things to the daemon, and `systemctl kill` sends them to every process of the unit.
+#[allow(unsafe_code, reason = "the standard library has no safe way to ignore a signal in a child")]
+pub(crate) fn keep_running(command: &mut Command) -> &mut Command {
+    let prepare = || {
+        for number in [libc::SIGTSTP, libc::SIGTTIN] {
+            // SAFETY: it installs no handler.
+            unsafe { libc::signal(number, libc::SIG_IGN) };
+        }
+        Ok(())
+    };
+    // SAFETY: `signal` is async-signal-safe, and the closure neither allocates nor locks.
+    unsafe { command.pre_exec(prepare) }
+}
+
+/// When a living process started, in ticks since the boot. With its pid, that tells it from any other of this boot.
+pub fn start_time(pid: u32) -> Option<u64> {
+    status_of(pid)?.split_whitespace().nth(19)?.parse().ok()
+}
+
+/// Whether the process that had this pid and start time is surely gone. `/proc` may hide another user's.
+pub fn has_ended(pid: u32, started: u64) -> bool {
+    let is_unused =
+        Pid::from_raw(pid as i32).is_some_and(|pid| os::test_kill_process(pid) == Err(rustix::io::Errno::SRCH));
+    let is_zombie = status_of(pid).is_some_and(|status| status.starts_with('Z'));
+    is_unused || is_zombie || start_time(pid).is_some_and(|time| time != started)
+}
+
+/// What a pid is relative to: this boot of this kernel, and this PID namespace.
+pub fn namespace() -> Option<String> {
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    Some(format!("{:.18}-{}", boot.trim(), rustix::fs::stat("/proc/self/ns/pid").ok()?.st_ino))
+}
+
 /// Sends a signal to a process that may already be gone.
 pub fn signal(pid: u32, signal: Signal) {
     if let Some(pid) = Pid::from_raw(pid as i32) {

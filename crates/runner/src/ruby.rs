@@ -17,6 +17,10 @@ const LOADER: &str = "$posse = IO.for_fd(0, autoclose: false).dup.binmode; STDIN
 pub(crate) fn command(app: &App) -> Command {
     let mut command = Command::new(&app.ruby);
     command.args(["-e", LOADER]).envs(app.gemfile.iter().map(|gemfile| ("BUNDLE_GEMFILE", gemfile)));
+    // With glibc's default of 8 a core, a threaded Ruby keeps far more memory than it uses.
+    if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
+        command.env("MALLOC_ARENA_MAX", "2");
+    }
     command
 }
 

@@ -49,7 +49,7 @@ pub use keys::source_of;
 pub use link::Link;
 pub use location::{Location, Scope, Stored};
 pub use posse_protocol::StoreError as Error;
-pub use processes::{Process, Running, Waiting};
+pub use processes::{Birth, Process, Running, Waiting};
 pub use recovery::Death;
 pub use reply::Reply;
 pub use server::Server;

@@ -6,7 +6,7 @@ use posse_catalog::QueueName;
 use posse_config::Limits;
 use posse_job::{Job, Timestamp, json_text};
 use posse_protocol::beat::Awaits;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{Error, reply::Reply, script::words, store::Store};
 
@@ -24,6 +24,8 @@ pub struct Process {
     /// What in a pool's app does not work as it would under Sidekiq.
     #[serde(rename = "posse_warnings")]
     pub warnings: Vec<String>,
+    #[serde(rename = "posse_birth")]
+    pub birth: Option<Birth>,
     #[serde(skip)]
     pub busy: usize,
     #[serde(skip)]
@@ -34,6 +36,15 @@ pub struct Process {
     pub beat: Timestamp,
     #[serde(skip)]
     pub waiting: Vec<Waiting>,
+}
+
+/// What tells a pool's process from any other.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Birth {
+    /// The kernel's boot, and the PID namespace.
+    pub namespace: String,
+    pub pid: u32,
+    pub start_time: u64,
 }
 
 /// A job that was waiting inside a pool at its last beat.

@@ -66,6 +66,8 @@ pub(crate) struct Child {
     pub registration: Option<Registration>,
     /// Why it cannot reach Redis.
     pub outage: Option<String>,
+    /// Why it could not start.
+    pub failure: Option<String>,
     pub gauges: Gauges,
     pub is_tethered: bool,
     pub is_killed: bool,
@@ -112,6 +114,7 @@ impl Child {
             shutdown_timeout: Duration::ZERO,
             registration: None,
             outage: None,
+            failure: None,
             gauges: Gauges::default(),
             is_tethered: true,
             is_killed: false,
@@ -133,6 +136,11 @@ impl Child {
     /// Whether it and all that it started have ended.
     pub fn is_gone(&self) -> bool {
         matches!(self.state, State::Exited(_)) && !self.is_tethered
+    }
+
+    pub fn why_not_started(&self) -> String {
+        let cause = self.failure.as_ref().map(|cause| format!(": {cause}"));
+        format!("the new pool did not start{}", cause.unwrap_or_default())
     }
 
     /// Lets its app fire the start-up hooks.

@@ -1,7 +1,7 @@
 //! The private Redis of `--embedded-redis`.
 
-use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -32,6 +32,7 @@ impl Embedded {
         let lock = DirBuilder::new().recursive(true).mode(0o700).create(directory).and_then(|()| File::open(directory));
         let lock = lock.map_err(|error| format!("cannot use {shown}: {error}"))?;
         lock.try_lock().map_err(|_| format!("{shown} is in use by another daemon"))?;
+        make_private(directory).map_err(|error| format!("cannot make the data in {shown} private: {error}"))?;
         let pid = spawn(directory, &lock)?;
         let mut store = Store::new(redis.clone());
         while store.has_due_jobs().await.is_err() {
@@ -71,6 +72,18 @@ impl Embedded {
     }
 }
 
+/// The directory itself may be shared, as systemd's `StateDirectory` is. New files are private by the server's umask.
+fn make_private(directory: &Path) -> std::io::Result<()> {
+    for (name, mode) in [("appendonlydir", 0o700), ("appendonly.aof", 0o600), ("dump.rdb", 0o600), ("redis.log", 0o600)]
+    {
+        let path = directory.join(name);
+        if path.exists() {
+            fs::set_permissions(path, Permissions::from_mode(mode))?;
+        }
+    }
+    Ok(())
+}
+
 fn has_exited(pid: u32) -> bool {
     !matches!(waitpid(Pid::from_raw(pid as i32), WaitOptions::NOHANG), Ok(None))
 }
@@ -94,7 +107,7 @@ fn spawn(directory: &Path, lock: &File) -> Result<u32, String> {
             .stdin(lock.try_clone().map_err(|error| error.to_string())?)
             .stdout(Stdio::null())
             .env_remove("NOTIFY_SOCKET");
-        match process::detach(&mut command, Some(Signal::TERM)).spawn() {
+        match process::detach(process::keep_private(&mut command), Some(Signal::TERM)).spawn() {
             Ok(server) => return Ok(server.id()),
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
             Err(error) => return Err(format!("cannot start {program}: {error}")),

@@ -8,12 +8,15 @@ use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::remote::{Caller, Request};
+
 /// A pool's process, counted from the start. Unlike a pid, it is never reused.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct ChildId(pub u64);
 
 pub(crate) enum Event {
     Signal(Signal),
+    Request(Request, Caller),
     Notice(ChildId, Notice),
     /// The pool has exited, and all that ran its jobs is gone too.
     Untethered(ChildId),

@@ -1,21 +1,17 @@
 //! `/metrics`, `/liveness` and `/readiness`. The supervisor's loop gives every answer, so a stuck loop gives none.
 
-use std::path::PathBuf;
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
 use axum::http::{StatusCode, header::CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
-use axum::{Router, extract::State, routing::get, serve::Listener};
+use axum::{Router, extract::State, routing::get};
 use posse_config::{Endpoint, Settings};
 use prometheus_client::encoding::prometheus_text;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use serde_json::json;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::oneshot;
-use tokio::{task::JoinSet, time::timeout};
-use tokio_rustls::{TlsAcceptor, server::TlsStream};
+use tokio::{net::TcpListener, sync::oneshot, time::timeout};
 
 use crate::event::{Event, Events};
+use crate::listener::{acceptor, listen};
 use crate::metrics::app::{self, AppMetrics};
 use crate::{Error, monitor::Monitor};
 
@@ -51,13 +47,8 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
             events: events.clone(),
             app_metrics: app_metrics.clone(),
         });
-        match tls.clone() {
-            None => tokio::spawn(axum::serve(listener, routes).into_future()),
-            Some(files) => {
-                acceptor(&files).map_err(fault)?;
-                tokio::spawn(axum::serve(Secured { listener, files, handshakes: JoinSet::new() }, routes).into_future())
-            }
-        };
+        tls.as_ref().map(acceptor).transpose().map_err(fault)?;
+        tokio::spawn(listen(listener, tls.clone(), routes));
     }
     Ok(())
 }
@@ -100,49 +91,4 @@ fn verdict(trouble: Option<String>) -> Response {
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, json!({ "status": "failed", "reason": reason })),
     };
     (status, [(CONTENT_TYPE, "application/json; charset=utf-8")], body.to_string()).into_response()
-}
-
-/// A TLS listener. It reads its certificate for each connection, so a renewal needs no restart.
-struct Secured {
-    listener: TcpListener,
-    files: (PathBuf, PathBuf),
-    handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
-}
-
-impl Listener for Secured {
-    type Io = TlsStream<TcpStream>;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> (Self::Io, SocketAddr) {
-        loop {
-            tokio::select! {
-                Some(shaken) = self.handshakes.join_next() => if let Ok(Some(connection)) = shaken {
-                    return connection;
-                },
-                (stream, peer) = Listener::accept(&mut self.listener) => match acceptor(&self.files) {
-                    Ok(acceptor) => {
-                        let handshake = timeout(PATIENCE, acceptor.accept(stream));
-                        self.handshakes.spawn(async move { Some((handshake.await.ok()?.ok()?, peer)) });
-                    }
-                    Err(cause) => tracing::error!("cannot serve metrics: {cause}"),
-                },
-            }
-        }
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.listener.local_addr()
-    }
-}
-
-pub(crate) fn acceptor((certificate, key): &(PathBuf, PathBuf)) -> Result<TlsAcceptor, String> {
-    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
-    let chain = chain.map_err(|error| format!("{}: {error}", certificate.display()))?;
-    // The parser's own message could quote a line of the key.
-    let key = PrivateKeyDer::from_pem_file(key)
-        .map_err(|_| format!("{} is not a readable, unencrypted PEM key", key.display()))?;
-    let config = rustls::ServerConfig::builder_with_provider(posse_store::tls_provider())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    Ok(Arc::new(config.map_err(|error| format!("{}: {error}", certificate.display()))?).into())
 }

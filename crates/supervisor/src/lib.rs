@@ -5,15 +5,19 @@
 //! - `release` and `terminal` are where it runs, and `preflight` tries its start for `posse check --boot`.
 //! - `sinks` writes every process's log lines out whole, and `text` words them for people.
 //! - `systemd` and `http` say how the daemon is doing, from its own `metrics` and what the `monitor` sees in Redis.
+//! - [`remote`] is how `posse reload` and its like reach it.
 
 mod child;
 mod embedded;
 mod event;
 mod http;
+pub mod journal;
+mod listener;
 mod metrics;
 mod monitor;
 mod preflight;
 mod release;
+pub mod remote;
 mod sinks;
 mod supervisor;
 mod systemd;

@@ -26,9 +26,13 @@ impl Monitor {
         self.redis.send_replace(Some(redis.clone()));
     }
 
+    pub fn redis(&self) -> Option<Redis> {
+        self.redis.borrow().clone()
+    }
+
     /// `None` if Redis cannot be asked.
     pub async fn overview(&self) -> Option<Overview> {
-        let redis = self.redis.borrow().clone()?;
+        let redis = self.redis()?;
         let look = async {
             let mut store = self.store.lock().await;
             store.take_if(|store| *store.redis() != redis);

@@ -10,7 +10,7 @@ use posse_store::Store;
 use rustix::fs::{Access, access};
 use rustix::io::Errno;
 
-use crate::{Error, embedded::Embedded, http};
+use crate::{Error, embedded::Embedded, listener::acceptor};
 
 #[derive(Default)]
 pub struct Preflight {
@@ -49,7 +49,7 @@ impl Preflight {
         let mut ports = Vec::new();
         for (what, endpoint) in endpoints.into_iter().filter_map(|(what, endpoint)| Some((what, endpoint.as_ref()?))) {
             let fault = move |cause: String| Error::Serve { what, address: endpoint.address.clone(), cause };
-            self.note(endpoint.tls.as_ref().map(http::acceptor).transpose().map_err(fault));
+            self.note(endpoint.tls.as_ref().map(acceptor).transpose().map_err(fault));
             let port = TcpListener::bind(&endpoint.address).map_err(|error| (error.kind(), fault(error.to_string())));
             ports.extend(Some(port).filter(|port| port.is_ok() || !endpoint.is_assumed));
         }

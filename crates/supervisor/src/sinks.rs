@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use posse_config::{Destination, Format, Level, Target};
 use rustix::event::{PollFd, PollFlags, poll};
 
-use crate::{Error, text};
+use crate::{Error, journal, text};
 
 #[derive(Clone)]
 pub(crate) struct Sinks(Arc<Shared>);
@@ -25,6 +25,7 @@ struct Sink {
     /// Set if lines come that are below its level.
     least: Option<Level>,
     has_colour: bool,
+    is_journal: bool,
     /// The rest of a line whose start was written and could not be taken back.
     unfinished: Vec<u8>,
     lost: usize,
@@ -87,23 +88,33 @@ impl Sink {
             };
             let has_colour = file.is_terminal() && std::env::var_os("NO_COLOR").is_none();
             let least = destinations.iter().any(|other| other.level < *level).then_some(*level);
-            Ok(Self { file, format: *format, least, has_colour, unfinished: Vec::new(), lost: 0 })
+            let is_journal = journal::receives(&file);
+            Ok(Self { file, format: *format, least, has_colour, is_journal, unfinished: Vec::new(), lost: 0 })
         };
-        destinations.iter().map(open).collect()
+        let mut sinks = destinations.iter().map(open).collect::<Result<Vec<_>, Error>>()?;
+        // `systemctl status` is where one looks for the cause of a failure, wherever the log goes.
+        if journal::receives(io::stderr()) && !sinks.iter().any(|sink| sink.is_journal) {
+            sinks.push(open(&Destination { target: Target::Stderr, format: Format::Text, level: Level::Error })?);
+        }
+        Ok(sinks)
     }
 
     fn take(&mut self, lines: &[u8]) {
-        if (self.format, self.least) == (Format::Json, None) {
+        if self.format == Format::Json && self.least.is_none() && !self.is_journal {
             return self.write(lines);
         }
         let mut chosen = Vec::new();
         for line in lines.split_inclusive(|byte| *byte == b'\n') {
             let severity = line.strip_prefix(br#"{"severity":""#).unwrap_or_default();
+            let level = Level::ALL.into_iter().find(|level| severity.starts_with(level.as_str().as_bytes()));
+            let prefix = level.filter(|_| self.is_journal).map_or("", journal::prefix).as_bytes();
             match self.format {
-                _ if Level::ALL.into_iter().find(|level| severity.starts_with(level.as_str().as_bytes()))
-                    < self.least => {}
-                Format::Json => chosen.extend(line),
-                Format::Text => chosen.extend(text::word(line, self.has_colour).bytes()),
+                _ if level < self.least => {}
+                Format::Json => chosen.extend([prefix, line].concat()),
+                Format::Text => {
+                    let words = text::word(line, self.has_colour);
+                    chosen.extend(words.split_inclusive('\n').flat_map(|part| [prefix, part.as_bytes()].concat()));
+                }
             }
         }
         self.write(&chosen);

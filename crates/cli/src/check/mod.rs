@@ -40,7 +40,10 @@ pub struct Check {
 
 impl Check {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
-        let Resolved { settings, origins, mut warnings } = setup::resolve(self.flags)?;
+        // What `posse run` would take for an app is to be checked as `posse run` would run it.
+        let is_own_app = !self.flags.daemon.groups.is_empty() || std::path::Path::new("config/application.rb").exists();
+        let Resolved { settings, origins, mut warnings, .. } =
+            if is_own_app { setup::resolve(self.flags)? } else { crate::common::resolve_or_packaged(self.flags)? };
         if settings.app.is_some() || self.boot {
             crate::run::check_app(&settings)?;
         }
@@ -131,7 +134,7 @@ async fn look_at_redis(
     warnings: &mut Vec<String>,
     notes: &mut Vec<String>,
 ) -> anyhow::Result<()> {
-    let mut store = setup::connect(settings).await?;
+    let mut store = crate::common::open(settings).await?;
     warnings.extend(store.inspect().await?.eviction_warning());
     let names = store.full_queues().await?;
     for queue in store.overview(names).await?.queues.iter().filter(|queue| queue.is_unheard()) {

@@ -13,7 +13,8 @@ use posse_store::{Edit, Editor, Location, Stored};
 use serde_json::json;
 
 use super::filter::Filter;
-use crate::setup::{self, Common, Interruption};
+use crate::common::{self, Common};
+use crate::setup::{self, Interruption};
 use crate::terminal::{self, progress, remark, table};
 
 /// How many classes get a row of their own.
@@ -60,7 +61,7 @@ impl Change {
         filter.check(catalog)?;
 
         setup::block_on(async {
-            let mut store = setup::connect(&settings).await?;
+            let mut store = common::connect(&settings).await?;
             let mut scope = filter.scope();
             if action == Action::Retry {
                 let named = scope.queues.replace(Vec::new()).unwrap_or_default();

@@ -11,7 +11,8 @@ use posse_log::filter_arguments;
 use posse_store::{Location, Stored};
 
 use super::filter::{self, Filter};
-use crate::setup::{self, Common};
+use crate::common::{self, Common};
+use crate::setup;
 use crate::terminal::{self, Style, paint, remark, table};
 
 const DEFAULT_LIMIT: usize = 100;
@@ -51,7 +52,7 @@ impl View {
         let (mut printed, mut has_more) = (Ok(()), false);
 
         setup::block_on(async {
-            let mut store = setup::connect(&settings).await?;
+            let mut store = common::connect(&settings).await?;
             if detail == Detail::Whole {
                 let queues = store.full_queues().await?;
                 let queues = store.overview(queues).await?.queues;

@@ -9,7 +9,8 @@ use clap::Args;
 use posse_catalog::text::printable;
 
 use self::report::{HeldBack, Pause, Process, Queue, Report, Running, Waiting};
-use crate::setup::{self, Common};
+use crate::common::{self, Common};
+use crate::setup;
 use crate::terminal::{self, Style, brief, paint, section};
 
 /// With more queues than this the empty ones are only counted, and with more running jobs the youngest are.
@@ -39,7 +40,7 @@ impl Status {
         let Self { watch, json, common } = self;
         let settings = common.settings()?;
         setup::block_on(async {
-            let mut store = setup::connect(&settings).await?;
+            let mut store = common::connect(&settings).await?;
             let full = store.full_queues().await?;
             loop {
                 let mut screen = Vec::new();

@@ -11,6 +11,7 @@ use std::path::{self, Path, PathBuf};
 
 use posse_job::limiter::SizeLimiter;
 
+pub use self::redis::RedisSource;
 use crate::layers::{Layers, Origin};
 use crate::{App, AppFlags, DaemonFlags, Error, Flags, Level, RustWorker, Seconds, Secret, Settings, WorkerOptions};
 use crate::{Replace, gitlab_rb::Assignments};
@@ -21,6 +22,9 @@ const OMNIBUS_ROOT: &str = "/opt/gitlab/embedded/service/gitlab-rails";
 #[derive(Debug)]
 pub struct Resolved {
     pub settings: Settings,
+    /// The file that they were read from.
+    pub config: Option<PathBuf>,
+    pub redis_source: RedisSource,
     pub origins: Vec<Origin>,
     pub warnings: Vec<String>,
 }
@@ -72,11 +76,13 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
     let redis = l.redis(redis_flags.redis_url.as_deref(), embedded_redis.as_deref(), &router)?;
     let logs = l.logs(&daemon)?;
     let schedule = l.pick::<PathBuf>("schedule", None, &["posse['schedule']"])?;
+    let groups = l.groups(&daemon, &router)?;
     let settings = Settings {
         schedule: schedule.map(|path| crate::schedule::read(&path, &mut l.warnings)).transpose()?.unwrap_or_default(),
         metrics: l.metrics(daemon.metrics_address.clone())?,
         health: l.health(daemon.health_address.clone())?,
-        groups: l.groups(&daemon, &router)?,
+        processes: l.processes(daemon.processes, groups.len().max(1))?,
+        groups,
         concurrency: l.concurrency(&daemon)?,
         workers: l.workers(rust_workers)?,
         preload: l.pick_or("preload", daemon.preload.then_some(true), &["posse['preload']"], false)?,
@@ -116,7 +122,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         environment,
         router,
         redis: redis.chosen,
-        redis_is_firm: redis.is_firm,
+        redis_is_firm: redis.source.is_firm(),
         shard: redis.shard,
         shards: redis.shards,
         embedded_redis,
@@ -145,7 +151,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         l.warnings.push("time limits, memory limits and posse['workers'] have no effect on stock Sidekiq".into());
     }
     l.account_for_the_rest()?;
-    Ok(Resolved { settings, origins: layers.origins, warnings: layers.warnings })
+    Ok(Resolved { settings, config, redis_source: redis.source, origins: layers.origins, warnings: layers.warnings })
 }
 
 fn absolute(path: &Path) -> PathBuf {

@@ -1,11 +1,14 @@
 //! The catalogue, the routing rules, the groups and their threads.
 
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use posse_catalog::{Catalog, Entry, Group, QueueName, Router, Rule, Selection};
 use serde_json::Value;
 
-use crate::{App, Concurrency, DaemonFlags, Error, RustWorker, layers::Layers, layers::Source, value::Setting};
+use crate::{
+    App, Concurrency, DaemonFlags, Error, Processes, RustWorker, layers::Layers, layers::Source, value::Setting,
+};
 
 /// More pools than this are a slip, and would exhaust the host.
 const MAX_GROUPS: usize = 1000;
@@ -84,6 +87,21 @@ impl Layers<'_> {
             return Err(Error::Usage("No queues found, you must select at least one queue".into()));
         }
         Ok(groups)
+    }
+
+    pub(super) fn processes(&mut self, flag: Option<Processes>, groups: usize) -> Result<usize, Error> {
+        let count =
+            match self.pick_or("processes", flag, &["posse['processes']"], Processes::Fixed(NonZeroUsize::MIN))? {
+                Processes::Fixed(count) => count.get(),
+                // It takes the cgroup's quota into account, and rounds that down.
+                Processes::Auto => (std::thread::available_parallelism().map_or(1, NonZeroUsize::get) / groups).max(1),
+            };
+        self.require(
+            "processes",
+            count.saturating_mul(groups) <= MAX_GROUPS,
+            &format!("gives over {MAX_GROUPS} pools"),
+        )?;
+        Ok(count)
     }
 
     pub(super) fn concurrency(&mut self, flags: &DaemonFlags) -> Result<Concurrency, Error> {

@@ -10,10 +10,26 @@ use crate::{Address, Error, Redis, Settings, value::Setting};
 
 const OMNIBUS_SOCKET: &str = "/var/opt/gitlab/redis/redis.socket";
 
+/// What named the Redis.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RedisSource {
+    Flag,
+    File,
+    Variable,
+    Nothing,
+}
+
+impl RedisSource {
+    /// Whether the app may not choose another.
+    pub fn is_firm(self) -> bool {
+        matches!(self, Self::Flag | Self::File)
+    }
+}
+
 pub(super) struct Instances {
     /// The one that this daemon works.
     pub chosen: Redis,
-    pub is_firm: bool,
+    pub source: RedisSource,
     pub shard: String,
     pub shards: BTreeMap<String, Redis>,
 }
@@ -32,7 +48,13 @@ impl Layers<'_> {
             return Err(Error::at("$REDIS_PROVIDER", "it must name the variable that holds the URL, not be the URL"));
         }
         let (overrides, omnibus) = self.omnibus_redis()?;
+        let in_file = self.find::<Redis>(None, &["posse['redis_url']"]).ok().flatten().or(omnibus.clone());
         let found = self.find(typed.or(embedded), &[provider, "REDIS_URL", "posse['redis_url']"])?.or(omnibus);
+        // A URL cannot say how to verify a certificate, and the file may.
+        let found = found.map(|(redis, source)| match &in_file {
+            Some((fuller, _)) => (redis.completed_by(fuller), source),
+            None => (redis, source),
+        });
         // The socket itself is gone while that Redis is stopped.
         let is_bundled = self.file.is_omnibus && Path::new(OMNIBUS_SOCKET).parent().is_some_and(Path::exists);
         let default = if is_bundled { Redis::at(Address::Unix(OMNIBUS_SOCKET.into())) } else { Redis::default() };
@@ -54,13 +76,15 @@ impl Layers<'_> {
                 &format!("names {name:?}, which is not in posse['redis_shards']"),
             )?;
         }
-        let is_main = shard == Settings::MAIN_SHARD;
-        let is_firm = if is_main {
-            !matches!(source, Source::Variable(_) | Source::Default)
-        } else {
-            shards.contains_key(&shard)
+        let source = match source {
+            _ if shard != Settings::MAIN_SHARD && shards.contains_key(&shard) => RedisSource::File,
+            _ if shard != Settings::MAIN_SHARD => RedisSource::Nothing,
+            Source::Flag => RedisSource::Flag,
+            Source::File(_) => RedisSource::File,
+            Source::Variable(_) => RedisSource::Variable,
+            Source::Default => RedisSource::Nothing,
         };
-        Ok(Instances { chosen: shards.get(&shard).cloned().unwrap_or(main), is_firm, shard, shards })
+        Ok(Instances { chosen: shards.get(&shard).cloned().unwrap_or(main), source, shard, shards })
     }
 
     /// The shards and the queues instance that gitlab.rb's own keys describe.

@@ -21,6 +21,9 @@ pub(crate) struct Capacity {
     /// One for each capsule.
     paces: Vec<Pace>,
     pub is_log_congested: bool,
+    /// Why the pool has not been fetching, in words that follow its name.
+    pub stall: Option<&'static str>,
+    blocked_since: Option<Moment>,
 }
 
 /// What one capsule can take in one exchange.
@@ -35,7 +38,12 @@ pub(crate) struct Room<'a> {
 
 impl Capacity {
     pub fn new(config: &Config) -> Self {
-        Self { paces: vec![Pace::default(); config.capsules.len()], is_log_congested: false }
+        Self {
+            paces: vec![Pace::default(); config.capsules.len()],
+            is_log_congested: false,
+            stall: None,
+            blocked_since: None,
+        }
     }
 
     pub fn finished(&mut self, capsule: usize, took: Duration, now: Moment) {
@@ -52,10 +60,27 @@ impl Capacity {
 
     /// Whether any job that came could be started. Its class is not known beforehand.
     pub fn is_open(&self, cx: &Context<'_>, jobs: &Jobs, runners: &Runners) -> bool {
-        !self.is_log_congested
-            && Self::budget(jobs) > 0
-            && jobs.twins() < MAX_TWINS
-            && cx.config.kinds.iter().all(|kind| open_runner(cx, jobs, runners, *kind).is_some())
+        Self::budget(jobs) > 0 && self.obstacle(cx, jobs, runners).is_none()
+    }
+
+    /// What keeps the pool from fetching, other than being full.
+    fn obstacle(&self, cx: &Context<'_>, jobs: &Jobs, runners: &Runners) -> Option<&'static str> {
+        if self.is_log_congested {
+            Some("is waiting for its log to be read")
+        } else if jobs.twins() >= MAX_TWINS {
+            Some("holds too many jobs that wait for a run with the same jid")
+        } else if cx.config.kinds.iter().any(|kind| open_runner(cx, jobs, runners, *kind).is_none()) {
+            Some("has no runner that may take jobs")
+        } else {
+            None
+        }
+    }
+
+    /// Called now and then. An obstacle that is there twice, a second apart, is a stall.
+    pub fn watch(&mut self, cx: &Context<'_>, jobs: &Jobs, runners: &Runners) {
+        let obstacle = self.obstacle(cx, jobs, runners);
+        self.blocked_since = obstacle.and(self.blocked_since.or(Some(cx.now)));
+        self.stall = obstacle.filter(|_| self.blocked_since.is_some_and(|since| (cx.now - since).as_secs() >= 1));
     }
 
     pub fn room<'a>(&mut self, cx: &Context<'_>, jobs: &'a Jobs, runners: &'a Runners, capsule: usize) -> Room<'a> {

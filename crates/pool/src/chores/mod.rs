@@ -3,6 +3,7 @@
 mod adoption;
 mod cron;
 mod due;
+mod predecessors;
 mod record;
 
 use std::sync::Arc;
@@ -39,6 +40,7 @@ impl Chores {
         }
         if plan.number == 0 {
             tasks.spawn(adoption::run(store.another()));
+            tasks.spawn(predecessors::run(store.another()));
         }
     }
 

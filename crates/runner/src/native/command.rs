@@ -30,6 +30,7 @@ async fn attempt(argv: &[String], args: &str, context: &Context) -> io::Result<E
     let (program, arguments) = argv.split_first().ok_or(io::ErrorKind::InvalidInput)?;
     let mut command = Command::new(program);
     command.args(arguments).envs(variables(context)).process_group(0);
+    process::keep_running(command.as_std_mut());
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
     let group = child.id().and_then(|pid| Pid::from_raw(pid as i32));
     let signal = |signal| _ = group.map(|group| kill_process_group(group, signal));

@@ -22,6 +22,13 @@ pub(crate) struct Metrics {
     jobs: Jobs,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Health {
+    pub is_ready: bool,
+    /// False from a reload that fails until one that does not.
+    pub has_reloaded: bool,
+}
+
 impl Metrics {
     pub fn add(&mut self, totals: Totals, counts: Vec<(Series, Counts)>, settings: &Settings) {
         self.totals += totals;
@@ -32,7 +39,7 @@ impl Metrics {
         &mut self,
         settings: &Settings,
         children: &[Child],
-        is_ready: bool,
+        Health { is_ready, has_reloaded }: Health,
         overview: Option<&Overview>,
     ) -> String {
         let mut page = Page::default();
@@ -42,6 +49,8 @@ impl Metrics {
         let threads = children.iter().filter(|child| child.is_serving()).map(|child| child.gauges.concurrency);
         page.gauge("sidekiq_concurrency", "Threads in all pools.", [(Vec::new(), threads.sum::<usize>() as f64)]);
         page.gauge("posse_ready", "Whether /readiness would succeed.", [(Vec::new(), is_ready.into())]);
+        let reloaded = [(Vec::new(), has_reloaded.into())];
+        page.gauge("posse_last_reload_successful", "0 from a failed reload until one succeeds.", reloaded);
 
         let mut memory = BTreeMap::new();
         for child in children {

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use posse_pool::stats::Totals;
 use posse_runner::process;
 use rustix::process::Signal;
 
@@ -73,7 +74,9 @@ impl Supervisor {
             (None, 1) => "1 pool ready".into(),
             (None, count) => format!("{count} pools ready"),
         });
-        format!("{state}; {busy} running, {} done, {} failed", self.metrics.totals.done, self.metrics.totals.failed)
+        let Totals { done, failed, .. } = self.metrics.totals;
+        let reload = if self.requests.reload_failure.is_some() { "; the last reload failed" } else { "" };
+        format!("{state}; {busy} running, {done} done, {failed} failed{reload}")
     }
 
     /// One line when Redis goes and one when it is back, however many pools notice.

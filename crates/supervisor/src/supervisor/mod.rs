@@ -2,6 +2,7 @@
 
 mod handover;
 mod health;
+mod requests;
 mod roll;
 
 use std::process::{ExitCode, ExitStatus};
@@ -19,8 +20,15 @@ use tokio::sync::mpsc;
 
 use crate::child::{Child, Post, STOP_MARGIN, State};
 use crate::event::{self, ChildId, Event, Events};
+use crate::remote::{self, Answer, Request};
 use crate::{
-    Error, Reload, embedded::Embedded, http, metrics::Metrics, monitor::Monitor, sinks::Sinks, systemd::Systemd,
+    Error, Reload,
+    embedded::Embedded,
+    http,
+    metrics::{Health, Metrics},
+    monitor::Monitor,
+    sinks::Sinks,
+    systemd::Systemd,
 };
 use crate::{release::Release, terminal::Terminal};
 
@@ -63,6 +71,7 @@ pub(crate) struct Supervisor {
     pidfile: Option<PathBuf>,
     roll: Option<roll::Roll>,
     wants_roll: bool,
+    requests: requests::Requests,
     embedded: Option<Embedded>,
     is_redis_away: bool,
     /// When it last looked for pools that are overdue.
@@ -77,7 +86,7 @@ pub(crate) struct Supervisor {
 
 impl Supervisor {
     pub async fn start(
-        Resolved { mut settings, warnings, .. }: Resolved,
+        Resolved { mut settings, warnings, config, .. }: Resolved,
         reload: Reload,
         sinks: Sinks,
     ) -> Result<Self, Error> {
@@ -85,6 +94,10 @@ impl Supervisor {
         event::forward_signals(&events)?;
         // Whatever a job leaves running, however it detaches, then ends up as our child.
         os::set_child_subreaper(Some(os::getpid())).map_err(std::io::Error::from)?;
+        let hearer = events.clone();
+        if let Err(error) = remote::serve(move |request, caller| _ = hearer.send(Event::Request(request, caller))) {
+            tracing::warn!("`posse reload`, `quiet` and `stop` cannot reach this daemon, so use signals: {error}");
+        }
         let monitor = Monitor::default();
         http::serve(&settings, &monitor, &events).await?;
         // Stock Sidekiq never says which Redis the app chose.
@@ -118,6 +131,7 @@ impl Supervisor {
             pidfile,
             roll: None,
             wants_roll: false,
+            requests: requests::Requests::new(config.and_then(|path| fs::canonicalize(path).ok())),
             embedded,
             is_redis_away: false,
             looked: Instant::now(),
@@ -139,6 +153,7 @@ impl Supervisor {
             self.roll_if_asked();
             self.advance_roll();
             self.hand_over();
+            self.answer_requests();
             let now = Instant::now();
             let next_deadline = self.reconcile(now);
             if self.systemd.wants_status(now) {
@@ -147,6 +162,7 @@ impl Supervisor {
             let next_deadline = self.systemd.ping(now).map_or(next_deadline, |ping| ping.min(next_deadline));
             if let (Phase::Stopping { has_failed }, true) = (self.phase, self.children.is_empty()) {
                 self.clean_up().await;
+                self.requests.answer_all(Request::Stop, &Answer::Done);
                 return if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS };
             }
             if let Ok(Some(event)) = tokio::time::timeout_at(next_deadline.into(), self.inbox.recv()).await {
@@ -158,6 +174,7 @@ impl Supervisor {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Signal(signal) => self.signalled(signal),
+            Event::Request(request, caller) => self.requested(request, caller),
             Event::Notice(id, notice) => self.notified(id, notice),
             Event::Untethered(id) => {
                 if let Some(child) = self.children.iter_mut().find(|child| child.id == id) {
@@ -171,8 +188,9 @@ impl Supervisor {
                 self.children.retain(|child| child.id != id);
             }
             Event::Scrape(overview, reply) => {
-                let is_ready = self.trouble().is_none();
-                _ = reply.send(self.metrics.render(&self.settings, &self.children, is_ready, overview.as_deref()));
+                let health =
+                    Health { is_ready: self.trouble().is_none(), has_reloaded: self.requests.reload_failure.is_none() };
+                _ = reply.send(self.metrics.render(&self.settings, &self.children, health, overview.as_deref()));
             }
             Event::Probe(reply) => _ = reply.send(self.trouble()),
         }
@@ -225,6 +243,7 @@ impl Supervisor {
                 child.handover.is_waiting = true;
                 child.handover.loaded_with = claims;
             }
+            Notice::Failed(cause) => child.failure = Some(cause),
             Notice::Clash(cause) => {
                 child.handover.has_clashed = true;
                 let post = child.post.clone();
@@ -310,12 +329,12 @@ impl Supervisor {
         }
         (child.state, child.outage, child.gauges) = (State::Exited(status), None, Gauges::default());
         child.clean_up(&self.events);
-        let id = child.id;
+        let (id, cause) = (child.id, child.why_not_started());
         if self.is_candidate(id) {
             return self.candidate_gone(id);
         }
         if self.roll.as_ref().is_some_and(|roll| roll.needs(&post)) {
-            return self.abort_roll("the new pool did not start");
+            return self.abort_roll(&cause);
         }
         match self.slots.iter_mut().chain(&mut self.molds).find(|slot| was_serving && Post::of(&slot.plan) == post) {
             Some(_) if self.phase == Phase::Starting && worked.is_none() && status.code() > Some(0) => self.stop(true),

@@ -38,6 +38,7 @@ impl Supervisor {
         if self.roll.is_some() || self.phase != Phase::Running || !std::mem::take(&mut self.wants_roll) {
             return;
         }
+        self.requests.roll_begun();
         match self.read_settings() {
             Ok(Resolved { settings, warnings, .. }) => {
                 tracing::info!("restarting the pools, one at a time");
@@ -49,7 +50,7 @@ impl Supervisor {
             }
             Err(cause) => {
                 self.release.go_back();
-                tracing::error!("the restart is refused, and the old pools keep working: {cause}");
+                self.fail_roll(format!("the restart is refused, and the old pools keep working: {cause}"));
             }
         }
     }
@@ -125,7 +126,7 @@ impl Supervisor {
                 roll.candidate = None;
                 roll.is_in_sequence = true;
             }
-            _ if is_candidate => self.abort_roll("the new pool did not start"),
+            _ if is_candidate => self.abort_roll(&child.why_not_started()),
             _ => {}
         }
     }
@@ -154,6 +155,7 @@ impl Supervisor {
         self.settings = settings;
         self.release.keep();
         tracing::info!("the restart is complete");
+        self.requests.roll_ended(None);
         self.systemd.ready();
     }
 
@@ -162,10 +164,15 @@ impl Supervisor {
             let is_vacant = number < self.slots.len()
                 && !self.children.iter().any(|child| child.post == Post::Pool(number) && child.is_serving());
             let aside = if is_vacant { " (that one had made way, and starts again as it was)" } else { "" };
-            tracing::error!(
+            self.fail_roll(format!(
                 "the restart has failed at pool {number}, and the old pools from there on keep working{aside}: {cause}"
-            );
+            ));
         }
+    }
+
+    fn fail_roll(&mut self, failure: String) {
+        tracing::error!("{failure}");
+        self.requests.roll_ended(Some(failure));
     }
 
     /// Says which pool it had come to, if there was a restart.

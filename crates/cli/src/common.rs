@@ -1,0 +1,123 @@
+//! The settings of a command that runs no jobs, which must lead it to the daemon's Redis.
+
+use std::{env, fs::File, io::ErrorKind, path::Path};
+
+use anyhow::Context;
+use clap::Args;
+use posse_config::{AppFlags, Flags, Redis, RedisFlags, RedisSource, Resolved, Settings};
+use posse_protocol::runner::{Event, Order};
+use posse_store::Store;
+
+use crate::local::{Daemon, PACKAGED};
+use crate::{setup, terminal::remark};
+
+#[derive(Args)]
+pub struct Common {
+    #[command(flatten)]
+    app: AppFlags,
+    #[command(flatten)]
+    redis: RedisFlags,
+}
+
+/// The settings, and how their Redis was found.
+pub struct Found {
+    pub settings: Settings,
+    /// Whether the caller named the Redis, in a flag or a variable.
+    pub is_named: bool,
+}
+
+impl Common {
+    pub fn settings(self) -> anyhow::Result<Settings> {
+        Ok(self.find()?.settings)
+    }
+
+    pub fn find(self) -> anyhow::Result<Found> {
+        let has_require = self.app.require.is_some();
+        let flags = Flags { app: self.app, redis: self.redis, ..Flags::default() };
+        let Resolved { mut settings, config, redis_source, .. } = resolve_or_packaged(flags)?;
+        let is_doubtful = match redis_source {
+            RedisSource::Flag | RedisSource::File => false,
+            RedisSource::Variable => has_require && !setup::block_on(has_daemon(&settings.redis)).unwrap_or(false),
+            RedisSource::Nothing => true,
+        };
+        let daemons = || config.as_deref().filter(|_| redis_source == RedisSource::Nothing).and_then(redis_of_daemon);
+        if let Some(redis) =
+            is_doubtful.then(|| daemons().or_else(|| has_require.then(|| redis_of_app(&settings))?)).flatten()
+        {
+            settings.shards.insert(settings.shard.clone(), redis.clone());
+            settings.redis = redis;
+        }
+        Ok(Found { settings, is_named: matches!(redis_source, RedisSource::Flag | RedisSource::Variable) })
+    }
+}
+
+/// Reads the package's settings file, unless something says that another daemon is meant.
+pub fn resolve_or_packaged(flags: Flags) -> anyhow::Result<Resolved> {
+    let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
+    let AppFlags { config, require, .. } = &flags.app;
+    if config.is_some() || require.is_some() || flags.redis.embedded_redis.is_some() || is_set("POSSE_CONFIG") {
+        return Ok(setup::resolve(flags)?);
+    }
+    let problem = match File::open(PACKAGED) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(setup::resolve(flags)?),
+        Err(error) => format!("cannot read {PACKAGED}: {error}"),
+        Ok(_) => {
+            let app = AppFlags { config: Some(PACKAGED.into()), ..flags.app.clone() };
+            match setup::resolve(Flags { app, ..flags.clone() }) {
+                Err(error) if flags.redis.redis_url.is_some() || is_set("REDIS_URL") => error.to_string(),
+                resolved => return Ok(resolved?),
+            }
+        }
+    };
+    remark(format_args!("warning: {problem}; going on without the service's settings"));
+    Ok(setup::resolve(flags)?)
+}
+
+/// Where the settings name no Redis, the daemon has followed its app, and knows.
+fn redis_of_daemon(config: &Path) -> Option<Redis> {
+    let all = Daemon::all();
+    let daemon = Daemon::choose(&all, Some(config).filter(|config| *config != Path::new(PACKAGED)))?;
+    daemon.description.as_ref()?.redis.clone()
+}
+
+fn redis_of_app(settings: &Settings) -> Option<Redis> {
+    let app = settings.app.as_ref()?;
+    let ask = async {
+        let order = |arguments| Order::Describe { arguments, classes: Vec::new() };
+        match crate::app::ask(app, &settings.environment, &settings.variables, order).await? {
+            Event::Booted(hosted) => posse_pool::choose_redis(settings, hosted.redis).map_err(anyhow::Error::msg),
+            _ => Ok(settings.redis.clone()),
+        }
+    };
+    let warn = |error: &anyhow::Error| {
+        let cause = error.to_string();
+        remark(format_args!("warning: the app's Redis is not known, as {}", cause.lines().next().unwrap_or_default()));
+    };
+    setup::block_on(ask).inspect_err(warn).ok()
+}
+
+pub async fn has_daemon(redis: &Redis) -> anyhow::Result<bool> {
+    Ok(!Store::new(redis.clone()).processes().await?.is_empty())
+}
+
+pub fn name_redis(redis: &Redis, has_daemon: bool) {
+    match has_daemon {
+        true => remark(format_args!("Using {redis}.")),
+        false => remark(format_args!(
+            "warning: no daemon is alive on {redis}; if yours uses another Redis, pass its --config, -r or --redis-url"
+        )),
+    }
+}
+
+pub async fn open(settings: &Settings) -> anyhow::Result<Store> {
+    let mut store = Store::new(settings.redis.clone());
+    store.inspect().await.with_context(|| format!("cannot use {}", settings.redis))?;
+    Ok(store)
+}
+
+/// Also says which Redis it is, and warns if nothing works it.
+pub async fn connect(settings: &Settings) -> anyhow::Result<Store> {
+    let mut store = open(settings).await?;
+    name_redis(&settings.redis, store.processes().await.map_or(true, |processes| !processes.is_empty()));
+    Ok(store)
+}
