@@ -101,11 +101,13 @@ fn the_units_and_their_drop_ins_verify() {
         fs::read_to_string(source(&format!("systemd/{name}")))
             .unwrap()
             .replace("=posse run", &format!("={POSSE} run"))
+            .replace("=posse reload", &format!("={POSSE} reload"))
             .replace("+posse flatten", &format!("+{POSSE} flatten"))
     };
     world.write("posse.service", read("posse.service"));
     world.write("posse.service.d/settings.conf", read("root-only-settings.conf"));
     world.write("posse@.service", read("posse@.service"));
+    world.write("posse@.service.d/strict.conf", read("strict.conf"));
     world.write("gitlab-sidekiq.service", "[Service]\nType=notify\nExecStart=/missing/sidekiq-cluster\n");
     world.write("gitlab-sidekiq.service.d/posse.conf", read("gitlab-sidekiq.conf"));
     for unit in ["./posse.service", "./posse@mail.service", "./gitlab-sidekiq.service"] {
