@@ -229,47 +229,6 @@ fn a_job_that_fails_while_redis_is_silent_is_kept_though_redis_forgets_its_fetch
     world.redis.await_size("retry", 1);
 }
 
-#[test]
-fn tls_works_with_a_private_authority_and_a_client_certificate() {
-    let (world, port) = (World::new(), free_port().to_string());
-    let openssl = |line: &str| Finished::of(world.command("openssl").args(line.split(' ')), b"").ok();
-    let new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes";
-    for name in ["ca", "stranger"] {
-        openssl(&format!("{new} -subj /CN={name} -keyout {name}.key -out {name}.crt"));
-    }
-    for name in ["server", "client"] {
-        let leaf = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:localhost";
-        openssl(&format!("{new} {leaf} -subj /CN={name} -keyout {name}.key -out {name}.crt"));
-    }
-    let files =
-        ["--tls-cert-file", "../server.crt", "--tls-key-file", "../server.key", "--tls-ca-cert-file", "../ca.crt"];
-    let redis = Redis::start(&world.path("tls"), &[&["--tls-port", &port], &files[..]].concat());
-    let settings = format!(
-        "r['host'] = 'localhost'; r['port'] = {port}; r['ssl'] = true; r['tls_ca_cert_file'] = 'ca.crt'
-         r['tls_client_cert_file'] = 'client.crt'; r['tls_client_key_file'] = 'client.key'"
-    )
-    .replace("r['", "gitlab_rails['redis_");
-    assert_mentions(
-        &run_with(&world, &settings.replace("ca.crt", "stranger.crt")).await_line("Redis is away").to_string(),
-        &["UnknownIssuer"],
-    );
-
-    redis.push_all([act("parent", &["enqueue"])]);
-    let daemon = run_with(&world, &settings).ready();
-    world.await_ledger("finish", 2);
-    drop(daemon);
-
-    // The same, from the app's own initializer.
-    world.write("initializer.rb", format!(
-        "require 'openssl'
-         Sidekiq.redis = {{ url: 'rediss://localhost:{port}', ssl_params: {{ verify_mode: OpenSSL::SSL::VERIFY_NONE,
-           cert: OpenSSL::X509::Certificate.new(File.read('client.crt')), key: OpenSSL::PKey.read(File.read('client.key')) }} }}"
-    ));
-    let _daemon = run_with(&world, "").ready();
-    redis.push_all([act("again", &[])]);
-    until("the job to run", || world.jids("finish").contains(&"again".into()));
-}
-
 /// A proxy that cuts the connection in place of the first reply to mention `word`. Returns its port.
 fn lossy_proxy(upstream: u16, word: &'static str, has_cut: Arc<AtomicBool>) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -68,7 +68,9 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         Note::Paused(target) => warn!("paused {target}"),
         Note::Resumed(target) => info!("resumed {target}"),
         Note::Untracked => {
-            warn!("Redis refused CLIENT TRACKING, so idle queues are polled; allow +client|tracking in its ACL");
+            warn!(
+                "Redis refused RESP3 or CLIENT TRACKING, so idle queues are polled; allow +client|tracking and +hello in its ACL"
+            );
         }
         Note::Refused(cause) => error!("pool {number} cannot work, because Redis refuses: {cause}"),
         Note::BeatRefused(cause) => {

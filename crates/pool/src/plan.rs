@@ -48,6 +48,17 @@ impl Plan {
         (0..settings.groups.len().max(1) * settings.processes).map(plan).collect()
     }
 
+    /// The app can be given only one password, so Redis is asked which its URL means.
+    pub(crate) async fn settle_password(&mut self) {
+        let Settings { redis, redis_is_firm, .. } = &mut self.settings;
+        if *redis_is_firm
+            && redis.other_password.is_some()
+            && let Ok(settled) = posse_store::Store::new(redis.clone()).settle_password().await
+        {
+            *redis = settled;
+        }
+    }
+
     pub fn group(&self) -> Option<&Group> {
         self.settings.groups.get(self.number % self.settings.groups.len().max(1))
     }

@@ -47,7 +47,7 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
     let (inputs, mut inbox) = mpsc::unbounded_channel();
     forward_signals(&inputs)?;
     let (supervisor, mut commands) = control::open(UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?))?;
-    let plan: Plan = commands.next().await.ok_or_else(|| io::Error::other("only `posse run` can start a pool"))?;
+    let mut plan: Plan = commands.next().await.ok_or_else(|| io::Error::other("only `posse run` can start a pool"))?;
     log::set_level(plan.settings.log_level);
     let (forwarded, way_is_clear) = (inputs.clone(), Arc::new(Notify::new()));
     let clear_way = way_is_clear.clone();
@@ -61,6 +61,7 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
         _ = forwarded.send(Input::Orphaned);
     });
 
+    plan.settle_password().await;
     let launcher = Launcher::new(plan.variables(), io::stdin().as_fd().try_clone_to_owned()?)?;
     let may_clash = plan.has_predecessor && plan.settings.replace == Replace::Auto;
     let result = if plan.settings.stock_sidekiq {
@@ -186,10 +187,8 @@ async fn check_redis(mut store: Store, outage: &mut Outage, plan: &Plan) -> Resu
     let (server, unit) = loop {
         let look = async {
             let server = store.inspect().await?;
-            // The old pool is about to be retired, so this is the last moment at which a refusal costs nothing.
-            if plan.has_predecessor {
-                store.rehearse().await?;
-            }
+            // An old pool is about to be retired, so this is the last moment at which a refusal costs nothing.
+            store.rehearse().await?;
             Ok((server, store.apps_time_unit().await?))
         };
         match look.await {

@@ -48,7 +48,8 @@ impl Trial {
         }
     }
 
-    pub async fn begin(plan: Plan) -> Result<(Self, Findings), Failure> {
+    pub async fn begin(mut plan: Plan) -> Result<(Self, Findings), Failure> {
+        plan.settle_password().await;
         let plan = Arc::new(plan);
         let mut first = FirstRunner::new(plan.clone(), launcher(&plan)?);
         let (loaded, redis) = first.load().await?;

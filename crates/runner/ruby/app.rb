@@ -58,6 +58,7 @@ module Posse
         take_group(boot["arguments"]) if boot["fallback_queues"].empty?
         identify(boot["identity"])
         Gitlab.drop_dead_gauges
+        Gitlab.resume_daemons
         Mold::AFTER.each(&:call)
       end
 
@@ -66,13 +67,19 @@ module Posse
         retries = options[:max_retries] || Sidekiq::JobRetry::DEFAULT_MAX_RETRY_ATTEMPTS
         { policy: { sidekiq: SIDEKIQ_VERSION, max_retries: retries.to_i }, timeout: options[:timeout].to_f,
           dead_limits: { max_jobs: options[:dead_max_jobs].to_i, max_seconds: options[:dead_timeout_in_seconds].to_i },
-          redis: RedisOptions.for_pool(SIDEKIQ.redis), tag: options[:tag].to_s,
+          redis: @redis ||= redis, tag: options[:tag].to_s,
           labels: options[:labels].to_a.map(&:to_s), classes: @classes, logs_jobs: Gitlab.logs_jobs? }
       end
 
       private
 
       def options = SIDEKIQ.options
+
+      def redis
+        given = SIDEKIQ.redis
+        login = Login.new(@identity, given) if @identity && RedisOptions.changing?(given)
+        RedisOptions.for_pool(given).merge(login_socket: login&.socket_name)
+      end
 
       # The queues that the app added as it loaded stay.
       def take_group(arguments)
@@ -93,7 +100,7 @@ module Posse
 
       # Gems look the running process up in Redis by this name, which must therefore be the pool's.
       def identify(identity)
-        options[:identity] = identity
+        @identity = options[:identity] = identity
         @cli.method(:identity).owner.class_variable_set(:@@identity, identity) # rubocop:disable Style/ClassVars
       end
     end

@@ -53,6 +53,21 @@ module Posse
         ::Gitlab::HealthChecks::Server.prepend(Module.new { def start = nil })
       end
 
+      # Its samplers and the like, which start their threads as it loads. A mold ends those, and they are returned.
+      def suspend_daemons
+        return [] unless defined?(::Gitlab::Daemon)
+
+        @daemons = ObjectSpace.each_object(::Gitlab::Daemon).select { |daemon| daemon.thread&.alive? }
+        @daemons.map(&:thread)
+      end
+
+      def resume_daemons
+        return unless @daemons
+
+        ::Prometheus::Client.reinitialize_on_pid_change(force: true) if defined?(::Prometheus::Client::MmapedValue)
+        @daemons.each { |daemon| daemon.tap { daemon.instance_variable_set(:@thread, nil) }.start }
+      end
+
       # A runner would carry on from the gauges of the one before it, which may count jobs that a crash has ended.
       def drop_dead_gauges
         directory = ENV.fetch("prometheus_multiproc_dir", "")

@@ -60,6 +60,7 @@ module Posse
       def prepare
         BEFORE.each(&:call)
         Origin.is_wanted = false
+        Gitlab.suspend_daemons.each { |thread| thread.kill.join(1) }
         end_threads
         cut_connections(@wire.to_io.fileno) { |socket| listens?(socket) }
         # Objects that survive three collections are old, and marking them then dirties no shared page.

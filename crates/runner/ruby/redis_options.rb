@@ -1,18 +1,19 @@
 # frozen_string_literal: true
 
-require "uri"
-
 module Posse
   module Host
     # Translates between the options of Ruby's Redis clients and the pool's.
     module RedisOptions
+      # Where Sidekiq and redis-client wrap a fixed password in a proc, to keep it out of logs.
+      WRAPPERS = %r{/(redis_client/(sentinel_)?config|sidekiq/redis_connection)\.rb\z}
+
       module_function
 
       # The pool's Redis as options for Sidekiq.
       def from_pool(redis)
         kind, place = redis["address"].first
         options = { username: redis["username"], password: redis["password"], db: redis["database"] }
-        options[:ssl_params] = ssl_params(redis["tls"]) if redis["tls"]
+        options[:ssl_params] = Tls.from_pool(redis["tls"]) if redis["tls"]
         options.merge(address(kind, place, redis["tls"] ? "rediss" : "redis")).compact
       end
 
@@ -20,44 +21,38 @@ module Posse
         return { url: "unix://#{place}" } if kind == "unix"
         return { url: "#{scheme}://#{place["host"].sub(/\A.*:.*\z/, '[\0]')}:#{place["port"]}" } if kind == "tcp"
 
-        { url: "#{scheme}://#{place["name"]}", name: place["name"], role: :master,
-          sentinels: place["hosts"].map { |host| host.transform_keys(&:to_sym) },
-          sentinel_username: place["username"], sentinel_password: place["password"] }
+        login = place["sentinels"].first
+        sentinels = place["sentinels"].map do |sentinel|
+          { host: sentinel["host"], port: sentinel["port"],
+            ssl: sentinel["ssl"].nil? ? scheme == "rediss" : sentinel["ssl"] }
+        end
+        { url: "#{scheme}://#{place["name"]}", name: place["name"], role: :master, sentinels: sentinels,
+          sentinel_username: login["username"], sentinel_password: login["password"] }
       end
-
-      def ssl_params(tls)
-        require "openssl"
-        params = tls.compact.transform_keys(&:to_sym)
-        params[:cert] &&= OpenSSL::X509::Certificate.new(pem(params[:cert]))
-        params[:key] &&= OpenSSL::PKey.read(pem(params[:key]))
-        params
-      end
-
-      def pem(text) = text.include?("-----BEGIN") ? text : File.read(text)
 
       # The app's options as the pool's RedisOptions.
       def for_pool(options)
-        found = options.slice(:url, :host, :path, :username, :name, :namespace, :sentinel_username)
-                       .merge(name: options[:master_name] || options[:name]).transform_values { |value| value&.to_s }
-        found.merge!(numbers(options), sentinels(options), ssl: options[:ssl] ? true : nil, ssl_params: tls(options))
-        found.merge(password: secret(options[:password], options[:username]), nodes: options[:nodes]&.map do
-                                                                                       true
-                                                                                     end).compact
+        found = options.slice(:url, :host, :path, :namespace).merge(name: options[:master_name] || options[:name])
+        found = found.transform_values { |value| value&.to_s }
+        found.merge(numbers(options), login(options), nodes: options[:nodes]&.map { true },
+                                                      sentinels: options[:sentinels]&.map do |one|
+                                                                   sentinel(one, options)
+                                                                 end).compact
       end
 
-      # The options from which redis-client's +config+ was made.
-      def of_client(config)
-        return of_sentinel_client(config) if config.sentinel?
-
-        %i[host port path db username password ssl ssl_params read_timeout].to_h do |name|
-          [name, config.instance_variable_get("@#{name}")]
+      # Whether a password in them is computed by the app, and so may change.
+      def changing?(options)
+        [options, *options[:sentinels]].grep(Hash).map { |part| part[:password] }.any? do |password|
+          password.respond_to?(:call) && !(password.is_a?(Proc) && WRAPPERS.match?(password.source_location&.first))
         end
       end
 
-      def of_sentinel_client(config)
-        sentinels = config.sentinels.map { |sentinel| of_client(sentinel).slice(:host, :port, :username, :password) }
-        config.instance_variable_get(:@client_config).merge(name: config.instance_variable_get(:@name),
-                                                            sentinels: sentinels)
+      # The options as redis-client has understood them, whatever form they were given in.
+      def of_client(config)
+        names = %i[username password db ssl ssl_params
+                   read_timeout] + (config.sentinel? ? %i[name] : %i[host port path])
+        options = names.to_h { |name| [name, config.instance_variable_get("@#{name}")] }
+        config.sentinel? ? options.merge(sentinels: config.sentinels.map { |one| of_client(one) }) : options
       end
 
       def numbers(options)
@@ -65,27 +60,17 @@ module Posse
         { port: options[:port]&.to_i, db: options[:db]&.to_i, timeout: timeout&.to_f }
       end
 
-      def sentinels(options)
-        hosts = Array(options[:sentinels]).map { |host| sentinel(host) }
-        login = hosts.first || {}
-        { sentinels: hosts.map { |host| { host: host[:host].to_s, port: (host[:port] || 26_379).to_i } },
-          sentinel_username: options[:sentinel_username] || login[:username],
-          sentinel_password: secret(options[:sentinel_password] || login[:password], options[:sentinel_username]) }
+      def login(options)
+        username, password = options.values_at(:username, :password)
+        password = password.call(username || "default") if password.respond_to?(:call)
+        { username: username&.to_s, password: password&.to_s, ssl: options[:ssl] ? true : false,
+          ssl_params: (Tls.for_pool(options[:ssl_params]) if options[:ssl] && options[:ssl_params]) }
       end
 
-      def sentinel(host)
-        return host.transform_keys(&:to_sym) if host.is_a?(Hash)
-
-        URI(host).then { |url| { host: url.hostname, port: url.port, password: url.password } }
-      end
-
-      def secret(password, username) = (password.respond_to?(:call) ? password.call(username) : password)&.to_s
-
-      def tls(options)
-        params = options[:ssl_params]&.transform_keys(&:to_sym) or return
-        texts = params.slice(:ca_file, :ca_path, :cert, :key).compact
-        texts.transform_values { |value| value.respond_to?(:to_pem) ? value.to_pem : value.to_s }
-             .merge(params.slice(:verify_mode))
+      # What a Sentinel does not say of TLS is as for the primary.
+      def sentinel(given, primary)
+        own = primary.slice(:ssl, :ssl_params).merge(given.transform_keys(&:to_sym))
+        login(own).merge(host: own[:host].to_s, port: (own[:port] || 26_379).to_i).compact
       end
     end
   end

@@ -37,7 +37,7 @@ module Posse
           next RedisOptions.of_client(inner.config) if defined?(::RedisClient) && inner.is_a?(::RedisClient)
           next { nodes: [true] } unless inner.respond_to?(:options)
 
-          inner.options.except(:url).merge(ssl: inner.options[:scheme] == "rediss")
+          inner.options.except(:url).merge(ssl: inner.options[:scheme] == "rediss" || inner.options[:ssl])
         end
       end
 

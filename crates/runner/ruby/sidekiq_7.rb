@@ -23,9 +23,15 @@ module Posse
         options.redis = settings
       end
 
+      # Making a client opens no connection. The pool has words of its own for the two options that Sidekiq refuses.
       def redis
-        settings = options.instance_variable_get(:@redis_config).transform_keys(&:to_sym)
-        settings.merge(url: settings[:url] || ENV[ENV["REDIS_PROVIDER"].to_s] || ENV.fetch("REDIS_URL", nil))
+        given = options.instance_variable_get(:@redis_config).transform_keys(&:to_sym)
+        return given.slice(:nodes, :namespace) if given[:nodes] || given[:namespace]
+
+        RedisOptions.of_client(Sidekiq::RedisConnection.create(given.merge(size: 1, logger: nil)).with(&:config))
+      rescue URI::Error, ArgumentError => e # Its message may quote the password.
+        raise ArgumentError, "the app's Redis options cannot be used: #{e.message.gsub(%r{\S*[/@]\S*}, "[FILTERED]")}",
+              [], cause: nil
       end
 
       def default_error_handlers = [Sidekiq::Config::ERROR_HANDLER]

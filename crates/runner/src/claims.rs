@@ -68,7 +68,9 @@ fn listener(line: &str) -> Option<(String, String)> {
         [_, local, _, TCP_LISTEN, _, _, _, _, _, inode, ..] => {
             Some((inode.into(), format!("port {}", u16::from_str_radix(local.rsplit(':').next()?, 16).ok()?)))
         }
-        [_, _, _, UNIX_ACCEPTS, _, _, inode, path, ..] => Some((inode.into(), format!("the socket {path}"))),
+        [_, _, _, UNIX_ACCEPTS, _, _, inode, path, ..] if !path.starts_with("@posse-login-") => {
+            Some((inode.into(), format!("the socket {path}")))
+        }
         _ => None,
     }
 }

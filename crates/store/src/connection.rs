@@ -2,23 +2,18 @@
 //!
 //! fred's own reconnection would send commands again behind our backs, so it is off.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use fred::prelude::{ClientLike, ServerConfig, TrackingInterface};
-use fred::types::config::Server as FredServer;
-use fred::types::{ClusterHash, CustomCommand, Resp3Frame as Frame, Value, client::Invalidation};
-use posse_config::{Address, Redis};
+use fred::{prelude::TrackingInterface, types::client::Invalidation};
+use posse_config::{Redis, Secret};
 use posse_job::Timestamp;
 use posse_protocol::exchange::News;
 use tokio::sync::broadcast::{Receiver, error::RecvError};
 
-use crate::dial::{Dialled, Login, dial, timeout_of};
-use crate::sentinel::{Announcements, Listener};
+use crate::connect::sentinel::{Announcements, Listener};
+use crate::connect::{Dialled, connect};
 use crate::{Error, error, keys, link::Link, reply::Reply, script::words};
-
-/// A call gets a further second for each time this many bytes.
-const SLOWEST_BYTES_PER_SECOND: usize = 8 << 20;
 
 pub struct Connection {
     redis: Redis,
@@ -74,23 +69,14 @@ impl Connection {
         News::Closed
     }
 
+    /// Connects, and says which of the passwords that a URL may mean was accepted.
+    pub(crate) async fn accepted_password(&mut self) -> Result<Option<Secret>, Error> {
+        Ok(self.connect().await?.password.clone())
+    }
+
     async fn connect(&mut self) -> Result<Dialled, Error> {
-        let Redis { address, database, username, password, .. } = self.redis.clone();
-        // Each Sentinel may need its turn, and then the primary.
-        let mut attempts = 1;
-        let server = match address {
-            Address::Tcp(host) => ServerConfig::new_centralized(host.host, host.port),
-            Address::Unix(path) => ServerConfig::Unix { path },
-            Address::Sentinel { name, hosts, username, password } => {
-                self.listener.start(&self.redis);
-                attempts += hosts.len() as u32;
-                let hosts = self.announcements.in_order_of_trust(hosts);
-                let hosts = hosts.into_iter().map(|host| FredServer::new(host.host, host.port)).collect();
-                let password = password.map(|secret| secret.expose().to_owned());
-                ServerConfig::Sentinel { hosts, service_name: name, username, password }
-            }
-        };
-        dial(&self.redis, server, Login { username, password, database }, attempts).await
+        self.listener.start(&self.redis);
+        connect(&self.redis, &self.announcements).await
     }
 }
 
@@ -103,23 +89,13 @@ impl Link for Connection {
             None if self.has_sessions => return Err(Error::Forgotten),
             None => self.connect().await?,
         };
-        let bytes: usize = arguments.iter().map(Bytes::len).sum();
-        let limit = timeout_of(&self.redis) + Duration::from_secs((bytes / SLOWEST_BYTES_PER_SECOND) as u64);
-        let (client, values) = (dialled.client.clone(), Vec::from_iter(arguments.into_iter().map(Value::Bytes)));
-        let call = client.custom_raw(CustomCommand::new_static(command, ClusterHash::FirstKey, false), values);
-        let frame = tokio::select! {
+        let reply = tokio::select! {
             biased;
-            frame = call => frame.map_err(error::from_client)?,
-            () = dialled.closed() => return Err(Error::Unavailable("the connection was closed".into())),
+            reply = dialled.call(command, arguments) => reply?,
             () = self.announcements.switch() => return Err(Error::Unavailable("Sentinel names a new primary".into())),
-            () = tokio::time::sleep(limit) => return Err(Error::Unavailable(format!("no reply within {limit:?}"))),
         };
         self.dialled = Some(dialled);
-        Ok(match frame {
-            Frame::SimpleError { data, .. } => Err(data.to_string()),
-            Frame::BlobError { data, .. } => Err(String::from_utf8_lossy(&data).into_owned()),
-            frame => Ok(read_frame(frame)),
-        })
+        Ok(reply)
     }
 
     async fn begin_session(&mut self) -> Result<bool, Error> {
@@ -127,8 +103,12 @@ impl Link for Connection {
         self.has_sessions = true;
         self.announcements.await_calm().await;
         let dialled = self.connect().await?;
-        let changes = dialled.client.invalidation_rx();
+        let (changes, can_push) = (dialled.client.invalidation_rx(), dialled.switch_to_resp3().await?);
         self.dialled = Some(dialled);
+        if !can_push {
+            // If the connection was lost, and the server did not refuse, this fails.
+            return self.send("PING", Vec::new()).await.map(|_| false);
+        }
         match self
             .send("CLIENT", words!["TRACKING", "ON", "NOLOOP"])
             .await?
@@ -157,18 +137,4 @@ fn read_change(Invalidation { keys, .. }: &Invalidation) -> News {
         return News::Unknown;
     }
     News::Changed(keys.into_iter().filter_map(keys::source_of).collect())
-}
-
-fn read_frame(frame: Frame) -> Reply {
-    match frame {
-        Frame::BlobString { data, .. } | Frame::SimpleString { data, .. } | Frame::VerbatimString { data, .. } => {
-            Reply::Bytes(data)
-        }
-        Frame::Number { data, .. } => Reply::Number(data as f64),
-        Frame::Double { data, .. } => Reply::Number(data),
-        Frame::Array { data, .. } => Reply::List(data.into_iter().map(read_frame).collect()),
-        Frame::Set { data, .. } => Reply::List(data.into_iter().map(read_frame).collect()),
-        Frame::Map { data, .. } => Reply::List(data.into_iter().flat_map(<[_; 2]>::from).map(read_frame).collect()),
-        _ => Reply::Nil,
-    }
 }

@@ -7,6 +7,8 @@ use crate::Error;
 /// What `common.lua` puts between a cause and its command.
 const COMMAND: &str = "; the command was ";
 
+pub(crate) const BAD_LOGIN: &str = "Redis refused the login; check the user name and password";
+
 /// What a server says while it is starting, busy, full, or no longer the primary.
 const PASSING: [&str; 11] = [
     "LOADING",
@@ -43,9 +45,33 @@ pub(crate) fn from_client(error: fred::error::Error) -> Error {
     if let Some(explanation) = explain(if is_login { "WRONGPASS" } else { details }) {
         return Error::Refused(explanation);
     }
-    // fred gives I/O errors in their debugging form, of which only the message is for people.
-    let message = details.split_once("message: \"").and_then(|(_, rest)| rest.split('"').next());
-    Error::Unavailable(message.unwrap_or(details).to_owned())
+    // fred gives I/O and TLS errors in their debugging form, which is not for people.
+    let inside = |before: &str, end: char| details.split_once(before).and_then(|(_, rest)| rest.split(end).next());
+    if let Some(alert) = inside("AlertReceived(", ')') {
+        return from_alert(alert);
+    }
+    if details.contains("InvalidMessage") {
+        return Error::Refused("it does not speak TLS; try redis:// in place of rediss://".into());
+    }
+    if details.contains("PeerIncompatible") {
+        return from_alert("ProtocolVersion");
+    }
+    let is_dump =
+        details.contains(['{', '(']) && matches!(error.kind(), ErrorKind::IO | ErrorKind::Tls | ErrorKind::Protocol);
+    let plain = if is_dump { "the connection was broken" } else { details };
+    Error::Unavailable(inside("message: \"", '"').unwrap_or(plain).to_owned())
+}
+
+fn from_alert(alert: &str) -> Error {
+    Error::Refused(match alert {
+        "CertificateRequired" => "it wants a TLS client certificate; see cert and key in ssl_params".into(),
+        "HandshakeFailure" => "it ended the TLS handshake; it may want a client certificate, or an old cipher".into(),
+        "ProtocolVersion" | "InsufficientSecurity" => "it has no TLS version or cipher that Posse may use".into(),
+        _ if alert.contains("Certificate") || alert == "UnknownCA" => {
+            "it does not accept the TLS client certificate".into()
+        }
+        _ => return Error::Unavailable("it ended the TLS handshake".into()),
+    })
 }
 
 /// What to say of a refusal that has a known remedy.
@@ -53,14 +79,16 @@ fn explain(refusal: &str) -> Option<String> {
     let cause = refusal.split(COMMAND).next().unwrap_or_default();
     let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| cause.starts_with(prefix));
     if starts(&["WRONGPASS", "NOAUTH", "ERR AUTH"]) {
-        Some("Redis refused the login; check the user name and password".into())
+        Some(BAD_LOGIN.into())
     } else if starts(&["NOPERM"]) || cause.contains("user executing the script") || cause.contains("ACL failure") {
         Some(format!("{refusal}; allow it in the Redis user's ACL"))
     } else if cause.contains("in cluster mode") || starts(&["MOVED", "CROSSSLOT", "CLUSTERDOWN"]) {
         Some(posse_config::Redis::NO_CLUSTER.into())
-    } else if starts(&["ERR unknown command", "NOPROTO"]) && cause.to_uppercase().contains("HELLO") {
+    } else if starts(&["ERR unknown command"]) && cause.to_uppercase().contains("AUTH") {
         // The server's own text would quote the password back.
-        Some("this Redis is too old; Posse needs 6.2 or later".into())
+        Some("this server takes no login".into())
+    } else if starts(&["DENIED"]) {
+        Some("Redis is in protected mode, and takes connections only from its own host".into())
     } else {
         starts(&["ERR DB index"]).then(|| refusal.into())
     }

@@ -28,6 +28,8 @@ impl Script {
 macro_rules! script {
     ($body:literal $(, $library:literal)*) => {
         $crate::script::Script::new(concat!(
+            // Dragonfly otherwise refuses a script that works out its own keys.
+            "--!df flags=allow-undeclared-keys\n",
             include_str!("../lua/common.lua"),
             $(include_str!(concat!("../lua/", $library, ".lua")),)*
             "return guard(function()\n",

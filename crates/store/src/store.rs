@@ -29,6 +29,11 @@ impl Store {
     pub fn redis(&self) -> &Redis {
         self.link.redis()
     }
+
+    /// The Redis with the one password that it takes, where a URL may mean either of two.
+    pub async fn settle_password(&mut self) -> Result<Redis, Error> {
+        Ok(Redis { password: self.link.accepted_password().await?, other_password: None, ..self.redis().clone() })
+    }
 }
 
 impl<L: Link> Store<L> {

@@ -45,7 +45,12 @@ impl Redis {
             .args(["redis.conf", "--port", "0", "--bind", "127.0.0.1", "--unixsocket", "redis.sock"])
             .args(&self.options);
         self.server.replace(Some(command.current_dir(&self.directory).stdout(Stdio::null()).spawn().unwrap()));
-        until("Redis to answer", || self.reconnect().is_some_and(|info| !info.contains("\nloading:1")));
+        let wants_login = || {
+            let ping = |mut connection| redis::cmd("PING").exec(&mut connection);
+            let answer = redis::Client::open(self.url()).unwrap().get_connection().and_then(ping);
+            answer.is_err_and(|error| error.code() == Some("NOAUTH"))
+        };
+        until("Redis to answer", || self.reconnect().map_or_else(wants_login, |info| !info.contains("\nloading:1")));
     }
 
     /// Makes a new connection, and returns the server's INFO.

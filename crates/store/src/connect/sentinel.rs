@@ -5,12 +5,12 @@
 
 use std::{collections::BTreeMap, sync::OnceLock, time::Duration};
 
-use fred::prelude::{ClientLike, EventInterface, PubsubInterface, ServerConfig};
-use posse_config::{Address, Host, Redis};
+use fred::prelude::{ClientLike, EventInterface, PubsubInterface};
+use posse_config::{Address, Redis, Sentinel};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio::{sync::watch, task::JoinSet};
 
-use crate::dial::{Login, dial};
+use super::{dial::dial, login};
 
 /// The longest that commands wait for the end of a failover.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -50,7 +50,7 @@ impl Listener {
     }
 
     pub fn start(&self, redis: &Redis) {
-        let Address::Sentinel { hosts, .. } = &redis.address else { return };
+        let Address::Sentinel { sentinels, .. } = &redis.address else { return };
         let listen = |index| {
             let (redis, state) = (redis.clone(), self.state.clone());
             async move {
@@ -60,15 +60,15 @@ impl Listener {
                 }
             }
         };
-        self.tasks.get_or_init(|| (0..hosts.len()).map(listen).collect());
+        self.tasks.get_or_init(|| (0..sentinels.len()).map(listen).collect());
     }
 }
 
 /// Returns when the subscription has failed. Whatever is missed meanwhile ends in a refusal from the old primary.
 async fn subscribe(redis: &Redis, index: usize, state: &watch::Sender<State>) -> Option<()> {
-    let Address::Sentinel { name, hosts, username, password } = redis.address.clone() else { return None };
-    let server = ServerConfig::new_centralized(&hosts[index].host, hosts[index].port);
-    let mut dialled = dial(redis, server, Login { username, password, database: 0 }, 1).await.ok()?;
+    let (redis, _) = login::refreshed(redis).await;
+    let Address::Sentinel { name, sentinels } = &redis.address else { return None };
+    let mut dialled = dial(&sentinels[index].beside(&redis)).await.ok()?;
     let (client, mut messages) = (dialled.client.clone(), dialled.client.message_rx());
     let channels = Vec::from_iter([BEGUN, SWITCHED].into_iter().chain(ABORTED));
     timeout(QUIET, client.subscribe(channels)).await.ok()?.ok()?;
@@ -76,7 +76,7 @@ async fn subscribe(redis: &Redis, index: usize, state: &watch::Sender<State>) ->
         tokio::select! {
             message = messages.recv() => {
                 let message = message.ok()?;
-                state.send_if_modified(|state| state.hear(index, &message.channel, &message.value.as_str().unwrap_or_default(), &name));
+                state.send_if_modified(|state| state.hear(index, &message.channel, &message.value.as_str().unwrap_or_default(), name));
             }
             () = dialled.closed() => return None,
             () = sleep(QUIET) => timeout(QUIET, client.ping::<()>(None)).await.ok()?.ok()?,
@@ -121,9 +121,9 @@ impl Announcements {
         }
     }
 
-    pub fn in_order_of_trust(&self, mut hosts: Vec<Host>) -> Vec<Host> {
-        let announcer = self.state.borrow().announcer.map(|index| hosts.swap_remove(index));
-        fastrand::shuffle(&mut hosts);
-        announcer.into_iter().chain(hosts).collect()
+    pub fn in_order_of_trust(&self, mut sentinels: Vec<Sentinel>) -> Vec<Sentinel> {
+        let announcer = self.state.borrow().announcer.map(|index| sentinels.swap_remove(index));
+        fastrand::shuffle(&mut sentinels);
+        announcer.into_iter().chain(sentinels).collect()
     }
 }
