@@ -304,3 +304,28 @@ fn a_flattened_file_stands_for_one_that_includes_and_reads_others() {
     world.posse(&["flatten", "--config", "bad.rb", "--output", "flat.rb"]).refused(&["bad.rb:1"]);
     assert_eq!(fs::read_to_string(world.path("flat.rb")).unwrap(), text);
 }
+
+#[test]
+fn gitlab_rb_is_read_as_omnibus_reads_it_and_gitlab_ymls_queues_are_kept_until_a_reconfigure() {
+    let world = World::new();
+    install(&world, "19.3.0", 1);
+    world.write("gitlab/config/gitlab.yml", "production: { sidekiq: { routing_rules: [['*', 'urgent']] } }");
+    world.write("etc/more.rb", "sidekiq['listen_address'] = '*'; sidekiq['log_format'] = 'default'");
+    world.write(
+        "etc/gitlab.rb",
+        "external_url 'x'; from_file \"#{File.dirname(__FILE__)}/more.rb\"
+         redis['bind'] = '127.0.0.9 ::1'; redis['port'] = 1; sidekiq['routing_rules'] = [['*', 'default']]",
+    );
+    let posse = |words: &[&str]| {
+        let mut command = world.command(POSSE);
+        Finished::of(command.args(words).args(["--config", "etc/gitlab.rb"]).env_remove("REDIS_URL"), b"")
+    };
+    let checked = posse(&["check", "-r", "gitlab"]).ok();
+    assert_mentions(&checked, &["0.0.0.0:8082", "redis://127.0.0.9:1/0", "gitlab.yml still routes jobs to urgent"]);
+    assert!(checked.lines().any(|line| line.starts_with("log_format") && line.contains("json")), "{checked}");
+    assert_mentions(&posse(&["run", "--list-queues", "-r", "gitlab"]).ok(), &["urgent"]);
+
+    world.write("etc/more.rb", "posse['job_timout'] = 1");
+    posse(&["flatten", "--output", "copy.rb"]).refused(&["more.rb:1", "did you mean"]);
+    assert!(!world.path("copy.rb").exists());
+}

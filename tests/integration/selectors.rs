@@ -18,7 +18,7 @@ fn selectors_agree_with_gitlabs_own_matcher() {
             // The daemon refuses a group that is empty, so only the library can give that answer.
             0 => {
                 let query: Query = query.parse().unwrap();
-                let catalog = Catalog::load(&[path.into()]).unwrap();
+                let catalog = Catalog::load(&[path.into()], &mut Vec::new()).unwrap();
                 catalog
                     .entries()
                     .iter()
@@ -42,7 +42,7 @@ fn real_catalogues_load() {
     for version in ["11.8", "16.6", "19.3"] {
         let Some(path) = gitlab_file(&format!("all_queues-{version}.yml")) else { return };
         let entries = fs::read_to_string(&path).unwrap().lines().filter(|line| line.starts_with("- ")).count();
-        assert_eq!(Catalog::load(&[path.into()]).unwrap().entries().len(), entries);
+        assert_eq!(Catalog::load(&[path.into()], &mut Vec::new()).unwrap().entries().len(), entries);
     }
 }
 

@@ -1,11 +1,12 @@
 //! `all_queues.yml`: finding, reading and writing it.
 
 use std::path::{Path, PathBuf};
-use std::{borrow::Cow, collections::HashMap};
+use std::{borrow::Cow, collections::HashMap, collections::HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Entry, QueueName, entry::Written, text};
+use crate::yaml::{self, Shape};
+use crate::{Entry, QueueName, text, written};
 
 /// The workers of an application, in file order.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,19 +24,21 @@ pub struct CatalogError {
 
 impl Catalog {
     /// Reads the files and joins them in order.
-    pub fn load(paths: &[PathBuf]) -> Result<Self, CatalogError> {
-        let mut entries = Vec::new();
+    pub fn load(paths: &[PathBuf], warnings: &mut Vec<String>) -> Result<Self, CatalogError> {
+        let (mut entries, mut classes) = (Vec::new(), HashSet::new());
         for path in paths {
-            let file = text::read(path).map_err(|error| error.to_string()).and_then(|text| Self::parse(&text));
-            entries.extend(file.map_err(|cause| CatalogError { path: path.clone(), cause })?.entries);
+            let mut slips = Vec::new();
+            let file = text::read(path).map_err(|error| error.to_string());
+            let file = file.and_then(|text| read(&text, &mut classes, &mut slips));
+            entries.extend(file.map_err(|cause| CatalogError { path: path.clone(), cause })?);
+            text::add_warnings(path, slips, warnings);
         }
         Ok(entries.into_iter().collect())
     }
 
     /// Reads one catalogue's text. An error names the line.
     pub fn parse(yaml: &str) -> Result<Self, String> {
-        let entries: Option<Vec<Written>> = text::parse_yaml(yaml)?;
-        Ok(entries.into_iter().flatten().map(|Written(entry)| entry).collect())
+        read(yaml, &mut HashSet::new(), &mut Vec::new()).map(Self::from_iter)
     }
 
     /// The catalogue files of the GitLab edition installed at `root`. `is_set` tests an environment flag.
@@ -87,6 +90,24 @@ impl Catalog {
     }
 }
 
+/// `classes` are those that have been listed so far.
+fn read(text: &str, classes: &mut HashSet<String>, warnings: &mut Vec<String>) -> Result<Vec<Entry>, String> {
+    let file = yaml::parse(text, warnings)?;
+    let nodes = match &file.shape {
+        Shape::List(nodes) => nodes,
+        _ if file.is_null() => return Ok(Vec::new()),
+        _ => return Err(file.fault("expected a sequence of entries, each after a dash")),
+    };
+    let entry = |node| {
+        let entry = written::entry(node, warnings)?;
+        if let Some(class) = entry.worker_name.as_ref().filter(|class| !classes.insert((*class).clone())) {
+            warnings.push(node.fault(format!("{class} is listed twice, and is routed by this entry")));
+        }
+        Ok(entry)
+    };
+    nodes.iter().map(entry).collect()
+}
+
 impl FromIterator<Entry> for Catalog {
     fn from_iter<I: IntoIterator<Item = Entry>>(entries: I) -> Self {
         let entries: Vec<Entry> = entries.into_iter().collect();
@@ -121,7 +142,7 @@ mod tests {
         for (yaml, cause, line) in [
             ("- name: a\n  idempotent: perhaps\n", "true or false", 2),
             ("- name: a\n- urgency: high\n", "`name` or `worker_name`", 2),
-            ("- name: a\n- name: b\n  urgncy: high\n", "try `urgency`", 2),
+            ("- name: a\n- name: b\n  urgncy: high\n", "try `urgency`", 3),
             ("- name: a\n  urgency: “high”\n", "curly quotes", 2),
             ("- name: a\n\n  tags: [[b]]\n", "single value", 3),
             ("queues: 3\n", "expected a sequence", 1),
@@ -130,6 +151,26 @@ mod tests {
             let error = Catalog::parse(yaml).unwrap_err();
             assert!(error.contains(cause) && error.contains(&format!("line {line}")), "{error}");
         }
+    }
+
+    #[test]
+    fn a_slip_that_can_be_read_is_warned_of() {
+        for (yaml, warning) in [
+            ("- worker_name: A\n- worker_name: A", "line 2: A is listed twice"),
+            (
+                "- worker_name: A\n  urgency: High",
+                "line 2: urgency is High, which is none of high, low, throttled; did",
+            ),
+            ("- worker_name: A\n  worker_name: B", "line 2: worker_name is also at line 1"),
+            ("- worker_name:A", "line 1: worker_name:A is read as one word"),
+            ("- {name: a, urgency:high}", "line 1: urgency:high is read as one word"),
+        ] {
+            let mut warnings = Vec::new();
+            read(yaml, &mut HashSet::new(), &mut warnings).unwrap();
+            assert!(warnings.len() == 1 && warnings[0].starts_with(warning), "{warnings:?}");
+        }
+        let merged = Catalog::parse("- &fast {worker_name: A, urgency: high}\n- {<<: *fast, worker_name: B}").unwrap();
+        assert_eq!(merged.find("B").unwrap().urgency.as_deref(), Some("high"));
     }
 
     proptest! {

@@ -97,7 +97,7 @@ mod tests {
     #[test]
     fn resolves_names_namespaces_queries_and_negation() {
         let catalog = Catalog::parse("[cron:a, cron:b, cronic, {name: fast, urgency: high}]").unwrap();
-        let router = Router { catalog, rules: Vec::new() };
+        let router = Router { catalog, ..Router::default() };
         for (source, queue_selector, negate, tag) in [
             ("foo,foo,bar,", false, false, "foo (2),bar"),
             ("cron", false, false, "cron,cron:a,cron:b"),

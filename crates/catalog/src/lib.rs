@@ -4,7 +4,7 @@
 //! - [`Query`] is GitLab's worker matching query over those entries.
 //! - [`Router`] applies routing rules, which pair a query with a queue.
 //! - [`Selection`] turns the groups of a command line into [`Group`]s of weighted queues.
-//! - [`text`] reads the files that people edit, however their editor saved them.
+//! - [`text`] reads the files that people edit, however their editor saved them, and [`yaml`] parses them.
 
 mod catalog;
 mod entry;
@@ -13,6 +13,8 @@ mod name;
 mod query;
 mod routing;
 pub mod text;
+mod written;
+pub mod yaml;
 
 pub use catalog::{Catalog, CatalogError};
 pub use entry::Entry;

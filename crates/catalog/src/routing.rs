@@ -42,6 +42,8 @@ pub enum Reason {
 pub struct Router {
     pub catalog: Catalog,
     pub rules: Vec<Rule>,
+    /// Where the app may still be sending jobs, by rules that it read before these were written.
+    pub former_queues: Vec<QueueName>,
 }
 
 impl Router {
@@ -80,7 +82,7 @@ impl Router {
     /// The queues that new jobs go to.
     pub fn destinations(&self) -> std::collections::HashSet<QueueName> {
         let routed = self.catalog.entries().iter().map(|entry| self.route_entry(entry).queue);
-        let named = self.rules.iter().filter_map(|rule| rule.queue.clone());
+        let named = self.rules.iter().filter_map(|rule| rule.queue.clone()).chain(self.former_queues.clone());
         routed.chain(named).chain([QueueName::DEFAULT, QueueName::MAILERS].map(QueueName::from)).collect()
     }
 
@@ -88,7 +90,7 @@ impl Router {
     pub fn known_queues(&self) -> Vec<QueueName> {
         let mut seen = std::collections::HashSet::new();
         let generated = self.catalog.entries().iter().map(|entry| entry.name.clone());
-        let routed = self.rules.iter().filter_map(|rule| rule.queue.clone());
+        let routed = self.rules.iter().filter_map(|rule| rule.queue.clone()).chain(self.former_queues.clone());
         let fixed = [QueueName::DEFAULT, QueueName::MAILERS].map(QueueName::from);
         generated.chain(routed).chain(fixed).filter(|queue| seen.insert(queue.clone())).collect()
     }
@@ -111,7 +113,7 @@ mod tests {
             shard: None,
         };
         let rules = vec![rule("urgency=high|worker_name=E", Some("fast")), rule("tags=own|name=a", None)];
-        let router = Router { catalog: Catalog::parse(catalog).unwrap(), rules };
+        let router = Router { catalog: Catalog::parse(catalog).unwrap(), rules, ..Router::default() };
         for (class, queue, reason) in [
             ("A", "fast", Reason::Rule(0)),
             ("B", "b", Reason::Rule(1)),

@@ -45,26 +45,11 @@ pub fn damage(value: &str) -> Option<&'static str> {
     }
 }
 
-/// Parses YAML. Deep nesting is refused first, because the parser takes quadratic time over it.
-pub fn parse_yaml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, String> {
-    let mut depth = 0usize;
-    for (index, line) in text.lines().enumerate().filter(|(_, line)| !line.trim_start().starts_with('#')) {
-        let dashes = line.split_whitespace().take_while(|word| matches!(*word, "-" | "?")).count();
-        for byte in line.bytes() {
-            match byte {
-                b'[' | b'{' => depth += 1,
-                b']' | b'}' => depth = depth.saturating_sub(1),
-                _ => {}
-            }
-            if depth + dashes > MAX_NESTING {
-                return Err(format!("nested deeper than the limit of {MAX_NESTING} at line {}", index + 1));
-            }
-        }
-    }
-    serde_yaml::from_str(text).map_err(|error| match error.location() {
-        Some(at) if !error.to_string().contains(" at line ") => format!("{error} at line {}", at.line()),
-        _ => error.to_string(),
-    })
+/// Adds the first few of a file's `slips` to `warnings`.
+pub fn add_warnings(path: &Path, slips: Vec<String>, warnings: &mut Vec<String>) {
+    const SHOWN: usize = 20;
+    let more = (slips.len() > SHOWN).then(|| format!("and {} more", slips.len() - SHOWN));
+    warnings.extend(slips.into_iter().take(SHOWN).chain(more).map(|slip| format!("{}: {slip}", path.display())));
 }
 
 /// Whether a terminal would act on this: control codes, line breaks and direction overrides.

@@ -48,7 +48,7 @@ impl WriteCatalog {
         let fresh = Catalog::of_workers(entries);
 
         if self.check {
-            let on_disk = Catalog::load(std::slice::from_ref(&path))?;
+            let on_disk = Catalog::load(std::slice::from_ref(&path), &mut Vec::new())?;
             let differs = |ours: &Catalog, theirs: &Catalog| -> Vec<String> {
                 let missing = ours.entries().iter().filter(|entry| !theirs.entries().contains(entry));
                 missing.map(|entry| entry.worker_name.clone().unwrap_or_else(|| entry.name.to_string())).collect()

@@ -5,6 +5,7 @@ use std::{io::Write, path::Path, path::PathBuf, process::ExitCode};
 
 use anyhow::Context;
 use clap::Args;
+use posse_config::{Error, Flags};
 
 /// Evaluate a settings file, and write only Posse's settings, as plain values
 #[derive(Args)]
@@ -26,9 +27,22 @@ impl Flatten {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let own = Some(PathBuf::from("/etc/posse/gitlab.rb")).filter(|path| path.exists());
         let config = self.config.or(own).unwrap_or_else(|| "/etc/gitlab/gitlab.rb".into());
+        check(&config)?;
         let text = posse_config::flatten(&config, &posse_config::variables())?;
         write(&self.output, &text).with_context(|| format!("cannot write {}", self.output.display()))?;
         Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Settings that would stop the daemon must not take the place of the last that worked.
+fn check(config: &Path) -> Result<(), Error> {
+    let mut flags = Flags::default();
+    flags.app.config = Some(config.to_owned());
+    // Which queues there are depends on flags that only the daemon has.
+    flags.daemon.sidekiq_queues.push("default".into());
+    match crate::setup::resolve(flags) {
+        Err(error @ Error::Setting { .. }) => Err(error),
+        _ => Ok(()),
     }
 }
 

@@ -18,6 +18,7 @@ mod release;
 mod routes;
 mod run;
 mod setup;
+mod sidekiq_flags;
 mod status;
 mod terminal;
 
@@ -30,7 +31,14 @@ use posse_supervisor::journal;
 
 /// A job daemon that runs Sidekiq jobs, loses none, and replaces sidekiq-cluster.
 #[derive(Parser)]
-#[command(name = "posse", version, infer_long_args = true, args_override_self = true, max_term_width = 120)]
+#[command(
+    name = "posse",
+    version,
+    propagate_version = true,
+    infer_long_args = true,
+    args_override_self = true,
+    max_term_width = 120
+)]
 #[command(after_help = "\
 Examples:
   posse demo
@@ -146,6 +154,9 @@ fn arguments() -> Vec<OsString> {
     let mut arguments: Vec<_> = env::args_os().collect();
     if arguments.first().is_some_and(|program| Path::new(program).ends_with("sidekiq-cluster")) {
         arguments.insert(1, "run".into());
+    }
+    if arguments.get(1).is_some_and(|command| ["run", "check", "routes"].iter().any(|name| command == name)) {
+        sidekiq_flags::translate(&mut arguments);
     }
     arguments
 }

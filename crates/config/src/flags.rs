@@ -151,7 +151,7 @@ pub struct DaemonFlags {
     #[arg(long, help_heading = "Logs")]
     pub no_log_jobs: bool,
     /// A file, stdout or stderr, as PATH[,FORMAT][,LEVEL]; may be repeated [default: stdout]
-    #[arg(long, value_name = "DESTINATION", help_heading = "Logs")]
+    #[arg(long, alias = "logfile", short_alias = 'L', value_name = "DESTINATION", help_heading = "Logs")]
     pub log_file: Vec<String>,
 
     /// Serve /metrics here; a bare port is on loopback

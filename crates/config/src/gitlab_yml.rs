@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use posse_catalog::text;
+use posse_catalog::{text, yaml};
 
 use crate::{Error, gitlab_rb::Assignments};
 
@@ -23,21 +23,18 @@ const KEYS: [(&str, &str); 11] = [
 
 pub(crate) fn read(path: &Path, environment: &str) -> Result<Assignments, Error> {
     let fault = |cause: String| Error::at(path.display(), cause);
-    let mut yaml: serde_yaml::Value =
-        text::parse_yaml(&text::read(path).map_err(|error| fault(error.to_string()))?).map_err(fault)?;
-    // One pass leaves a merge key that was itself merged in.
-    for _ in 0..4 {
-        yaml.apply_merge().map_err(|error| fault(error.to_string()))?;
-    }
-    let mut file = Assignments::default();
-    if yaml[environment].is_null() {
+    let (mut file, mut slips) = (Assignments::default(), Vec::new());
+    let whole = yaml::parse(&text::read(path).map_err(|error| fault(error.to_string()))?, &mut slips).map_err(fault)?;
+    text::add_warnings(path, slips, &mut file.warnings);
+    let Some(section) = whole.get(environment).filter(|section| !section.is_null()) else {
         file.warnings.push(format!("{} has no section for the {environment} environment; see -e", path.display()));
-    }
+        return Ok(file);
+    };
     for (name, keys) in KEYS {
-        let value = keys.split('.').fold(&yaml[environment], |value, key| &value[key]);
-        let value = serde_json::to_value(value).map_err(|error| fault(format!("{keys}: {error}")))?;
-        if !value.is_null() {
-            file.set(&format!("sidekiq['{name}']"), value, format!("{} ({environment}.{keys})", path.display()));
+        if let Some(value) = keys.split('.').try_fold(section, |map, key| map.get(key)).filter(|value| !value.is_null())
+        {
+            let place = format!("{} ({environment}.{keys})", path.display());
+            file.set(&format!("sidekiq['{name}']"), value.to_json(), place);
         }
     }
     Ok(file)

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 
-use posse_catalog::closest;
+use posse_catalog::{Rule, closest};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -63,6 +63,8 @@ pub(crate) struct Layers<'a> {
     pub warnings: Vec<String>,
     /// Whether the app is a GitLab that has no routing rules, and so uses only `default` and `mailers`.
     pub has_default_rules: bool,
+    /// The routing rules in gitlab.yml.
+    pub applied_rules: Vec<Rule>,
 }
 
 impl<'a> Layers<'a> {
@@ -74,6 +76,7 @@ impl<'a> Layers<'a> {
             origins: Vec::new(),
             warnings: Vec::new(),
             has_default_rules: false,
+            applied_rules: Vec::new(),
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use posse_catalog::yaml::{self, Node, Shape};
 use posse_catalog::{closest, text};
 use posse_job::NewJob;
 use serde::{Deserialize, Serialize};
@@ -45,20 +46,19 @@ pub(crate) fn read(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Recurr
     if let Some(line) = yaml.lines().position(|line| line.contains("<%")) {
         return Err(fault(format!("line {} has ERB, which only Ruby can read; write its result", line + 1)));
     }
-    let mut file: serde_yaml::Value = text::parse_yaml(&yaml).map_err(fault)?;
-    file.apply_merge().map_err(|error| fault(error.to_string()))?;
-    let file = serde_json::to_value(file).map_err(|error| fault(error.to_string()))?;
-    let entries: Vec<_> = match without_symbols(file, &yaml) {
-        Value::Null => Vec::new(),
-        Value::Object(entries) => entries.into_iter().map(|(name, entry)| (Some(name), entry)).collect(),
-        Value::Array(entries) => entries.into_iter().map(|entry| (None, entry)).collect(),
-        _ => return Err(fault("expected a map of names to entries, or a list of entries".into())),
+    let mut slips = Vec::new();
+    let file = yaml::parse(&yaml, &mut slips).map_err(fault)?;
+    text::add_warnings(path, slips, warnings);
+    let entries: Vec<_> = match &file.shape {
+        _ if file.is_null() => Vec::new(),
+        Shape::Map(entries) => entries.iter().map(|(name, entry)| (name.text().map(str::to_owned), entry)).collect(),
+        Shape::List(entries) => entries.iter().map(|entry| (None, entry)).collect(),
+        Shape::Scalar { .. } => return Err(fault("expected a map of names to entries, or a list of entries".into())),
     };
 
     let mut schedule = Vec::<Recurring>::new();
     for ((name, entry), number) in entries.into_iter().zip(1..) {
-        let entry = entry.as_object().into_iter().flatten();
-        let entry: Map<_, _> = entry.map(|(key, value)| (key.trim_start_matches(':').into(), value.clone())).collect();
+        let entry: Map<_, _> = entry.members().iter().map(member).collect();
         let name = name.or_else(|| String::read(entry.get("name")?).ok());
         let name = name.ok_or_else(|| fault(format!("entry {number} has no name")))?;
         let fault = |cause: String| fault(format!("{name}: {cause}"));
@@ -77,25 +77,11 @@ pub(crate) fn read(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Recurr
     Ok(schedule)
 }
 
-/// To Ruby an unquoted `:low` is a symbol, and it reaches a job as `low`. Entries' own names stay as they are written.
-fn without_symbols(file: Value, yaml: &str) -> Value {
-    fn plain(text: String, yaml: &str) -> String {
-        let is_quoted = || ['"', '\''].iter().any(|quote| yaml.contains(&format!("{quote}{text}{quote}")));
-        match text.strip_prefix(':') {
-            Some(name) if name.starts_with(|c: char| c.is_alphabetic() || c == '_') && !is_quoted() => name.to_owned(),
-            _ => text,
-        }
-    }
-    fn walk(value: Value, yaml: &str, is_top: bool) -> Value {
-        let key = |key| if is_top { key } else { plain(key, yaml) };
-        match value {
-            Value::String(text) => plain(text, yaml).into(),
-            Value::Array(items) => items.into_iter().map(|item| walk(item, yaml, false)).collect(),
-            Value::Object(map) => map.into_iter().map(|(name, item)| (key(name), walk(item, yaml, false))).collect(),
-            other => other,
-        }
-    }
-    walk(file, yaml, true)
+/// Where only a name can be meant, `no` and `010` are names.
+fn member((key, value): &(Node, Node)) -> (String, Value) {
+    let key = key.text().unwrap_or_default().trim_start_matches(':');
+    let name = value.name().filter(|_| matches!(key, "name" | "class" | "klass" | "queue") && !value.is_null());
+    (key.to_owned(), name.map_or_else(|| value.to_json(), Value::from))
 }
 
 impl Recurring {

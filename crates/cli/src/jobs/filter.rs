@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use clap::Args;
 use indicatif::ProgressBar;
-use posse_catalog::{Catalog, Query};
+use posse_catalog::{Catalog, Query, closest};
 use posse_job::Job;
 use posse_protocol::Set;
 use posse_store::{Location, Scope, Store, Stored};
@@ -77,6 +77,7 @@ impl Filter {
         catalog: &Catalog,
         mut visit: impl FnMut(&Location, &Stored, Option<Job>, &ProgressBar) -> ControlFlow<()>,
     ) -> anyhow::Result<()> {
+        warn_of_strangers(store, scope).await?;
         let bar = progress("Reading", store.count(scope).await?);
         let each = |location: &Location, stored: Stored| {
             bar.inc(1);
@@ -91,6 +92,20 @@ impl Filter {
         bar.finish_and_clear();
         Ok(())
     }
+}
+
+async fn warn_of_strangers(store: &mut Store, scope: &Scope) -> anyhow::Result<()> {
+    let Some(named) = scope.queues.as_ref().filter(|named| !named.is_empty()) else { return Ok(()) };
+    let in_use = store.overview(named.iter().cloned().collect()).await?.queues;
+    let in_use = Vec::from_iter(
+        in_use.iter().filter(|queue| queue.total() > 0 || queue.listeners > 0).map(|queue| &*queue.name),
+    );
+    for name in named.iter().filter(|name| !in_use.contains(&&***name)) {
+        let meant = closest(name, in_use.iter().copied()).map(|meant| format!("; did you mean {meant}?"));
+        let advice = meant.unwrap_or_else(|| "; the other places are retry, schedule and dead".into());
+        remark(format_args!("warning: the queue {name} has no jobs and no listener{advice}"));
+    }
+    Ok(())
 }
 
 pub fn location(place: &str) -> Location {

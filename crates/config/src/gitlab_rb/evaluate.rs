@@ -50,6 +50,7 @@ impl Reader<'_> {
             Node::FloatNode { .. } => Ok(node.as_float_node()?.value().into()),
             Node::IntegerNode { .. } => Ok(methods::integer(node.as_integer_node()?.value().to_u32_digits())?.into()),
             Node::StringNode { .. } | Node::SymbolNode { .. } => Ok(syntax::literal(node)?.into()),
+            Node::SourceFileNode { .. } => Ok(std::path::absolute(&self.path).ok()?.to_str()?.into()),
             Node::InterpolatedStringNode { .. } => {
                 let parts = self.all(node.as_interpolated_string_node()?.parts().iter());
                 parts
@@ -222,6 +223,9 @@ impl Reader<'_> {
     /// A call with no receiver.
     fn function(&mut self, call: &CallNode<'_>, name: &str, arguments: Vec<Node<'_>>) -> Option<Evaluated> {
         self.found.is_omnibus |= name == "external_url";
+        if name == "__dir__" {
+            return Some(Ok(std::path::absolute(&self.path).ok()?.parent()?.to_str()?.into()));
+        }
         if !matches!(name, "from_file" | "eval" | "instance_eval" | "Integer") {
             return None;
         }

@@ -8,8 +8,19 @@ use super::{Assignments, Binding};
 use crate::Error;
 
 /// The starts of the names that Posse may ask for. The rest of gitlab.rb holds other services' secrets.
-const OURS: [&str; 6] =
-    ["posse[", "sidekiq[", "sidekiq_cluster[", "gitlab_rails['env", "gitlab_rails['redis_", "redis['master_"];
+const OURS: [&str; 11] = [
+    "posse[",
+    "sidekiq[",
+    "sidekiq_cluster[",
+    "gitlab_rails['env",
+    "gitlab_rails['redis_",
+    "redis['master_",
+    "redis['enable']",
+    "redis['bind']",
+    "redis['port']",
+    "redis['tls_port']",
+    "redis['password']",
+];
 
 pub fn flatten(path: &Path, variables: &HashMap<String, String>) -> Result<String, Error> {
     let file = Assignments::read(path, variables)?;
@@ -26,7 +37,7 @@ pub fn flatten(path: &Path, variables: &HashMap<String, String>) -> Result<Strin
             _ if !OURS.iter().any(is_ours) => {}
             Ok(value) => _ = writeln!(text, "{name} = {} # {place:?}", literal(value)),
             // It may be for another of GitLab's Redis instances, and then nobody will ask for it.
-            Err(_) if name.starts_with("gitlab_rails['redis_") || name.starts_with("sidekiq_cluster") => {
+            Err(_) if ["gitlab_rails['redis_", "redis[", "sidekiq_cluster"].iter().any(is_ours) => {
                 _ = writeln!(text, "{name} = not_evaluated # {place:?}")
             }
             Err(_) => file.get(name).map(drop)?,

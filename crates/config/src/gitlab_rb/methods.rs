@@ -170,6 +170,13 @@ pub(super) fn call_constant(
         ("File", "exist?", [Text(path)]) => {
             find(path).try_exists().map_err(|error| format!("{path} cannot be seen: {error}"))?.into()
         }
+        ("File", "dirname", [Text(path)]) => match path.trim_end_matches('/').rsplit_once('/') {
+            Some((directory, _)) => if directory.is_empty() { "/" } else { directory }.into(),
+            None => ".".into(),
+        },
+        ("File", "expand_path", [Text(path), Text(base)]) if base.starts_with('/') && !path.contains("..") => {
+            Path::new(base).join(path).to_string_lossy().into()
+        }
         ("File", "join", parts) => return call(parts.into(), "join", &["/".into()]),
         ("Array", "new", [times, item]) => return call(vec![item.clone()].into(), "*", std::slice::from_ref(times)),
         _ => return Err(format!("`{constant}.{method}` is not evaluated; write the value out")),

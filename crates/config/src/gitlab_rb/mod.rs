@@ -24,8 +24,10 @@ use crate::Error;
 const MAX_SOURCES: usize = 100;
 /// The bytes of all the values that a file may compute.
 const MAX_WORK: usize = 64 << 20;
-/// The parser gives up at 10,000 levels of nesting, and needs this much to get there.
-const STACK_BYTES: usize = 256 << 20;
+/// The parser recurses, and gives up at 10,000 levels of nesting. Each takes a byte of the text at least.
+const PARSER_LEVELS: usize = 10_000;
+const STACK_BYTES_PER_LEVEL: usize = 26 << 10;
+const LEAST_STACK_BYTES: usize = 2 << 20;
 
 /// Why a value is not known.
 #[derive(Clone, Debug)]
@@ -55,14 +57,8 @@ pub(crate) struct Assignments {
 
 impl Assignments {
     pub fn read(path: &Path, variables: &HashMap<String, String>) -> Result<Self, Error> {
-        let read = || {
-            let mut reader = Reader::new(variables);
-            reader.file(path).map(|()| reader.found)
-        };
-        let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
-        let result = std::thread::scope(|scope| thread.spawn_scoped(scope, read).map(|thread| thread.join()));
-        let result = result.map_err(|error| Error::at(path.display(), error))?;
-        result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        let mut reader = Reader::new(variables);
+        reader.file(path).map(|()| reader.found)
     }
 
     pub fn set(&mut self, name: &str, value: Value, place: String) {
@@ -139,8 +135,17 @@ impl<'a> Reader<'a> {
         self.source(path, &source)
     }
 
-    /// Evaluates Ruby text, with local variables of its own.
+    /// Evaluates Ruby text, on a stack that is deep enough for any of its length.
     fn source(&mut self, path: &Path, source: &str) -> Result<(), Error> {
+        let stack_bytes = LEAST_STACK_BYTES + STACK_BYTES_PER_LEVEL * source.len().min(PARSER_LEVELS);
+        let (thread, read) = (std::thread::Builder::new().stack_size(stack_bytes), || self.program(path, source));
+        let result = std::thread::scope(|scope| thread.spawn_scoped(scope, read).map(|thread| thread.join()));
+        let result = result.map_err(|error| Error::at(path.display(), error))?;
+        result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    /// It has local variables of its own.
+    fn program(&mut self, path: &Path, source: &str) -> Result<(), Error> {
         self.sources += 1;
         if self.sources > MAX_SOURCES {
             return Err(Error::at(

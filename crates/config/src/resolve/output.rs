@@ -99,6 +99,7 @@ impl Layers<'_> {
         let (host, port) = written.rsplit_once(':').unwrap_or(("", &written));
         let address = match host.trim_matches(['[', ']']) {
             "" | "localhost" => format!("127.0.0.1:{port}"),
+            "*" => format!("0.0.0.0:{port}"),
             host if host.contains(':') => format!("[{host}]:{port}"),
             host => format!("{host}:{port}"),
         };

@@ -27,7 +27,7 @@ impl Layers<'_> {
         }
         let paths =
             self.pick_or("catalog", Some(catalog).filter(|paths| !paths.is_empty()), &["posse['catalog']"], usual)?;
-        let listed = Catalog::load(&paths)?;
+        let listed = Catalog::load(&paths, &mut self.warnings)?;
         // A class that has moved to Rust keeps the queue that its callers know.
         let is_unlisted = |entry: &&Entry| entry.worker_name.as_ref().is_some_and(|class| listed.find(class).is_none());
         let unlisted = rust_workers.iter().map(|worker| &worker.entry).filter(is_unlisted);
@@ -44,7 +44,16 @@ impl Layers<'_> {
             self.record("routing_rules", rules.show(), &Source::File(format!("GitLab {major}'s default")));
             self.has_default_rules = true;
         }
-        Ok(Router { catalog, rules })
+        let is_former = |queue: &QueueName| !rules.iter().any(|rule| rule.queue.as_ref() == Some(queue));
+        let former_queues =
+            Vec::from_iter(self.applied_rules.drain(..).filter_map(|rule| rule.queue).filter(is_former));
+        if !former_queues.is_empty() {
+            self.warnings.push(format!(
+                "gitlab.yml still routes jobs to {}, and the settings file does not; GitLab follows it until a reconfigure",
+                former_queues.join(", ")
+            ));
+        }
+        Ok(Router { catalog, rules, former_queues })
     }
 
     pub(super) fn groups(&mut self, flags: &DaemonFlags, router: &Router) -> Result<Vec<Group>, Error> {
@@ -62,7 +71,7 @@ impl Layers<'_> {
             queue_selector: self.pick_or("queue_selector", flags.queue_selector.then_some(true), &selector, false)?,
             negate: self.pick_or("negate", flags.negate.then_some(true), &["sidekiq['negate']"], false)?,
         };
-        let mut groups = Vec::new();
+        let (mut groups, earlier_warnings) = (Vec::new(), self.warnings.len());
         for source in &sources {
             let mut group = match selection.resolve(source, router, &mut self.warnings) {
                 Ok(group) => group,
@@ -84,7 +93,9 @@ impl Layers<'_> {
             }
         }
         if groups.is_empty() && (selection.negate || !sources.is_empty()) {
-            return Err(Error::Usage("No queues found, you must select at least one queue".into()));
+            let why =
+                String::from_iter(self.warnings[earlier_warnings..].iter().map(|warning| format!("\n  {warning}")));
+            return Err(Error::Usage(format!("No queues found, you must select at least one queue{why}")));
         }
         Ok(groups)
     }

@@ -1,8 +1,11 @@
 //! `posse enqueue`
 
+mod input;
+mod slips;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, BufRead, BufReader, IsTerminal, Read, Seek, Write};
-use std::{fs::File, process::ExitCode};
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::Args;
@@ -14,6 +17,7 @@ use posse_protocol::runner::{Event, Order};
 use posse_store::{Client, Prepared, with_class_options};
 use serde_json::{Map, Value, value::RawValue};
 
+use self::{input::Input, slips::Slips};
 use crate::common::{self, Common, Found};
 use crate::setup;
 use crate::terminal::remark;
@@ -32,7 +36,8 @@ const MAX_CLASSES: usize = 10_000;
   echo '{"class": "ImportWorker", "args": [42], "in": 60, "meta": {"user": "ann"}}' | posse enqueue
 
 Each line of input is an array of arguments, or an object with any of class, args, queue, at, in, meta,
-correlation_id and Sidekiq's options. Flags give the defaults. If any line is bad, nothing is enqueued.
+correlation_id and Sidekiq's options. Flags give the defaults. One JSON array of those will do too.
+If any job is bad, nothing is enqueued.
 A job gets its class's own options, as a running daemon has recorded them or as the app gives them.
 For a job that is deduplicated, the jid is its twin's."#)]
 pub struct Enqueue {
@@ -93,7 +98,8 @@ impl Enqueue {
         let Found { settings, is_named } = self.common.find()?;
         // A script that names its Redis gets nothing but jids.
         let announced = (!is_named || io::stderr().is_terminal()).then(|| settings.redis.clone());
-        let mut reader = Reader { defaults, classes: BTreeMap::new(), client: Client::new(settings) };
+        let mut reader =
+            Reader { defaults, classes: BTreeMap::new(), client: Client::new(settings), slips: Slips::default() };
         // For the lines about jobs that are deduplicated.
         let log = posse_log::Output::start(|lines| _ = io::stderr().write_all(lines));
         posse_log::install(log.clone());
@@ -104,6 +110,8 @@ impl Enqueue {
                     "the arguments must be a JSON array; put a hash inside [ ]"
                 );
                 let job = reader.read(args.trim())?;
+                reader.slips.look_at(&job);
+                let job = NewJob::try_from(job)?;
                 setup::block_on(async {
                     reader.learn([job.class()].into()).await?;
                     reader.push(vec![reader.prepare(job)?]).await
@@ -123,28 +131,33 @@ struct Reader {
     defaults: Job,
     classes: BTreeMap<String, JobClass>,
     client: Client,
+    slips: Slips,
 }
 
 impl Reader {
-    /// Checks every line and then pushes them. The input waits in a file meanwhile, so memory stays flat.
+    /// Checks every job and then pushes them.
     fn bulk(&mut self) -> anyhow::Result<()> {
         ensure!(!io::stdin().is_terminal(), "name a class, or pipe jobs in as JSON Lines; see --help");
-        let mut input = spool().context("cannot copy the input to a temporary file")?;
+        let (max_bytes, has_class) = (self.client.settings().max_job_size, self.defaults.raw("class").is_some());
+        let mut input = Input::read(max_bytes, has_class).context("nothing was enqueued")?;
         let mut names = BTreeSet::new();
-        let note_class = |job: NewJob| {
+        let mut check = |text: &str| {
+            let job = self.read(text)?;
+            self.slips.look_at(&job);
+            let job = NewJob::try_from(job)?;
             names.extend((names.len() < MAX_CLASSES).then(|| job.class()));
             self.prepare(job).map(drop)
         };
-        self.jobs(&input, note_class).try_for_each(|job| job.map(drop)).context("nothing was enqueued")?;
-        input.rewind()?;
+        let checked = input.lines()?.try_for_each(|line| line.and_then(|(place, text)| check(&text).context(place)));
+        checked.context("nothing was enqueued")?;
         setup::block_on(async {
             self.learn(names).await.context("nothing was enqueued")?;
             let (mut batch, mut bytes, mut pushed) = (Vec::new(), 0, 0);
-            let mut jobs = self.jobs(&input, |job| self.prepare(job)).peekable();
-            while let Some((job, size)) = jobs.next().transpose()? {
-                batch.push(job);
-                bytes += size + 200;
-                if bytes >= BATCH_BYTES || jobs.peek().is_none() {
+            let mut lines = input.lines()?.peekable();
+            while let Some((place, text)) = lines.next().transpose()? {
+                batch.push(self.prepare(self.read(&text)?.try_into()?).context(place)?);
+                bytes += text.len() + 200;
+                if bytes >= BATCH_BYTES || lines.peek().is_none() {
                     let count = batch.len();
                     self.push(std::mem::take(&mut batch))
                         .await
@@ -163,47 +176,37 @@ impl Reader {
         for name in &names {
             self.classes.extend(self.client.job_class(name).await?.map(|class| (name.clone(), class)));
         }
-        let classes = Vec::from_iter(names.into_iter().filter(|name| !self.classes.contains_key(name)));
-        let Some(app) = settings.app.as_ref().filter(|_| !classes.is_empty()) else { return Ok(()) };
-        let order = |arguments| Order::Describe { arguments, classes };
-        match crate::app::ask(app, &settings.environment, &settings.variables, order).await {
-            Ok(Event::Booted(hosted)) => self.classes.extend(hosted.classes),
-            Ok(_) => {}
-            Err(error) => {
-                let cause = error.to_string();
-                remark(format_args!(
+        let catalog = &settings.router.catalog;
+        let (mut is_told_all, classes) =
+            (false, Vec::from_iter(names.iter().filter(|name| !self.classes.contains_key(*name)).cloned()));
+        if let Some(app) = settings.app.as_ref().filter(|_| !classes.is_empty()) {
+            let order = |arguments| Order::Describe { arguments, classes };
+            match crate::app::ask(app, &settings.environment, &settings.variables, order).await {
+                Ok(Event::Booted(hosted)) => {
+                    self.classes.extend(hosted.classes);
+                    is_told_all = true;
+                }
+                Ok(_) => {}
+                Err(error) => remark(format_args!(
                     "warning: the class's own options are not known, as {}",
-                    cause.lines().next().unwrap_or_default()
-                ));
+                    error.to_string().lines().next().unwrap_or_default()
+                )),
             }
+        }
+        let listed = || catalog.entries().iter().filter_map(|entry| entry.worker_name.as_deref());
+        let is_stranger = |name: &&String| !self.classes.contains_key(*name) && catalog.find(name).is_none();
+        for name in names.iter().filter(is_stranger).filter(|_| is_told_all || listed().next().is_some()) {
+            self.slips.warn(name, || {
+                let advice =
+                    closest(name, listed()).map(|meant| format!("; did you mean {meant}?")).unwrap_or_default();
+                format!("{name:.200} is not in the {}{advice}", if is_told_all { "app" } else { "catalogue" })
+            });
         }
         Ok(())
     }
 
-    /// What `take` makes of each line's job, with the line's size.
-    fn jobs<T>(
-        &self,
-        input: &File,
-        mut take: impl FnMut(NewJob) -> anyhow::Result<T>,
-    ) -> impl Iterator<Item = anyhow::Result<(T, usize)>> {
-        let max_line = self.client.settings().max_job_size;
-        let mut input = BufReader::new(input);
-        let lines = std::iter::from_fn(move || {
-            let mut line = Vec::new();
-            let read = (&mut input).take(max_line as u64 + 1).read_until(b'\n', &mut line);
-            read.map(|count| (count > 0).then_some(line)).transpose()
-        });
-        let mut job = move |line: io::Result<Vec<u8>>| {
-            let line = line?;
-            ensure!(line.len() <= max_line, "it is longer than the limit of {} MiB", max_line >> 20);
-            let text = str::from_utf8(&line).context("it is not UTF-8")?.trim_start_matches('\u{FEFF}').trim();
-            (!text.is_empty()).then(|| Ok((take(self.read(text)?)?, text.len()))).transpose()
-        };
-        lines.zip(1..).filter_map(move |(line, number)| job(line).with_context(|| format!("line {number}")).transpose())
-    }
-
     /// `json` is an array of arguments or a whole job.
-    fn read(&self, json: &str) -> anyhow::Result<NewJob> {
+    fn read(&self, json: &str) -> anyhow::Result<Job> {
         let curly = if json.contains(text::CURLY_QUOTES) {
             "; it has curly quotes, which JSON does not allow as quotes"
         } else {
@@ -237,7 +240,7 @@ impl Reader {
                 _ => edit.set_raw(key, raw),
             };
         }
-        Ok(NewJob::try_from(edit.finish())?)
+        Ok(edit.finish())
     }
 
     fn prepare(&self, job: NewJob) -> anyhow::Result<Prepared> {
@@ -258,17 +261,4 @@ impl Reader {
         _ = io::stdout().write_all(jids.as_bytes());
         Ok(())
     }
-}
-
-/// Standard input as UTF-8, in a file without a name.
-fn spool() -> io::Result<File> {
-    let (mut file, mut input) = (tempfile::tempfile()?, io::stdin().lock());
-    if matches!(input.fill_buf()?, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [_, 0, ..] | [0, _, ..]) {
-        let mut bytes = Vec::new();
-        input.read_to_end(&mut bytes)?;
-        file.write_all(text::decode(&bytes).as_bytes())?;
-    } else {
-        io::copy(&mut input, &mut file)?;
-    }
-    file.rewind().map(|()| file)
 }
