@@ -35,3 +35,20 @@ need_basics() {
   fi
   need cc=build-essential redis-server=redis-server ruby=ruby gem:sidekiq=ruby-sidekiq
 }
+
+# unpack SUITE DIRECTORY PACKAGE...
+# Unpacks packages of another Debian suite, with all that they depend on, into DIRECTORY/root. Nothing is installed.
+unpack() {
+  local mirror suite=$1 state=$2/apt root=$2/root
+  # shellcheck disable=SC2016 # These are apt's placeholders.
+  mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)
+  mkdir -p "$state"/{lists/partial,archives/partial,none}
+  touch "$state/status"
+  echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $suite main" >"$state/sources.list"
+  local apt=(apt-get -qq -o APT::Sandbox::User="$(id -un)" -o Dir::State="$state" -o Dir::State::status="$state/status"
+    -o Dir::Cache="$state" -o Dir::Etc::SourceList="$state/sources.list" -o Dir::Etc::SourceParts="$state/none")
+  "${apt[@]}" update
+  "${apt[@]}" install --yes --download-only --no-install-recommends "${@:3}"
+  find "$state/archives" -name '*.deb' -exec dpkg-deb --extract {} "$root" \;
+  rm -r "$state"
+}
