@@ -57,7 +57,9 @@ fn output_ends_quietly_when_its_reader_leaves() {
         let mut posse = posse.args(command.split(' ')).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         assert!(BufReader::new(posse.stdout.take().unwrap()).lines().next().is_some());
         let output = posse.wait_with_output().unwrap();
-        assert_eq!((output.status.code(), &output.stderr[..]), (Some(0), &b""[..]), "{command}");
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert_eq!((output.status.code(), said.lines().count()), (Some(0), 1), "{command}: {said}");
+        assert_mentions(&said, &["no daemon is alive"]);
     }
 }
 

@@ -73,7 +73,8 @@ impl Runs {
                 // The pool hears of a failure before the job logger does.
                 let is_coming =
                     current.is_left_to_app && failure.as_ref().is_some_and(|failure| failure.reaches_job_logger);
-                if !current.has_last_line && !(is_coming && current.has_start_line) {
+                let is_logged = current.has_last_line || (is_coming && current.has_start_line);
+                if !is_logged {
                     let lines = current.lines(&mut self.log);
                     self.log.end(lines, &end);
                 }

@@ -1,6 +1,6 @@
 //! A pool that goes as far as being ready, and takes no job. It is for `posse check --boot`.
 
-use std::{fs::File, sync::Arc, time::Duration};
+use std::{fs::File, io, sync::Arc, time::Duration};
 
 use posse_job::retry::Failure;
 use posse_protocol::{hosted::Capsule, runner::Launch, runner::Order};
@@ -43,7 +43,7 @@ impl Trial {
     /// The mold that a plan's trial needs under `--preload`.
     pub async fn preload(plan: &Plan) -> Result<Option<Mold>, Failure> {
         match plan.mold {
-            Some(_) => Mold::load(plan, launcher(plan)?).await.map(Some),
+            Some(_) => Mold::load(plan, launcher(plan).map_err(refusal)?).await.map(Some),
             None => Ok(None),
         }
     }
@@ -51,7 +51,7 @@ impl Trial {
     pub async fn begin(mut plan: Plan) -> Result<(Self, Findings), Failure> {
         plan.settle_password().await;
         let plan = Arc::new(plan);
-        let mut first = FirstRunner::new(plan.clone(), launcher(&plan)?);
+        let mut first = FirstRunner::new(plan.clone(), launcher(&plan).map_err(refusal)?);
         let (loaded, redis) = first.load().await?;
 
         let mut store = Store::new(redis.clone());
@@ -94,6 +94,6 @@ impl Trial {
     }
 }
 
-fn launcher(plan: &Plan) -> Result<(Launcher, mpsc::Receiver<Report>), Failure> {
-    File::open("/dev/null").and_then(|nothing| Launcher::new(plan.variables(), nothing.into())).map_err(refusal)
+fn launcher(plan: &Plan) -> io::Result<(Launcher, mpsc::Receiver<Report>)> {
+    Launcher::new(plan.variables(), File::open("/dev/null")?.into())
 }
