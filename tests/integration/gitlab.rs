@@ -329,3 +329,22 @@ fn gitlab_rb_is_read_as_omnibus_reads_it_and_gitlab_ymls_queues_are_kept_until_a
     posse(&["flatten", "--output", "copy.rb"]).refused(&["more.rb:1", "did you mean"]);
     assert!(!world.path("copy.rb").exists());
 }
+
+#[test]
+fn under_preload_its_samplers_run_in_each_runner_and_not_in_the_mold() {
+    let world = World::new();
+    world.write(
+        "initializer.rb",
+        "module Gitlab
+           class Daemon
+             attr_reader :thread
+             def start = (@thread ||= Thread.new { Ledger.note('sampling', jid: ENV['SIDEKIQ_WORKER_ID']); sleep })
+           end
+         end
+         $sampler = Gitlab::Daemon.new.tap(&:start)
+         sleep 0.01 until $sampler.thread.stop?",
+    );
+    let daemon = world.run(&["a", "b", "--preload"]);
+    until("both runners to sample", || world.jids("sampling").len() == 3);
+    assert!(world.jids("sampling").contains(&"1".into()) && daemon.saying("will not exist").is_empty());
+}
