@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use posse_engine::Input;
-use posse_protocol::exchange::{Request, Response};
+use posse_protocol::exchange::{News, Request, Response};
 use posse_protocol::{Identity, beat::Beat};
 use posse_store::{Death, Error, Holder, Profile, Store};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
@@ -80,24 +80,42 @@ impl RedisLines {
 }
 
 async fn answer(mut holder: Holder, mut requests: UnboundedReceiver<Request>, mut outage: Outage, inputs: Inputs) {
+    // A push wakes every idle pool, and one gets the job. One that was too late last time first asks whether anything is
+    // left, which costs Redis far less than an exchange, and leaves the quickest pool the quickest.
+    let (mut was_woken, mut was_late) = (false, false);
     loop {
         let request = tokio::select! {
             // A pool that always has a request ready must still hear of the queues that it is not asking.
             biased;
             news = holder.news() => {
-                _ = inputs.send(Input::News(news));
+                let news = if was_late { still_news(&mut holder, news).await } else { Some(news) };
+                was_woken |= news.is_some();
+                news.into_iter().for_each(|news| _ = inputs.send(Input::News(news)));
                 continue;
             }
             request = requests.recv() => request,
         };
         let Some(request) = request else { return };
         let response = holder.answer(request).await;
+        if let Ok(Response::Exchanged(exchanged)) = &response {
+            let has_taken = exchanged.fetched.iter().any(|fetched| !fetched.taken.is_empty());
+            was_late = !has_taken && (was_late || was_woken);
+            was_woken = false;
+        }
         match &response {
             Ok(Response::Resumed(_)) | Err(Error::Forgotten) => {}
             Ok(_) => outage.end(),
             Err(error) => outage.note(error),
         }
         _ = inputs.send(Input::Response(response));
+    }
+}
+
+async fn still_news(holder: &mut Holder, news: News) -> Option<News> {
+    let News::Changed(sources) = &news else { return Some(news) };
+    match holder.are_empty_queues(sources).await {
+        Ok(are_empty) => (!are_empty).then_some(news),
+        Err(_) => Some(News::Closed),
     }
 }
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use posse_catalog::QueueName;
-use posse_protocol::Identity;
 use posse_protocol::exchange::{Exchange, Exchanged, Fence, News, Request, Response, Resume, Resumed};
+use posse_protocol::{Identity, Source};
 
 use crate::exchange::{self, EXCHANGE};
 use crate::script::{Call, Script, script};
@@ -25,6 +25,14 @@ impl Holder {
     /// Waits for a change to a key that was seen, or for the connection to close.
     pub async fn news(&mut self) -> News {
         self.store.link.news().await
+    }
+
+    /// Whether these are all queues, and empty. Redis then sends news of them again.
+    pub async fn are_empty_queues(&mut self, sources: &[Source]) -> Result<bool, Error> {
+        let key =
+            |source: &Source| if let Source::Queue(queue) = source { Some(keys::queue(queue).into()) } else { None };
+        let Some(keys) = sources.iter().map(key).collect() else { return Ok(false) };
+        Ok(!self.store.command("EXISTS", keys).await?.flag())
     }
 }
 
