@@ -78,7 +78,25 @@ fn commands_reach_the_redis_that_the_app_chose_and_say_which_it_is() {
         b"",
     );
     assert_mentions(&under_sudo.err, &[&using]);
-    world.await_ledger("finish", 1);
+    world.posse(&["enqueue", "Act", "--config", "posse.rb"]).ok();
+    world.await_ledger("finish", 2);
+}
+
+#[test]
+fn a_daemon_is_found_by_its_settings_after_a_deploy_and_can_be_quieted_without_redis() {
+    let world = World::new();
+    world.expect_errors(&[AWAY]);
+    world.redis.kill();
+    let deploy = |release: &str| {
+        world.write(&format!("{release}/posse.rb"), "");
+        std::os::unix::fs::symlink(release, world.path("next")).unwrap();
+        fs::rename(world.path("next"), world.path("current")).unwrap();
+    };
+    deploy("1");
+    let daemon = world.spawn(&mut world.run_command(&["default", "--config", "current/posse.rb"]));
+    daemon.await_line(AWAY);
+    deploy("2");
+    world.posse(&["quiet", "--drain", "--wait", "20", "--config", "current/posse.rb"]).ok();
 }
 
 #[test]
@@ -95,6 +113,8 @@ fn commands_read_the_packaged_settings() {
     }
     assert_mentions(&packaged(&[POSSE, "pause", "--class=Act"]).err, &["?db=3"]);
     assert_mentions(&packaged(&[POSSE, "check"]).ok(), &["/etc/posse/posse.rb:1"]);
+    let elsewhere = packaged(&[POSSE, "check", "--redis-url", &world.redis.url()]).ok();
+    assert!(!elsewhere.contains("/etc/posse"), "{elsewhere}");
     world.write("etc/posse/posse.rb", "posse['leese'] = 1");
     packaged(&[POSSE, "status"]).refused(&["leese"]);
     packaged(&[POSSE, "status", "--redis-url", &world.redis.url()]).ok();

@@ -44,7 +44,18 @@ fn a_certificate_is_accepted_or_refused_as_by_openssl() {
     authority(&world, "forger", "ca", "");
     authority(&world, "narrow", "narrow", "-addext nameConstraints=critical,permitted;DNS:example.com");
     authority(&world, "own", "localhost", &format!("-addext {LOCALHOST}"));
+    authority(&world, "no_ca", "no_ca", "-addext basicConstraints=critical,CA:FALSE");
+    authority(&world, "short", "short", "-addext basicConstraints=critical,CA:TRUE,pathlen:0");
+    let is_ca = "basicConstraints=critical,CA:TRUE";
     for (name, subject, issuer, extensions, days) in [
+        ("link", "link", "ca", is_ca, 1),
+        ("linked", "x", "link", LOCALHOST, 1),
+        ("weak_link", "weak_link", "ca", &format!("{is_ca}\nkeyUsage=digitalSignature"), 1),
+        ("weakly_linked", "x", "weak_link", LOCALHOST, 1),
+        ("far_link", "far_link", "short", is_ca, 1),
+        ("far_linked", "x", "far_link", LOCALHOST, 1),
+        ("by_no_ca", "x", "no_ca", LOCALHOST, 1),
+        ("for_lists", "localhost", "ca", "keyUsage=cRLSign", 1),
         ("good", "x", "ca", LOCALHOST, 1),
         ("elsewhere", "localhost", "ca", "subjectAltName=DNS:elsewhere", 1),
         ("subject", "localhost", "ca", "keyUsage=digitalSignature", 1),
@@ -56,11 +67,21 @@ fn a_certificate_is_accepted_or_refused_as_by_openssl() {
         ("client_only", "localhost", "ca", "extendedKeyUsage=clientAuth", 1),
     ] {
         signed(&world, name, subject, issuer, extensions, days);
+        if issuer.ends_with("link") {
+            let pem = |name: &str| std::fs::read(world.path(&format!("{name}.crt"))).unwrap();
+            world.write(&format!("{name}.crt"), [pem(name), pem(issuer)].concat());
+        }
     }
     let (ca, store) = ("ca_file: 'ca.crt'", "cert_store: OpenSSL::X509::Store.new.tap { _1.add_file('ca.crt') }");
     let (any_name, untrusted) = ("ca_file: 'ca.crt', verify_hostname: false", Some("is not signed by an authority"));
     for (name, params, refusal) in [
         ("good", store, None),
+        ("linked", ca, None),
+        ("linked", "ca_file: 'ca.crt', verify_depth: 0", Some("longer chain")),
+        ("weakly_linked", ca, Some("may not sign")),
+        ("far_linked", "ca_file: 'short.crt'", Some("may not sign")),
+        ("by_no_ca", "ca_file: 'no_ca.crt'", Some("may not sign")),
+        ("for_lists", ca, Some("is not for a server")),
         ("good", "", untrusted),
         ("good", "ca_file: 'good.crt'", untrusted),
         ("own", "ca_file: 'own.crt'", None),
@@ -92,6 +113,8 @@ fn a_certificate_is_accepted_or_refused_as_by_openssl() {
     let (_redis, port) = server(&world, "v1_narrow", &[]);
     assert_mentions(&check(&world, port, "ca_file: 'narrow.crt'").out, &["error", "TLS certificate"]);
     assert_mentions(&check(&world, port, "verify_callback: ->(*) { true }").out, &["cannot honour verify_callback"]);
+    let revoking = "cert_store: OpenSSL::X509::Store.new.tap { _1.flags = OpenSSL::X509::V_FLAG_CRL_CHECK }";
+    assert_mentions(&check(&world, port, revoking).out, &["cannot honour a cert_store with revocation lists"]);
 }
 
 #[test]
@@ -99,7 +122,11 @@ fn a_client_certificate_is_sent_and_a_missing_one_stops_the_start() {
     let world = World::new();
     world.expect_errors(&[NO_START, FAILED]);
     authority(&world, "ca", "ca", "");
-    ["server", "client"].into_iter().for_each(|name| signed(&world, name, name, "ca", LOCALHOST, 1));
+    signed(&world, "server", "server", "ca", LOCALHOST, 1);
+    signed(&world, "link", "link", "ca", "basicConstraints=critical,CA:TRUE", 1);
+    signed(&world, "client", "client", "link", "", 1);
+    let pem = |name: &str| std::fs::read(world.path(name)).unwrap();
+    world.write("client.crt", [pem("client.crt"), pem("link.crt")].concat());
     let (redis, port) = server(&world, "server", &["--tls-auth-clients", "yes"]);
     let run = |settings: String| {
         world.write("posse.rb", settings.replace("r['", "gitlab_rails['redis_"));
@@ -124,7 +151,27 @@ fn a_client_certificate_is_sent_and_a_missing_one_stops_the_start() {
     daemon.stop();
 
     let objects = "cert: OpenSSL::X509::Certificate.new(File.read('client.crt')), key: OpenSSL::PKey.read(File.read('client.key'))";
-    check(&world, port, &format!("ca_file: 'ca.crt', {objects}")).ok();
+    check(
+        &world,
+        port,
+        &format!(
+            "ca_file: 'ca.crt', {objects}, extra_chain_cert: [OpenSSL::X509::Certificate.new(File.read('link.crt'))]"
+        ),
+    )
+    .ok();
+    assert_mentions(
+        &check(&world, port, "cert: 'client.crt', key: 'link.key'").out,
+        &["is not that of the client certificate"],
+    );
+}
+
+#[test]
+fn the_wrong_scheme_is_named() {
+    let (world, plain) = (World::new(), free_port().to_string());
+    authority(&world, "ca", "ca", "");
+    let (_redis, secure) = server(&world, "ca", &["--port", &plain]);
+    world.posse(&["status", "--redis-url", &format!("redis://localhost:{secure}")]).refused(&["try rediss://"]);
+    world.posse(&["status", "--redis-url", &format!("rediss://localhost:{plain}")]).refused(&["try redis://"]);
 }
 
 #[test]

@@ -35,15 +35,11 @@ impl Common {
         let has_require = self.app.require.is_some();
         let flags = Flags { app: self.app, redis: self.redis, ..Flags::default() };
         let Resolved { mut settings, config, redis_source, .. } = resolve_or_packaged(flags)?;
-        let is_doubtful = match redis_source {
-            RedisSource::Flag | RedisSource::File => false,
-            RedisSource::Variable => has_require && !setup::block_on(has_daemon(&settings.redis)).unwrap_or(false),
-            RedisSource::Nothing => true,
-        };
-        let daemons = || config.as_deref().filter(|_| redis_source == RedisSource::Nothing).and_then(redis_of_daemon);
-        if let Some(redis) =
-            is_doubtful.then(|| daemons().or_else(|| has_require.then(|| redis_of_app(&settings))?)).flatten()
-        {
+        let from_daemon = || redis_of_daemon(config.as_deref()?, &settings.redis, redis_source);
+        let is_doubtful =
+            || redis_source == RedisSource::Nothing || !setup::block_on(has_daemon(&settings.redis)).unwrap_or(false);
+        let from_app = || (has_require && is_doubtful()).then(|| redis_of_app(&settings))?;
+        if let Some(redis) = (!redis_source.is_firm()).then(|| from_daemon().or_else(from_app)).flatten() {
             settings.shards.insert(settings.shard.clone(), redis.clone());
             settings.redis = redis;
         }
@@ -65,6 +61,9 @@ pub fn resolve_or_packaged(flags: Flags) -> anyhow::Result<Resolved> {
             let app = AppFlags { config: Some(PACKAGED.into()), ..flags.app.clone() };
             match setup::resolve(Flags { app, ..flags.clone() }) {
                 Err(error) if flags.redis.redis_url.is_some() || is_set("REDIS_URL") => error.to_string(),
+                Ok(Resolved { settings, .. }) if is_for_another_redis(&settings.redis) => {
+                    return Ok(setup::resolve(flags)?);
+                }
                 resolved => return Ok(resolved?),
             }
         }
@@ -73,11 +72,21 @@ pub fn resolve_or_packaged(flags: Flags) -> anyhow::Result<Resolved> {
     Ok(setup::resolve(flags)?)
 }
 
-/// Where the settings name no Redis, the daemon has followed its app, and knows.
-fn redis_of_daemon(config: &Path) -> Option<Redis> {
+/// Whether the package's file names a Redis, and the caller has named a different one.
+fn is_for_another_redis(named: &Redis) -> bool {
+    let mut variables = posse_config::variables();
+    variables.retain(|name, _| name != "REDIS_URL" && name != "REDIS_PROVIDER");
+    let flags = Flags { app: AppFlags { config: Some(PACKAGED.into()), ..AppFlags::default() }, ..Flags::default() };
+    posse_config::resolve(flags, &variables)
+        .is_ok_and(|own| own.redis_source.is_firm() && !own.settings.redis.is_same_database(named))
+}
+
+/// A daemon that was told no more than we were has followed its app, and knows.
+fn redis_of_daemon(config: &Path, ours: &Redis, source: RedisSource) -> Option<Redis> {
     let all = Daemon::all();
     let daemon = Daemon::choose(&all, Some(config).filter(|config| *config != Path::new(PACKAGED)))?;
-    daemon.description.as_ref()?.redis.clone()
+    let description = daemon.description.as_ref()?;
+    description.redis.clone().filter(|_| source == RedisSource::Nothing || description.given.is_same_database(ours))
 }
 
 fn redis_of_app(settings: &Settings) -> Option<Redis> {

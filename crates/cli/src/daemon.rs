@@ -124,13 +124,17 @@ impl Target {
         if let Some(daemon) = Daemon::choose(&all, config.as_deref()) {
             return Ok(daemon.pid);
         }
-        let name = |daemon: &Daemon| match daemon.config() {
+        let name = |daemon: &Daemon| match daemon.configs().first() {
             Some(config) => format!("{} ({})", daemon.pid, config.display()),
             None => daemon.pid.to_string(),
         };
-        match Vec::from_iter(all.iter().map(name)).join(", ") {
-            none if none.is_empty() => bail!("no daemon runs on this host"),
-            names => bail!("it is not clear which daemon is meant; pass --pid with one of these: {names}"),
+        let names = Vec::from_iter(all.iter().map(name)).join(", ");
+        match config {
+            _ if all.is_empty() => {
+                bail!("no daemon runs on this host; one that was started before an upgrade takes signals")
+            }
+            Some(config) => bail!("no single daemon has {}; pass --pid with one of these: {names}", config.display()),
+            None => bail!("it is not clear which daemon is meant; pass --pid with one of these: {names}"),
         }
     }
 }

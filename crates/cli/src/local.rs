@@ -1,6 +1,7 @@
 //! Finding the daemons that run on this host.
 
-use std::{fs, path::Path, time::Duration};
+use std::path::{Path, PathBuf};
+use std::{fs, time::Duration};
 
 use posse_supervisor::remote::{self, Answer, Description, Request};
 
@@ -23,8 +24,8 @@ impl Daemon {
         remote::supervisors().into_iter().filter_map(describe).collect()
     }
 
-    pub fn config(&self) -> Option<&Path> {
-        self.description.as_ref()?.config.as_deref()
+    pub fn configs(&self) -> &[PathBuf] {
+        self.description.as_ref().map_or(&[], |description| &description.configs)
     }
 
     /// The one that has the `named` settings file. With none named, the only one, or else the package's.
@@ -33,7 +34,7 @@ impl Daemon {
             return Some(only);
         }
         let wanted = fs::canonicalize(named.unwrap_or(PACKAGED.as_ref())).ok()?;
-        let mut found = all.iter().filter(|daemon| daemon.config() == Some(&wanted));
+        let mut found = all.iter().filter(|daemon| daemon.configs().contains(&wanted));
         found.next().filter(|_| found.next().is_none())
     }
 }

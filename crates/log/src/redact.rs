@@ -13,6 +13,25 @@ pub(crate) fn holds_arguments(key: &str) -> bool {
 
 /// Replaces what follows such a key, in JSON, in YAML or as Ruby shows it, however often it is escaped.
 pub(crate) fn redact(text: &str) -> Cow<'_, str> {
+    match without_arguments(text) {
+        text if text.contains("redis://") || text.contains("rediss://") => without_logins(&text).into(),
+        text => text,
+    }
+}
+
+/// Sidekiq logs its Redis options, and misses the password in some forms of URL.
+fn without_logins(text: &str) -> String {
+    let mut parts = text.split("://");
+    let mut shown = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let authority = part.split(['/', '"', ' ', '\n']).next().unwrap_or_default();
+        let login = authority.rfind('@').filter(|_| shown.ends_with("redis") || shown.ends_with("rediss"));
+        shown.extend(["://", if login.is_some() { "[FILTERED]" } else { "" }, &part[login.unwrap_or(0)..]]);
+    }
+    shown
+}
+
+fn without_arguments(text: &str) -> Cow<'_, str> {
     let (mut shown, mut copied) = (String::new(), 0);
     for at in words(text) {
         let Some((start, end, stand_in)) = (at >= copied).then(|| secret(text, at)).flatten() else { continue };
@@ -153,6 +172,7 @@ mod tests {
             (r#"[["args", ["a"]], ["jid", "j"]]"#, r#"[["args", ["[FILTERED]"]], ["jid", "j"]]"#),
             ("---\nargs:\n- a: 1\n  b: |\n    x\n\n    y\n- c\njid: j\n", "---\nargs: [FILTERED]\njid: j\n"),
             ("- args:\n  - a\n- jid: j", "- args: [FILTERED]\n- jid: j"),
+            ("[\"redis://word@h:1/0\", a://b@c]", "[\"redis://[FILTERED]@h:1/0\", a://b@c]"),
             ("Performing Job with arguments: \"a\", 1\nnext", "Performing Job with arguments: [FILTERED]\nnext"),
         ] {
             assert_eq!(redact(text), expected);

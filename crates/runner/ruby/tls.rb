@@ -6,7 +6,8 @@ module Posse
   module Host
     # Translates between `ssl_params` and the pool's TLS settings.
     module Tls
-      PASSED = %i[ca_file ca_path verify_mode verify_hostname].freeze
+      PASSED = %i[ca_file ca_path verify_mode verify_hostname verify_depth].freeze
+      CERTIFICATE = /-----BEGIN CERTIFICATE-----.+?-----END CERTIFICATE-----/m
 
       # A store cannot be asked what it holds, so what goes into each is noted.
       module Noted
@@ -20,7 +21,15 @@ module Posse
 
         def set_default_paths = super.tap { posse_contents[:has_defaults] = true }
 
-        def add_crl(list) = super.tap { posse_contents[:has_revocations] = true }
+        def flags=(flags)
+          posse_contents[:beyond_us] = "revocation lists" if flags.anybits?(OpenSSL::X509::V_FLAG_CRL_CHECK)
+          super
+        end
+
+        def verify_callback=(callback)
+          posse_contents[:beyond_us] = "a verify_callback" if callback
+          super
+        end
       end
       OpenSSL::X509::Store.prepend(Noted)
 
@@ -28,19 +37,21 @@ module Posse
 
       def from_pool(tls)
         params = tls.transform_keys(&:to_sym)
-        { **params.slice(*PASSED), min_version: params[:min_version]&.to_sym,
-                                   cert: params[:cert] && OpenSSL::X509::Certificate.new(read(params[:cert])),
-                                   key: params[:key] && OpenSSL::PKey.read(read(params[:key])) }.compact
+        chain = [*params[:cert], *params[:extra_chain_cert]].flat_map { |pem| read(pem).scan(CERTIFICATE) }
+        own, *issuers = chain.map { |pem| OpenSSL::X509::Certificate.new(pem) }
+        key = params[:key] && OpenSSL::PKey.read(read(params[:key]))
+        more = { min_version: params[:min_version]&.to_sym, extra_chain_cert: (issuers if issuers.any?) }
+        params.slice(*PASSED).merge(more, cert: own, key: key).compact
       end
 
       def for_pool(given)
         params = given.transform_keys(&:to_sym).compact
         refuse("verify_callback") if params[:verify_callback]
+        params.delete(:verify_depth) if params[:verify_depth]&.negative?
         paths = params.slice(:ca_file, :ca_path).transform_values { |path| File.expand_path(path) }
-        { **params.slice(*PASSED), **paths, **identity(params), cert_store: store(params[:cert_store]),
-                                                                min_version: (if only_newest?(params)
-                                                                                "TLS1_3"
-                                                                              end) }.compact
+        version = "TLS1_3" if only_newest?(params)
+        more = { cert_store: store(params[:cert_store]), min_version: version }
+        params.slice(*PASSED).merge(paths, identity(params), more).compact
       end
 
       def identity(params)
@@ -55,7 +66,7 @@ module Posse
         return { has_defaults: true } if given.equal?(OpenSSL::SSL::SSLContext::DEFAULT_CERT_STORE)
 
         contents = given.posse_contents
-        refuse("a cert_store with a revocation list") if contents[:has_revocations]
+        refuse("a cert_store with #{contents[:beyond_us]}") if contents[:beyond_us]
         contents.merge(certificates: contents[:certificates].map { |one| text(one) })
       end
 

@@ -50,8 +50,8 @@ pub(crate) fn from_client(error: fred::error::Error) -> Error {
     if let Some(alert) = inside("AlertReceived(", ')') {
         return from_alert(alert);
     }
-    if details.contains("InvalidMessage") {
-        return Error::Refused("it does not speak TLS; try redis:// in place of rediss://".into());
+    if details.contains("InvalidMessage") || details.starts_with("Decode Error") {
+        return Error::Unavailable("what answers there does not speak as Redis does".into());
     }
     if details.contains("PeerIncompatible") {
         return from_alert("ProtocolVersion");
@@ -65,7 +65,7 @@ pub(crate) fn from_client(error: fred::error::Error) -> Error {
 fn from_alert(alert: &str) -> Error {
     Error::Refused(match alert {
         "CertificateRequired" => "it wants a TLS client certificate; see cert and key in ssl_params".into(),
-        "HandshakeFailure" => "it ended the TLS handshake; it may want a client certificate, or an old cipher".into(),
+        "HandshakeFailure" => "it ended the TLS handshake; it may want a client certificate, or have a key or a cipher that Posse cannot use".into(),
         "ProtocolVersion" | "InsufficientSecurity" => "it has no TLS version or cipher that Posse may use".into(),
         _ if alert.contains("Certificate") || alert == "UnknownCA" => {
             "it does not accept the TLS client certificate".into()

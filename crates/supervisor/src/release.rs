@@ -62,6 +62,11 @@ impl Release {
         resolved.unwrap_or(path)
     }
 
+    /// An absolute path that follows the link to each new release.
+    pub fn by_link(&self, path: &Path) -> PathBuf {
+        self.link.as_ref().unwrap_or(&self.first).join(path)
+    }
+
     pub fn keep(&mut self) {
         self.kept = env::current_dir().unwrap_or_default();
     }

@@ -31,9 +31,11 @@ pub enum Answer {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Description {
-    /// Its settings file, with links resolved.
-    pub config: Option<PathBuf>,
-    /// Unknown until a pool has loaded the app.
+    /// Where its settings file's path leads now, and where it led at the start.
+    pub configs: Vec<PathBuf>,
+    /// The Redis of its settings and environment.
+    pub given: Redis,
+    /// The one that it uses, which the app may have chosen. It is unknown until a pool has loaded the app.
     pub redis: Option<Redis>,
 }
 

@@ -120,7 +120,9 @@ impl Reader<'_> {
             let line = error.problem_mark().map(|mark| format!("line {}: ", mark.line + 1)).unwrap_or_default();
             let context = error.context().zip(error.context_mark());
             let context = context.map(|(context, mark)| format!(", {context} from line {}", mark.line + 1));
-            format!("{line}{}{}", error.problem(), context.unwrap_or_default())
+            let advice =
+                if error.problem().contains("expected ':'") { "; a key needs a colon and then a space" } else { "" };
+            format!("{line}{}{}{advice}", error.problem(), context.unwrap_or_default())
         })
     }
 
@@ -138,8 +140,7 @@ impl Reader<'_> {
         let too_big = || format!("line {line}: its aliases come to more than the limit of {} MiB", MAX_WEIGHT >> 20);
         let (node, anchor) = match event.data {
             EventData::Scalar { anchor, tag, value, style, .. } => {
-                let is_text = tag.is_some_and(|tag| tag.ends_with("str") || tag.ends_with("string"));
-                (Node::scalar(line, &value, style == ScalarStyle::Plain && !is_text), anchor)
+                (self.scalar(line, &value, tag.as_deref(), style), anchor)
             }
             EventData::Alias { anchor } => {
                 let named =
@@ -166,6 +167,22 @@ impl Reader<'_> {
             Node { height, .. } if depth + height > MAX_NESTING => Err(too_deep()),
             Node { weight, .. } if weight.max(self.merged) > MAX_WEIGHT => Err(too_big()),
             node => Ok(node),
+        }
+    }
+
+    fn scalar(&mut self, line: u64, text: &str, tag: Option<&str>, style: ScalarStyle) -> Node {
+        let is_whole =
+            !text.is_empty() && text.trim_start_matches(['-', '+']).bytes().all(|byte| byte.is_ascii_digit());
+        match tag.and_then(|tag| tag.rsplit([':', '/', '!']).next()) {
+            Some("str" | "string") => Node::scalar(line, text, false),
+            Some("float") if is_whole => Node::scalar(line, &format!("{text}.0"), true),
+            Some("int" | "float" | "bool") => Node::scalar(line, text, true),
+            _ if style == ScalarStyle::Plain && is_whole && scalar::value(text).is_f64() => {
+                self.warnings
+                    .push(format!("line {line}: a number of over 64 bits is rounded; quote it to keep it as text"));
+                Node::scalar(line, text, true)
+            }
+            _ => Node::scalar(line, text, style == ScalarStyle::Plain),
         }
     }
 

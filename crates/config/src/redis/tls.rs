@@ -17,9 +17,11 @@ pub struct Tls {
     pub cert: Option<Pem>,
     #[serde(alias = "key_file")]
     pub key: Option<Pem>,
+    pub extra_chain_cert: Vec<Pem>,
     /// OpenSSL's number: 0 accepts any certificate.
     pub verify_mode: Option<u8>,
     pub verify_hostname: Option<bool>,
+    pub verify_depth: Option<usize>,
     /// `TLS1_3` rules TLS 1.2 out. Older versions are never spoken.
     pub min_version: Option<String>,
 }

@@ -1,16 +1,14 @@
 //! Checking a server's certificate as OpenSSL does, and so as the app's own client does.
-//!
-//! rustls checks the usual chain. It has no place for three things that OpenSSL accepts, which are checked here: a
-//! certificate that is its own authority, one of X.509 version 1, and a name that is only in the subject.
 
 use std::sync::{Arc, OnceLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::WebPkiSupportedAlgorithms;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-use rustls::{client::verify_server_cert_signed_by_trust_anchor, server::ParsedCertificate};
-use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate, X509Version};
+use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
+use x509_parser::prelude::{GeneralName, X509Certificate};
+
+use super::chain::{Trust, parse};
 
 /// What was wrong with the certificate, in words that follow "it". fred would pass on only a debugging dump.
 pub(super) type Objection = Arc<OnceLock<String>>;
@@ -18,69 +16,27 @@ pub(super) type Objection = Arc<OnceLock<String>>;
 #[derive(Debug)]
 pub(super) struct Verifier {
     /// `None` is OpenSSL's `VERIFY_NONE`, which hosted services with self-signed certificates tell apps to use.
-    pub authorities: Option<Vec<CertificateDer<'static>>>,
+    pub trust: Option<Trust>,
     pub checks_name: bool,
     pub algorithms: WebPkiSupportedAlgorithms,
     pub objection: Objection,
 }
 
-const UNTRUSTED: &str = "is not signed by an authority that Posse was told to trust; see ca_file in ssl_params";
 const BAD_KEY: &str = "has a key that is too weak, or is not the server's";
 
 impl Verifier {
     fn check(&self, der: &CertificateDer, chain: &[CertificateDer], name: &str, now: UnixTime) -> Result<(), String> {
-        let Some(authorities) = &self.authorities else { return Ok(()) };
+        let Some(trust) = &self.trust else { return Ok(()) };
         let leaf = parse(der).ok_or("cannot be read")?;
-        if !leaf.validity().is_valid() {
-            return Err(format!("is valid only from {} to {}", leaf.validity().not_before, leaf.validity().not_after));
-        }
-        let trusted = || authorities.iter().filter_map(parse);
-        if leaf.version() == X509Version::V1 || leaf.is_ca() || authorities.contains(der) {
-            let is_own_authority = authorities.contains(der) && leaf.subject() == leaf.issuer();
-            if !is_for_servers(&leaf) || !(is_own_authority || trusted().any(|issuer| has_signed(&issuer, &leaf))) {
-                self.check_chain(der, chain, authorities, now).or(Err(UNTRUSTED))?;
-            }
-        } else {
-            self.check_chain(der, chain, authorities, now)?;
-        }
+        let is_constrained = trust.check(&leaf, chain, now)?;
         // rustls holds only the alternative names to an authority's constraints.
-        let is_constrained = || {
-            let presented = Vec::from_iter(chain.iter().filter_map(parse));
-            let is_used =
-                |root: &X509Certificate| presented.iter().chain([&leaf]).any(|link| link.issuer() == root.subject());
-            presented.iter().any(has_constraints) || trusted().filter(is_used).any(|root| has_constraints(&root))
-        };
-        let names = alternative_names(&leaf).or_else(|| (!is_constrained()).then(|| common_names(&leaf)));
+        let names = alternative_names(&leaf).or_else(|| (!is_constrained).then(|| common_names(&leaf)));
         match names.unwrap_or_default() {
             names if !self.checks_name || names.iter().any(|pattern| covers(pattern, name)) => Ok(()),
             names => {
                 Err(format!("is for {:.200}, not for {name}; see verify_hostname in ssl_params", names.join(", ")))
             }
         }
-    }
-
-    fn check_chain(
-        &self,
-        leaf: &CertificateDer,
-        chain: &[CertificateDer],
-        authorities: &[CertificateDer],
-        now: UnixTime,
-    ) -> Result<(), String> {
-        let mut roots = RootCertStore::empty();
-        // To rustls an authority never expires.
-        let is_valid = |der: &&CertificateDer| parse(der).is_some_and(|root| root.validity().is_valid());
-        roots.add_parsable_certificates(authorities.iter().filter(is_valid).cloned());
-        let verify = |leaf| verify_server_cert_signed_by_trust_anchor(&leaf, &roots, chain, now, self.algorithms.all);
-        ParsedCertificate::try_from(leaf).and_then(verify).map_err(|error| match error {
-            Error::InvalidCertificate(CertificateError::UnknownIssuer | CertificateError::BadSignature) => {
-                UNTRUSTED.into()
-            }
-            Error::InvalidCertificate(CertificateError::ExpiredContext { .. }) => {
-                "has an issuer that has expired".into()
-            }
-            Error::InvalidCertificate(CertificateError::InvalidPurposeContext { .. }) => "is not for a server".into(),
-            _ => "has a chain or an algorithm that Posse cannot accept".into(),
-        })
     }
 
     /// By the bare key, since rustls would parse the certificate, and refuse version 1.
@@ -98,33 +54,6 @@ impl Verifier {
         _ = self.objection.set(objection);
         CertificateError::ApplicationVerificationFailure.into()
     }
-}
-
-fn parse<'a>(der: &'a CertificateDer) -> Option<X509Certificate<'a>> {
-    X509Certificate::from_der(der).ok().map(|(_, certificate)| certificate)
-}
-
-/// Whether a trusted authority, with no limits on what it may sign, has signed the certificate itself.
-fn has_signed(issuer: &X509Certificate, leaf: &X509Certificate) -> bool {
-    let may_sign = issuer.key_usage().is_ok_and(|usage| usage.is_none_or(|usage| usage.value.key_cert_sign()));
-    issuer.subject() == leaf.issuer()
-        && (issuer.is_ca() || issuer.version() == X509Version::V1)
-        && may_sign
-        && issuer.validity().is_valid()
-        && !has_constraints(issuer)
-        && leaf.verify_signature(Some(issuer.public_key())).is_ok()
-}
-
-fn has_constraints(certificate: &X509Certificate) -> bool {
-    !matches!(certificate.name_constraints(), Ok(None))
-}
-
-fn is_for_servers(certificate: &X509Certificate) -> bool {
-    certificate.extensions().iter().all(|extension| match extension.parsed_extension() {
-        ParsedExtension::ExtendedKeyUsage(usage) => usage.server_auth,
-        ParsedExtension::UnsupportedExtension { .. } | ParsedExtension::ParseError { .. } => !extension.critical,
-        _ => true,
-    })
 }
 
 /// `None` if it names no host and no address there, so that the subject counts.

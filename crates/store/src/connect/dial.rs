@@ -11,7 +11,7 @@ use posse_config::{Address, Host, Redis, Secret};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
-use super::{certificate::Objection, race::race, tls};
+use super::{certificate::Objection, race::race, scheme, tls};
 use crate::{Error, error, reply::Reply};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -101,7 +101,14 @@ pub(super) async fn dial(redis: &Redis) -> Result<Dialled, Error> {
         }
         dialled
     };
-    timeout(limit, attempt).await.unwrap_or_else(|_| Err(Error::Unavailable(format!("no connection within {limit:?}"))))
+    let late = |_| Err(Error::Unavailable(format!("no connection within {limit:?}")));
+    match (timeout(limit, attempt).await.unwrap_or_else(late), &redis.address) {
+        (Err(Error::Unavailable(cause)), Address::Tcp(host)) => {
+            let mismatch = scheme::mismatch(host, redis.tls.is_some()).await;
+            Err(mismatch.map_or(Error::Unavailable(cause), |words| Error::Refused(words.into())))
+        }
+        (dialled, _) => dialled,
+    }
 }
 
 /// fred would spend its whole time limit on a first address that is dead.

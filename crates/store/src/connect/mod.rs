@@ -1,12 +1,14 @@
 //! From a [`Redis`] to an open connection. fred is given one address and one login, and does only that much.
 //!
 //! - `login` asks the app for a password that changes, and `sentinel` hears of failovers.
-//! - `dial` opens one connection, with `tls`, whose `certificate` checks are OpenSSL's.
+//! - `dial` opens one connection, with `tls`, whose checks of a `certificate` and its `chain` are OpenSSL's.
 
 mod certificate;
+mod chain;
 mod dial;
 mod login;
 mod race;
+mod scheme;
 pub(crate) mod sentinel;
 pub(crate) mod tls;
 

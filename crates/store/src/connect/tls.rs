@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use posse_config::Tls;
+use posse_config::{Pem, Tls};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, crypto, version};
 use rustls_native_certs::{load_certs_from_paths, load_native_certs};
 
 use super::certificate::{Objection, Verifier};
+use super::chain::{Trust, parse};
 
 /// The cryptography of every TLS connection.
 #[allow(deprecated, reason = "it lacks post-quantum key exchange, but builds with nothing more than a C compiler")]
@@ -17,10 +19,12 @@ pub fn provider() -> Arc<crypto::CryptoProvider> {
 
 pub(super) fn client_config(tls: &Tls, objection: &Objection) -> Result<ClientConfig, String> {
     let provider = provider();
+    let algorithms = provider.signature_verification_algorithms;
+    let trust = |authorities| Trust { authorities, most_intermediates: tls.verify_depth, algorithms: algorithms.all };
     let verifier = Verifier {
-        authorities: (tls.verify_mode != Some(0)).then(|| authorities(tls)).transpose()?,
+        trust: (tls.verify_mode != Some(0)).then(|| authorities(tls).map(trust)).transpose()?,
         checks_name: tls.verify_hostname != Some(false),
-        algorithms: provider.signature_verification_algorithms,
+        algorithms,
         objection: objection.clone(),
     };
     let versions = if tls.min_version.as_deref() == Some("TLS1_3") { &[&version::TLS13] } else { rustls::ALL_VERSIONS };
@@ -30,13 +34,29 @@ pub(super) fn client_config(tls: &Tls, objection: &Objection) -> Result<ClientCo
     match (&tls.cert, &tls.key) {
         (None, None) => Ok(builder.with_no_client_auth()),
         (Some(cert), Some(key)) => {
-            let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&cert.read()?).collect();
-            let chain = chain.or(Err("the client certificate is not PEM"))?;
-            let key = PrivateKeyDer::from_pem_slice(&key.read()?).or(Err("the client key is not unencrypted PEM"))?;
-            builder.with_client_auth_cert(chain, key).map_err(|error| format!("the client certificate: {error}"))
+            let identity = identity([cert].into_iter().chain(&tls.extra_chain_cert), key)?;
+            Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))))
         }
         _ => Err("a client certificate and its key must be given together".into()),
     }
+}
+
+/// rustls's own check of the pair would refuse a certificate of X.509 version 1.
+fn identity<'a>(certificates: impl Iterator<Item = &'a Pem>, key: &Pem) -> Result<CertifiedKey, String> {
+    let mut chain = Vec::new();
+    for pem in certificates {
+        chain.extend(CertificateDer::pem_slice_iter(&pem.read()?).flatten());
+    }
+    let key = PrivateKeyDer::from_pem_slice(&key.read()?).or(Err("the TLS client key is not unencrypted PEM"))?;
+    let key = provider()
+        .key_provider
+        .load_private_key(key)
+        .or(Err("the TLS client key is of a kind that Posse cannot use"))?;
+    let own = chain.first().and_then(parse).ok_or("the TLS client certificate is not PEM")?;
+    if key.public_key().is_some_and(|public| *public != *own.public_key().raw) {
+        return Err("the TLS client key is not that of the client certificate".into());
+    }
+    Ok(CertifiedKey::new(chain, key))
 }
 
 fn authorities(tls: &Tls) -> Result<Vec<CertificateDer<'static>>, String> {

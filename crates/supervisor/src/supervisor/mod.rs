@@ -114,6 +114,7 @@ impl Supervisor {
         let pidfile = settings.pidfile.as_ref().map(|path| fs::canonicalize(path).unwrap_or_else(|_| path.clone()));
         let (terminal, release) = (Terminal::find(), Release::find());
         release.pin(&mut settings);
+        let requests = requests::Requests::new(config.map(|path| release.by_link(&path)));
         let slots: Vec<_> = terminal.plans(&settings).into_iter().map(Slot::new).collect();
         tracing::info!("Starting cluster with {} processes", slots.len());
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -131,7 +132,7 @@ impl Supervisor {
             pidfile,
             roll: None,
             wants_roll: false,
-            requests: requests::Requests::new(config.and_then(|path| fs::canonicalize(path).ok())),
+            requests: requests,
             embedded,
             is_redis_away: false,
             looked: Instant::now(),

@@ -1,6 +1,6 @@
 //! What `posse reload`, `quiet` and `stop` ask. Each does what its signal does, and is told the outcome.
 
-use std::path::PathBuf;
+use std::{fs, path::PathBuf};
 
 use rustix::process::Signal;
 
@@ -10,7 +10,8 @@ use crate::remote::{Answer, Caller, Description, Request};
 
 #[derive(Default)]
 pub(super) struct Requests {
-    pub config: Option<PathBuf>,
+    /// The settings file by way of any link to the release, and where that led at the start.
+    configs: Vec<PathBuf>,
     /// A restart that is under way may have read the settings too early for those who ask meanwhile.
     waiting: Vec<(Request, Caller)>,
     of_this_roll: Vec<Caller>,
@@ -20,7 +21,8 @@ pub(super) struct Requests {
 
 impl Requests {
     pub fn new(config: Option<PathBuf>) -> Self {
-        Self { config, ..Self::default() }
+        let first = config.as_ref().and_then(|path| fs::canonicalize(path).ok());
+        Self { configs: config.into_iter().chain(first).collect(), ..Self::default() }
     }
 
     pub fn roll_begun(&mut self) {
@@ -43,7 +45,11 @@ impl Supervisor {
     pub(super) fn requested(&mut self, request: Request, caller: Caller) {
         let signal = match request {
             Request::Describe => {
-                let description = Description { config: self.requests.config.clone(), redis: self.monitor.redis() };
+                let description = Description {
+                    configs: self.requests.configs.iter().filter_map(|path| fs::canonicalize(path).ok()).collect(),
+                    given: self.settings.redis.clone(),
+                    redis: self.monitor.redis(),
+                };
                 return caller.answer(&Answer::Description(Box::new(description)));
             }
             Request::Drain if self.settings.stock_sidekiq => {
@@ -69,7 +75,11 @@ impl Supervisor {
         self.requests.answer_all(Request::Reload, &refusal);
 
         let pools = || self.children.iter().filter(|child| matches!(child.post, Post::Pool(_)));
-        let may_fetch = |child: &Child| matches!(child.state, State::Starting | State::Ready);
+        // One that still waits for its app or for Redis will hear of the quiet before it can take a job.
+        let is_held_up =
+            |child: &Child| child.outage.is_some() || (self.settings.app.is_some() && !child.handover.has_been_started);
+        let may_fetch =
+            |child: &Child| child.state == State::Ready || (child.state == State::Starting && !is_held_up(child));
         if !pools().any(may_fetch) {
             self.requests.answer_all(Request::Quiet, &Answer::Done);
             if pools().all(|child| child.gauges.held == 0) {
