@@ -8,6 +8,7 @@ use posse_protocol::hosted::JobClass;
 use crate::script::{Script, script, words};
 use crate::{Error, keys, reply::Reply, store::Store};
 
+static RECORD: Script = script!("record");
 static SIDEKIQ_VERSION: Script = script!("sidekiq_version");
 /// The record outlasts the last pool by this many seconds.
 const LIFETIME: &str = "604800";
@@ -15,12 +16,13 @@ const LIFETIME: &str = "604800";
 impl Store {
     /// Classes that other pools have recorded stay.
     pub async fn record_app(&mut self, sidekiq: &str, classes: &BTreeMap<String, JobClass>) -> Result<(), Error> {
-        let mut words = words![keys::APP, "sidekiq", sidekiq];
+        let mut fields = BTreeMap::from([("sidekiq".to_owned(), sidekiq.to_owned())]);
         for (name, class) in classes {
-            words.extend(words![format!("class:{name}"), serde_json::to_string(class).unwrap_or_default()]);
+            fields.insert(format!("class:{name}"), serde_json::to_string(class).unwrap_or_default());
         }
-        self.command("HSET", words).await?;
-        self.renew_app().await.map(drop)
+        self.eval(RECORD.call().with("key", keys::APP).with("fields", fields).with("lifetime", LIFETIME))
+            .await
+            .map(drop)
     }
 
     /// False if Redis no longer has the record.
