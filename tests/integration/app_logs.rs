@@ -56,6 +56,20 @@ fn a_log_file_of_the_apps_gets_its_lines_and_its_errors() {
 }
 
 #[test]
+fn sidekiqs_own_json_formatter_words_the_apps_lines_and_doubles_no_job_line() {
+    for (ruby, _) in sidekiqs() {
+        for (flags, its_starts) in [(&["default"][..], 0), (&["default", "--no-log-jobs"], 1)] {
+            let world = World::on(&ruby);
+            world.write("initializer.rb", "Sidekiq.logger.formatter = Sidekiq::Logger::Formatters::JSON.new");
+            world.push(act("job", &["log hello"]));
+            let daemon = world.run(flags);
+            assert_eq!(daemon.await_line("hello")["lvl"], "INFO");
+            assert_eq!(daemon.lines().iter().filter(|line| line["message"] == "start").count(), its_starts);
+        }
+    }
+}
+
+#[test]
 fn without_job_lines_a_failure_still_leaves_a_trace() {
     let world = World::new();
     world.redis.push_all([act("a", &[]), act("b", &["raise"])]);

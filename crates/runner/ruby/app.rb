@@ -17,7 +17,7 @@ module Posse
       end
 
       def load(boot)
-        @logging.install
+        @logging.install(logs_jobs: boot["logs_jobs"])
         configure(boot)
         identify(boot["identity"])
         Patches.survey
@@ -28,7 +28,7 @@ module Posse
         @cli.send(:boot_application)
         ForeignGems.check(boot)
         @logging.overhear
-        @logging.replace_error_handler(default_handlers, logs_jobs: boot["logs_jobs"])
+        @logging.replace_error_handler(default_handlers)
         @classes = JobClasses.new(@logging).describe(boot["schedule"], with_loaded: true)
         Process.warmup if Process.respond_to?(:warmup) && ENV["RUBY_DISABLE_WARMUP"] != "1"
       end

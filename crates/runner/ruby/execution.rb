@@ -99,7 +99,8 @@ module Posse
       def parse(json)
         @job = Sidekiq.load_json(json)
         IN_MILLISECONDS.each do |key|
-          @job[key] = (@job[key] * 1000).to_i if @job[key].is_a?(Float) && @job[key].between?(0, 1e11)
+          time = @job[key]
+          @job[key] = (time * 1000).to_i if time.is_a?(Float) && time >= 0 && time < 1e11
         end
         @job
       rescue JSON::JSONError, EncodingError

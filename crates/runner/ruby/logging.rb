@@ -43,22 +43,25 @@ module Posse
         Thread.current[:posse_is_printing] = false
       end
 
-      # Does so only if nobody would miss those lines: neither the job logger nor the logger is the app's.
-      def self.silence(job_logger)
-        return unless job_logger.instance_of?(Sidekiq::JobLogger) && Sidekiq.logger.respond_to?(:formatter)
-
-        is_stock = job_logger.method(:call).source_location.first.start_with?(Patches::HOME)
-        job_logger.extend(Silent) if is_stock && Sidekiq.logger.formatter.is_a?(Logging) && prints?(Sidekiq.logger)
-      end
-
       def initialize(host)
         super()
         @host = host
       end
 
-      def install
+      def install(logs_jobs:)
+        @logs_jobs = logs_jobs
         Sidekiq.logger.formatter = self
         overhear
+      end
+
+      # Does so only if nobody would miss those lines: the job logger is Sidekiq's, and they would only be printed, in
+      # one of Sidekiq's own formats, beside the pool's.
+      def silence(job_logger)
+        return unless job_logger.instance_of?(Sidekiq::JobLogger) && Logging.prints?(Sidekiq.logger)
+
+        formatter = Sidekiq.logger.formatter
+        is_doubled = formatter.is_a?(Logging) || (@logs_jobs && sidekiqs?(formatter))
+        job_logger.extend(Silent) if is_doubled && sidekiqs?(job_logger)
       end
 
       def overhear
@@ -81,12 +84,12 @@ module Posse
       end
 
       # Sidekiq's own error handler would log every failure a second time, with its arguments.
-      def replace_error_handler(default, logs_jobs:)
+      def replace_error_handler(default)
         handlers = SIDEKIQ.options[:error_handlers]
         had_default = handlers.reject! { |handler| default.any? { |theirs| theirs.equal?(handler) } }
         handlers << lambda do |error, details, _config = nil|
           tell_own_logger(error) if had_default && !Logging.prints?(Sidekiq.logger)
-          next if logs_jobs && details[:context] == "Job raised exception"
+          next if @logs_jobs && details[:context] == "Job raised exception"
 
           failure = Text.failure(error)
           log("WARN", "#{details[:context] || "Error"}: #{failure[:class]}: #{failure[:message]}",
@@ -116,6 +119,8 @@ module Posse
       end
 
       private
+
+      def sidekiqs?(part) = part.respond_to?(:call) && part.method(:call).source_location&.first&.start_with?(Patches::HOME)
 
       def tell_own_logger(error)
         failure = Text.failure(error, SIDEKIQ.options[:backtrace_cleaner])

@@ -51,11 +51,12 @@ module Posse
         def cut(owner, name)
           original = @originals.fetch([owner, name])
           message = METHODS.fetch(owner).fetch(name)
+          is_observed = OBSERVED.include?(name)
           is_private = owner.private_method_defined?(name)
           owner.alias_method(name, name) unless owner.ancestors.first != owner # Spares a warning of redefinition.
           owner.define_method(name) do |*arguments, &block|
             answer = @posse&.send(message, self, *arguments, &block)
-            @posse && !OBSERVED.include?(name) ? answer : original.bind_call(self, *arguments, &block)
+            @posse && !is_observed ? answer : original.bind_call(self, *arguments, &block)
           end
           owner.send(:private, name) if is_private
         end

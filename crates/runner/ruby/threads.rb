@@ -84,12 +84,13 @@ module Posse
 
       # A patch may have handed the job on to another thread.
       def execution_of(part)
-        Execution.of(part.instance_variable_get(:@posse_thread)).tap { |execution| Execution.current = execution }
+        own = part.instance_variable_get(:@posse_thread)
+        own.equal?(Thread.current) ? Execution.of(own) : Execution.current = Execution.of(own)
       end
 
       def adopt(processor)
         parts(processor).each { |part| Seams.attach(part, self) }
-        Logging.silence(processor.instance_variable_get(:@job_logger))
+        @host.logging.silence(processor.instance_variable_get(:@job_logger))
         processor
       end
 
