@@ -120,7 +120,9 @@ module Posse
 
       private
 
-      def sidekiqs?(part) = part.respond_to?(:call) && part.method(:call).source_location&.first&.start_with?(Patches::HOME)
+      def sidekiqs?(part)
+        part.respond_to?(:call) && part.method(:call).source_location&.first&.start_with?(Patches::HOME)
+      end
 
       def tell_own_logger(error)
         failure = Text.failure(error, SIDEKIQ.options[:backtrace_cleaner])
