@@ -61,6 +61,28 @@ fn bad_settings_code_or_redis_leave_the_old_pools_working() {
 }
 
 #[test]
+fn a_reload_waits_out_an_outage_of_the_redis_in_use_for_as_long_as_a_boot() {
+    let world = World::new();
+    world.expect_errors(&[AWAY, "the new pool cannot reach"]);
+    let mut daemon = world.run(&["default", "--boot-timeout", "15"]);
+
+    world.redis.kill();
+    daemon.signal(Signal::HUP);
+    daemon.await_line("the new pool cannot reach");
+    world.redis.revive();
+    daemon.await_line("the restart is complete");
+    assert!(daemon.saying("the restart has failed").is_empty());
+
+    world.redis.kill();
+    daemon.signal(Signal::HUP);
+    daemon.await_line("the restart has failed");
+    world.redis.revive();
+    world.push(act("job", &[]));
+    world.await_ledger("finish", 1);
+    daemon.stop();
+}
+
+#[test]
 fn ttin_logs_running_jobs_with_their_backtraces() {
     let world = World::new();
     world.push(act("job", &["log waiting", "await never"]));

@@ -132,7 +132,7 @@ impl Supervisor {
             pidfile,
             roll: None,
             wants_roll: false,
-            requests: requests,
+            requests,
             embedded,
             is_redis_away: false,
             looked: Instant::now(),
@@ -275,11 +275,9 @@ impl Supervisor {
                 child.gauges = if matches!(child.state, State::Exited(_)) { Gauges::default() } else { gauges };
                 self.metrics.add(totals, counts, &self.settings);
             }
-            Notice::Outage(Some(cause))
-                if is_candidate && !child.handover.is_waiting && !child.handover.has_been_started =>
-            {
-                let redis = child.registration.as_ref().map(|registration| registration.redis.to_string());
-                self.abort_roll(&format!("the new pool cannot reach {}: {cause}", redis.unwrap_or_default()));
+            Notice::Outage(cause) if is_candidate && !child.handover.is_waiting && !child.handover.has_been_started => {
+                let redis = child.registration.as_ref().map(|registration| registration.redis.clone());
+                self.candidate_outage(redis.zip(cause));
             }
             Notice::Outage(cause) => {
                 child.outage = cause;

@@ -1,6 +1,8 @@
 //! The rolling restart. Each new pool has loaded the app, and reached Redis, before the old one in its slot goes quiet.
 
-use posse_config::{Replace, Resolved, Settings};
+use std::time::Instant;
+
+use posse_config::{Redis, Replace, Resolved, Settings};
 use posse_log as log;
 use posse_pool::{Plan, control::Command};
 
@@ -18,6 +20,13 @@ pub(super) struct Roll {
     pub is_in_sequence: bool,
     /// Whether the mold of the new pools has been ready.
     pub has_mold: bool,
+    outage: Option<Outage>,
+}
+
+/// The new pool cannot reach Redis.
+struct Outage {
+    failure: String,
+    give_up_at: Instant,
 }
 
 impl Roll {
@@ -45,8 +54,15 @@ impl Supervisor {
                 self.systemd.reloading();
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 let plans = self.terminal.plans(&settings);
-                self.roll =
-                    Some(Roll { plans, settings, number: 0, candidate: None, is_in_sequence: false, has_mold: false });
+                self.roll = Some(Roll {
+                    plans,
+                    settings,
+                    number: 0,
+                    candidate: None,
+                    is_in_sequence: false,
+                    has_mold: false,
+                    outage: None,
+                });
             }
             Err(cause) => {
                 self.release.go_back();
@@ -80,8 +96,26 @@ impl Supervisor {
         self.roll.as_ref().is_some_and(|roll| roll.candidate == Some(id))
     }
 
+    /// Another Redis that is away may be a slip in the new settings. The one in use is likely to come back.
+    pub(super) fn candidate_outage(&mut self, outage: Option<(Redis, String)>) {
+        let Some(roll) = &mut self.roll else { return };
+        roll.outage = None;
+        let Some((redis, cause)) = outage else { return };
+        let failure = format!("the new pool cannot reach {redis}: {cause}");
+        if self.monitor.redis() != Some(redis) {
+            return self.abort_roll(&failure);
+        }
+        let patience = roll.settings.boot_timeout;
+        tracing::warn!("the restart waits for up to {patience:?}, since {failure}");
+        roll.outage = Some(Outage { failure, give_up_at: Instant::now() + patience });
+    }
+
     /// Starts the next new pool, once there is room for it.
     pub(super) fn advance_roll(&mut self) {
+        let is_overdue = |outage: &mut Outage| outage.give_up_at <= Instant::now();
+        if let Some(outage) = self.roll.as_mut().and_then(|roll| roll.outage.take_if(is_overdue)) {
+            return self.abort_roll(&outage.failure);
+        }
         let Some(roll) = self.roll.as_ref().filter(|roll| roll.candidate.is_none()) else { return };
         let Some(plan) = roll.plans.get(roll.number).cloned() else { return self.finish_roll() };
         if !roll.has_begun_on_slot() || !self.make_room(&plan) {
@@ -141,6 +175,7 @@ impl Supervisor {
         }
         roll.number += 1;
         roll.is_in_sequence = false;
+        roll.outage = None;
         // A pool without Ruby hooks of ours has had nothing to wait for, so the old one is still at work.
         self.predecessors(&post, candidate).filter(|old| old.is_serving()).for_each(|old| old.tell(Command::Retire));
     }
