@@ -22,7 +22,7 @@ fn runners_are_forked_from_one_load_and_share_no_connection() {
                end"#,
         );
         let mut daemon = world.run(&["--preload", "default", "default", "other"]);
-        assert_mentions(&daemon.text(), &["will not exist in runners", "ticker"]);
+        daemon.await_mentions(&["will not exist in runners", "ticker"]);
         world.redis.push_all((0..100).map(|n| act(&n.to_string(), &["echo"])).chain([act("shared", &["use_shared"])]));
         world.await_ledger("finish", 100);
         assert_eq!(daemon.await_line(": fail")["exception.class"], "Errno::EPIPE");
@@ -99,10 +99,7 @@ fn a_thread_or_a_port_from_the_load_does_not_live_on_in_the_mold() {
         ),
     );
     let daemon = world.run(&["default", "--preload"]);
-    assert_mentions(
-        &daemon.text(),
-        &["will not exist in runners: one from initializer.rb:1", &format!("127.0.0.1:{port}")],
-    );
+    daemon.await_mentions(&["will not exist in runners: one from initializer.rb:1", &format!("127.0.0.1:{port}")]);
     assert!(world.ledger("ended").len() == 1 && std::net::TcpStream::connect(("127.0.0.1", port)).is_err());
     let mold = pid_in(&world.await_ledger("littered", 1)[0]["pid"]);
     assert!(peak_kib(mold).unwrap() < 200 << 10);

@@ -76,7 +76,7 @@ fn eviction_and_a_tight_acl_give_warnings_and_the_daemon_runs() {
     let acl = ["--user", "app", "on", ">p@w", "~*", "+@all", "-config", "-client", "-keys"];
     let world = World::with_redis(&[&["--port", &port, "--maxmemory-policy", "allkeys-lru"], &acl[..]].concat());
     let daemon = run_with(&world, &format!("posse['redis_url'] = 'redis://app:p%40w@127.0.0.1:{port}'")).ready();
-    assert_mentions(&daemon.text(), &["allkeys-lru; set it to noeviction", "allow +client|tracking"]);
+    daemon.await_mentions(&["allkeys-lru; set it to noeviction", "allow +client|tracking"]);
     world.push(act("job", &[]));
     world.await_ledger("finish", 1);
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use super::errors::ExpectedErrors;
-use super::{Signal, Value, json_lines, pid_in, signal, wait_for};
+use super::{Signal, Value, json_lines, pid_in, signal, until, wait_for};
 
 pub struct Daemon {
     child: Child,
@@ -73,6 +73,12 @@ impl Daemon {
         self.await_nth(1, words)
     }
 
+    /// A pool's lines are relayed, so they may reach the log after the supervisor's that it is ready.
+    #[track_caller]
+    pub fn await_mentions(&self, phrases: &[&str]) {
+        until(&format!("{phrases:?} in the log"), || phrases.iter().all(|phrase| self.text().contains(phrase)));
+    }
+
     /// The pid of the pool that was ready last.
     pub fn pool(&self) -> u32 {
         pid_in(&self.saying(") is ready").last().unwrap()["pid"])
@@ -80,7 +86,7 @@ impl Daemon {
 
     /// The pid of the runner that was ready last.
     pub fn runner(&self) -> u32 {
-        pid_in(&self.saying("runner ready").last().unwrap()["pid"])
+        pid_in(&wait_for("a runner to be ready", || self.saying("runner ready").pop())["pid"])
     }
 
     #[track_caller]
