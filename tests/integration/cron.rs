@@ -6,6 +6,8 @@ use crate::operator::ask;
 use crate::support::*;
 
 const CHECK: &str = "check --config posse.rb";
+/// The `faketime` command is no use, since it fails if a killed process with its pid has left a semaphore behind.
+const FAKETIME: &str = "/usr/$LIB/faketime/libfaketime.so.1";
 
 fn scheduled(schedule: &str) -> World {
     let world = World::new();
@@ -22,11 +24,10 @@ fn set_clock(world: &World, time: f64) {
 
 /// A daemon without Ruby, which works none of the queues that the schedule fills.
 fn with_false_clock(world: &World) -> Daemon {
-    let preload = Finished::of(world.command("faketime").args(["now", "printenv", "LD_PRELOAD"]), b"").ok();
     let settings = "posse['schedule'] = 'schedule.yml'; posse['workers'] = { 'Idle' => { 'command' => ['true'] } }";
     world.write("posse.rb", settings);
     let mut command = world.command(POSSE);
-    command.args(["run", "idle", "--config", "posse.rb"]).env("LD_PRELOAD", preload.trim());
+    command.args(["run", "idle", "--config", "posse.rb"]).env("LD_PRELOAD", FAKETIME);
     command.env("FAKETIME_TIMESTAMP_FILE", world.path("clock"));
     world.spawn(command.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1")).ready()
 }
