@@ -120,9 +120,7 @@ module Posse
 
       private
 
-      def sidekiqs?(part)
-        part.respond_to?(:call) && part.method(:call).source_location&.first&.start_with?(Patches::HOME)
-      end
+      def sidekiqs?(part) = part.respond_to?(:call) && Patches.stock?(part.method(:call))
 
       def tell_own_logger(error)
         failure = Text.failure(error, SIDEKIQ.options[:backtrace_cleaner])

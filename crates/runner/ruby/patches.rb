@@ -62,6 +62,8 @@ module Posse
 
         def ours?(code) = code.source_location&.first&.start_with?("posse/")
 
+        def stock?(code) = code.source_location&.first&.start_with?(HOME)
+
         # Whether it was made with define_method, as wrappers that keep the earlier method in a variable are.
         def closure?(code) = RubyVM::InstructionSequence.of(code)&.label&.start_with?("block")
 
@@ -90,7 +92,7 @@ module Posse
                                              .reject { |code| HARMLESS.match?(code.owner.name) }
         end
 
-        def sidekiqs?(code) = code.source_location.nil? || code.source_location.first.start_with?(HOME) || ours?(code)
+        def sidekiqs?(code) = code.source_location.nil? || stock?(code) || ours?(code)
       end
     end
   end

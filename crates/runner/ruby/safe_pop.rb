@@ -21,7 +21,7 @@ module Posse
 
       def self.fit(enq)
         pop = enq.method(:zpopbyscore) if enq.respond_to?(:zpopbyscore, true)
-        enq.extend(self) if pop&.source_location&.first&.start_with?(Patches::HOME)
+        enq.extend(self) if pop && Patches.stock?(pop)
       end
 
       # A push that raised has left its job in the set, for a later pass.

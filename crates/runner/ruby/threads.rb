@@ -84,8 +84,7 @@ module Posse
 
       # A patch may have handed the job on to another thread.
       def execution_of(part)
-        own = part.instance_variable_get(:@posse_thread)
-        own.equal?(Thread.current) ? Execution.of(own) : Execution.current = Execution.of(own)
+        Execution.current = Execution.of(part.instance_variable_get(:@posse_thread))
       end
 
       def adopt(processor)
