@@ -44,19 +44,26 @@ fn a_password_proc_is_asked_at_each_connection_and_again_after_a_crash() {
     let options = format!("url: 'redis://127.0.0.1:{port}', username: 'app', password: ->(_) {{ File.read('token') }}");
     world.write("initializer.rb", format!("Sidekiq.configure_server {{ _1.redis = {{ {options} }} }}"));
     world.redis.tell(&["ACL", "SETUSER", "app", "on", "~*", "+@all"]);
-    let rotate = |token: &str| {
+    let issue = |token: &str| {
         world.redis.tell(&["ACL", "SETUSER", "app", &format!(">{token}")]);
         world.write("next", token);
         fs::rename(world.path("next"), world.path("token")).unwrap();
+    };
+    issue("token-one");
+    let mut daemon = world.run(&["default"]);
+    let rotate = |token: &str, jid: &str| {
+        issue(token);
+        // A login may have just read the old token, so that stays valid while the pool connects again and runs a job.
+        world.redis.tell(&["CLIENT", "KILL", "USER", "app"]);
+        world.push(act(jid, &[]));
+        daemon.await_line(&format!("JID-{jid}: done"));
         world.redis.tell(&["ACL", "SETUSER", "app", "resetpass", &format!(">{token}")]);
         world.redis.tell(&["CLIENT", "KILL", "USER", "app"]);
     };
-    rotate("token-one");
-    let mut daemon = world.run(&["default"]);
-    rotate("token-two");
+    rotate("token-two", "before-first");
     world.push(act("first", &["once kill"]));
     daemon.await_line("JID-first: done");
-    rotate("token-three");
+    rotate("token-three", "before-second");
     world.push(act("second", &[]));
     daemon.await_line("JID-second: done");
 
