@@ -6,10 +6,12 @@
 //! - [`retry`] decides what becomes of a job that failed.
 //! - [`due`] prepares a scheduled or retrying job for its queue.
 //! - [`suspect`] keeps the record of a job that was running when its process died.
+//! - [`key`] finds the tenant that a job belongs to.
 //! - [`unique`] marks a job for deduplication.
 
 pub mod compression;
 pub mod due;
+pub mod key;
 pub mod limiter;
 mod new;
 mod payload;
