@@ -9,6 +9,7 @@ mod demo;
 mod enqueue;
 mod flatten;
 mod jobs;
+mod keys;
 mod limit;
 mod local;
 mod manual;

@@ -8,7 +8,7 @@ use indicatif::ProgressBar;
 use posse_catalog::{QueueName, Reason};
 use posse_config::Settings;
 use posse_job::Job;
-use posse_protocol::{Place, Put, Set, Ticket, Waitlist};
+use posse_protocol::{Lane, Place, Put, Set, Ticket, Waitlist};
 use posse_store::{Edit, Editor, Location, Scope, Store, Stored};
 use serde_json::json;
 
@@ -86,7 +86,7 @@ impl Migrate {
 /// Returns what moved, or would, and what is left alone.
 async fn migrate(settings: &Settings, is_dry: bool, interruption: &Interruption) -> anyhow::Result<(Tally, Tally)> {
     let mut store = common::connect(settings).await?;
-    let scope = Scope { sets: vec![Set::Schedule, Set::Retry], queues: None };
+    let scope = Scope { sets: vec![Set::Schedule, Set::Retry], ..Scope::default() };
     let (planned, left) = survey(&mut store, settings, &scope, interruption).await?;
     if is_dry {
         return Ok((planned, left));
@@ -128,10 +128,7 @@ fn judge(settings: &Settings, location: &Location, stored: &Stored) -> Verdict {
     let Ok(job) = Job::parse(&stored.payload) else { return Verdict::Leave("the payload cannot be read".into()) };
     let route = settings.router.route(&job.class());
     let shard = route.shard.as_deref().unwrap_or(Settings::MAIN_SHARD);
-    let queue = match location {
-        Location::Queue(queue) | Location::Waitlist(Waitlist { queue, .. }) | Location::Pool(queue, _) => queue.clone(),
-        Location::Set(_) => job.queue(),
-    };
+    let queue = location.queue().cloned().unwrap_or_else(|| job.queue());
     if route.reason == Reason::Mail {
         Verdict::Leave("mail is never moved".into())
     } else if settings.router.catalog.find(&job.class()).is_none() {
@@ -161,6 +158,9 @@ impl Edit for Mover<'_> {
         Some(match location {
             Location::Queue(_) => Place::Back(queue).with(job),
             Location::Waitlist(list) => Place::Waitlist(Waitlist { queue, ..list.clone() }, Ticket::Back).with(job),
+            Location::Lane(Lane { list, key }) => {
+                Place::Lane(Lane { list: Waitlist { queue, ..list.clone() }, key: *key }, Ticket::Back).with(job)
+            }
             Location::Set(set) => Place::At(*set, stored.score?).with(job),
             Location::Pool(..) => return None,
         })

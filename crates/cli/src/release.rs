@@ -10,7 +10,7 @@ use crate::common::{self, Common};
 use crate::setup;
 use crate::terminal::remark;
 
-/// Put the jobs that pauses and limits have held back at the front of their queues, for plain Sidekiq
+/// Put the jobs that pauses, limits and fair order have held back at the front of their queues, for plain Sidekiq
 #[derive(Args)]
 #[command(after_help = "\
 Examples:

@@ -8,6 +8,7 @@
 mod advice;
 mod cron;
 mod flags;
+mod flow;
 mod gitlab_rb;
 mod gitlab_yml;
 mod layers;
@@ -23,6 +24,7 @@ mod workers;
 
 pub use cron::Cron;
 pub use flags::{AppFlags, DaemonFlags, Flags, RedisFlags};
+pub use flow::{Flow, Weight};
 pub use gitlab_rb::flatten;
 pub use layers::Origin;
 pub use limits::{Limits, Rate};

@@ -1,4 +1,4 @@
-//! Limits on one class's jobs, across every daemon on a Redis.
+//! Limits on the jobs of a class, a queue or a key, across every daemon on a Redis.
 
 use std::{fmt, str::FromStr, time::Duration};
 

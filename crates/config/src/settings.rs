@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
-use posse_catalog::{Group, Router};
+use posse_catalog::{Group, QueueName, Router};
 use posse_job::limiter::SizeLimiter;
 use serde::{Deserialize, Serialize};
 
-use crate::{Destination, Level, Recurring, Redis, Secret, WorkerOptions};
+use crate::{Destination, Flow, Level, Recurring, Redis, Secret, WorkerOptions};
 
 /// Every setting, resolved. Pools receive it from the supervisor over a socket, so secrets stay out of arguments.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +23,7 @@ pub struct Settings {
     pub variables: BTreeMap<String, Secret>,
     pub router: Router,
     pub workers: BTreeMap<String, WorkerOptions>,
+    pub queues: BTreeMap<QueueName, Flow>,
     pub size_limiter: SizeLimiter,
     pub schedule: Vec<Recurring>,
     /// With none, the app's own Sidekiq settings choose the queues.
@@ -105,6 +106,11 @@ pub struct Endpoint {
 }
 
 impl Settings {
+    /// Those of every class and queue.
+    pub fn flows(&self) -> impl Iterator<Item = &Flow> {
+        self.workers.values().map(|options| &options.flow).chain(self.queues.values())
+    }
+
     pub const MAIN_SHARD: &str = "main";
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
 

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use posse_catalog::closest;
 use posse_job::unique::{Deduplication, Until};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Limits, Rate, Seconds, value::Setting};
+use crate::flow::{Flow, no_such_option};
+use crate::{Seconds, value::Setting};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WorkerOptions {
@@ -21,9 +21,7 @@ pub struct WorkerOptions {
     pub command: Option<Vec<String>>,
     /// Whether this binary has a worker for it.
     pub rust: bool,
-    /// Zero is no limit.
-    pub concurrency_limit: u32,
-    pub rate_limit: Option<Rate>,
+    pub flow: Flow,
     pub deduplicate: Option<Deduplication>,
 }
 
@@ -34,13 +32,11 @@ pub struct RustWorker {
     pub loggable_arguments: Vec<usize>,
 }
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 8] = [
     "loggable_arguments",
     "big_payload",
     "timeout",
     "command",
-    "concurrency_limit",
-    "rate_limit",
     "deduplicate",
     "ttl",
     "including_scheduled",
@@ -56,13 +52,14 @@ impl Setting for WorkerOptions {
         for (key, value) in given.into_iter().filter(|(_, value)| !value.is_null()) {
             options.set(key, value).map_err(|cause| format!("'{key}': {cause}"))?;
         }
-        Ok(options)
+        options.flow.check().map(|()| options)
     }
 
     fn show(&self) -> String {
         let [set, unset] = [self, &Self::default()].map(|options| serde_json::to_value(options).unwrap_or_default());
         let names = set.as_object().into_iter().flatten().filter(|(name, value)| unset[name] != **value);
-        names.map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", ")
+        let names = names.map(|(name, _)| name.clone()).filter(|name| name != "flow");
+        names.chain(self.flow.shown()).collect::<Vec<_>>().join(", ")
     }
 }
 
@@ -70,10 +67,6 @@ impl WorkerOptions {
     /// Whether its jobs run without Ruby.
     pub fn is_native(&self) -> bool {
         self.rust || self.command.is_some()
-    }
-
-    pub fn limits(&self) -> Limits {
-        Limits { concurrency: Some(self.concurrency_limit).filter(|limit| *limit > 0), rate: self.rate_limit }
     }
 
     fn deduplication(&mut self) -> Result<&mut Deduplication, &'static str> {
@@ -86,8 +79,6 @@ impl WorkerOptions {
                 self.loggable_arguments = Vec::<u32>::read(value)?.into_iter().map(|n| n as usize).collect()
             }
             "big_payload" => self.big_payload = bool::read(value)?,
-            "concurrency_limit" => self.concurrency_limit = u32::read(value)?,
-            "rate_limit" => self.rate_limit = Some(Rate::read(value)?),
             "deduplicate" => {
                 let until = match value.as_str() {
                     Some("until_executing") => Until::Executing,
@@ -116,13 +107,8 @@ impl WorkerOptions {
                     "expected a program and its arguments, as in ['python3', 'resize.py']; no shell is used".into()
                 );
             }
-            _ => {
-                let advice = closest(key, KEYS).map_or_else(
-                    || format!("the options are {}", KEYS.join(", ")),
-                    |meant| format!("did you mean '{meant}'?"),
-                );
-                return Err(format!("there is no such option; {advice}"));
-            }
+            _ if Flow::OPTIONS.contains(&key) => self.flow.set(key, value)?,
+            _ => return Err(no_such_option(key, &[&KEYS[..], &Flow::OPTIONS].concat())),
         }
         Ok(())
     }

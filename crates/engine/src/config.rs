@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use posse_config::Settings;
 use posse_job::{Job, retry::Policy};
-use posse_protocol::{hosted::Capsule, runner::Kind};
+use posse_protocol::hosted::{Capsule, Gems};
+use posse_protocol::runner::Kind;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -16,6 +17,7 @@ pub struct Config {
     pub crash_limits: BTreeMap<String, i64>,
     /// The kinds of runner that the pool needs. The first has been started already.
     pub kinds: Vec<Kind>,
+    pub gems: Gems,
 }
 
 impl Config {

@@ -16,6 +16,8 @@ use crate::{context::Context, effect::Effect, runners::Runners, settle::unlocks_
 const PATIENCE: Duration = Duration::from_millis(90);
 /// How long a runner gets to start a job for which it has a free thread.
 const START_LIMIT: Duration = Duration::from_secs(10);
+/// How long the procs in a class's throttle get to say whether its job may start.
+const ANSWER_LIMIT: Duration = Duration::from_secs(60);
 
 /// Gives the jobs in line to runners, in order, for as long as those can take them.
 pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners) {
@@ -64,18 +66,30 @@ fn may_queue_in(cx: &Context<'_>, runner: RunnerId, held: &Held, jobs: &Jobs) ->
     // The native runner's threads belong to no capsule, so it would start the job on another's.
     (held.kind == Kind::Ruby || cx.config.capsules.len() == 1)
         && jobs.count(held.capsule, Some(runner)) == jobs.on_threads(held.capsule)
-        && jobs.inflating() == 0
+        && jobs.preparing() == 0
+        && !held.needs_admission
         && held.logged_failure.is_none()
         && !unlocks_at_start(held)
         && !compression::is_compressed(&held.job)
 }
 
-fn start(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId) {
-    if jobs.get(id).is_some_and(|held| unlocks_at_start(held) && held.logged_failure.is_none()) {
+/// Takes a job that has a thread to its next step: sidekiq-throttled, its lock, its arguments, and the runner.
+pub(crate) fn start(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId) {
+    if let Some(held) = jobs.get(id).filter(|held| held.needs_admission && held.logged_failure.is_none()) {
+        match compression::is_compressed(&held.job) {
+            true => cx.emit(Effect::Inflate(id, held.job.clone())),
+            false => ask(cx, runner, held, &held.job),
+        }
+        jobs.assign(id, Stage::Asking, Some(runner), cx.now);
+    } else if jobs.get(id).is_some_and(|held| unlocks_at_start(held) && held.logged_failure.is_none()) {
         jobs.assign(id, Stage::Unlocking, Some(runner), cx.now);
     } else {
         inflate(cx, jobs, id, runner);
     }
+}
+
+fn ask(cx: &mut Context<'_>, runner: RunnerId, held: &Held, job: &Job) {
+    cx.order(runner, Order::Admit { id: held.hold.id, queue: held.queue(), job: job.as_str().into() });
 }
 
 /// Redis has released the job's lock.
@@ -96,8 +110,11 @@ fn inflate(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId) {
 }
 
 pub(crate) fn inflated(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, inflated: Result<Job, Box<Failure>>) {
-    let Some(held) = jobs.get_mut(id).filter(|held| matches!(held.stage(), Stage::Inflating)) else { return };
+    let Some(held) = jobs.get_mut(id).filter(|held| matches!(held.stage(), Stage::Asking | Stage::Inflating)) else {
+        return;
+    };
     match (inflated, held.runner()) {
+        (Ok(job), Some(runner)) if held.needs_admission => ask(cx, runner, held, &job),
         (Ok(job), Some(runner)) => send(cx, jobs, id, runner, Some(job), None),
         (Ok(_), None) => {}
         (Err(failure), _) => {
@@ -134,10 +151,15 @@ fn send(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId, job:
 pub(crate) fn tend(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, is_working: bool) -> bool {
     let mut late_runners = BTreeSet::new();
     let stale = jobs.select(|held| match held.stage() {
-        Stage::Waiting | Stage::Isolating | Stage::Twin | Stage::Unlocking | Stage::Inflating if !is_working => true,
+        Stage::Waiting | Stage::Isolating | Stage::Twin | Stage::Asking | Stage::Unlocking | Stage::Inflating
+            if !is_working =>
+        {
+            true
+        }
         Stage::Waiting if held.logged_failure.is_some() => cx.is_due(held.since() + cx.config.settings.boot_timeout),
         Stage::Waiting => cx.is_due(held.since() + PATIENCE),
         Stage::Isolating => runners.cannot_isolate(cx, held.kind, held.since()),
+        Stage::Asking => held.runner() != runners.serving(held.kind) || cx.is_due(held.since() + ANSWER_LIMIT),
         Stage::Unlocking | Stage::Inflating => held.runner() != runners.serving(held.kind),
         Stage::Sent { start_by, .. } if cx.is_due(*start_by) => {
             late_runners.extend(held.runner());

@@ -127,6 +127,8 @@ pub enum Note {
     Oversized(usize),
     RunningJobs(usize),
 
+    /// The pool now works these too, at the app's wish.
+    FoundQueues(Vec<QueueName>),
     Paused(Target),
     Resumed(Target),
     /// Redis refuses the pool's requests, for a reason that is no outage.

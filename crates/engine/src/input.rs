@@ -59,7 +59,15 @@ impl Input {
     /// Whether it is only the flow of jobs, which changes nothing that cannot wait a few milliseconds.
     pub(crate) fn is_routine(&self) -> bool {
         let is_routine = |event: &Event| {
-            matches!(event, Event::Started(..) | Event::Ended(_) | Event::Logged { .. } | Event::Wrote { .. })
+            matches!(
+                event,
+                Event::Started(..)
+                    | Event::Ended(_)
+                    | Event::Logged { .. }
+                    | Event::Wrote { .. }
+                    | Event::Classified { .. }
+                    | Event::Admitted { .. }
+            )
         };
         match self {
             Self::Events(_, events) => events.iter().all(is_routine),

@@ -3,13 +3,15 @@
 //! There are no sockets, clock, processes or global randomness here. The `pool` crate feeds an [`Engine`] and carries
 //! out its [`Effect`]s, and so does the simulator.
 //!
-//! Start at `engine.rs`, which is fetch → run → settle. Each concern has its own type, rules and tests:
+//! Start at `engine`, which is fetch → run → settle. Each concern has its own type, rules and tests:
 //!
 //! | Module | Decides |
 //! |---|---|
 //! | `jobs` | nothing: it is the table of held jobs, and the one truth about them |
 //! | `capacity` | how much room there is |
-//! | `fetching` | which queues and waitlists to ask |
+//! | `fetching` | which queues, waitlists and lanes to ask, and which jobs go to them |
+//! | `sorting` | when a job whose key is hard to read goes on |
+//! | `throttling` | what follows when sidekiq-throttled lets a job start, or does not |
 //! | `due` | how due jobs pass through the app's client middleware |
 //! | `dispatch` | which job starts where |
 //! | `runs`, `failure`, `settle` | what each ending means, and where the job goes |
@@ -37,9 +39,11 @@ mod lease;
 mod runners;
 mod runs;
 mod settle;
+mod sorting;
 mod stopping;
 #[cfg(test)]
 mod testing;
+mod throttling;
 mod time_limits;
 
 pub use config::Config;

@@ -35,6 +35,7 @@ pub(crate) fn ended(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, end
     let Ended { id, ending, micros, cpu_micros, fields } = ended;
     let Some(held) = jobs.on(runner, id).filter(|held| held.is_running()) else { return };
     let (took, cpu) = (Duration::from_micros(micros), cpu_micros.map(Duration::from_micros));
+    held.took = took;
     // The failure of a job that was sent only for its hooks is in the log already.
     let is_logged = held.logged_failure.is_some();
     let mut log = |run| cx.effects.extend((!is_logged).then_some(Effect::Run(id, run)));

@@ -31,6 +31,7 @@ impl Bench {
             policy: Default::default(),
             crash_limits: Default::default(),
             kinds: vec![Kind::Ruby],
+            gems: Default::default(),
         };
         Self { config, now: Moment(1_000_000_000), random: Rng::with_seed(1), effects: Vec::new() }
     }

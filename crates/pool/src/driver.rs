@@ -155,12 +155,16 @@ impl Driver {
         }
         match note {
             Note::RunnerReady(runner) if self.runners.is_shown(*runner) => {
-                let pid = self.runners.pid(*runner).unwrap_or_default();
-                self.redis.describe(|identity| self.setup.info(identity, &self.plan.settings, pid));
+                self.setup.pid = self.runners.pid(*runner).unwrap_or_default();
+                self.redis.describe(|identity| self.setup.info(identity, &self.plan.settings));
             }
             Note::RunnerGone { runner, is_replaced, .. } => {
                 self.runners.forget(*runner);
                 self.runs.totals.runner_restarts += u64::from(*is_replaced);
+            }
+            Note::FoundQueues(queues) => {
+                self.setup.found_queues.extend(queues.iter().cloned());
+                self.redis.describe(|identity| self.setup.info(identity, &self.plan.settings));
             }
             Note::Died { job, queue, .. } => self.runs.count(job, queue, |counts| counts.dead += 1),
             _ => {}

@@ -64,6 +64,9 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         Note::Oversized(count) => error!(count, "jobs larger than --max-job-size were moved to dead"),
         Note::RunningJobs(count) => warn!(count, "jobs running in pool {number}: {count}"),
 
+        Note::FoundQueues(queues) => {
+            info!("sidekiq-limit_fetch has found more queues to work: {:.1000}", queues.join(", "));
+        }
         Note::Paused(_) | Note::Resumed(_) | Note::Untracked if number > 0 => {}
         Note::Paused(target) => warn!("paused {target}"),
         Note::Resumed(target) => info!("resumed {target}"),

@@ -125,7 +125,8 @@ impl Plan {
             serves_health: settings.health.is_some(),
             has_predecessor: has_predecessor && settings.replace == Replace::Auto,
             busy_ports: self.busy_ports.clone(),
-            has_limits: settings.workers.values().any(|options| !options.limits().is_none()),
+            has_limits: settings.workers.values().any(|options| !options.flow.is_free())
+                || settings.flows().any(|flow| flow.fair_by.is_some()),
             is_stock: settings.stock_sidekiq,
             logs_jobs: settings.log_jobs,
             terminal: self.terminal.clone(),

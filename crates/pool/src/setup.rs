@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::{sync::Arc, time::Duration};
 
 use posse_catalog::{Group, QueueName};
-use posse_config::{Concurrency, Redis, RedisOptions, Settings};
+use posse_config::{Concurrency, Flow, Redis, RedisOptions, Settings};
 use posse_engine::Config;
 use posse_job::retry::{Failure, Policy};
 use posse_job::{TimeUnit, Timestamp, suspect::LIMIT_KEY};
-use posse_protocol::Identity;
 use posse_protocol::hosted::{Capsule, Hosted, JobClass};
+use posse_protocol::{Identity, Subject};
 use posse_runner::process;
 use posse_store::Birth;
 use serde_json::{Map, Value, json};
@@ -20,6 +20,10 @@ pub(crate) struct Setup {
     pub capsules: Vec<Capsule>,
     pub shutdown_timeout: Duration,
     pub app: Hosted,
+    /// The queues that the app has added since.
+    pub found_queues: Vec<QueueName>,
+    /// That of the runner which stands for the pool.
+    pub pid: u32,
 }
 
 impl Setup {
@@ -35,7 +39,7 @@ impl Setup {
         let app_timeout = app.timeout.filter(|_| plan.group().is_none());
         let app_timeout = app_timeout.and_then(|seconds| Duration::try_from_secs_f64(seconds.min(1e9)).ok());
         let shutdown_timeout = plan.settings.shutdown_timeout.or(app_timeout).unwrap_or(Settings::DEFAULT_TIMEOUT);
-        Ok(Self { capsules, shutdown_timeout, app })
+        Ok(Self { capsules, shutdown_timeout, app, found_queues: Vec::new(), pid: 0 })
     }
 
     /// As under Sidekiq the app has the last word, except that no queue of the pool's group is left out.
@@ -80,6 +84,7 @@ impl Setup {
             policy: Policy { time_unit, ..self.app.policy },
             crash_limits: self.app.classes.iter().filter_map(crash_limit).collect(),
             kinds: Config::kinds_for(settings),
+            gems: self.app.gems.clone(),
         }
     }
 
@@ -88,9 +93,15 @@ impl Setup {
         unlisted(settings, self.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue))
     }
 
-    /// The pool's `info` for the Busy page, with the keys of every Sidekiq version. `pid` is its runner's.
-    pub fn info(&self, identity: &Identity, settings: &Settings, pid: u32) -> String {
-        let limits = settings.workers.iter().map(|(class, options)| (class, options.limits()));
+    /// The pool's `info` for the Busy page, with the keys of every Sidekiq version.
+    pub fn info(&self, identity: &Identity, settings: &Settings) -> String {
+        let flows = |kind| {
+            let of_kind = Subject::all_in(settings).filter(|(subject, _)| subject.parts().0 == kind);
+            // Weights may be many, and are of no use to an observer.
+            let unweighted = |flow: &Flow| Flow { weights: BTreeMap::new(), ..flow.clone() };
+            BTreeMap::from_iter(of_kind.map(|(subject, flow)| (subject.parts().1.to_owned(), unweighted(flow))))
+        };
+        let limits = flows("class").into_iter().map(|(class, flow)| (class, flow.limits));
         let limits: BTreeMap<_, _> = limits.filter(|(_, limits)| !limits.is_none()).collect();
         let unlisted = self.unlisted_queues(settings);
         let weights = |capsule: &Capsule| -> Map<_, _> {
@@ -108,7 +119,9 @@ impl Setup {
                 json!({ "concurrency": capsule.concurrency, "mode": mode, "weights": weights(capsule) }),
             )
         };
-        let queues: Vec<_> = self.capsules.iter().flat_map(weights).collect::<Map<_, _>>().keys().cloned().collect();
+        let mut queues: Vec<_> =
+            self.capsules.iter().flat_map(weights).collect::<Map<_, _>>().keys().cloned().collect();
+        queues.extend(self.found_queues.iter().map(ToString::to_string));
         let tag = match unlisted.len() {
             count @ 1.. if self.app.tag.starts_with("queues:") => {
                 format!("queues:{} and {count} more", queues.join(","))
@@ -117,7 +130,7 @@ impl Setup {
         };
         json!({
             "hostname": identity.hostname(),
-            "pid": pid,
+            "pid": self.pid,
             "started_at": Timestamp::now().as_secs_f64(),
             "identity": identity,
             "tag": tag,
@@ -130,6 +143,9 @@ impl Setup {
             "embedded": false,
             "posse_birth": own_birth(),
             "posse_limits": limits,
+            "posse_classes": flows("class"),
+            "posse_queue_flows": flows("queue"),
+            "posse_limit_fetch": self.app.gems.limit_fetch,
             "posse_warnings": self.warnings().collect::<Vec<_>>(),
         })
         .to_string()

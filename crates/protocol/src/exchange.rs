@@ -5,15 +5,17 @@
 //! [`Resume`], which shuts out whatever is still on its way and gives that number. So the pool knows whether an
 //! unanswered exchange ran, and whether Redis has lost any that it answered.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use posse_catalog::QueueName;
-use posse_config::Limits;
+use posse_config::{Limits, Weight};
+use posse_job::key::{KeyId, KeyPath};
 use posse_job::{Job, Unreadable, unique::Lock};
 
-use crate::place::{Moved, Put, Source};
-use crate::{controls::Controls, ids::JobId};
+use crate::controls::{Controls, Counter, Subject};
+use crate::ids::JobId;
+use crate::place::{Lane, Moved, Put, Source, Waitlist};
 
 #[derive(Debug)]
 pub enum Request {
@@ -78,19 +80,31 @@ pub struct Exchange {
     pub fence: Fence,
     pub number: u64,
     pub write_backs: Vec<WriteBack>,
+    /// Held jobs that are to count against a limit, which they did not when they were taken.
+    pub claims: Vec<(Hold, Counter)>,
+    pub charges: Vec<Charge>,
     /// Jobs that are finished with.
     pub done: Vec<Hold>,
+    pub verdicts: Vec<(Lane, Verdict)>,
+    /// For the lanes that the puts may begin: where their jobs have their keys.
+    pub key_paths: BTreeMap<Waitlist, KeyPath>,
     /// Jobs to store elsewhere.
     pub puts: Vec<(Hold, Put)>,
     pub unlocks: Vec<Unlock>,
     /// Locks that must last at least their `ttl` from now.
     pub renewals: Vec<Lock>,
-    /// Jobs that were taken from a waitlist and never started, and so do not count against a rate.
-    pub refunds: Vec<Hold>,
+    /// The slots of the jobs that are done or put.
+    pub freed: Vec<(Hold, Counter)>,
+    /// Those among them that never started, and so do not count against a rate.
+    pub refunds: Vec<(Hold, Counter)>,
+    /// The queues that the pool has finished [sorting](Take::sorting), so that another may.
+    pub sorted: Vec<QueueName>,
     /// The version of the controls that the pool knows. If Redis has another, nothing is fetched.
     pub controls: String,
     /// One list for each capsule. What a take leaves of its share passes to the next in its list.
     pub fetches: Vec<Vec<Take>>,
+    /// Takes whose jobs are only to be sorted into lanes.
+    pub sorts: Vec<Take>,
     /// How many due jobs to take from each set.
     pub due: usize,
     /// The id of the first job that is taken. The others follow it.
@@ -104,7 +118,7 @@ pub struct Exchange {
 pub struct WriteBack {
     pub hold: Hold,
     pub payload: Bytes,
-    pub limits: Limits,
+    pub limits: Vec<Limit>,
     /// Without one, the same bytes in the source may be another job.
     pub has_jid: bool,
     /// Taken again, unless a twin has it by now.
@@ -118,14 +132,68 @@ pub struct Unlock {
     pub successor: Option<(QueueName, Job)>,
 }
 
-/// A queue or waitlist to take from.
+/// Thread time that a lane's jobs have used since it was last charged, and the weight of its key.
+#[derive(Debug)]
+pub struct Charge {
+    pub lane: Lane,
+    pub time: Duration,
+    pub weight: Weight,
+}
+
+/// What sidekiq-throttled has said of the job that a lane was [waiting on](KeyRules::awaits_verdicts).
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verdict {
+    /// The lane may give its next.
+    Next,
+    /// It must wait this long, or with `None` for one of its jobs to end.
+    Wait(Option<Duration>),
+}
+
+/// Where to ask for jobs, and on what terms.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Take {
     pub source: Source,
     pub share: usize,
-    /// For a waitlist: the limits of its class, and the most to take within them.
-    pub limits: Limits,
+    /// The most to take, whatever other takes leave.
     pub most: Option<usize>,
+    pub limits: Vec<Limit>,
+    /// For lanes.
+    pub keys: Option<Arc<KeyRules>>,
+    /// For a queue whose jobs may go to lanes. To keep their order, only one pool at a time has such jobs in hand.
+    pub sorting: Option<Keyed>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Limit {
+    pub counter: Counter,
+    pub limits: Limits,
+    /// Set if sidekiq-limit_fetch's keys for this queue apply too, with the queues that could block it.
+    pub limit_fetch: Option<Vec<QueueName>>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct KeyRules {
+    pub limits: Vec<KeyLimits>,
+    pub paused: Vec<KeyId>,
+    /// Whether a lane that has given a job gives no other until that has a [`Verdict`].
+    pub awaits_verdicts: bool,
+    /// Whether more jobs are to be expected, so that the lanes should stay registered when they are empty.
+    pub are_in_use: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct KeyLimits {
+    pub subject: Subject,
+    pub usual: Limits,
+    pub exceptions: BTreeMap<KeyId, Limits>,
+}
+
+/// Which jobs of a queue go to lanes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Keyed {
+    All,
+    /// Redis does not parse payloads, so it takes any that mentions one of these for such a job.
+    Classes(Arc<[String]>),
 }
 
 #[derive(Debug, Default)]
@@ -149,6 +217,10 @@ pub struct Fetched {
     pub source: Source,
     pub taken: Vec<Taken>,
     pub left: Left,
+    /// Whether it was one of the [`sorts`](Exchange::sorts).
+    pub is_for_sorting: bool,
+    /// Whether no other pool may take from the queue until this one has [`sorted`](Exchange::sorted) it.
+    pub is_reserved: bool,
 }
 
 /// What a source has left.
@@ -173,15 +245,30 @@ pub enum News {
     Closed,
 }
 
+impl Take {
+    pub fn new(source: Source, share: usize) -> Self {
+        Self { source, share, most: None, limits: Vec::new(), keys: None, sorting: None }
+    }
+}
+
+impl KeyLimits {
+    pub fn of(&self, key: KeyId) -> Option<Limit> {
+        let limits = self.exceptions.get(&key).copied().unwrap_or(self.usual);
+        let counter = || Counter { subject: self.subject.clone(), key: Some(key) };
+        (!limits.is_none()).then(|| Limit { counter: counter(), limits, limit_fetch: None })
+    }
+}
+
 impl Exchange {
     /// The most jobs that it can take.
     pub fn room(&self) -> usize {
-        self.fetches.iter().flatten().map(|take| take.share).sum::<usize>() + 2 * self.due
+        self.fetches.iter().flatten().chain(&self.sorts).map(|take| take.share).sum::<usize>() + 2 * self.due
     }
 
     pub fn is_empty(&self) -> bool {
         let settles = !(self.done.is_empty() && self.puts.is_empty());
         let mends = !(self.write_backs.is_empty() && self.unlocks.is_empty() && self.renewals.is_empty());
-        !settles && !mends && self.room() == 0
+        let reports = !(self.claims.is_empty() && self.charges.is_empty() && self.verdicts.is_empty());
+        !settles && !mends && !reports && self.sorted.is_empty() && self.room() == 0
     }
 }

@@ -34,6 +34,16 @@ pub struct Hosted {
     /// A sentence for each change to Sidekiq's server that has no effect.
     pub ignored_patches: Vec<String>,
     pub warnings: Vec<String>,
+    pub gems: Gems,
+}
+
+/// The gems that limit Sidekiq's fetching, whose rules the pool follows in its own.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Gems {
+    /// Set if the app has sidekiq-throttled, with the classes that are known to use it.
+    pub throttled: Option<Vec<String>>,
+    pub limit_fetch: bool,
 }
 
 /// Some threads, and the queues that they work.

@@ -17,8 +17,8 @@ mod moment;
 mod place;
 pub mod runner;
 
-pub use controls::{Controls, Pause, Target};
+pub use controls::{Controls, Counter, Override, Part, Pause, Subject, Target};
 pub use error::StoreError;
 pub use ids::{Identity, JobId, RunnerId};
 pub use moment::Moment;
-pub use place::{DeadLimits, Locking, Moved, Place, Put, Set, Source, Ticket, Waitlist};
+pub use place::{DeadLimits, Lane, Locking, Moved, Place, Put, Set, Source, Ticket, Waitlist};

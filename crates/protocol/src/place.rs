@@ -3,6 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use posse_catalog::QueueName;
+use posse_job::key::KeyId;
 use posse_job::suspect::Isolation;
 use posse_job::unique::{Lock, Unique};
 use posse_job::{Job, Timestamp, due::Push};
@@ -24,11 +25,21 @@ pub struct Waitlist {
     pub isolation: Isolation,
 }
 
-/// Where a pool took a job from.
+/// A waitlist's jobs that have one key. The lanes of a waitlist take turns.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Lane {
+    pub list: Waitlist,
+    pub key: KeyId,
+}
+
+/// Where a pool asks for jobs, or took one from.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Source {
     Queue(QueueName),
     Waitlist(Waitlist),
+    /// Whichever of these has the next turn. The jobs then come from a [`Lane`](Self::Lane).
+    Lanes(Waitlist),
+    Lane(Lane),
     Due(Set),
 }
 
@@ -40,6 +51,8 @@ pub enum Place {
     /// Ahead of the others, as when it is handed back.
     Front(QueueName),
     Waitlist(Waitlist, Ticket),
+    /// One pool at a time sorts a queue into lanes, so any ticket but the front is the back.
+    Lane(Lane, Ticket),
     /// Into a sorted set, with this score.
     At(Set, f64),
     /// Into the dead set, which is then trimmed.
@@ -102,7 +115,16 @@ impl Set {
 }
 
 impl Waitlist {
+    /// In place of a class, for the lanes that all the classes of a queue share.
+    pub const ANY_CLASS: &str = "*";
+    /// The same, before the name of a sidekiq-throttled strategy, for the classes that share that.
+    pub const THROTTLED: &str = "throttled:";
     const MAX_CLASS_BYTES: usize = 500;
+
+    /// Whether its jobs may be of several classes.
+    pub fn is_shared(&self) -> bool {
+        *self.class == *Self::ANY_CLASS || self.class.starts_with(Self::THROTTLED)
+    }
 
     pub fn new(class: &str, queue: QueueName, isolation: Isolation) -> Self {
         Self { class: class[..class.floor_char_boundary(Self::MAX_CLASS_BYTES)].into(), queue, isolation }
@@ -114,23 +136,33 @@ impl Source {
     pub fn home(&self, now: Timestamp) -> Place {
         match self {
             Self::Queue(queue) => Place::Front(queue.clone()),
-            Self::Waitlist(list) => Place::Waitlist(list.clone(), Ticket::Front),
+            Self::Waitlist(list) | Self::Lanes(list) => Place::Waitlist(list.clone(), Ticket::Front),
+            Self::Lane(lane) => Place::Lane(lane.clone(), Ticket::Front),
             Self::Due(set) => Place::At(*set, now.as_secs_f64()),
         }
     }
 
     pub fn queue(&self) -> Option<&QueueName> {
         match self {
-            Self::Queue(queue) | Self::Waitlist(Waitlist { queue, .. }) => Some(queue),
-            Self::Due(_) => None,
+            Self::Queue(queue) => Some(queue),
+            _ => self.waitlist().map(|list| &list.queue),
         }
     }
 
     pub fn waitlist(&self) -> Option<&Waitlist> {
         match self {
-            Self::Waitlist(list) => Some(list),
+            Self::Waitlist(list) | Self::Lanes(list) | Self::Lane(Lane { list, .. }) => Some(list),
             Self::Queue(_) | Self::Due(_) => None,
         }
+    }
+
+    pub fn lane(&self) -> Option<&Lane> {
+        if let Self::Lane(lane) = self { Some(lane) } else { None }
+    }
+
+    /// What to ask for a job that is here.
+    pub fn to_ask(&self) -> Self {
+        self.lane().map_or_else(|| self.clone(), |lane| Self::Lanes(lane.list.clone()))
     }
 }
 
@@ -139,6 +171,8 @@ impl fmt::Display for Source {
         match self {
             Self::Queue(queue) => write!(f, "the queue {queue}"),
             Self::Waitlist(list) => write!(f, "the waitlist of {} in {}", list.class, list.queue),
+            Self::Lanes(list) => write!(f, "the lanes of {} in {}", list.class, list.queue),
+            Self::Lane(Lane { list, key }) => write!(f, "the lane #{key} of {} in {}", list.class, list.queue),
             Self::Due(set) => write!(f, "the set {}", set.key()),
         }
     }

@@ -94,6 +94,17 @@ pub enum Order {
         id: JobId,
         job: String,
     },
+    /// Say which of sidekiq-throttled's counts this job belongs to.
+    Classify {
+        id: JobId,
+        job: String,
+    },
+    /// Ask sidekiq-throttled whether this job may start now.
+    Admit {
+        id: JobId,
+        queue: QueueName,
+        job: String,
+    },
     /// Stop this job with this error. Its thread is not used again.
     Abort {
         id: JobId,
@@ -194,6 +205,17 @@ pub enum Event {
         id: JobId,
         changes: Option<Box<Changes>>,
     },
+    /// `None` if its class is not throttled.
+    Classified {
+        id: JobId,
+        throttle: Option<Throttle>,
+    },
+    Admitted {
+        id: JobId,
+        admission: Admission,
+    },
+    /// The app now wants these queues worked too, after the others.
+    FoundQueues(Vec<QueueName>),
     Backtraces(Vec<(JobId, Vec<String>)>),
     /// The app wrote to its logger, from the thread of this job if there is one.
     Logged {
@@ -231,6 +253,30 @@ pub enum Event {
     /// The runner and all its subprocesses are gone. This says how it ended, and is its last event.
     #[serde(skip)]
     Exited(String),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Throttle {
+    /// The name under which its rules are registered.
+    pub strategy: String,
+    /// What its rules' `key_suffix` gives; empty if they have none.
+    pub key: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Admission {
+    Granted,
+    /// Its class has no rules.
+    Needless,
+    Refused {
+        /// How long until it is worth asking again. `None` if that depends on a running job.
+        seconds: Option<f64>,
+        /// Whether any other job of its strategy would be refused too.
+        is_for_all: bool,
+    },
+    /// It is refused, and its rules send such jobs to this queue.
+    Diverted(QueueName),
 }
 
 /// Log fields that the app chose.

@@ -26,21 +26,40 @@ end
 
 for _, back in ipairs(args.write_backs) do
   local payload = ARGV[back.payload]
-  call('HSET', args.held, back.field, payload)
+  local lane, is_new = lane_in(back.field), call('HSET', args.held, back.field, payload) == 1
   remove_copy(back, payload)
-  if back.limits then
-    count_against(back.limits, args.held, back.field)
+  count_against(back.limits, back.field)
+  if lane then
+    lane.held, lane.size = lane.held + (is_new and 1 or 0), call('LLEN', lane.list)
   end
   if back.lock and call('EXISTS', back.lock.key) == 0 then
     take_lock(back.lock.key, back.lock.jid, back.lock.ttl)
   end
 end
 
+for _, slot in ipairs(args.claims) do
+  try('HSET', slot.key, args.held .. slot.field, #args.held)
+end
+
+for _, usage in ipairs(args.charges) do
+  charge(change(lane_of(lanes_named(usage.name), usage.lane)), usage.time, usage.weight)
+end
+
 call_with('HDEL', args.held, args.done)
+for _, field in ipairs(args.done_in_lanes) do
+  if call('HDEL', args.held, field) == 1 then
+    leave(lane_in(field))
+  end
+end
+
+for _, verdict in ipairs(args.verdicts) do
+  follow(change(lane_of(lanes_named(verdict.name), verdict.lane)), verdict)
+end
+
 local moved = transfer_all(args.moves)
 
 -- These are free already, and would be swept away at the next take, if there were one.
-for _, slot in ipairs(args.slots) do
+for _, slot in ipairs(args.freed) do
   try('HDEL', slot.key, args.held .. slot.field)
 end
 
@@ -58,7 +77,13 @@ for _, lock in ipairs(args.renewals) do
 end
 
 for _, refund in ipairs(args.refunds) do
-  call('ZREM', refund.starts, args.held .. refund.field)
+  call('ZREM', refund.key, args.held .. refund.field)
+end
+
+for _, queue in ipairs(args.sorted) do
+  if call('GET', 'posse:2:sorter:' .. queue) == args.identity then
+    call('DEL', 'posse:2:sorter:' .. queue)
+  end
 end
 
 local fetched = {}

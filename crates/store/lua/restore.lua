@@ -24,7 +24,13 @@ if queue then
 end
 local waitlist = call('SRANDMEMBER', args.asides.waitlists)
 if waitlist then
-  register(waitlist)
-  return restore(args.asides.waitlists, waitlist, 'posse:2:aside:' .. waitlist, waitlist)
+  local lane = lane_in(waitlist)
+  register(lane and lane.lanes.ready or waitlist)
+  restore(args.asides.waitlists, waitlist, 'posse:2:aside:' .. waitlist, waitlist)
+  if lane then
+    resize(lane, call('LLEN', waitlist))
+    save_lanes()
+  end
+  return 1
 end
 return 0

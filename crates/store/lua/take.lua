@@ -41,35 +41,74 @@ local function take_from_list(take, count, taken)
   end
 end
 
--- Each of these two says what is left. Reading an emptied list last asks Redis for a message at its next push.
-local function take_from_queue(take, count, taken)
+-- The same, and counts them against each of the lists of limits that follow.
+local function take_counted(take, count, taken, ...)
+  local first_id = next_id
   take_from_list(take, count, taken)
-  return call('EXISTS', take.key) == 1 and 'more' or 'nothing'
+  for _, limits in ipairs({ ... }) do
+    for id = first_id, limits[1] and next_id - 1 or 0 do
+      count_against(limits, string.format('%d', id) .. take.suffix)
+    end
+  end
 end
 
-local function take_from_waitlist(take, count, taken)
-  local limits, first_id = take.limits, next_id
-  local free, wait = allowance(limits)
+-- What to say of a list that still has jobs. A rate that has just been used up is asked again, to learn the wait.
+local function left_under(limits, free, got)
+  for _, limit in ipairs(limits) do
+    if limit.rate and free > 0 then
+      return 'more'
+    end
+  end
+  return got >= free and 'limited' or 'more'
+end
+
+-- How long a queue is kept for a pool that is sorting its jobs into lanes, and how soon another should ask again.
+local RESERVATION, RESERVATION_WAIT = 2000, 20
+
+local function has_keyed_job(keyed, payloads)
+  for _, payload in ipairs(payloads) do
+    for _, class in ipairs(keyed) do
+      if string.find(payload, class, 1, true) then
+        return true
+      end
+    end
+  end
+  return false
+end
+
+-- Each of these says what is left. Reading an emptied list last asks Redis for a message at its next push.
+local TAKERS = {}
+
+function TAKERS.queue(take, count, taken)
+  local reservation = take.keyed and 'posse:2:sorter:' .. take.key
+  if reservation and (call('GET', reservation) or args.identity) ~= args.identity then
+    return 'limited', RESERVATION_WAIT
+  end
+  local limits = take.limits
+  local free, wait = allowance(limits, limits[1] and count > 0 and call('EXISTS', take.key) == 1 and take.key)
+  take_counted(take, math.min(count, free), taken, limits)
+  local is_reserved = reservation and has_keyed_job(take.keyed, taken) and call('SET', reservation, args.identity, 'PX', RESERVATION)
+  return call('EXISTS', take.key) == 1 and left_under(limits, free, #taken) or 'nothing', wait, is_reserved
+end
+
+function TAKERS.waitlist(take, count, taken)
+  local has_jobs = call('EXISTS', take.sorted or take.key, take.key) > 0
+  local free, wait = allowance(take.limits, count > 0 and has_jobs and take.key)
   count = math.min(count, take.most or count, free)
   local absorbed = count > 0 and absorb(take, 0, math.min(count, 128) - 1) or 0
-  take_from_list(take, absorbed > 0 and absorbed or count, taken)
-  for id = first_id, next_id - 1 do
-    count_against(limits, args.held, string.format('%d', id) .. take.suffix)
-  end
+  take_counted(take, absorbed > 0 and absorbed or count, taken, take.limits)
   if call('EXISTS', take.sorted or take.key, take.key) > 0 then
-    -- A rate that has just been used up is asked again, to learn the wait.
-    local is_limited = free <= 0 or (#taken >= free and not limits.rate)
-    return is_limited and 'limited' or 'more', wait
+    return left_under(take.limits, free, #taken), wait
   end
   -- The list of a limited class stays registered, as it would otherwise come and go with every job.
-  if not (take.sorted and (limits.concurrency or limits.rate)) and unregister(take) then
+  if not take.are_in_use and unregister(take) then
     is_stale = true
   end
   return 'nothing'
 end
 
 -- Due jobs that must pass through the app's client middleware are held like any others.
-local function take_from_set(take, count, taken)
+function TAKERS.set(take, count, taken)
   for _, payload in ipairs(call('ZRANGEBYSCORE', take.key, '-inf', args.dead.now, 'LIMIT', 0, count)) do
     if budget <= 0 then
       break
@@ -81,20 +120,18 @@ local function take_from_set(take, count, taken)
   return 'nothing'
 end
 
-local TAKERS = { queue = take_from_queue, waitlist = take_from_waitlist, set = take_from_set }
-
 -- What one take leaves of its share goes to the next. One that fails holds up no other.
 local function fetch(takes, results)
   local room = 0
   for _, take in ipairs(takes) do
-    local taken = {}
-    room = room + take.share
-    local is_made, left, wait = pcall(TAKERS[take.kind], take, room, taken)
-    room = room - #taken
+    local taken, runs, spared = {}, {}, math.max(budget - (take.budget or budget), 0)
+    room, budget = room + take.share, budget - spared
+    local is_made, left, wait, is_reserved = pcall(TAKERS[take.kind], take, room, taken, runs)
+    room, budget = room - #taken, budget + spared
     if is_made then
-      results[#results + 1] = { 'jobs', taken, 'left', left, 'wait', wait or 0 }
+      results[#results + 1] = { 'jobs', taken, 'runs', runs, 'left', left, 'wait', wait or 0, 'is_reserved', is_reserved and 1 or 0 }
     else
-      results[#results + 1] = { 'jobs', taken, 'left', 'refused', 'cause', tostring(left) }
+      results[#results + 1] = { 'jobs', taken, 'runs', runs, 'left', 'refused', 'cause', tostring(left) }
     end
   end
 end

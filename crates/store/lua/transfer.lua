@@ -36,6 +36,13 @@ local function add(to, payload)
     bury(payload)
   elseif to.kind == 'set' then
     call('ZADD', to.key, to.score, payload)
+  elseif to.kind == 'lane' then
+    local lane = change(lane_of(lanes_named(to.name), to.lane))
+    if not registered[to.name] then
+      register(lane.lanes.ready)
+      registered[to.name] = true
+    end
+    resize(lane, call(to.is_first and 'RPUSH' or 'LPUSH', lane.list, payload))
   elseif to.kind == 'list' and not (to.sorted and precede(to.sorted, payload)) then
     if not registered[to.key] then
       if to.registry then
@@ -67,13 +74,20 @@ local function find(from)
   return ''
 end
 
-local function remove(from)
+local function remove(from, to)
+  local lane = (from.kind == 'held' and lane_in(from.field)) or (from.kind == 'front' and lane_in(from.key))
   if from.kind == 'held' then
     call('HDEL', from.key or args.held, from.field)
+    if lane then
+      leave(lane, to.lane == lane.key and to.name == lane.lanes.name)
+    end
   elseif from.kind == 'member' then
     call('ZREM', from.key, ARGV[from.payload])
   elseif from.kind == 'front' then
     call('RPOP', from.key)
+    if lane then
+      lane.size = call('LLEN', from.key)
+    end
   elseif from.kind == 'tick' then
     call('HSET', TICKS, from.name, from.tick)
   end
@@ -90,7 +104,7 @@ local function transfer(move)
   local owner = lock and call('HGET', lock.key, 'jid')
   if owner and owner ~= lock.jid then
     call('HSET', lock.key, 'dropped', 1)
-    remove(from)
+    remove(from, to)
     return { 'twin', owner }
   end
   local payload = move.payload and ARGV[move.payload] or found
@@ -99,7 +113,7 @@ local function transfer(move)
     return { 'blocked', tostring(cause) }
   end
   if not (from.kind == 'member' and from.key == to.key and payload == found) then
-    remove(from)
+    remove(from, to)
   end
   if lock then
     take_lock(lock.key, lock.jid, lock.ttl)
@@ -109,10 +123,17 @@ local function transfer(move)
   return MOVED
 end
 
+-- A job in a lane that is not saved would never have a turn, so lanes are saved even after an error.
 local function transfer_all(moves)
   local results = {}
-  for index, move in ipairs(moves) do
-    results[index] = transfer(move)
+  local is_done, cause = pcall(function()
+    for index, move in ipairs(moves) do
+      results[index] = transfer(move)
+    end
+  end)
+  save_lanes()
+  if not is_done then
+    error(cause, 0)
   end
   for _, batch in ipairs(batch_order) do
     keep_order(batch.key, batch.taken_at, batch.count)

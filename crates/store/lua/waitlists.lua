@@ -16,7 +16,7 @@ local function revise_controls()
 end
 
 local function register(key)
-  if call('HSETNX', CONTROLS, key, 1) == 1 then
+  if call('HSETNX', CONTROLS, key, args.key_paths and args.key_paths[key] or 1) == 1 then
     revise_controls()
   end
 end

@@ -1,55 +1,104 @@
 //! What operators have paused or limited. It is one hash, which every pool on the Redis obeys.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use posse_config::Rate;
+use posse_config::{Rate, Weight};
 use posse_job::Timestamp;
-use posse_protocol::{Controls, Pause, Target};
+use posse_job::key::{Key, KeyId};
+use posse_protocol::{Controls, Part, Pause, Source, Subject, Target};
 use serde_json::{Value, json};
 
 use crate::script::{Script, script, words};
 use crate::{Error, keys, link::Link, reply::Reply, store::Store};
 
 static CONTROL: Script = script!("control", "waitlists");
+static WAKE_LANE: Script = script!("wake_lane", "lanes");
 
 /// A value that is there, and means no end or no limit.
 const NONE: &str = "none";
+/// A field has only a key's id. How to show the key follows the value, after this.
+const BEFORE_KEY: char = '\t';
 
 #[derive(Debug)]
 pub enum Change {
     Pause(Pause),
     Resume(Target),
-    Concurrency(String, Option<u32>),
-    Rate(String, Option<Rate>),
-    /// Goes back to the limits in the settings.
-    Reset(String),
+    Concurrency(Limited, Option<u32>),
+    Rate(Limited, Option<Rate>),
+    Weight(Limited, Weight),
+    /// Goes back to the settings.
+    Reset(Limited),
+}
+
+/// The jobs that a change to the limits is for.
+#[derive(Clone, Debug)]
+pub enum Limited {
+    All(Subject),
+    EachKey(Subject),
+    Key(Subject, Key),
 }
 
 impl Change {
     fn encode(&self) -> Vec<Value> {
-        fn set(field: String, value: Option<impl ToString>) -> Vec<Value> {
-            vec![json!({ "field": field, "value": value.map_or_else(|| NONE.to_owned(), |value| value.to_string()) })]
-        }
+        let set = |field: String, value: Option<String>| {
+            let key = self.key().map(|key| format!("{BEFORE_KEY}{key}")).unwrap_or_default();
+            vec![json!({ "field": field, "value": value.unwrap_or_else(|| NONE.into()) + &key })]
+        };
         let remove = |field: String| json!({ "field": field });
         match self {
-            Self::Pause(Pause { target, until }) => set(pause_field(target), *until),
+            Self::Pause(Pause { target, until }) => set(pause_field(target), until.map(|time| time.to_string())),
             Self::Resume(target) => vec![remove(pause_field(target))],
-            Self::Concurrency(class, count) => set(format!("concurrency:{class}"), *count),
-            Self::Rate(class, rate) => set(format!("rate:{class}"), *rate),
-            Self::Reset(class) => vec![remove(format!("concurrency:{class}")), remove(format!("rate:{class}"))],
+            Self::Concurrency(jobs, count) => set(jobs.field("concurrency"), count.map(|count| count.to_string())),
+            Self::Rate(jobs, rate) => set(jobs.field("rate"), rate.map(String::from)),
+            Self::Weight(jobs, weight) => set(jobs.field("weight"), Some(weight.to_string())),
+            Self::Reset(jobs) => ["concurrency", "rate", "weight"].map(|what| remove(jobs.field(what))).into(),
+        }
+    }
+
+    fn key(&self) -> Option<&Key> {
+        match self {
+            Self::Pause(Pause { target, .. }) | Self::Resume(target) => {
+                if let Target::Key(key, _) = target {
+                    Some(key)
+                } else {
+                    None
+                }
+            }
+            Self::Concurrency(jobs, _) | Self::Rate(jobs, _) | Self::Weight(jobs, _) | Self::Reset(jobs) => {
+                if let Limited::Key(_, key) = jobs {
+                    Some(key)
+                } else {
+                    None
+                }
+            }
+        }
+    }
+}
+
+impl Limited {
+    fn field(&self, what: &str) -> String {
+        match self {
+            Self::All(Subject::Class(class)) => format!("{what}:{class}"),
+            Self::All(subject) => format!("limit:{what}:all:{}", keys::subject(subject)),
+            Self::EachKey(subject) => format!("limit:{what}:each:{}", keys::subject(subject)),
+            Self::Key(subject, key) => format!("limit:{what}:{}:{}", key.id, keys::subject(subject)),
         }
     }
 }
 
 fn pause_field(target: &Target) -> String {
-    let (kind, value) = target.parts();
-    format!("pause:{kind}:{value}")
+    match (target, target.parts()) {
+        (Target::Key(key, within), _) => {
+            format!("pause:key:{}:{}", key.id, within.as_ref().map(keys::subject).unwrap_or_default())
+        }
+        (_, (kind, value)) => format!("pause:{kind}:{value}"),
+    }
 }
 
 pub(crate) fn read(hash: Reply) -> Controls {
     let fields: BTreeMap<_, _> = hash.pairs().map(|(field, value)| (field.text(), value.text())).collect();
     let mut controls = Controls::default();
-    fields.into_iter().for_each(|(field, value)| _ = add(&mut controls, &field, value));
+    fields.into_iter().for_each(|(field, value)| _ = add(&mut controls, &field, &value));
     // A waitlist may be registered in both formats.
     controls.waitlists.sort();
     controls.waitlists.dedup();
@@ -57,23 +106,53 @@ pub(crate) fn read(hash: Reply) -> Controls {
 }
 
 /// A field that this version does not know is passed over.
-fn add(controls: &mut Controls, field: &str, value: String) -> Option<()> {
+fn add(controls: &mut Controls, field: &str, value: &str) -> Option<()> {
+    let (value, key) = value.split_once(BEFORE_KEY).map_or((value, None), |(value, key)| (value, Some(Key::from(key))));
     match field.split_once(':') {
-        None if field == "version" => controls.version = value,
-        Some(("concurrency", class)) => _ = controls.concurrency.insert(class.into(), value.parse().ok()),
-        Some(("rate", class)) => _ = controls.rates.insert(class.into(), value.parse().ok()),
+        None if field == "version" => controls.version = value.into(),
+        Some((what @ ("concurrency" | "rate"), class)) => {
+            add_override(controls, &format!("{what}:all:class:{class}"), value, key)?;
+        }
+        Some(("limit", rest)) => add_override(controls, rest, value, key)?,
         Some(("pause", target)) => {
             let target = match target.split_once(':')? {
                 ("queue", name) => Target::Queue(name.into()),
                 ("class", name) => Target::Class(name.into()),
                 ("where", query) => Target::Query(query.parse().ok()?),
+                ("key", rest) => Target::Key(key?, read_subject(rest.split_once(':')?.1)),
                 _ => return None,
             };
             controls.pauses.push(Pause { target, until: value.parse().ok().and_then(Timestamp::from_number) });
         }
-        _ => controls.waitlists.push(keys::source_of(field)?.waitlist()?.clone()),
+        _ => match keys::source_of(field)? {
+            Source::Waitlist(list) => controls.waitlists.push(list),
+            Source::Lanes(list) => _ = controls.lanes.insert(list, value.parse().ok()),
+            _ => {}
+        },
     }
     Some(())
+}
+
+fn add_override(controls: &mut Controls, field: &str, value: &str, key: Option<Key>) -> Option<()> {
+    let (what, rest) = field.split_once(':')?;
+    let (part, subject) = match rest.split_once(':')? {
+        ("all", subject) => (Part::All, subject),
+        ("each", subject) => (Part::EachKey, subject),
+        (id, subject) => (Part::Key(id.parse().ok()?), subject),
+    };
+    let change = controls.overrides.entry((read_subject(subject)?, part)).or_default();
+    change.key = key;
+    match what {
+        "concurrency" => change.concurrency = Some(value.parse().ok()),
+        "rate" => change.rate = Some(value.parse().ok()),
+        "weight" => change.weight = value.parse().ok(),
+        _ => {}
+    }
+    Some(())
+}
+
+fn read_subject(text: &str) -> Option<Subject> {
+    text.split_once(':').and_then(|(kind, name)| Subject::of(kind, name))
 }
 
 impl<L: Link> Store<L> {
@@ -83,8 +162,45 @@ impl<L: Link> Store<L> {
 
     /// Makes the changes in one step. Once it returns, no pool takes a job against them.
     pub async fn control(&mut self, changes: &[Change]) -> Result<(), Error> {
-        self.eval(CONTROL.call().with("changes", Vec::from_iter(changes.iter().flat_map(Change::encode))))
-            .await
-            .map(drop)
+        self.eval(CONTROL.call().with("changes", Vec::from_iter(changes.iter().flat_map(Change::encode)))).await?;
+        for key in BTreeSet::<KeyId>::from_iter(changes.iter().filter_map(Change::key).map(|key| key.id)) {
+            let names: Vec<_> = self.controls().await?.lanes.keys().map(keys::lanes_name).collect();
+            self.eval(WAKE_LANE.call().with("names", names).with("lane", key)).await?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(6), ..ProptestConfig::default() })]
+
+        #[test]
+        fn the_controls_of_any_key_read_back(text in "[k:#\t ]{0,5}", name in "[n:\t@]{1,5}", kind in "class|queue") {
+            let (key, subject) = (Key::named(&text), Subject::of(&kind, &name).unwrap());
+            let pause = Pause { target: Target::Key(key.clone(), Some(subject.clone())), until: None };
+            let changes = [
+                Change::Pause(pause.clone()),
+                Change::Concurrency(Limited::All(subject.clone()), Some(9)),
+                Change::Concurrency(Limited::EachKey(subject.clone()), Some(2)),
+                Change::Concurrency(Limited::Key(subject.clone(), key.clone()), None),
+                Change::Weight(Limited::Key(subject.clone(), key.clone()), "2.5".parse().unwrap()),
+            ];
+            let mut controls = Controls::default();
+            for entry in changes.iter().flat_map(Change::encode) {
+                add(&mut controls, entry["field"].as_str().unwrap(), entry["value"].as_str().unwrap());
+            }
+            let flow = controls.flow(&subject, None);
+            prop_assert_eq!(&controls.pauses, &[pause]);
+            prop_assert_eq!(controls.pauses[0].target.parts().1, key.to_string());
+            prop_assert_eq!((flow.limits.concurrency, flow.limits_per_key.concurrency), (Some(9), Some(2)));
+            prop_assert_eq!(flow.weights[&key.id].get(), 2.5);
+            prop_assert!(controls.exceptions(&subject, flow.limits_per_key)[&key.id].is_none());
+        }
     }
 }

@@ -6,12 +6,13 @@
 
 use std::{ops::ControlFlow, time::Duration};
 
-use posse_protocol::{Moved, Place, Put, Set, Source};
+use posse_catalog::QueueName;
+use posse_protocol::{Counter, Moved, Place, Put, Set, Source, Subject};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use crate::location::{Location, Scope, Stored};
-use crate::script::{Script, script, words};
+use crate::script::{Call, Script, script, words};
 use crate::transfer::{Origin, Transfer};
 use crate::walk::{PageSize, elements, members};
 use crate::{Error, keys, recovery::READ_BYTES, store::Store};
@@ -19,6 +20,7 @@ use crate::{Error, keys, recovery::READ_BYTES, store::Store};
 static TURN: Script = script!("turn");
 static ABSORB: Script = script!("absorb", "waitlists");
 static RELEASE: Script = script!("release", "waitlists", "limits");
+static RELEASE_LANES: Script = script!("release_lanes", "waitlists", "lanes");
 
 /// How long a turn outlasts a command that dies, and how often it is prolonged.
 const TURN_LASTS: Duration = Duration::from_secs(10);
@@ -57,25 +59,36 @@ impl<'a> Editor<'a> {
         result.and(self.finish().await)
     }
 
-    /// Moves the jobs of every waitlist to the front of their queue, in order. Returns how many.
+    /// Moves the jobs of every waitlist and lane to the front of their queue, in order. Returns how many.
     pub async fn release(mut self) -> Result<usize, Error> {
         self.take_turn(|| false).await?;
-        let mut released = 0;
-        for list in self.store.controls().await?.waitlists {
-            let (queue, slots) = (keys::List::of(&Source::Queue(list.queue.clone())), keys::slots(&list.class));
-            let source = Source::Waitlist(list);
-            // A daemon that is still running would put them back for ever.
-            let enough = released + self.store.survey(std::slice::from_ref(&source)).await?[0].0;
-            while released <= enough {
-                self.take_turn(|| false).await?;
-                let call = RELEASE.call().with("list", keys::List::of(&source)).with("queue", &queue);
-                match self.store.eval(call.with("slots", &slots).with("budget", READ_BYTES)).await?.count() {
-                    0 => break,
-                    count => released += count,
-                }
-            }
+        let (controls, mut released) = (self.store.controls().await?, 0);
+        for list in controls.lanes.into_keys() {
+            let size = self.store.lanes(&list).await?.size;
+            let call = || RELEASE_LANES.call().with("name", keys::lanes_name(&list));
+            released += self.release_list(&list.queue, size, call).await?;
+        }
+        for list in controls.waitlists {
+            let slots = keys::slots(&Counter { subject: Subject::Class(list.class.clone()), key: None });
+            let source = Source::Waitlist(list.clone());
+            let size = self.store.survey(std::slice::from_ref(&source)).await?[0].0;
+            let call = || RELEASE.call().with("list", keys::List::of(&source)).with("slots", &slots);
+            released += self.release_list(&list.queue, size, call).await?;
         }
         self.finish().await.map(|()| released)
+    }
+
+    /// It stops soon after `size` jobs, as a daemon that is still running would put them back for ever.
+    async fn release_list(&mut self, queue: &QueueName, size: usize, call: impl Fn() -> Call) -> Result<usize, Error> {
+        let (queue, mut released) = (keys::List::of(&Source::Queue(queue.clone())), 0);
+        while released <= size {
+            self.take_turn(|| false).await?;
+            match self.store.eval(call().with("queue", &queue).with("budget", READ_BYTES)).await?.count() {
+                0 => break,
+                count => released += count,
+            }
+        }
+        Ok(released)
     }
 
     /// Jobs flow from sets to queues, and from those to waitlists, so each is listed only when its time comes.

@@ -1,63 +1,69 @@
 //! An exchange as `exchange.lua` reads it, and its reply.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
-use bytes::Bytes;
-use posse_config::Limits;
-use posse_job::{Job, suspect::Isolation};
-use posse_protocol::exchange::{Exchange, Exchanged, Fetched, Hold, Left, Take, Taken, Unlock, WriteBack};
-use posse_protocol::{Identity, JobId, Place, Set, Source};
+use posse_job::key::KeyId;
+use posse_protocol::exchange::{Charge, Exchange, Exchanged, Fetched, Hold, Take, Unlock, Verdict, WriteBack};
+use posse_protocol::{Counter, Identity, JobId, Lane, Place, Set, Source};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::script::{Call, Script, script};
+use crate::takes::{TakeKeys, limit_keys, read_jobs, read_left};
 use crate::transfer::{From, LockKey, Move, To, read_moved};
 use crate::{keys, reply::Reply};
 
-pub(crate) static EXCHANGE: Script = script!("exchange", "waitlists", "limits", "transfer", "take");
+pub(crate) static EXCHANGE: Script =
+    script!("exchange", "waitlists", "limits", "lanes", "transfer", "take", "take_lanes");
+
+/// A job's entry among the slots or the starts that have this key.
+#[derive(Serialize)]
+pub(crate) struct Slot {
+    pub key: String,
+    pub field: String,
+}
 
 #[derive(Serialize)]
-struct TakeKeys {
-    kind: &'static str,
-    key: String,
-    suffix: String,
-    share: usize,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    sorted: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    most: Option<usize>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    limits: Option<Value>,
+struct Usage {
+    name: String,
+    lane: KeyId,
+    /// In milliseconds.
+    time: f64,
+    weight: f64,
 }
 
 pub(crate) fn encode(mut call: Call, identity: &Identity, exchange: &Exchange) -> Call {
-    let Exchange { write_backs, done, puts, unlocks, renewals, refunds, .. } = exchange;
+    let Exchange { write_backs, done, puts, unlocks, renewals, .. } = exchange;
     let changes = !(write_backs.is_empty() && done.is_empty() && puts.is_empty() && unlocks.is_empty());
     let write_backs: Vec<_> = write_backs.iter().map(|back| write_back(&mut call, identity, back)).collect();
     let held = |hold| From::Held { key: None, field: keys::field(hold) };
     let moves: Vec<_> = puts.iter().map(|(hold, put)| Move::new(&mut call, held(hold), put)).collect();
     let unlocks: Vec<_> = unlocks.iter().map(|one| unlock(&mut call, one)).collect();
-    let refund = |hold: &Hold| {
-        Some(json!({ "starts": keys::starts(&hold.source.waitlist()?.class), "field": keys::field(hold) }))
-    };
-    let slot =
-        |hold: &Hold| Some(json!({ "key": keys::slots(&hold.source.waitlist()?.class), "field": keys::field(hold) }));
-    let slots: Vec<_> = done.iter().chain(puts.iter().map(|(hold, _)| hold)).filter_map(slot).collect();
+    let done_in =
+        |in_lanes| Vec::from_iter(done.iter().filter(|hold| hold.source.lane().is_some() == in_lanes).map(keys::field));
+    let key_paths = exchange.key_paths.iter().map(|(list, path)| (keys::of(&Source::Lanes(list.clone())), path));
 
     call.key(keys::CONTROLS);
-    let due = due_takes(exchange);
-    let fetches = exchange.fetches.iter().map(Vec::as_slice).chain(due.chunks(1));
-    let fetches: Vec<Vec<_>> =
-        fetches.map(|takes| takes.iter().map(|one| take(&mut call, identity, one)).collect()).collect();
+    let mut fetches = Vec::<Vec<_>>::new();
+    for takes in exchange.fetches.iter().map(Vec::as_slice).chain(due_takes(exchange).chunks(1)) {
+        fetches.push(takes.iter().map(|take| TakeKeys::new(&mut call, identity, take)).collect());
+    }
+    fetches.extend(exchange.sorts.iter().map(|take| vec![TakeKeys::new(&mut call, identity, take).for_sorting()]));
 
     call.with("changes", changes)
         .with("write_backs", write_backs)
-        .with("done", Vec::from_iter(done.iter().map(keys::field)))
+        .with("claims", slots(&exchange.claims, keys::slots))
+        .with("charges", Vec::from_iter(exchange.charges.iter().map(usage)))
+        .with("done", done_in(false))
+        .with("done_in_lanes", done_in(true))
+        .with("verdicts", Vec::from_iter(exchange.verdicts.iter().map(verdict)))
+        .with("key_paths", BTreeMap::from_iter(key_paths))
         .with("moves", moves)
-        .with("slots", slots)
+        .with("freed", slots(&exchange.freed, keys::slots))
         .with("unlocks", unlocks)
         .with("renewals", Vec::from_iter(renewals.iter().map(LockKey::of)))
-        .with("refunds", Vec::from_iter(refunds.iter().filter_map(refund)))
+        .with("refunds", slots(&exchange.refunds, keys::starts))
+        .with("sorted", Vec::from_iter(exchange.sorted.iter().map(|queue| keys::queue(queue))))
         .with("controls", &exchange.controls)
         .with("fetches", fetches)
         .with("first_id", exchange.first_id)
@@ -65,53 +71,42 @@ pub(crate) fn encode(mut call: Call, identity: &Identity, exchange: &Exchange) -
 }
 
 fn due_takes(exchange: &Exchange) -> Vec<Take> {
-    let take = |set| Take { source: Source::Due(set), share: exchange.due, limits: Limits::default(), most: None };
+    let take = |set| Take::new(Source::Due(set), exchange.due);
     [Set::Retry, Set::Schedule].into_iter().filter(|_| exchange.due > 0).map(take).collect()
 }
 
-fn take(call: &mut Call, identity: &Identity, Take { source, share, limits, most }: &Take) -> TakeKeys {
-    let (key, suffix, sorted) = (keys::of(source), keys::field_suffix(source), keys::sorted_waitlist(source));
-    let kind = match source {
-        Source::Queue(_) => "queue",
-        Source::Waitlist(_) => "waitlist",
-        Source::Due(_) => "set",
-    };
-    if source.queue().is_some() {
-        call.key(key.clone());
-    }
-    TakeKeys { kind, key, suffix, share: *share, sorted, most: *most, limits: limit_keys(identity, source, *limits) }
+fn slots(entries: &[(Hold, Counter)], key_of: fn(&Counter) -> String) -> Vec<Slot> {
+    entries.iter().map(|(hold, counter)| Slot { key: key_of(counter), field: keys::field(hold) }).collect()
 }
 
-/// What `limits.lua` reads.
-fn limit_keys(identity: &Identity, source: &Source, limits: Limits) -> Option<Value> {
-    let list = source.waitlist()?;
-    let mut found = json!({ "slots": keys::slots(&list.class) });
-    if let Some(concurrency) = limits.concurrency {
-        found["concurrency"] = concurrency.into();
+fn usage(Charge { lane, time, weight }: &Charge) -> Usage {
+    Usage {
+        name: keys::lanes_name(&lane.list),
+        lane: lane.key,
+        time: time.as_micros() as f64 / 1000.0,
+        weight: weight.get(),
     }
-    if let Some(rate) = limits.rate {
-        found["starts"] = keys::starts(&list.class).into();
-        found["rate"] = rate.count.into();
-        found["period"] = (rate.period.as_millis() as u64).into();
+}
+
+fn verdict((lane, verdict): &(Lane, Verdict)) -> Value {
+    let mut found =
+        json!({ "name": keys::lanes_name(&lane.list), "lane": lane.key, "is_refused": *verdict != Verdict::Next });
+    if let Verdict::Wait(Some(wait)) = verdict {
+        found["wait"] = (wait.as_millis() as u64 + 1).into();
     }
-    if list.isolation == Isolation::Host {
-        found["host_slot"] = keys::host_slot(identity).into();
-    }
-    Some(found)
+    found
 }
 
 fn write_back(call: &mut Call, identity: &Identity, back: &WriteBack) -> Value {
     let WriteBack { hold, payload, limits, has_jid, lock } = back;
     let mut back = json!({ "field": keys::field(hold), "payload": call.payload(payload.clone()), "lists": [] });
-    match &hold.source {
-        Source::Due(set) => back["set"] = set.key().into(),
+    match (&hold.source, hold.source.waitlist()) {
+        (Source::Due(set), _) => back["set"] = set.key().into(),
         _ if !has_jid => {}
-        Source::Queue(queue) => back["lists"] = json!([keys::queue(queue)]),
-        Source::Waitlist(list) => back["lists"] = json!([keys::of(&hold.source), keys::queue(&list.queue)]),
+        (source, None) => back["lists"] = json!([keys::of(source)]),
+        (source, Some(list)) => back["lists"] = json!([keys::of(source), keys::queue(&list.queue)]),
     }
-    if let Some(limits) = limit_keys(identity, &hold.source, *limits) {
-        back["limits"] = limits;
-    }
+    back["limits"] = limit_keys(identity, &hold.source, limits).into();
     if let Some(lock) = lock {
         back["lock"] = json!(LockKey::of(lock));
     }
@@ -132,39 +127,23 @@ pub(crate) fn decode(exchange: &Exchange, mut reply: Reply) -> Exchanged {
     let takes =
         exchange.fetches.iter().enumerate().flat_map(|(capsule, takes)| takes.iter().map(move |take| (capsule, take)));
     let mut ids = (exchange.first_id..).map(JobId);
-    let read_take = |((capsule, take), mut result): ((usize, &Take), Reply)| {
-        let payloads = result.field("jobs").items().map(|payload| payload.bytes().unwrap_or_default());
-        let holds =
-            payloads.zip(&mut ids).map(|(payload, id)| taken(Hold { id, source: take.source.clone() }, payload));
-        Fetched { capsule, source: take.source.clone(), taken: holds.collect(), left: read_left(result) }
+    let takes = takes.chain(due.iter().map(|take| (0, take))).map(|(capsule, take)| (capsule, take, false));
+    let takes = takes.chain(exchange.sorts.iter().map(|take| (0, take, true)));
+    let read_take = |((capsule, take, is_for_sorting), mut result): ((usize, &Take, bool), Reply)| Fetched {
+        capsule,
+        source: take.source.clone(),
+        taken: read_jobs(&take.source, &mut result, &mut ids),
+        left: read_left(&mut result),
+        is_for_sorting,
+        is_reserved: result.field("is_reserved").flag(),
     };
     let results = reply.field("moved").items().zip(&exchange.puts);
     Exchanged {
         is_recorded: reply.field("is_recorded").flag(),
         moved: results.map(|(result, (_, put))| read_moved(result, put.job.as_ref())).collect(),
-        fetched: takes
-            .chain(due.iter().map(|take| (0, take)))
-            .zip(reply.field("fetched").items())
-            .map(read_take)
-            .collect(),
+        fetched: takes.zip(reply.field("fetched").items()).map(read_take).collect(),
         taken_at: reply.field("taken_at").count() as u64,
         oversized: reply.field("oversized").count(),
         are_controls_stale: reply.field("is_stale").flag(),
-    }
-}
-
-pub(crate) fn taken(hold: Hold, payload: Bytes) -> Taken {
-    Taken { hold, payload: Job::parse(&payload).map_err(|cause| (cause, payload)) }
-}
-
-fn read_left(mut result: Reply) -> Left {
-    match result.field("left").text().as_str() {
-        "more" => Left::More,
-        "limited" => {
-            let wait = Duration::from_millis(result.field("wait").count() as u64);
-            Left::Limited(Some(wait).filter(|wait| !wait.is_zero()))
-        }
-        "refused" => Left::Refused(result.field("cause").text()),
-        _ => Left::Nothing,
     }
 }

@@ -8,7 +8,7 @@ use posse_protocol::{Identity, Source};
 
 use crate::exchange::{self, EXCHANGE};
 use crate::script::{Call, Script, script};
-use crate::{Error, connection::Connection, controls, keys, link::Link, reply::Reply, store::Store};
+use crate::{Error, connection::Connection, controls, keys, link::Link, reply::Reply, store::Store, takes};
 
 static RESUME: Script = script!("resume");
 static LOOK: Script = script!("look");
@@ -63,7 +63,7 @@ impl<L: Link> Holder<L> {
         let mut unknown = Vec::new();
         while !holds.is_empty() {
             let found = self.store.read_held(&self.identity, &mut holds).await?;
-            unknown.extend(found.into_iter().map(|(hold, payload)| exchange::taken(hold, payload)));
+            unknown.extend(found.into_iter().map(|(hold, payload)| takes::taken(hold, payload)));
         }
         Ok(Resumed { exchange: reply.field("exchange").count() as u64, present, unknown, is_tracking })
     }

@@ -2,7 +2,7 @@
 
 use posse_catalog::QueueName;
 use posse_job::suspect::Isolation;
-use posse_protocol::{Identity, JobId, Set, Source, Waitlist, exchange::Hold};
+use posse_protocol::{Counter, Identity, JobId, Lane, Set, Source, Subject, Waitlist, exchange::Hold};
 use serde::Serialize;
 
 pub const CONTROLS: &str = "posse:1:controls";
@@ -22,6 +22,12 @@ const WAITLISTS: [(Isolation, &str); 4] = [
     (Isolation::Host, "posse:2:suspects:host:"),
 ];
 
+const LANE: &str = "posse:2:lane:";
+const LANES: &str = "posse:2:lanes:";
+/// What comes first in the name of a waitlist's lanes.
+const ISOLATIONS: [(Isolation, &str); 4] =
+    [(Isolation::None, "any:"), (Isolation::Few, "few:"), (Isolation::Runner, "runner:"), (Isolation::Host, "host:")];
+
 /// The lock of a unique job and its twins.
 pub fn lock(digest: &str) -> String {
     format!("posse:1:unique:{digest}")
@@ -32,12 +38,35 @@ pub fn held(identity: &Identity) -> String {
     format!("posse:1:held:{identity}")
 }
 
-pub fn slots(class: &str) -> String {
-    format!("posse:1:slots:{class}")
+pub fn slots(counter: &Counter) -> String {
+    counted("slots", counter)
 }
 
-pub fn starts(class: &str) -> String {
-    format!("posse:1:starts:{class}")
+pub fn starts(counter: &Counter) -> String {
+    counted("starts", counter)
+}
+
+fn counted(what: &str, counter: &Counter) -> String {
+    match (&counter.subject, counter.key) {
+        (Subject::Class(class), None) => format!("posse:1:{what}:{class}"),
+        (whose, None) => format!("posse:2:{what}:all:{}", subject(whose)),
+        (whose, Some(key)) => format!("posse:2:{what}:{key}:{}", subject(whose)),
+    }
+}
+
+pub fn subject(subject: &Subject) -> String {
+    let (kind, name) = subject.parts();
+    format!("{kind}:{name}")
+}
+
+/// What `lanes.lua` makes the keys of a waitlist's lanes from.
+pub fn lanes_name(list: &Waitlist) -> String {
+    waitlist(ISOLATIONS[list.isolation as usize].1, list)
+}
+
+/// The sorted set of the keys that have jobs, by how many.
+pub fn lane_sizes(list: &Waitlist) -> String {
+    format!("posse:2:sizes:{}", lanes_name(list))
 }
 
 /// The slot of the one job that is being isolated on a host.
@@ -57,6 +86,8 @@ pub fn of(source: &Source) -> String {
     match source {
         Source::Queue(name) => queue(name),
         Source::Waitlist(list) => waitlist(WAITLISTS[list.isolation as usize].1, list),
+        Source::Lanes(list) => format!("{LANES}{}", lanes_name(list)),
+        Source::Lane(Lane { list, key }) => format!("{LANE}{key}:{}", lanes_name(list)),
         Source::Due(set) => set.key().into(),
     }
 }
@@ -65,15 +96,24 @@ fn waitlist(prefix: &str, list: &Waitlist) -> String {
     format!("{prefix}{}@{}", list.class.replace('%', "%25").replace('@', "%40"), list.queue)
 }
 
-/// The queue, waitlist or set that has this key.
-pub fn source_of(key: &str) -> Option<Source> {
-    let as_waitlist = |(isolation, prefix): (Isolation, &str)| {
-        let (class, queue) = key.strip_prefix(prefix)?.split_once('@')?;
+fn read_waitlist(text: &str, prefixes: impl IntoIterator<Item = (Isolation, &'static str)>) -> Option<Waitlist> {
+    prefixes.into_iter().find_map(|(isolation, prefix)| {
+        let (class, queue) = text.strip_prefix(prefix)?.split_once('@')?;
         let class = class.replace("%40", "@").replace("%25", "%").into();
-        Some(Source::Waitlist(Waitlist { class, queue: queue.into(), isolation }))
-    };
+        Some(Waitlist { class, queue: queue.into(), isolation })
+    })
+}
+
+/// The source that has this key.
+pub fn source_of(key: &str) -> Option<Source> {
+    if let Some(name) = key.strip_prefix(LANES) {
+        return read_waitlist(name, ISOLATIONS).map(Source::Lanes);
+    } else if let Some((id, name)) = key.strip_prefix(LANE).and_then(|rest| rest.split_once(':')) {
+        return Some(Source::Lane(Lane { list: read_waitlist(name, ISOLATIONS)?, key: id.parse().ok()? }));
+    }
+    let waitlists = WAITLISTS.into_iter().chain([(Isolation::None, SORTED_WAITLIST)]);
     (queue_name(key).map(Source::Queue))
-        .or_else(|| WAITLISTS.into_iter().chain([(Isolation::None, SORTED_WAITLIST)]).find_map(as_waitlist))
+        .or_else(|| read_waitlist(key, waitlists).map(Source::Waitlist))
         .or_else(|| Set::ALL.into_iter().find(|set| set.key() == key).map(Source::Due))
 }
 
@@ -136,7 +176,10 @@ impl List {
 }
 
 pub fn sorted_waitlist(source: &Source) -> Option<String> {
-    source.waitlist().filter(|list| list.isolation == Isolation::None).map(|list| waitlist(SORTED_WAITLIST, list))
+    match source {
+        Source::Waitlist(list) if list.isolation == Isolation::None => Some(waitlist(SORTED_WAITLIST, list)),
+        _ => None,
+    }
 }
 
 #[cfg(test)]
@@ -155,6 +198,11 @@ mod tests {
             prop_assert_eq!(source_of(&of(&isolated)), Some(isolated.clone()));
             let hold = read_field(&field(&Hold { id: JobId(7), source: isolated })).unwrap();
             prop_assert_eq!((hold.id, hold.source), (JobId(7), source(Isolation::None)));
+
+            let list = Waitlist::new(&class, queue.as_str().into(), WAITLISTS[level].0);
+            let lane = Source::Lane(Lane { list, key: posse_job::key::KeyId::of(&class) });
+            prop_assert_eq!(source_of(&of(&lane.to_ask())), Some(lane.to_ask()));
+            prop_assert_eq!(read_field(&field(&Hold { id: JobId(7), source: lane.clone() })).unwrap().source, lane);
         }
     }
 }

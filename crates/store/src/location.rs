@@ -4,8 +4,8 @@ use std::{collections::BTreeSet, fmt, time::Duration};
 
 use bytes::Bytes;
 use posse_catalog::QueueName;
-use posse_job::suspect::Isolation;
-use posse_protocol::{Identity, Set, Source, Waitlist, beat::Awaits};
+use posse_job::{key::KeyId, suspect::Isolation};
+use posse_protocol::{Identity, Lane, Set, Source, Waitlist, beat::Awaits};
 use tokio::time::{Instant, sleep};
 
 use crate::{Error, keys, reply::Reply, script::words, store::Store};
@@ -18,6 +18,7 @@ const LONGEST_TRANSIT: Duration = Duration::from_secs(2);
 pub enum Location {
     Queue(QueueName),
     Waitlist(Waitlist),
+    Lane(Lane),
     Set(Set),
     /// Inside a pool, which took it from this queue. It can be seen there, and not changed.
     Pool(QueueName, Awaits),
@@ -31,12 +32,14 @@ pub struct Stored {
     pub score: Option<f64>,
 }
 
-/// Where a command looks. A queue stands for its waitlists too.
+/// Where a command looks. A queue stands for its waitlists and lanes too.
 #[derive(Clone, Debug, Default)]
 pub struct Scope {
     pub sets: Vec<Set>,
     /// `None` is all of them.
     pub queues: Option<Vec<QueueName>>,
+    /// If there are any, only the lanes of these.
+    pub keys: Vec<KeyId>,
 }
 
 impl Location {
@@ -44,19 +47,34 @@ impl Location {
     pub fn reason(&self) -> Option<&'static str> {
         match self {
             Self::Queue(_) | Self::Set(_) => None,
-            Self::Waitlist(list) => Some(Self::reason_for(list)),
+            Self::Waitlist(list) => Some(Self::reason_for(list, false)),
+            Self::Lane(lane) => Some(Self::reason_for(&lane.list, true)),
             Self::Pool(_, awaits) => Some(awaits.name()),
         }
     }
 
-    pub fn reason_for(list: &Waitlist) -> &'static str {
-        if list.isolation == Isolation::None { "pause_or_limit" } else { "crashes" }
+    pub(crate) fn reason_for(list: &Waitlist, is_in_lane: bool) -> &'static str {
+        match list.isolation {
+            Isolation::None if is_in_lane => "turn_or_limit",
+            Isolation::None => "pause_or_limit",
+            _ => "crashes",
+        }
+    }
+
+    /// The queue that its jobs came from.
+    pub fn queue(&self) -> Option<&QueueName> {
+        match self {
+            Self::Queue(queue) | Self::Pool(queue, _) => Some(queue),
+            Self::Waitlist(list) | Self::Lane(Lane { list, .. }) => Some(&list.queue),
+            Self::Set(_) => None,
+        }
     }
 
     pub(crate) fn list(&self) -> Option<Source> {
         match self {
             Self::Queue(queue) => Some(Source::Queue(queue.clone())),
             Self::Waitlist(list) => Some(Source::Waitlist(list.clone())),
+            Self::Lane(lane) => Some(Source::Lane(lane.clone())),
             Self::Set(_) | Self::Pool(..) => None,
         }
     }
@@ -66,7 +84,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Queue(queue) => f.write_str(&keys::queue(queue)),
-            Self::Waitlist(list) => write!(f, "waitlist:{}", list.queue),
+            Self::Waitlist(list) | Self::Lane(Lane { list, .. }) => write!(f, "waitlist:{}", list.queue),
             Self::Set(set) => f.write_str(set.key()),
             Self::Pool(queue, _) => write!(f, "pool:{queue}"),
         }
@@ -104,10 +122,22 @@ impl Store {
     }
 
     pub(crate) async fn waitlists_in(&mut self, scope: &Scope) -> Result<Vec<Location>, Error> {
-        let mut lists = BTreeSet::from_iter(self.controls().await?.waitlists);
+        let controls = self.controls().await?;
+        let mut lists = BTreeSet::from_iter(controls.waitlists.into_iter().map(Source::Waitlist));
+        for list in controls.lanes.into_keys().filter(|list| scope.covers(&list.queue)) {
+            let keys =
+                if scope.keys.is_empty() { self.keys_in(&list).await? } else { scope.keys.iter().copied().collect() };
+            lists.extend(keys.into_iter().map(|key| Source::Lane(Lane { list: list.clone(), key })));
+        }
         let aside = self.command("SMEMBERS", words![keys::WAITLIST_ASIDES]).await?.items();
-        lists.extend(aside.filter_map(|key| keys::source_of(&key.text())?.waitlist().cloned()));
-        Ok(lists.into_iter().filter(|list| scope.covers(&list.queue)).map(Location::Waitlist).collect())
+        lists.extend(aside.filter_map(|key| keys::source_of(&key.text())));
+        let location = |source| match source {
+            Source::Waitlist(list) => Some(Location::Waitlist(list)),
+            Source::Lane(lane) => Some(Location::Lane(lane)),
+            _ => None,
+        };
+        let is_covered = |source: &Source| source.queue().is_some_and(|queue| scope.covers(queue));
+        Ok(lists.into_iter().filter(is_covered).filter_map(location).collect())
     }
 
     pub(crate) async fn pools(&mut self) -> Result<Vec<Identity>, Error> {

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use posse_catalog::QueueName;
-use posse_config::Limits;
+use posse_config::{Flow, Limits};
 use posse_job::{Job, Timestamp, json_text};
-use posse_protocol::beat::Awaits;
+use posse_protocol::{Subject, beat::Awaits};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, reply::Reply, script::words, store::Store};
@@ -18,9 +18,15 @@ pub struct Process {
     pub queues: Vec<QueueName>,
     pub labels: Vec<String>,
     pub concurrency: usize,
-    /// The limits in a pool's settings.
+    /// The limits of classes in a pool's settings. An older release says no more of them.
     #[serde(rename = "posse_limits")]
-    pub limits: BTreeMap<String, Limits>,
+    limits: BTreeMap<String, Limits>,
+    #[serde(rename = "posse_classes")]
+    class_flows: BTreeMap<String, Flow>,
+    #[serde(rename = "posse_queue_flows")]
+    queue_flows: BTreeMap<QueueName, Flow>,
+    #[serde(rename = "posse_limit_fetch")]
+    pub(crate) has_limit_fetch: bool,
     /// What in a pool's app does not work as it would under Sidekiq.
     #[serde(rename = "posse_warnings")]
     pub warnings: Vec<String>,
@@ -64,6 +70,14 @@ pub struct Running {
 }
 
 impl Process {
+    /// The limits and keys in a pool's settings. Where a subject comes twice, the last has all that is known.
+    pub(crate) fn flows(&self) -> impl Iterator<Item = (Subject, Flow)> {
+        let limited = self.limits.iter().map(|(class, limits)| (class, Flow { limits: *limits, ..Flow::default() }));
+        let classes = limited.chain(self.class_flows.iter().map(|(class, flow)| (class, flow.clone())));
+        let queues = self.queue_flows.iter().map(|(queue, flow)| (Subject::Queue(queue.clone()), flow.clone()));
+        classes.map(|(class, flow)| (Subject::Class(class.as_str().into()), flow)).chain(queues)
+    }
+
     pub fn is_posse(&self) -> bool {
         self.labels.iter().any(|label| label == "posse")
     }

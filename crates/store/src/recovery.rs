@@ -3,17 +3,18 @@
 use bytes::Bytes;
 use posse_job::suspect::{self, Suspect};
 use posse_job::{Job, Timestamp};
-use posse_protocol::{Identity, Moved, Put, Source, exchange::Hold};
+use posse_protocol::{Counter, Identity, Lane, Moved, Put, Source, Subject, Waitlist, exchange::Hold};
 use serde_json::json;
 
 use crate::script::{Script, script};
 use crate::transfer::{Origin, Transfer};
-use crate::{Error, keys, link::Link, store::Store};
+use crate::{Error, exchange::Slot, keys, link::Link, store::Store};
 
 static REVOKE: Script = script!("revoke");
 static READ: Script = script!("read_held");
 static FORGET: Script = script!("forget", "limits");
-static RESTORE: Script = script!("restore", "waitlists");
+static RESTORE: Script = script!("restore", "waitlists", "lanes");
+static FREE_SLOTS: Script = script!("free_slots");
 
 /// The most that one reply with payloads carries, give or take a job.
 pub(crate) const READ_BYTES: usize = 4 << 20;
@@ -44,12 +45,14 @@ impl<L: Link> Store<L> {
         let mut count = 0;
         while !holds.is_empty() {
             let (found, now) = (self.read_held(identity, &mut holds).await?, self.link.now());
+            let slots: Vec<_> = found.iter().flat_map(|(hold, payload)| slots_of(hold, payload)).collect();
             let transfer = |(hold, payload): (Hold, Bytes)| Transfer {
                 from: Origin::Held { key: key.clone(), field: keys::field(&hold) },
                 to: homeward(hold.source, &payload, death, now),
             };
             let results = self.transfer_or_bury(&Vec::from_iter(found.into_iter().map(transfer))).await?;
             count += results.iter().filter(|moved| **moved != Moved::Gone).count() as u64;
+            self.eval(FREE_SLOTS.call().with("held", &key).with("slots", slots)).await?;
         }
         if count > 0 {
             tracing::warn!(
@@ -89,6 +92,19 @@ impl<L: Link> Store<L> {
     }
 }
 
+/// Every slot that a held job may have.
+fn slots_of(hold: &Hold, payload: &[u8]) -> Vec<Slot> {
+    let class = Job::parse(payload).ok().map(|job| Subject::Class(job.class().into()));
+    let (queue, mut slots) = (hold.source.queue().cloned().map(Subject::Queue), Vec::new());
+    for subject in class.into_iter().chain(queue) {
+        for key in [None].into_iter().chain(hold.source.lane().map(|lane| Some(lane.key))) {
+            let counter = Counter { subject: subject.clone(), key };
+            slots.push(Slot { key: keys::slots(&counter), field: keys::field(hold) });
+        }
+    }
+    slots
+}
+
 /// Nobody knows which of a lost pool's jobs were running, so the loss goes on the record of each.
 fn homeward(mut source: Source, payload: &[u8], death: Death<'_>, now: Timestamp) -> Put {
     let cause = match death {
@@ -99,10 +115,12 @@ fn homeward(mut source: Source, payload: &[u8], death: Death<'_>, now: Timestamp
     let job = Job::parse(payload).ok().filter(|_| source.queue().is_some());
     let blamed =
         job.as_ref().zip(cause).map(|(job, cause)| suspect::after_loss(job, cause, source.waitlist().is_some()));
-    if let (Source::Waitlist(list), Some(suspect)) =
-        (&mut source, blamed.as_ref().or(job.as_ref()).and_then(Suspect::of))
+    if let Some(job) = blamed.as_ref().or(job.as_ref())
+        && let Some(suspect) = Suspect::of(job)
+        && let Source::Waitlist(list) | Source::Lane(Lane { list, .. }) = &mut source
+        && list.isolation != suspect.isolation()
     {
-        list.isolation = suspect.isolation();
+        *list = Waitlist::new(&job.class(), list.queue.clone(), suspect.isolation());
     }
     source.home(now).with_any(blamed)
 }

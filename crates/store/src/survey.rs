@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use posse_catalog::QueueName;
-use posse_config::Limits;
+use posse_config::{Flow, Limits};
 use posse_job::{Job, Timestamp};
-use posse_protocol::{Controls, Set, Source, Waitlist};
+use posse_protocol::{Controls, Set, Source, Subject, Target, Waitlist};
 
 use crate::script::{Script, script, words};
-use crate::{Error, keys, processes::Process, recovery::READ_BYTES, reply::Reply, store::Store};
+use crate::{Error, Lanes, Location, keys, processes::Process, recovery::READ_BYTES, reply::Reply, store::Store};
 
 static SURVEY: Script = script!("survey");
 static SAMPLE: Script = script!("sample");
@@ -24,6 +24,7 @@ pub struct Overview {
     pub controls: Controls,
     /// The size of each that holds jobs.
     pub waitlists: BTreeMap<Waitlist, usize>,
+    pub lanes: BTreeMap<Waitlist, Lanes>,
     sets: [usize; 3],
 }
 
@@ -31,11 +32,11 @@ pub struct Overview {
 pub struct QueueState {
     pub name: QueueName,
     pub size: usize,
-    /// How long its next job has waited.
+    /// How long its next job has waited, or one in a lane that waits only for its turn, if that is longer.
     pub latency: Duration,
     /// The processes that take from it, less the quiet ones.
     pub listeners: usize,
-    /// The jobs in its waitlists, which `size` leaves out.
+    /// The jobs in its waitlists and lanes, which `size` leaves out.
     pub waiting: usize,
     pub is_paused: bool,
 }
@@ -45,20 +46,28 @@ impl Overview {
         self.sets[set as usize]
     }
 
-    /// The limits in force, from the live pools' settings and the controls.
-    pub fn limits(&self) -> BTreeMap<String, Limits> {
-        let changed = self.controls.concurrency.keys().chain(self.controls.rates.keys());
-        let mut limits: BTreeMap<_, _> = changed.map(|class| (class.clone(), Limits::default())).collect();
-        limits.extend(self.processes.iter().flat_map(|process| process.limits.clone()));
-        limits.iter_mut().for_each(|(class, limits)| *limits = self.controls.limits(class, *limits));
-        limits
+    /// The limits and keys in force, from the live pools' settings and the controls.
+    pub fn flows(&self) -> BTreeMap<Subject, Flow> {
+        let changed = self.controls.overrides.keys().map(|(subject, _)| (subject.clone(), Flow::default()));
+        let mut flows: BTreeMap<_, _> = changed.collect();
+        flows.extend(self.processes.iter().flat_map(Process::flows));
+        flows.iter_mut().for_each(|(subject, flow)| *flow = self.controls.flow(subject, Some(flow)));
+        flows
     }
 
-    /// How many jobs of each class are in waitlists.
-    pub fn waiting(&self) -> BTreeMap<&str, usize> {
-        let mut waiting = BTreeMap::new();
-        self.waitlists.iter().for_each(|(list, size)| *waiting.entry(&*list.class).or_default() += size);
-        waiting
+    /// Those of whole classes.
+    pub fn limits(&self) -> BTreeMap<String, Limits> {
+        let of_class = |(subject, flow): (Subject, Flow)| match subject {
+            Subject::Class(class) => Some((class.to_string(), flow.limits)),
+            Subject::Queue(_) => None,
+        };
+        self.flows().into_iter().filter_map(of_class).collect()
+    }
+
+    /// Each waitlist that has jobs, in itself or in its lanes, with how many and why.
+    pub fn held_back(&self) -> impl Iterator<Item = (&Waitlist, usize, &'static str)> {
+        let plain = self.waitlists.iter().map(|(list, size)| (list, *size, Location::reason_for(list, false)));
+        plain.chain(self.lanes.iter().map(|(list, lanes)| (list, lanes.size, Location::reason_for(list, true))))
     }
 }
 
@@ -114,6 +123,14 @@ impl Store {
                 names.insert(list.queue.clone());
             }
         }
+        let mut lanes = BTreeMap::new();
+        for list in controls.lanes.keys() {
+            let found = self.lanes(list).await?;
+            if found.size > 0 {
+                lanes.insert(list.clone(), found);
+                names.insert(list.queue.clone());
+            }
+        }
         names.extend(self.command("SMEMBERS", words!["queues"]).await?.items().map(|name| name.text().as_str().into()));
         names.extend(processes.iter().flat_map(|process| &process.queues).cloned());
         let mut listeners = HashMap::<_, usize>::new();
@@ -123,11 +140,20 @@ impl Store {
 
         let (lists, mut queues) = (Vec::from_iter(names.iter().cloned().map(Source::Queue)), Vec::new());
         for (name, (size, since)) in names.into_iter().zip(self.survey(&lists).await?) {
+            let its_lanes = || lanes.iter().filter(|(list, _)| list.queue == name);
+            let is_paused = |list: &Waitlist| {
+                controls
+                    .paused(Timestamp::now())
+                    .any(|pause| matches!(&pause.target, Target::Class(class) if **class == *list.class))
+            };
+            let turns = its_lanes().filter(|(list, _)| !is_paused(list)).filter_map(|(_, lanes)| lanes.waiting_since());
+            let since = turns.chain(since).min();
+            let in_waitlists = waitlists.iter().filter(|(list, _)| list.queue == name).map(|(_, size)| *size);
             queues.push(QueueState {
                 size,
                 latency: since.map(|since| Timestamp::now().since(since)).unwrap_or_default(),
                 listeners: listeners.get(&name).copied().unwrap_or_default(),
-                waiting: waitlists.iter().filter(|(list, _)| list.queue == name).map(|(_, size)| size).sum(),
+                waiting: in_waitlists.chain(its_lanes().map(|(_, lanes)| lanes.size)).sum(),
                 is_paused: controls.paused(Timestamp::now()).any(|pause| pause.target.covers_queue(&name)),
                 name,
             });
@@ -136,7 +162,7 @@ impl Store {
         for set in Set::ALL {
             sets[set as usize] = self.size_of(set).await?;
         }
-        Ok(Overview { queues, processes, controls, waitlists, sets })
+        Ok(Overview { queues, processes, controls, waitlists, lanes, sets })
     }
 
     pub(crate) async fn size_of(&mut self, set: Set) -> Result<usize, Error> {

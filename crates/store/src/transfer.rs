@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use posse_job::unique::{Dropped, Lock};
-use posse_job::{Job, Timestamp};
+use posse_job::{Job, Timestamp, key::KeyId};
 use posse_protocol::{Locking, Moved, Place, Put, Set, Source, Ticket};
 use serde::Serialize;
 use serde_json::json;
@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::script::{Call, Script, script};
 use crate::{Error, keys, link::Link, reply::Reply, store::Store};
 
-static MOVE: Script = script!("move", "waitlists", "transfer");
+static MOVE: Script = script!("move", "waitlists", "lanes", "transfer");
 
 /// Where a job is now.
 #[derive(Clone, Debug)]
@@ -86,6 +86,12 @@ pub(crate) enum To {
         #[serde(skip_serializing_if = "Option::is_none")]
         sorted: Option<String>,
     },
+    Lane {
+        name: String,
+        lane: KeyId,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        is_first: bool,
+    },
     Set {
         key: &'static str,
         score: f64,
@@ -155,6 +161,9 @@ impl To {
                 sorted: keys::sorted_waitlist(&Source::Waitlist(list.clone())).filter(|_| *ticket == Ticket::Front),
                 taken_at: if let Ticket::TakenAt(at) = ticket { Some(*at) } else { None },
             },
+            Place::Lane(lane, ticket) => {
+                Self::Lane { name: keys::lanes_name(&lane.list), lane: lane.key, is_first: *ticket == Ticket::Front }
+            }
             Place::At(set, score) => Self::Set { key: set.key(), score: score.clamp(f64::MIN, f64::MAX) },
             Place::Dead => Self::Dead,
             Place::Nowhere => Self::Nowhere,

@@ -118,7 +118,7 @@ impl Store {
                     }
                 }
             }
-            if matches!(location, Location::Waitlist(_)) {
+            if matches!(location, Location::Waitlist(_) | Location::Lane(_)) {
                 walk.cursors.insert(location, cursors);
             }
         }
@@ -150,7 +150,9 @@ impl<V: FnMut(&Location, Stored) -> ControlFlow<()>> Walk<V> {
                 queued.insert(self.hasher.hash_one(&job.payload));
                 false
             }
-            (Location::Waitlist(_), Some(queued)) => queued.contains(&self.hasher.hash_one(&job.payload)),
+            (Location::Waitlist(_) | Location::Lane(_), Some(queued)) => {
+                queued.contains(&self.hasher.hash_one(&job.payload))
+            }
             _ => false,
         };
         self.is_over = self.is_over || (!is_repeat && (self.visit)(location, job).is_break());

@@ -3,7 +3,7 @@
 use std::io;
 
 use posse_pool::control::Notice;
-use posse_store::Overview;
+use posse_store::{Overview, Runnable};
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
@@ -23,7 +23,7 @@ pub(crate) enum Event {
     /// Nothing more is to be done for a pool that has exited. This many of its jobs were recovered.
     CleanedUp(ChildId, u64),
     /// Asks for the metrics, given what Redis has just said.
-    Scrape(Option<Box<Overview>>, oneshot::Sender<String>),
+    Scrape(Option<Box<(Overview, Runnable)>>, oneshot::Sender<String>),
     /// Asks why the daemon is not ready, if it is not.
     Probe(oneshot::Sender<Option<String>>),
 }

@@ -1,10 +1,12 @@
-//! `/metrics`, `/liveness` and `/readiness`. The supervisor's loop gives every answer, so a stuck loop gives none.
+//! `/metrics`, `/demand`, `/liveness` and `/readiness`. The supervisor's loop gives every verdict, so a stuck loop gives none.
 
-use std::{path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
-use axum::http::{StatusCode, header::CONTENT_TYPE};
+use axum::http::{StatusCode, Uri, header::CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use axum::{Router, extract::State, routing::get};
+use percent_encoding::percent_decode_str;
+use posse_catalog::Catalog;
 use posse_config::{Endpoint, Settings};
 use prometheus_client::encoding::prometheus_text;
 use serde_json::json;
@@ -15,11 +17,13 @@ use crate::listener::{acceptor, listen};
 use crate::metrics::app::{self, AppMetrics};
 use crate::{Error, monitor::Monitor};
 
+const JSON: &str = "application/json; charset=utf-8";
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Opens the ports that the settings ask for. Metrics and health may share one.
 pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Events) -> Result<(), Error> {
-    let (metrics, health) = (Router::new().route("/metrics", get(metrics)), Router::new());
+    let (metrics, health) =
+        (Router::new().route("/metrics", get(metrics)).route("/demand", get(demand)), Router::new());
     let health = health.route("/liveness", get(liveness)).route("/readiness", get(readiness));
     let servers = match (&settings.metrics, &settings.health) {
         (Some(one), Some(other)) if one.address == other.address && !one.address.ends_with(":0") => {
@@ -46,6 +50,7 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
             monitor: monitor.clone(),
             events: events.clone(),
             app_metrics: app_metrics.clone(),
+            catalog: settings.router.catalog.clone().into(),
         });
         tls.as_ref().map(acceptor).transpose().map_err(fault)?;
         tokio::spawn(listen(listener, tls.clone(), routes));
@@ -58,6 +63,7 @@ struct Desk {
     monitor: Monitor,
     events: Events,
     app_metrics: Option<PathBuf>,
+    catalog: Arc<Catalog>,
 }
 
 impl Desk {
@@ -70,11 +76,28 @@ impl Desk {
 }
 
 async fn metrics(State(desk): State<Desk>) -> Result<impl IntoResponse, Response> {
-    let overview = desk.monitor.overview().await.map(Box::new);
+    let overview = desk.monitor.demand(&desk.catalog).await.map(Box::new);
     let ours = desk.ask(|reply| Event::Scrape(overview, reply)).await?;
     let add_apps = move || desk.app_metrics.as_deref().map(AppMetrics::read).unwrap_or_default().added_to(&ours);
     let page = tokio::task::spawn_blocking(add_apps).await.map_err(|error| verdict(Some(error.to_string())))?;
     Ok(([(CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], page))
+}
+
+async fn demand(State(desk): State<Desk>, uri: Uri) -> Response {
+    let Some((_, runnable)) = desk.monitor.demand(&desk.catalog).await else {
+        return verdict(Some("Redis does not answer".into()));
+    };
+    let mut named = Vec::new();
+    for (name, value) in uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.split_once('=')) {
+        if name != "queue" {
+            return (StatusCode::BAD_REQUEST, "the only parameter is queue, which may be repeated\n").into_response();
+        }
+        named.push(percent_decode_str(value).decode_utf8_lossy());
+    }
+    let queues = runnable.iter().filter(|(queue, _)| named.is_empty() || named.iter().any(|name| **name == ***queue));
+    let queues: BTreeMap<_, _> = queues.collect();
+    let body = json!({ "runnable": queues.values().copied().sum::<usize>(), "queues": queues });
+    ([(CONTENT_TYPE, JSON)], body.to_string()).into_response()
 }
 
 async fn liveness(State(desk): State<Desk>) -> Result<Response, Response> {
@@ -90,5 +113,5 @@ fn verdict(trouble: Option<String>) -> Response {
         None => (StatusCode::OK, json!({ "status": "ok" })),
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, json!({ "status": "failed", "reason": reason })),
     };
-    (status, [(CONTENT_TYPE, "application/json; charset=utf-8")], body.to_string()).into_response()
+    (status, [(CONTENT_TYPE, JSON)], body.to_string()).into_response()
 }

@@ -2,9 +2,9 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use posse_catalog::QueueName;
+use posse_catalog::{Catalog, QueueName};
 use posse_config::Redis;
-use posse_store::{Overview, Store};
+use posse_store::{Overview, Runnable, Store};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
@@ -39,6 +39,14 @@ impl Monitor {
             store.get_or_insert_with(|| Store::new(redis)).overview(BTreeSet::new()).await.ok()
         };
         timeout(PATIENCE, look).await.ok()?
+    }
+
+    /// The same, with the jobs that could start now.
+    pub async fn demand(&self, catalog: &Catalog) -> Option<(Overview, Runnable)> {
+        let overview = self.overview().await?;
+        let count = async { self.store.lock().await.as_mut()?.runnable(&overview, catalog).await.ok() };
+        let runnable = timeout(PATIENCE, count).await.ok()??;
+        Some((overview, runnable))
     }
 
     /// Warns of each queue once, and again if it has been well in between.

@@ -14,6 +14,7 @@ use serde_json::json;
 
 use super::filter::Filter;
 use crate::common::{self, Common};
+use crate::keys::KeyPaths;
 use crate::setup::{self, Interruption};
 use crate::terminal::{self, progress, remark, table};
 
@@ -55,13 +56,17 @@ impl Action {
 impl Change {
     pub fn execute(self, action: Action) -> anyhow::Result<ExitCode> {
         let Self { dry_run, yes, json, filter, common } = self;
-        ensure!(!filter.places.is_empty() || !filter.jid.is_empty(), "name a place, such as dead, or a --jid");
+        ensure!(
+            !(filter.places.is_empty() && filter.jid.is_empty() && filter.key.is_empty()),
+            "name a place, such as dead, or a --jid or --key"
+        );
         let settings = common.settings()?;
         let (catalog, [verb, done]) = (&settings.router.catalog, action.words());
         filter.check(catalog)?;
 
         setup::block_on(async {
             let mut store = common::connect(&settings).await?;
+            let paths = KeyPaths::new(&store.overview(Default::default()).await?, &settings);
             let mut scope = filter.scope();
             if action == Action::Retry {
                 let named = scope.queues.replace(Vec::new()).unwrap_or_default();
@@ -81,7 +86,7 @@ impl Change {
                 }
                 ControlFlow::Continue(())
             };
-            filter.walk(&mut store, &scope, catalog, count).await?;
+            filter.walk(&mut store, &scope, (catalog, &paths), count).await?;
             let matched: usize = classes.values().sum();
             if unreadable > 0 {
                 remark(format_args!("warning: {unreadable} payloads cannot be read, and stay where they are"));
@@ -102,7 +107,8 @@ impl Change {
                 let (bar, interruption) = (progress("Changing", matched), Interruption::catch(None)?);
                 // A job that it enqueues may carry only whole milliseconds.
                 let (time_unit, began) = (store.apps_time_unit().await?, Timestamp::now().to_millisecond());
-                let mut changer = Changer { action, filter: &filter, catalog, began, time_unit, bar, interruption };
+                let mut changer =
+                    Changer { action, filter: &filter, catalog, paths: &paths, began, time_unit, bar, interruption };
                 Editor::new(&mut store).edit(&scope, &mut changer).await?;
                 changer.bar.finish_and_clear();
                 changed = changer.bar.position();
@@ -135,6 +141,7 @@ struct Changer<'a> {
     action: Action,
     filter: &'a Filter,
     catalog: &'a Catalog,
+    paths: &'a KeyPaths<'a>,
     began: Timestamp,
     time_unit: posse_job::TimeUnit,
     /// Its position is the number of jobs changed.
@@ -143,9 +150,9 @@ struct Changer<'a> {
 }
 
 impl Edit for Changer<'_> {
-    fn choose(&mut self, _: &Location, stored: &Stored) -> Option<Put> {
+    fn choose(&mut self, location: &Location, stored: &Stored) -> Option<Put> {
         let job = Job::parse(&stored.payload).ok();
-        if !self.filter.matches(job.as_ref(), self.catalog) {
+        if !self.filter.matches(location, job.as_ref(), self.catalog, self.paths) {
             return None;
         }
         if self.action == Action::Delete {

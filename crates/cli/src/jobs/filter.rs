@@ -5,10 +5,11 @@ use std::ops::ControlFlow;
 use clap::Args;
 use indicatif::ProgressBar;
 use posse_catalog::{Catalog, Query, closest};
-use posse_job::Job;
+use posse_job::{Job, key::Key};
 use posse_protocol::Set;
 use posse_store::{Location, Scope, Store, Stored};
 
+use crate::keys::KeyPaths;
 use crate::terminal::{progress, remark};
 
 #[derive(Args)]
@@ -22,6 +23,10 @@ pub struct Filter {
     /// Only jobs of this class; may be repeated
     #[arg(long, help_heading = "Filters")]
     class: Vec<String>,
+    /// Only jobs with this key: its text, or the #id that `posse status` shows; may be repeated
+    #[arg(long, help_heading = "Filters", allow_hyphen_values = true)]
+    pub key: Vec<Key>,
+
     /// Only jobs whose last error has this in its class or message
     #[arg(long, value_name = "TEXT", help_heading = "Filters")]
     error: Option<String>,
@@ -40,8 +45,9 @@ impl Filter {
     }
 
     pub fn scope(&self) -> Scope {
+        let keys = self.key.iter().map(|key| key.id).collect();
         if self.places.is_empty() {
-            return Scope { sets: Set::ALL.into(), queues: None };
+            return Scope { sets: Set::ALL.into(), queues: None, keys };
         }
         let (mut sets, mut queues) = (Vec::new(), Vec::new());
         for place in &self.places {
@@ -51,11 +57,14 @@ impl Filter {
                 _ => {}
             }
         }
-        Scope { sets, queues: Some(queues) }
+        Scope { sets, queues: Some(queues), keys }
     }
 
     /// A payload that cannot be read matches only if nothing is asked of it.
-    pub fn matches(&self, job: Option<&Job>, catalog: &Catalog) -> bool {
+    pub fn matches(&self, location: &Location, job: Option<&Job>, catalog: &Catalog, paths: &KeyPaths<'_>) -> bool {
+        if !self.key.is_empty() && paths.key_at(location, job).is_none_or(|key| !self.key.contains(&key)) {
+            return false;
+        }
         let Some(job) = job else {
             return self.jid.is_empty() && self.class.is_empty() && self.error.is_none() && self.query.is_none();
         };
@@ -74,15 +83,18 @@ impl Filter {
         &self,
         store: &mut Store,
         scope: &Scope,
-        catalog: &Catalog,
+        (catalog, paths): (&Catalog, &KeyPaths<'_>),
         mut visit: impl FnMut(&Location, &Stored, Option<Job>, &ProgressBar) -> ControlFlow<()>,
     ) -> anyhow::Result<()> {
         warn_of_strangers(store, scope).await?;
+        if !self.key.is_empty() {
+            paths.check(None);
+        }
         let bar = progress("Reading", store.count(scope).await?);
         let each = |location: &Location, stored: Stored| {
             bar.inc(1);
             let job = Job::parse(&stored.payload).ok();
-            if self.matches(job.as_ref(), catalog) {
+            if self.matches(location, job.as_ref(), catalog, paths) {
                 visit(location, &stored, job, &bar)
             } else {
                 ControlFlow::Continue(())

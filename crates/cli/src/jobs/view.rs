@@ -12,8 +12,8 @@ use posse_store::{Location, Stored};
 
 use super::filter::{self, Filter};
 use crate::common::{self, Common};
-use crate::setup;
 use crate::terminal::{self, Style, paint, remark, table};
+use crate::{keys::KeyPaths, setup};
 
 const DEFAULT_LIMIT: usize = 100;
 /// A long table is aligned and printed in parts, so memory stays flat.
@@ -62,14 +62,19 @@ impl View {
                 };
                 filter.jid.extend(filter.places.extract_if(.., is_jid));
             }
+            let paths = KeyPaths::new(&store.overview(Default::default()).await?, &settings);
             let visit = |location: &Location, stored: &Stored, job, bar: &indicatif::ProgressBar| {
                 has_more = Some(printer.count) == limit;
                 if !has_more {
-                    printed = printer.add(&describe(location, stored, job, arguments, &settings), bar);
+                    let key = paths.key_at(location, Option::as_ref(&job));
+                    let job = describe(location, stored, job, arguments, &settings);
+                    let job =
+                        key.into_iter().fold(job.edit(), |edit, key| edit.set("posse_key", key.to_string())).finish();
+                    printed = printer.add(&job, bar);
                 }
                 if has_more || printed.is_err() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
-            filter.walk(&mut store, &filter.scope(), &settings.router.catalog, visit).await
+            filter.walk(&mut store, &filter.scope(), (&settings.router.catalog, &paths), visit).await
         })?;
 
         printed.and_then(|()| printer.finish())?;

@@ -1,5 +1,6 @@
 //! `posse status`
 
+mod keys;
 mod report;
 
 use std::io::{self, IsTerminal, Write};
@@ -8,6 +9,7 @@ use std::{process::ExitCode, time::Duration};
 use clap::Args;
 use posse_catalog::text::printable;
 
+use self::keys::{Rule, WaitingKey};
 use self::report::{HeldBack, Pause, Process, Queue, Report, Running, Waiting};
 use crate::common::{self, Common};
 use crate::setup;
@@ -47,7 +49,7 @@ impl Status {
                 if watch && !json && io::stdout().is_terminal() {
                     screen.extend(b"\x1b[H\x1b[2J");
                 }
-                match Report::gather(&mut store, full.clone()).await {
+                match Report::gather(&mut store, &settings, full.clone()).await {
                     Ok(report) if json && watch => terminal::json(&mut screen, &serde_json::to_string(&report)?)?,
                     Ok(report) if json => terminal::json(&mut screen, &serde_json::to_string_pretty(&report)?)?,
                     Ok(report) => show(&mut screen, &report)?,
@@ -71,6 +73,9 @@ fn show(out: &mut impl Write, report: &Report) -> io::Result<()> {
     section(out, ["QUEUE", ">JOBS", ">HELD BACK", ">LATENCY", ">LISTENERS", "CLASSES"], queues)?;
     section(out, ["PAUSED", "FOR"], report.pauses.iter().map(pause_row))?;
     section(out, ["CLASS", "LIMITS", ">HELD BACK"], report.held_back.iter().map(held_back_row))?;
+    section(out, ["LIMITED", "JOBS", "LIMITS"], report.rules.iter().map(rule_row))?;
+    let keys = report.keys.iter().map(key_row);
+    section(out, ["KEY", "QUEUE", "CLASS", ">WAITING", ">RUNNING", ">LATENCY", "WAITS FOR"], keys)?;
     section(out, ["WAITING", "QUEUE", "REASON", ">JOBS"], report.waiting.iter().map(waiting_row))?;
     section(out, ["PROCESS", "KIND", "STATE", ">BUSY", ">MEMORY", "QUEUES"], report.processes.iter().map(process_row))?;
     let running = report.running.iter().take(MAX_ROWS).map(running_row);
@@ -86,11 +91,38 @@ fn show(out: &mut impl Write, report: &Report) -> io::Result<()> {
 }
 
 fn pause_row(pause: &Pause) -> [String; 2] {
-    [format!("--{} {}", pause.kind, pause.name), pause.remaining_s.map_or_else(|| "until resumed".into(), brief)]
+    let within = pause.within.as_ref().map(|(kind, name)| format!(" --{kind} {name}")).unwrap_or_default();
+    [
+        format!("--{} {}{within}", pause.kind, pause.name),
+        pause.remaining_s.map_or_else(|| "until resumed".into(), brief),
+    ]
 }
 
 fn held_back_row(held: &HeldBack) -> [String; 3] {
     [held.class.clone(), held.limits.to_string(), held.waiting.to_string()]
+}
+
+fn rule_row(rule: &Rule) -> [String; 3] {
+    let jobs = match (&rule.key, &rule.fair_by) {
+        (Some(key), _) => format!("the key {key}"),
+        (None, Some(path)) => format!("each key, by {path}"),
+        (None, None) => rule.jobs.replace('_', " "),
+    };
+    let weight = rule.weight.map(|weight| format!("; weight {weight}")).unwrap_or_default();
+    [format!("--{} {}", rule.kind, rule.name), jobs, format!("{}{weight}", rule.limits)]
+}
+
+fn key_row(key: &WaitingKey) -> [String; 7] {
+    let WaitingKey { key, queue, class, waiting, running, latency_s, waits_for } = key;
+    [
+        key.clone(),
+        queue.to_string(),
+        format!("{class:.200}"),
+        waiting.to_string(),
+        running.to_string(),
+        brief(*latency_s),
+        (*waits_for).into(),
+    ]
 }
 
 fn waiting_row(waiting: &Waiting) -> [String; 4] {

@@ -3,11 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use posse_catalog::QueueName;
-use posse_config::Limits;
+use posse_config::{Limits, Settings};
 use posse_job::{Job, Timestamp};
-use posse_protocol::Set;
-use posse_store::{Error, Location, Overview, QueueState, Store};
+use posse_protocol::{Part, Set, Subject, Target};
+use posse_store::{Error, Overview, QueueState, Store};
 use serde::Serialize;
+
+use super::keys::{Rule, WaitingKey};
+use crate::keys::KeyPaths;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -20,6 +23,8 @@ pub struct Report {
     pub held_back: Vec<HeldBack>,
     /// The jobs that have left their queue and cannot start yet.
     pub waiting: Vec<Waiting>,
+    pub keys: Vec<WaitingKey>,
+    pub rules: Vec<Rule>,
     pub scheduled: usize,
     pub retry: usize,
     pub dead: usize,
@@ -30,8 +35,10 @@ pub struct Report {
 pub struct Queue {
     pub name: QueueName,
     pub size: usize,
-    /// In its waitlists, and not counted in `size`.
+    /// In its waitlists and lanes, and not counted in `size`.
     pub waiting: usize,
+    /// Those of both that more threads could start now.
+    pub runnable: usize,
     pub paused: bool,
     pub latency_s: f64,
     pub listeners: usize,
@@ -69,9 +76,12 @@ pub struct Running {
 
 #[derive(Serialize)]
 pub struct Pause {
-    /// `queue`, `class` or `where`.
+    /// `queue`, `class`, `where` or `key`.
     pub kind: &'static str,
     pub name: String,
+    /// For a key that is paused only in one class or queue: that kind, and its name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub within: Option<(&'static str, String)>,
     pub remaining_s: Option<f64>,
 }
 
@@ -92,8 +102,13 @@ pub struct Waiting {
 }
 
 impl Report {
-    pub async fn gather(store: &mut Store, unregistered: BTreeSet<QueueName>) -> Result<Self, Error> {
+    pub async fn gather(
+        store: &mut Store,
+        settings: &Settings,
+        unregistered: BTreeSet<QueueName>,
+    ) -> Result<Self, Error> {
         let overview = store.overview(unregistered).await?;
+        let runnable = store.runnable(&overview, &settings.router.catalog).await?;
         let age = |since| Timestamp::now().since(since).as_secs_f64();
         let unheard = overview.queues.iter().filter(|queue| queue.is_unheard());
         let mut report = Self {
@@ -103,13 +118,17 @@ impl Report {
             pauses: overview.controls.paused(Timestamp::now()).map(Pause::from).collect(),
             held_back: HeldBack::all(&overview),
             waiting: Waiting::all(&overview),
+            keys: WaitingKey::busiest(&overview, &KeyPaths::new(&overview, settings), &settings.router.catalog),
+            rules: Rule::all(&overview),
             scheduled: overview.size_of(Set::Schedule),
             retry: overview.size_of(Set::Retry),
             dead: overview.size_of(Set::Dead),
             warnings: unheard.map(QueueState::unheard_warning).collect(),
         };
         for queue in &overview.queues {
-            report.queues.push(Queue::gather(store, queue, &overview).await?);
+            report
+                .queues
+                .push(Queue::gather(store, queue, &overview, runnable.get(&queue.name).copied().unwrap_or(0)).await?);
         }
         let of_apps: BTreeSet<_> = overview.processes.iter().flat_map(|process| &process.warnings).collect();
         report.warnings.extend(of_apps.into_iter().cloned());
@@ -140,14 +159,25 @@ impl Report {
 impl From<&posse_protocol::Pause> for Pause {
     fn from(pause: &posse_protocol::Pause) -> Self {
         let (kind, name) = pause.target.parts();
-        Self { kind, name, remaining_s: pause.until.map(|until| until.since(Timestamp::now()).as_secs_f64()) }
+        let within = match &pause.target {
+            Target::Key(_, Some(subject)) => Some((subject.parts().0, subject.parts().1.into())),
+            _ => None,
+        };
+        Self { kind, name, within, remaining_s: pause.until.map(|until| until.since(Timestamp::now()).as_secs_f64()) }
     }
 }
 
 impl HeldBack {
     fn all(overview: &Overview) -> Vec<Self> {
-        let (limits, waiting) = (overview.limits(), overview.waiting());
-        let classes: BTreeSet<_> = limits.keys().map(String::as_str).chain(waiting.keys().copied()).collect();
+        let (limits, mut waiting) = (overview.limits(), BTreeMap::<&str, usize>::new());
+        let has_limits = |class: &str| limits.get(class).is_some_and(|limits| !limits.is_none());
+        for (list, size, _) in overview.held_back().filter(|(list, ..)| !list.is_shared()) {
+            *waiting.entry(&list.class).or_default() += size;
+        }
+        let is_changed =
+            |class: &str| overview.controls.overrides.contains_key(&(Subject::Class(class.into()), Part::All));
+        let limited = limits.keys().map(String::as_str).filter(|class| has_limits(class) || is_changed(class));
+        let classes: BTreeSet<_> = limited.chain(waiting.keys().copied()).collect();
         let one = |class: &str| Self {
             class: class.to_owned(),
             limits: limits.get(class).copied().unwrap_or_default(),
@@ -160,9 +190,8 @@ impl HeldBack {
 impl Waiting {
     fn all(overview: &Overview) -> Vec<Self> {
         let mut counts = BTreeMap::<_, usize>::new();
-        for (list, size) in &overview.waitlists {
-            *counts.entry((list.class.to_string(), list.queue.clone(), Location::reason_for(list))).or_default() +=
-                size;
+        for (list, size, reason) in overview.held_back() {
+            *counts.entry((list.class.to_string(), list.queue.clone(), reason)).or_default() += size;
         }
         for waiting in overview.processes.iter().flat_map(|process| &process.waiting) {
             let class = Job::parse(waiting.payload.as_bytes()).map(|job| job.label().0);
@@ -173,10 +202,21 @@ impl Waiting {
 }
 
 impl Queue {
-    async fn gather(store: &mut Store, queue: &QueueState, overview: &Overview) -> Result<Self, Error> {
+    async fn gather(
+        store: &mut Store,
+        queue: &QueueState,
+        overview: &Overview,
+        runnable: usize,
+    ) -> Result<Self, Error> {
         let mut counts = if queue.size > 0 { store.classes_in(queue).await? } else { Default::default() };
         for (list, size) in overview.waitlists.iter().filter(|(list, _)| list.queue == queue.name) {
             *counts.entry(list.class.to_string()).or_default() += *size as f64;
+        }
+        // Lanes may mix classes, so each is taken to hold that of its next job.
+        for (_, lanes) in overview.lanes.iter().filter(|(list, _)| list.queue == queue.name) {
+            let known = || lanes.sample.iter().filter_map(|lane| Some((lane.next.as_ref()?, lane.size as f64)));
+            let scale = lanes.size as f64 / known().map(|(_, size)| size).sum::<f64>().max(1.0);
+            known().for_each(|(job, size)| *counts.entry(format!("{:.200}", job.class())).or_default() += size * scale);
         }
         let share = |(class, count): (String, f64)| Share {
             class,
@@ -188,6 +228,7 @@ impl Queue {
             name: queue.name.clone(),
             size: queue.size,
             waiting: queue.waiting,
+            runnable,
             paused: queue.is_paused,
             latency_s: queue.latency.as_secs_f64(),
             listeners: queue.listeners,

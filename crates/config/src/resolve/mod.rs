@@ -9,12 +9,13 @@ mod redis;
 use std::collections::{BTreeMap, HashMap};
 use std::path::{self, Path, PathBuf};
 
+use posse_catalog::QueueName;
 use posse_job::limiter::SizeLimiter;
 
 pub use self::redis::RedisSource;
 use crate::layers::{Layers, Origin};
 use crate::{App, AppFlags, DaemonFlags, Error, Flags, Level, RustWorker, Seconds, Secret, Settings, WorkerOptions};
-use crate::{Replace, gitlab_rb::Assignments};
+use crate::{Flow, Replace, gitlab_rb::Assignments};
 
 const OMNIBUS_ROOT: &str = "/opt/gitlab/embedded/service/gitlab-rails";
 
@@ -85,6 +86,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         groups,
         concurrency: l.concurrency(&daemon)?,
         workers: l.workers(rust_workers)?,
+        queues: l.queue_flows()?,
         preload: l.pick_or("preload", daemon.preload.then_some(true), &["posse['preload']"], false)?,
         size_limiter: l.size_limiter()?,
         variables: l.app_variables()?,
@@ -150,6 +152,9 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
     {
         l.warnings.push("time limits, memory limits and posse['workers'] have no effect on stock Sidekiq".into());
     }
+    if settings.stock_sidekiq && !settings.queues.is_empty() {
+        l.warnings.push("posse['queues'] has no effect on stock Sidekiq".into());
+    }
     l.account_for_the_rest()?;
     Ok(Resolved { settings, config, redis_source: redis.source, origins: layers.origins, warnings: layers.warnings })
 }
@@ -203,6 +208,11 @@ impl Layers<'_> {
             options.rust = true;
         }
         Ok(workers)
+    }
+
+    fn queue_flows(&mut self) -> Result<BTreeMap<QueueName, Flow>, Error> {
+        let flows: BTreeMap<String, Flow> = self.pick_or("queues", None, &["posse['queues']"], BTreeMap::new())?;
+        Ok(flows.into_iter().map(|(name, flow)| (name.as_str().into(), flow)).collect())
     }
 
     fn app_variables(&mut self) -> Result<BTreeMap<String, Secret>, Error> {

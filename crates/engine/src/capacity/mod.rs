@@ -4,9 +4,8 @@ mod pace;
 
 use std::{cell::OnceCell, time::Duration};
 
-use posse_config::Limits;
 use posse_job::suspect::Isolation;
-use posse_protocol::{Moment, RunnerId, Waitlist, runner::Kind};
+use posse_protocol::{Moment, RunnerId, Source, Subject, exchange::Limit, runner::Kind};
 
 use self::pace::{Pace, SHORT};
 use crate::jobs::{Held, Jobs};
@@ -110,10 +109,10 @@ impl Capacity {
 
 impl Room<'_> {
     /// The most to take from a waitlist, where that is less than from a queue.
-    pub fn most(&self, cx: &Context<'_>, list: &Waitlist, limits: Limits) -> Option<usize> {
-        if list.isolation == Isolation::None && limits.is_none() {
-            return None;
-        }
+    pub fn most(&self, cx: &Context<'_>, source: &Source, limits: &[Limit]) -> Option<usize> {
+        let is_of_class = |limit: &Limit| matches!(limit.counter.subject, Subject::Class(_));
+        let list =
+            source.waitlist().filter(|list| list.isolation > Isolation::None || limits.iter().any(is_of_class))?;
         // A job that is fetched ahead would keep a slot from a pool that could use it.
         let concurrency = cx.config.capsules[self.capsule].concurrency;
         let threads = *self.threads_for_limited.get_or_init(|| concurrency.saturating_sub(self.lasting(cx.now)));
@@ -126,15 +125,15 @@ impl Room<'_> {
     }
 
     /// The room for suspects is offered to one waitlist at a time, so that several cannot each fill it.
-    pub fn offer(&mut self, list: &Waitlist) {
-        self.has_offered_suspects |= list.isolation > Isolation::None;
+    pub fn offer(&mut self, source: &Source) {
+        self.has_offered_suspects |= source.waitlist().is_some_and(|list| list.isolation > Isolation::None);
     }
 
     /// The jobs that will not free a thread in a moment.
     fn lasting(&self, now: Moment) -> usize {
-        let is_lasting = |held: &Held| match held.hold.source.waitlist() {
-            Some(_) => held.has_thread() || held.is_in_line(),
-            None => held.is_executing() && held.has_thread() && now - held.since() > SHORT,
+        let is_lasting = |held: &Held| match held.is_rationed() {
+            true => held.has_thread() || held.is_in_line(),
+            false => held.is_executing() && held.has_thread() && now - held.since() > SHORT,
         };
         self.held.iter().filter(|held| held.capsule == self.capsule && is_lasting(held)).count()
     }
@@ -168,6 +167,8 @@ fn in_hand(jobs: &Jobs, capsule: usize) -> usize {
 
 #[cfg(test)]
 mod tests {
+    use posse_protocol::Waitlist;
+
     use super::*;
     use crate::testing::Bench;
 
@@ -178,7 +179,7 @@ mod tests {
         let mut room = |bench: &mut Bench, jobs: &Jobs, runners: &Runners| {
             let room = capacity.room(&bench.cx(), jobs, runners, 0);
             let list = |isolation| Waitlist::new("A", "default".into(), isolation);
-            let most = |isolation| room.most(&bench.cx(), &list(isolation), Limits::default());
+            let most = |isolation| room.most(&bench.cx(), &Source::Waitlist(list(isolation)), &[]);
             (room.jobs, [Isolation::None, Isolation::Few, Isolation::Runner].map(most))
         };
         assert_eq!(room(&mut bench, &jobs, &runners).0, 0, "no runner is ready");

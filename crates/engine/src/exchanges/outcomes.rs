@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use posse_job::{Job, unique::Lock};
-use posse_protocol::exchange::{Exchange, Resumed, Taken, WriteBack};
-use posse_protocol::{JobId, Moment, Moved, Place, runner::Order};
+use posse_protocol::exchange::{Exchange, Limit, Resumed, Taken, WriteBack};
+use posse_protocol::{Counter, JobId, Moment, Moved, Place, Source, runner::Order};
 
+use super::accounts::Accounts;
 use crate::jobs::{Held, Jobs, Settlement, Stage};
 use crate::settle::{self, Outcome, settle};
 use crate::{context::Context, dispatch, effect::Note, fetching::Fetching};
@@ -16,6 +17,7 @@ const BLOCKED_RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(crate) struct Outcomes {
+    pub accounts: Accounts,
     /// The jobs that Redis should hold and does not.
     forgotten: BTreeSet<JobId>,
     /// When to renew the locks that must outlast their runs, if there may be any.
@@ -52,6 +54,7 @@ impl Outcomes {
     }
 
     pub fn admitted(&mut self, held: &Held, now: Moment) {
+        self.accounts.admitted(held, now);
         if has_lasting_lock(held) {
             self.renew_at = Some(now);
         }
@@ -71,10 +74,12 @@ impl Outcomes {
     pub fn gather(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, fetching: &mut Fetching) -> (Exchange, Sent) {
         let (mut exchange, mut sent) = (Exchange::default(), Sent::default());
         for held in std::mem::take(&mut self.forgotten).into_iter().filter_map(|id| jobs.get(id)) {
+            let is_counted = |limit: &Limit| held.counters.contains(&limit.counter);
+            exchange.claims.extend(held.counters.iter().map(|counter| (held.hold.clone(), counter.clone())));
             exchange.write_backs.push(WriteBack {
                 hold: held.hold.clone(),
                 payload: held.unreadable.clone().unwrap_or_else(|| held.job.to_bytes()),
-                limits: fetching.limits(cx, &held.hold.source),
+                limits: fetching.terms(cx, &held.hold.source).limits_of(&held.hold.source).filter(is_counted).collect(),
                 has_jid: !held.job.jid().is_empty(),
                 lock: lock_of(held),
             });
@@ -84,7 +89,10 @@ impl Outcomes {
         let held = || unsent.iter().filter_map(|id| jobs.get(*id));
         for held in held().filter(|held| !goes_first(held)).chain(held().rev().filter(|held| goes_first(held))) {
             match held.stage() {
-                Stage::Settling => add_outcome(cx, held, &mut exchange, &mut sent, fetching),
+                Stage::Settling => {
+                    add_outcome(cx, held, &mut exchange, &mut sent, fetching);
+                    self.accounts.close(cx, held, fetching, &mut exchange);
+                }
                 Stage::Unlocking => {
                     exchange.unlocks.extend(settle::unlock(cx, held, false));
                     sent.unlocking.push(held.hold.id);
@@ -145,7 +153,14 @@ impl Outcomes {
     }
 
     /// Compares the table with what Redis holds, and plans whatever will make them agree.
-    pub fn reconcile(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, history: History, resumed: Resumed) {
+    pub fn reconcile(
+        &mut self,
+        cx: &mut Context<'_>,
+        jobs: &mut Jobs,
+        fetching: &mut Fetching,
+        history: History,
+        resumed: Resumed,
+    ) {
         let is_present = |id: &JobId| resumed.present.binary_search(id).is_ok();
         let ran = history.ran_unanswered.unwrap_or_default();
         for id in ran.done.into_iter().chain(ran.puts).filter(|id| !is_present(id)) {
@@ -169,15 +184,24 @@ impl Outcomes {
             cx.note(Note::WritingBack(self.forgotten.len()));
         }
         for taken in resumed.unknown {
-            self.disown(cx, jobs, taken, history.is_intact);
+            let counters = fetching.counters(cx, &taken.hold.source);
+            self.disown(cx, jobs, taken, counters, history.is_intact);
         }
         self.renew_at = Some(cx.now);
     }
 
     /// Lets go of a job that Redis holds for the pool, and the pool does not know.
-    fn disown(&self, cx: &mut Context<'_>, jobs: &mut Jobs, Taken { hold, payload }: Taken, is_intact: bool) {
+    fn disown(
+        &self,
+        cx: &mut Context<'_>,
+        jobs: &mut Jobs,
+        Taken { hold, payload }: Taken,
+        counters: Vec<Counter>,
+        is_intact: bool,
+    ) {
         let id = hold.id;
-        let held = Held::fetched(cx, hold, 0, payload);
+        let mut held = Held::fetched(cx, hold, 0, payload);
+        held.counters = counters;
         // Redis may have gone back to an earlier hold on a job that the pool has since fetched again.
         let is_same = |other: &Held| !other.job.jid().is_empty() && other.job.jid() == held.job.jid();
         let is_copy = !is_intact && self.forgotten.iter().filter_map(|id| jobs.get(*id)).any(is_same);
@@ -200,7 +224,9 @@ fn lock_of(held: &Held) -> Option<Lock> {
 fn goes_first(held: &Held) -> bool {
     use posse_protocol::Ticket;
     let put = held.settlement.as_ref().and_then(|settlement| settlement.put.as_ref());
-    put.is_some_and(|put| matches!(put.place, Place::Front(_) | Place::Waitlist(_, Ticket::Front)))
+    put.is_some_and(|put| {
+        matches!(put.place, Place::Front(_) | Place::Waitlist(_, Ticket::Front) | Place::Lane(_, Ticket::Front))
+    })
 }
 
 fn add_outcome(cx: &Context<'_>, held: &Held, exchange: &mut Exchange, sent: &mut Sent, fetching: &mut Fetching) {
@@ -219,19 +245,13 @@ fn add_outcome(cx: &Context<'_>, held: &Held, exchange: &mut Exchange, sent: &mu
     if let Some(settlement) = settlement {
         wake_destinations(cx, settlement, fetching);
     }
-    if let Some(list) = held.hold.source.waitlist() {
-        fetching.free_slot(cx.now, list);
-        if held.started_at.is_none() {
-            exchange.refunds.push(held.hold.clone());
-        }
-    }
 }
 
 /// Redis does not tell a connection of its own pushes.
 fn wake_destinations(cx: &Context<'_>, settlement: &Settlement, fetching: &mut Fetching) {
     match settlement.put.as_ref().map(|put| &put.place) {
         Some(Place::Front(queue) | Place::Back(queue)) => fetching.wake_queue(queue),
-        Some(Place::Waitlist(list, _)) => fetching.wake_waitlist(cx, list),
+        Some(Place::Waitlist(list, _)) => fetching.wake(cx, &Source::Waitlist(list.clone())),
         _ => {}
     }
     if let Some((queue, _)) = settlement.unlock.as_ref().and_then(|unlock| unlock.successor.as_ref()) {
@@ -273,7 +293,7 @@ mod tests {
         let history = History { last: 0, ran_unanswered: has_run.then_some(sent), is_intact: true };
         let present = present.iter().copied().map(JobId).collect();
         let resumed = Resumed { exchange: 0, present, unknown: Vec::new(), is_tracking: true };
-        outcomes.reconcile(&mut bench.cx(), &mut jobs, history, resumed);
+        outcomes.reconcile(&mut bench.cx(), &mut jobs, &mut fetching, history, resumed);
         let (exchange, _) = outcomes.gather(&mut bench.cx(), &mut jobs, &mut fetching);
         let written = exchange.write_backs.iter().map(|back| back.hold.id.0).collect();
         (written, exchange.puts.iter().map(|(hold, _)| hold.id.0).collect())

@@ -1,33 +1,50 @@
 //! Which queues and waitlists to ask for jobs.
 //!
 //! Redis does not read payloads, so a job that must be held back is fetched like any other and put straight on its
-//! waitlist. A queue's waitlists are then asked ahead of the queue itself, out of the queue's share.
+//! waitlist, or in its key's lane there. A queue's waitlists are then asked ahead of the queue itself, out of the
+//! queue's share.
 
+mod plan;
 mod queues;
+mod route;
 mod rules;
+mod sorts;
 
-use std::collections::BTreeMap;
-use std::{mem, time::Duration};
+use std::collections::{BTreeMap, BTreeSet};
+use std::{sync::Arc, time::Duration};
 
 use posse_catalog::QueueName;
-use posse_config::Limits;
-use posse_job::suspect::Isolation;
-use posse_protocol::exchange::{Left, Take};
-use posse_protocol::{Controls, Moment, Pause, Source, Waitlist};
+use posse_job::{key::KeyPath, suspect::Isolation};
+use posse_protocol::exchange::Left;
+use posse_protocol::{Controls, Counter, Moment, Pause, Source, Subject, Waitlist};
 
 use self::queues::Queues;
-use self::rules::{Rule, Rules};
-use crate::{capacity::Room, config::Config, context::Context, effect::Note, jobs::Held};
+use self::route::KeyedClasses;
+pub(crate) use self::route::{Known, Route, key_path};
+use self::rules::{Rules, Terms};
+use self::sorts::Sorts;
+use crate::{config::Config, context::Context, effect::Note, jobs::Held};
 
-/// How often a class at its limit is asked after, in case its slots were with another pool.
+/// How often a list at its limit is asked after, in case its slots were with another pool.
 const RECHECK: Duration = Duration::from_millis(250);
+/// How long other pools get to count their running jobs against a new limit.
+const COUNTING: Duration = Duration::from_millis(150);
 
 pub(crate) struct Fetching {
     rules: Rules,
+    keyed: KeyedClasses,
     /// One for each capsule.
     queues: Vec<Queues>,
-    /// When to ask each waitlist next. One that is absent is empty or paused, and Redis will say when that changes.
-    waitlists: BTreeMap<Waitlist, Moment>,
+    sorts: Sorts,
+    /// When to ask each waitlist, each waitlist's lanes, and each queue that has been at a limit. A list that is absent
+    /// is empty or paused, and Redis will say when that changes.
+    ask_at: BTreeMap<Source, Moment>,
+    /// Until when sidekiq-throttled would refuse every lane of a waitlist, and whether the end of a job changes that.
+    refusals: BTreeMap<Waitlist, (Moment, bool)>,
+    /// The queues whose last jobs have yet to be routed.
+    blocked: BTreeSet<QueueName>,
+    counted_from: Moment,
+    has_read_controls: bool,
     /// The sources that Redis refuses to take from, and why.
     refused: BTreeMap<Source, String>,
 }
@@ -35,9 +52,15 @@ pub(crate) struct Fetching {
 impl Fetching {
     pub fn new(config: &Config) -> Self {
         Self {
-            rules: Rules::new(Controls::default(), &config.settings),
+            rules: Rules::new(Controls::default(), config),
+            keyed: KeyedClasses::new(config),
             queues: config.capsules.iter().map(|capsule| Queues::new(&capsule.queues)).collect(),
-            waitlists: BTreeMap::new(),
+            sorts: Sorts::new(&config.settings),
+            ask_at: BTreeMap::new(),
+            refusals: BTreeMap::new(),
+            blocked: BTreeSet::new(),
+            counted_from: Moment::default(),
+            has_read_controls: false,
             refused: BTreeMap::new(),
         }
     }
@@ -52,22 +75,54 @@ impl Fetching {
         queues.iter().all(|queue| self.refused.contains_key(&Source::Queue(queue.clone()))).then_some(cause)
     }
 
-    pub fn limits(&self, cx: &Context<'_>, source: &Source) -> Limits {
-        source.waitlist().map(|list| self.rules.limits(&list.class, &cx.config.settings)).unwrap_or_default()
+    // ---- What applies to a job
+
+    pub fn terms(&mut self, cx: &Context<'_>, source: &Source) -> Arc<Terms> {
+        self.rules.terms(cx.config, source, |list| self.keyed.is_throttled(list))
+    }
+
+    /// What a job that is taken from here counts against.
+    pub fn counters(&mut self, cx: &Context<'_>, source: &Source) -> Vec<Counter> {
+        if self.rules.are_all_free {
+            return Vec::new();
+        }
+        self.terms(cx, source).limits_of(source).map(|limit| limit.counter).collect()
     }
 
     pub fn is_paused(&mut self, cx: &Context<'_>, queue: &QueueName, class: &str) -> bool {
-        self.rules.is_paused(queue) || self.rules.of(class, &cx.config.settings) == Rule::Paused
+        self.rules.is_paused(queue) || self.rules.of(class, &cx.config.settings).is_paused
     }
 
-    /// The waitlist that a job which has just been fetched must pass through first, if any.
-    pub fn detour(&mut self, cx: &Context<'_>, held: &Held) -> Option<Waitlist> {
-        let may_start = match &held.hold.source {
-            Source::Waitlist(list) => list.isolation >= held.isolation(),
-            _ if held.isolation() > Isolation::None => false,
-            _ => self.rules.of(&held.job.class(), &cx.config.settings) == Rule::Free,
-        };
-        (!may_start).then(|| Waitlist::new(&held.job.class(), held.queue(), held.isolation()))
+    pub fn route(&mut self, cx: &Context<'_>, held: &Held, known: &Known) -> Route {
+        let may_be_throttled = self.may_be_throttled(held);
+        if self.rules.are_all_free
+            && !may_be_throttled
+            && known.throttle.is_none()
+            && held.isolation() == Isolation::None
+        {
+            return Route::Start;
+        }
+        route::route(cx.config, held, self.rules.of(&held.job.class(), &cx.config.settings), may_be_throttled, known)
+    }
+
+    pub fn may_be_throttled(&self, held: &Held) -> bool {
+        self.keyed.may_be_throttled(held)
+    }
+
+    pub fn learn(&mut self, class: &str, is_throttled: bool) {
+        if self.keyed.learn(class, is_throttled) && is_throttled {
+            self.rules.forget_terms();
+        }
+    }
+
+    /// Whether a limit, here or in another daemon's settings, could need to know of the jobs that are running.
+    pub fn may_have_limits(&self) -> bool {
+        !self.rules.are_all_free || !self.rules.controls.lanes.is_empty()
+    }
+
+    /// Where the jobs in these lanes have their keys, by the daemon that began them; `None` if none has.
+    pub fn registered_path(&self, list: &Waitlist) -> Option<Option<&KeyPath>> {
+        self.rules.controls.lanes.get(list).map(Option::as_ref)
     }
 
     // ---- What may have jobs
@@ -82,11 +137,20 @@ impl Fetching {
         for pause in before.iter().filter(|pause| !is_in(&controls.pauses, pause)) {
             cx.note(Note::Resumed(pause.target.clone()));
         }
-        let lists = controls.waitlists.clone();
-        self.rules = Rules::new(controls, &cx.config.settings);
+        let has_new_keys = |(list, path): (_, &Option<_>)| path.is_some() && self.registered_path(list).is_none();
+        let may_have_new_limit =
+            controls.overrides != self.rules.controls.overrides || controls.lanes.iter().any(has_new_keys);
+        if std::mem::replace(&mut self.has_read_controls, true) && may_have_new_limit {
+            self.counted_from = cx.now + COUNTING;
+        }
+
+        let waitlists = controls.waitlists.iter().cloned().map(Source::Waitlist);
+        let lists: Vec<_> = waitlists.chain(controls.lanes.keys().cloned().map(Source::Lanes)).collect();
+        self.rules = Rules::new(controls, cx.config);
         self.queues.iter_mut().for_each(|queues| queues.pause(|queue| self.rules.is_paused(queue)));
-        self.waitlists.clear();
-        lists.iter().for_each(|list| self.wake_waitlist(cx, list));
+        self.refusals.retain(|_, (until, _)| *until > cx.now);
+        let rested = std::mem::take(&mut self.ask_at).into_keys().filter(|source| source.waitlist().is_none());
+        lists.into_iter().chain(rested).for_each(|source| self.wake(cx, &source));
         Vec::from_iter(self.refused.keys().cloned()).iter().for_each(|source| self.wake(cx, source));
     }
 
@@ -99,77 +163,89 @@ impl Fetching {
     }
 
     pub fn wake(&mut self, cx: &Context<'_>, source: &Source) {
-        match source {
-            Source::Queue(queue) => self.wake_queue(queue),
-            Source::Waitlist(list) => self.wake_waitlist(cx, list),
-            Source::Due(_) => {}
+        match (source, source.waitlist()) {
+            (Source::Queue(queue), _) => self.wake_queue(queue),
+            (_, Some(list)) if self.works(&list.queue) && !self.is_paused(cx, &list.queue, &list.class) => {
+                self.ask_at.insert(source.to_ask(), cx.now);
+            }
+            _ => {}
         }
     }
 
     pub fn wake_queue(&mut self, queue: &QueueName) {
         self.queues.iter_mut().for_each(|queues| queues.wake(queue));
-    }
-
-    pub fn wake_waitlist(&mut self, cx: &Context<'_>, list: &Waitlist) {
-        if self.queues.iter().any(|queues| queues.has(&list.queue)) && !self.is_paused(cx, &list.queue, &list.class) {
-            self.waitlists.insert(list.clone(), cx.now);
+        if self.works(queue) {
+            self.sorts.wake(queue);
         }
     }
 
-    /// A job of this waitlist is leaving, and its slot is free for any job of the class.
-    pub fn free_slot(&mut self, now: Moment, list: &Waitlist) {
-        let of_class = self.waitlists.iter_mut().filter(|(other, _)| other.class == list.class);
-        of_class.for_each(|(_, ask_at)| *ask_at = now);
+    fn works(&self, queue: &QueueName) -> bool {
+        self.queues.iter().any(|queues| queues.has(queue))
+    }
+
+    /// Adds queues to the first capsule, after its others.
+    pub fn add_queues(&mut self, names: &[QueueName]) {
+        self.queues.iter_mut().take(1).for_each(|queues| queues.extend(names));
+    }
+
+    /// Takes nothing more from a queue, or does again.
+    pub fn block(&mut self, queue: &QueueName, is_blocked: bool) {
+        if is_blocked {
+            self.blocked.insert(queue.clone());
+        } else if self.blocked.remove(queue) {
+            self.wake_queue(queue);
+        }
+    }
+
+    /// The pool is adding a job to these lanes.
+    pub fn fill(&mut self, cx: &Context<'_>, list: &Waitlist) {
+        let source = Source::Lanes(list.clone());
+        self.wake(cx, &source);
+        self.sorts.heard(&cx.config.settings, list, self.ask_at.contains_key(&source));
+    }
+
+    /// sidekiq-throttled would refuse any job of these lanes for this long, or with `None` until one has ended.
+    pub fn refuse(&mut self, now: Moment, list: &Waitlist, wait: Option<Duration>) {
+        self.refusals.insert(list.clone(), (now + wait.unwrap_or(RECHECK), wait.is_none()));
+    }
+
+    /// A job is leaving, and what it counted against may let another start.
+    pub fn free_slots(&mut self, cx: &Context<'_>, held: &Held) {
+        let lanes = held.hold.source.lane().map(|lane| &lane.list);
+        for (source, ask_at) in &mut self.ask_at {
+            let is_freed = |counter: &Counter| match &counter.subject {
+                // With that gem one queue may block another.
+                Subject::Queue(queue) => cx.config.gems.limit_fetch || source.queue() == Some(queue),
+                class => source.waitlist().is_some_and(|list| class.covers(list)),
+            };
+            let is_its_own = source.waitlist().is_some_and(|list| Some(list) == held.hold.source.waitlist());
+            if is_its_own || held.counters.iter().any(is_freed) {
+                *ask_at = cx.now;
+            }
+        }
+        if held.started_at.is_some() {
+            self.refusals.retain(|list, (_, ends_with_job)| !(*ends_with_job && Some(list) == lanes));
+        }
     }
 
     pub fn answered(&mut self, cx: &mut Context<'_>, source: Source, left: Left) {
-        match (left, &source) {
-            (Left::Refused(cause), _) => {
+        if let Source::Lanes(list) = &source {
+            self.sorts.heard(&cx.config.settings, list, left != Left::Nothing);
+        }
+        match left {
+            Left::Refused(cause) => {
                 if self.refused.insert(source.clone(), cause.clone()).is_none() {
                     cx.note(Note::SourceRefused(source, cause));
                 }
                 return;
             }
-            (Left::Nothing, _) => {}
-            (Left::Limited(wait), Source::Waitlist(list)) => {
-                self.waitlists.entry(list.clone()).or_insert(cx.now + wait.unwrap_or(RECHECK));
-            }
-            (Left::More | Left::Limited(_), _) => self.wake(cx, &source),
+            Left::Nothing => {}
+            Left::Limited(wait) => _ = self.ask_at.entry(source.clone()).or_insert(cx.now + wait.unwrap_or(RECHECK)),
+            Left::More => self.wake(cx, &source),
         }
         if self.refused.remove(&source).is_some() {
             cx.note(Note::SourceAccepted(source));
         }
-    }
-
-    // ---- What to ask
-
-    pub fn plan(&mut self, cx: &mut Context<'_>, capsule: usize, room: &mut Room<'_>) -> Vec<Take> {
-        if room.jobs == 0 {
-            return Vec::new();
-        }
-        let mut ready = Vec::new();
-        for (list, ask_at) in &self.waitlists {
-            let limits = self.rules.limits(&list.class, &cx.config.settings);
-            if self.queues[capsule].has(&list.queue) && cx.is_due(*ask_at) && room.most(cx, list, limits) != Some(0) {
-                self.queues[capsule].wake(&list.queue);
-                ready.push((list.clone(), limits));
-            }
-        }
-        cx.random.shuffle(&mut ready);
-
-        let mut takes = Vec::new();
-        for (queue, mut share) in self.queues[capsule].plan(room.jobs, cx.random) {
-            for (list, limits) in ready.extract_if(.., |(list, _)| list.queue == queue) {
-                let most = room.most(cx, &list, limits);
-                if most != Some(0) {
-                    room.offer(&list);
-                    self.waitlists.remove(&list);
-                    takes.push(Take { source: Source::Waitlist(list), share: mem::take(&mut share), limits, most });
-                }
-            }
-            takes.push(Take { source: Source::Queue(queue), share, limits: Limits::default(), most: None });
-        }
-        takes
     }
 }
 

@@ -34,6 +34,15 @@ impl Queues {
         self.awake.extend(self.positions.get(queue).filter(|index| !self.paused.contains(index)));
     }
 
+    pub fn extend(&mut self, names: &[QueueName]) {
+        for name in names {
+            self.positions.entry(name.clone()).or_insert_with(|| {
+                self.weighted.push((name.clone(), 1));
+                self.weighted.len() - 1
+            });
+        }
+    }
+
     pub fn has(&self, queue: &str) -> bool {
         self.positions.contains_key(queue)
     }

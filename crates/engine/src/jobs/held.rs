@@ -1,6 +1,7 @@
 //! One held job, and how far it has come.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
 
 use bytes::Bytes;
 use posse_catalog::QueueName;
@@ -8,7 +9,7 @@ use posse_job::retry::{Failure, Step};
 use posse_job::suspect::{Isolation, Suspect};
 use posse_job::{Job, Timestamp, Unreadable, unique::Unique};
 use posse_protocol::exchange::{Hold, Unlock};
-use posse_protocol::{Moment, Put, RunnerId, runner::Kind};
+use posse_protocol::{Counter, Moment, Put, RunnerId, Source, Subject, runner::Kind};
 
 use crate::context::Context;
 
@@ -20,6 +21,13 @@ pub(crate) struct Held {
     pub unreadable: Option<Bytes>,
     pub kind: Kind,
     pub unique: Option<Box<Unique>>,
+    /// The limits that it has a slot under.
+    pub counters: Vec<Counter>,
+    /// Whether sidekiq-throttled has yet to let it start.
+    pub needs_admission: bool,
+    /// How long its run took, once that is known, and how much of that its lane has been charged.
+    pub took: Duration,
+    pub charged: Duration,
     /// Set once a runner has started it.
     pub started_at: Option<Timestamp>,
     /// Sidekiq's id for that runner's thread.
@@ -40,12 +48,16 @@ pub(crate) struct Held {
 
 #[derive(Debug)]
 pub(crate) enum Stage {
+    /// Its key is being read, or that of a job before it in its queue.
+    Sorting,
     /// In line for a thread.
     Waiting,
     /// Waiting for a runner to itself.
     Isolating,
     /// Waiting for the end of a run with the same jid.
     Twin,
+    /// It has a thread, and sidekiq-throttled is being asked whether it may start.
+    Asking,
     /// It has a thread, and Redis must first release its lock.
     Unlocking,
     Inflating,
@@ -106,6 +118,10 @@ impl Held {
             job,
             jid,
             unreadable: None,
+            counters: Vec::new(),
+            needs_admission: false,
+            took: Duration::ZERO,
+            charged: Duration::ZERO,
             started_at: None,
             thread: 0,
             logged_failure: None,
@@ -154,6 +170,15 @@ impl Held {
         matches!(self.stage, Stage::Waiting | Stage::Isolating)
     }
 
+    /// Whether it came from a list that is asked only for as many jobs as there are free threads.
+    pub fn is_rationed(&self) -> bool {
+        let is_of_class = |counter: &Counter| counter.key.is_none() && matches!(counter.subject, Subject::Class(_));
+        match &self.hold.source {
+            Source::Lane(lane) => lane.list.isolation > Isolation::None || self.counters.iter().any(is_of_class),
+            other => other.waitlist().is_some(),
+        }
+    }
+
     /// Whether it has, or is queued for, a thread of its runner.
     pub fn has_thread(&self) -> bool {
         self.runner.is_some() && !matches!(self.stage, Stage::Due | Stage::Interrupted)
@@ -167,7 +192,7 @@ impl Held {
 
     /// Whether its `perform`, or a subprocess of that, may be running.
     pub(super) fn claims_jid(&self) -> bool {
-        use Stage::{Inflating, Interrupted, Running, Sent, Unlocking};
-        matches!(self.stage, Unlocking | Inflating | Sent { .. } | Running | Interrupted)
+        use Stage::{Asking, Inflating, Interrupted, Running, Sent, Unlocking};
+        matches!(self.stage, Asking | Unlocking | Inflating | Sent { .. } | Running | Interrupted)
     }
 }

@@ -25,7 +25,7 @@ struct Index {
     claimed_jids: HashSet<u64>,
     /// How many jobs of each capsule have a thread in each runner, or with `None` are waiting for one.
     counts: BTreeMap<(usize, Option<RunnerId>), usize>,
-    inflating: usize,
+    preparing: usize,
     due: usize,
     bytes: usize,
 }
@@ -38,9 +38,11 @@ impl Jobs {
     }
 
     pub fn remove(&mut self, id: JobId) {
-        if let Some(held) = self.by_id.remove(&id) {
-            self.index.update(&held, false);
-        }
+        self.take(id);
+    }
+
+    pub fn take(&mut self, id: JobId) -> Option<Box<Held>> {
+        self.by_id.remove(&id).inspect(|held| self.index.update(held, false))
     }
 
     /// Moves a job to a stage, on a runner or on none. Returns the stage that it left.
@@ -168,8 +170,9 @@ impl Jobs {
         self.index.twins.len()
     }
 
-    pub fn inflating(&self) -> usize {
-        self.index.inflating
+    /// How many have a thread kept for them, of which their runner does not know.
+    pub fn preparing(&self) -> usize {
+        self.index.preparing
     }
 
     pub fn due(&self) -> usize {
@@ -211,7 +214,7 @@ impl Index {
         match held.stage {
             Stage::Waiting => set(&mut self.line, (held.capsule, id), is_adding),
             Stage::Twin => set(&mut self.twins, (held.jid.unwrap_or_default(), id), is_adding),
-            Stage::Inflating => change(&mut self.inflating, 1),
+            Stage::Asking | Stage::Inflating => change(&mut self.preparing, 1),
             Stage::Due => change(&mut self.due, 1),
             _ => {}
         }

@@ -4,17 +4,17 @@ use std::collections::BTreeMap;
 
 use posse_catalog::text::printable;
 use posse_job::{Timestamp, suspect::Isolation};
-use posse_protocol::Set;
-use posse_store::{Location, Overview, QueueState};
+use posse_protocol::{Set, Target};
+use posse_store::{Overview, QueueState, Runnable};
 
 use super::page::{Labels, Page};
 
 /// The fullest queues are reported, and the fullest waitlists, up to this many of each.
 const MAX_SERIES: usize = 2000;
 
-pub(super) fn write(page: &mut Page, overview: Option<&Overview>) {
+pub(super) fn write(page: &mut Page, overview: Option<&(Overview, Runnable)>) {
     page.gauge("posse_redis_up", "Whether Redis answered this scrape.", [(Vec::new(), overview.is_some().into())]);
-    let Some(overview) = overview else { return };
+    let Some((overview, runnable)) = overview else { return };
 
     let mut queues: Vec<_> = overview.queues.iter().collect();
     queues.sort_by_key(|queue| std::cmp::Reverse(queue.total()));
@@ -22,9 +22,16 @@ pub(super) fn write(page: &mut Page, overview: Option<&Overview>) {
     let each =
         |read: fn(&QueueState) -> f64| queues.iter().map(move |queue| (label("queue", &queue.name), read(queue)));
     page.gauge("posse_queue_size", "Jobs in a queue.", each(|queue| queue.size as f64));
-    page.gauge("posse_queue_latency_seconds", "The wait of a queue's next job.", each(|q| q.latency.as_secs_f64()));
+    page.gauge(
+        "posse_queue_latency_seconds",
+        "The longest wait for a thread in a queue.",
+        each(|q| q.latency.as_secs_f64()),
+    );
     page.gauge("posse_queue_listeners", "Processes that take from a queue.", each(|queue| queue.listeners as f64));
 
+    let runnable =
+        queues.iter().filter_map(|queue| Some((label("queue", &queue.name), *runnable.get(&queue.name)? as f64)));
+    page.gauge("posse_jobs_runnable", "Waiting jobs that more threads could start now.", runnable);
     let sets = Set::ALL.map(|set| (label("set", set.key()), overview.size_of(set) as f64));
     page.gauge("posse_set_size", "Jobs in schedule, retry or dead.", sets);
     write_controls(page, overview);
@@ -33,8 +40,8 @@ pub(super) fn write(page: &mut Page, overview: Option<&Overview>) {
 
 fn write_waiting(page: &mut Page, overview: &Overview) {
     let mut waiting = BTreeMap::<_, usize>::new();
-    for (list, size) in &overview.waitlists {
-        *waiting.entry((&list.queue, Location::reason_for(list))).or_default() += size;
+    for (list, size, reason) in overview.held_back() {
+        *waiting.entry((&list.queue, reason)).or_default() += size;
     }
     for job in overview.processes.iter().flat_map(|process| &process.waiting) {
         *waiting.entry((&job.queue, job.awaits.name())).or_default() += 1;
@@ -46,7 +53,11 @@ fn write_waiting(page: &mut Page, overview: &Overview) {
 }
 
 fn write_controls(page: &mut Page, overview: &Overview) {
-    let pauses = overview.controls.paused(Timestamp::now()).map(|pause| {
+    // A key is never a label.
+    let (keys, pauses): (Vec<_>, Vec<_>) =
+        overview.controls.paused(Timestamp::now()).partition(|pause| matches!(pause.target, Target::Key(..)));
+    page.gauge("posse_paused_keys", "How many keys are paused.", [(Vec::new(), keys.len() as f64)]);
+    let pauses = pauses.into_iter().map(|pause| {
         let (kind, name) = pause.target.parts();
         ([label("kind", kind), label("name", &name)].concat(), 1.0)
     });

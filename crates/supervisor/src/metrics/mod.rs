@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use posse_config::Settings;
 use posse_pool::stats::{Counts, Series, Totals};
-use posse_store::Overview;
+use posse_store::{Overview, Runnable};
 
 use self::{jobs::Jobs, page::Page};
 use crate::child::{Child, Post};
@@ -40,7 +40,7 @@ impl Metrics {
         settings: &Settings,
         children: &[Child],
         Health { is_ready, has_reloaded }: Health,
-        overview: Option<&Overview>,
+        overview: Option<&(Overview, Runnable)>,
     ) -> String {
         let mut page = Page::default();
         self.jobs.write(&mut page, children.iter().flat_map(|child| &child.gauges.running), settings);

@@ -1,23 +1,25 @@
 //! One step of a pool: hear what has happened, start what can start, and ask Redis to settle and to fetch.
 
+mod fetch;
+
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use posse_catalog::QueueName;
 use posse_job::{Job, retry::Failure};
-use posse_protocol::exchange::{Exchanged, Fetched, News, Request, Response, Taken};
-use posse_protocol::runner::{Ending, Event, Order};
-use posse_protocol::{Moment, Place, RunnerId, Source, StoreError, Ticket, beat::Pulse};
+use posse_protocol::exchange::News;
+use posse_protocol::runner::{Ending, Event, Kind, Order};
+use posse_protocol::{JobId, Moment, RunnerId, StoreError, beat::Pulse};
 
 use crate::effect::{Effect, Exit, Note, Run};
-use crate::exchanges::{Next, Session, outcomes::Outcomes};
+use crate::exchanges::{Session, outcomes::Outcomes};
 use crate::input::{Command, Input, Now};
-use crate::jobs::{Held, Jobs, Stage};
+use crate::jobs::{Jobs, Stage};
 use crate::runners::{Cause, Runners};
-use crate::settle::{Outcome, settle};
+use crate::sorting::Sorting;
 use crate::stopping::{Phase, Stopping};
 use crate::{capacity::Capacity, config::Config, context::Context, due::DueJobs, fetching::Fetching, lease::Lease};
-use crate::{dispatch, failure, runs, time_limits};
+use crate::{dispatch, failure, runs, throttling, time_limits};
 
 /// While jobs flow, the clock's work is done this often rather than at every step.
 const UPKEEP: Duration = Duration::from_millis(10);
@@ -32,11 +34,12 @@ pub struct Engine {
     pool: Pool,
 }
 
-/// The parts, each with its own rules. Only this file brings them together.
+/// The parts, each with its own rules. Only this module brings them together.
 struct Pool {
     jobs: Jobs,
     capacity: Capacity,
     fetching: Fetching,
+    sorting: Sorting,
     due: DueJobs,
     runners: Runners,
     session: Session,
@@ -60,6 +63,7 @@ impl Engine {
             jobs: Jobs::default(),
             capacity: Capacity::new(&config),
             fetching: Fetching::new(&config),
+            sorting: Sorting::default(),
             due: DueJobs::default(),
             runners,
             session: Session::default(),
@@ -91,6 +95,7 @@ impl Engine {
         let cx = &mut Context::new(now, config, random, effects, latest);
 
         pool.handle(cx, input);
+        pool.sort(cx);
         if pool.stopping.is_working() {
             dispatch::dispatch(cx, &mut pool.jobs, &pool.runners);
         }
@@ -159,8 +164,16 @@ impl Pool {
                 self.runners.sampled(cx, &self.jobs, runner, sample);
                 self.capacity.watch(cx, &self.jobs, &self.runners);
             }
+            Input::Inflated(id, inflated) if self.sorting.has(id) => self.inflated_for_key(cx, id, inflated.ok()),
             Input::Inflated(id, inflated) => dispatch::inflated(cx, &mut self.jobs, id, inflated),
             Input::LogCongested(is_congested) => self.capacity.is_log_congested = is_congested,
+        }
+    }
+
+    fn inflated_for_key(&mut self, cx: &mut Context<'_>, id: JobId, job: Option<Job>) {
+        if let Some(held) = self.jobs.get(id) {
+            let ruby = self.runners.serving(Kind::Ruby).filter(|_| self.fetching.may_be_throttled(held));
+            self.sorting.inflated(cx, held, job, ruby);
         }
     }
 
@@ -184,115 +197,6 @@ impl Pool {
         }
     }
 
-    // ---- Fetch
-
-    /// Sends the next request, if there is anything to settle or any room for jobs.
-    fn request(&mut self, cx: &mut Context<'_>, is_routine: bool) {
-        if self.stopping.is_forfeit {
-            return;
-        }
-        let request = match self.session.next(cx, self.outcomes.has_any(&self.jobs)) {
-            Next::Wait => return,
-            Next::Resume => Request::Resume(self.session.resume(cx.now, self.jobs.select(|_| true))),
-            Next::Look(fence) => {
-                self.session.look(cx.now);
-                Request::Look(fence, self.queues.clone())
-            }
-            Next::Exchange { may_fetch } => {
-                if is_routine && self.capacity.has_plenty(cx, &self.jobs) && !Outcomes::is_urgent(&self.jobs) {
-                    return;
-                }
-                let (mut exchange, sent) = self.outcomes.gather(cx, &mut self.jobs, &mut self.fetching);
-                let may_fetch = may_fetch && self.stopping.is_working() && self.lease.denial().is_none();
-                if may_fetch && self.capacity.is_open(cx, &self.jobs, &self.runners) {
-                    for capsule in 0..cx.config.capsules.len() {
-                        let mut room = self.capacity.room(cx, &self.jobs, &self.runners, capsule);
-                        exchange.fetches.push(self.fetching.plan(cx, capsule, &mut room));
-                    }
-                    exchange.due = self.due.room(&self.jobs);
-                    exchange.budget = Capacity::budget(&self.jobs);
-                }
-                if exchange.is_empty() {
-                    return;
-                }
-                exchange.controls = self.fetching.controls_version().into();
-                self.session.exchange(cx.now, &mut exchange, sent);
-                Request::Exchange(Box::new(exchange))
-            }
-        };
-        cx.emit(Effect::Request(request));
-    }
-
-    fn answered(&mut self, cx: &mut Context<'_>, response: Response) {
-        match response {
-            Response::Exchanged(exchanged) => self.exchanged(cx, *exchanged),
-            Response::Resumed(resumed) => {
-                let history = self.session.resumed(cx, &resumed);
-                self.outcomes.reconcile(cx, &mut self.jobs, history, resumed);
-            }
-            Response::Looked(controls, queues) => {
-                self.session.looked(cx);
-                self.fetching.obey(cx, *controls);
-                queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
-                // Unlike other jobs, these may wait in a pool for long.
-                let waits = |held: &Held| {
-                    matches!(held.stage(), Stage::Twin | Stage::Isolating) && held.logged_failure.is_none()
-                };
-                let paused = |held: &Held| waits(held) && self.fetching.is_paused(cx, &held.queue(), &held.job.class());
-                self.jobs.select(paused).into_iter().for_each(|id| failure::hand_back(cx, &mut self.jobs, id));
-            }
-        }
-    }
-
-    fn exchanged(&mut self, cx: &mut Context<'_>, exchanged: Exchanged) {
-        let Some((sent, number, round_trip)) = self.session.exchanged(cx.now, exchanged.is_recorded) else { return };
-        self.capacity.exchanged(round_trip);
-        self.outcomes.confirm(cx, &mut self.jobs, (sent, number), exchanged.moved);
-        if exchanged.are_controls_stale {
-            self.session.look_soon();
-        }
-        if exchanged.oversized > 0 {
-            cx.note(Note::Oversized(exchanged.oversized));
-        }
-        for Fetched { capsule, source, taken, left } in exchanged.fetched {
-            self.fetching.answered(cx, source, left);
-            taken.into_iter().for_each(|taken| self.admit(cx, capsule, taken, exchanged.taken_at));
-        }
-    }
-
-    /// Puts a job that has been fetched in line, or sends it where it must go first.
-    fn admit(&mut self, cx: &mut Context<'_>, capsule: usize, Taken { hold, payload }: Taken, taken_at: u64) {
-        if let Err((cause, _)) = &payload {
-            cx.note(Note::Unreadable(cause.to_string()));
-        }
-        let id = hold.id;
-        let mut held = Held::fetched(cx, hold, capsule, payload);
-        let outcome = if held.unreadable.is_some() {
-            Outcome::Unreadable
-        } else if matches!(held.hold.source, Source::Due(_)) {
-            return self.due.admit(cx, &mut self.jobs, &self.runners, held);
-        } else if let Some(conviction) = failure::conviction(&held.job) {
-            failure::log_failure(cx, &mut held, conviction, Duration::ZERO);
-            return self.jobs.insert(held, Stage::Waiting);
-        } else if let Some(list) = self.fetching.detour(cx, &held) {
-            if ["lock_digest", "unique_digest"].iter().any(|key| held.job.is_truthy(key)) {
-                cx.note(Note::HiddenFromReaper(held.job.clone()));
-            }
-            // To the pace it is a very short job, so a flood is cleared in large batches.
-            self.capacity.finished(capsule, Duration::ZERO, cx.now);
-            Outcome::Passed(Some(Place::Waitlist(list, Ticket::TakenAt(taken_at)).unchanged()))
-        } else {
-            let stage = Jobs::first_stage(&held);
-            if matches!(stage, Stage::Isolating) {
-                cx.note(Note::Isolating(held.job.clone()));
-            }
-            self.outcomes.admitted(&held, cx.now);
-            return self.jobs.insert(held, stage);
-        };
-        self.jobs.insert(held, Stage::Waiting);
-        settle(cx, &mut self.jobs, id, outcome);
-    }
-
     // ---- Run
 
     fn hear(&mut self, cx: &mut Context<'_>, runner: RunnerId, event: Event) {
@@ -310,6 +214,20 @@ impl Pool {
             }
             Event::Released(id) if jobs.on(runner, id).is_some() => failure::release(cx, jobs, id),
             Event::Prepared { id, changes } => DueJobs::prepared(cx, jobs, runner, id, changes.as_deref()),
+            Event::Classified { id, throttle } => {
+                jobs.get(id).iter().for_each(|held| self.fetching.learn(&held.job.class(), throttle.is_some()));
+                self.sorting.classified(id, throttle);
+            }
+            Event::Admitted { id, admission } => {
+                throttling::answered(
+                    cx,
+                    (jobs, &mut self.fetching, &mut self.outcomes.accounts),
+                    runner,
+                    id,
+                    admission,
+                );
+            }
+            Event::FoundQueues(queues) => self.add_queues(cx, queues),
             Event::Backtraces(backtraces) => {
                 let is_inspected = self.inspected.remove(&runner);
                 for (id, backtrace) in backtraces {
@@ -351,6 +269,16 @@ impl Pool {
         }
     }
 
+    fn add_queues(&mut self, cx: &mut Context<'_>, mut queues: Vec<QueueName>) {
+        queues.retain(|queue| !self.queues.contains(queue));
+        if !queues.is_empty() {
+            self.fetching.add_queues(&queues);
+            self.queues = self.queues.iter().chain(&queues).cloned().collect();
+            self.session.look_soon();
+            cx.note(Note::FoundQueues(queues));
+        }
+    }
+
     fn exited(&mut self, cx: &mut Context<'_>, runner: RunnerId, how: String) {
         let Some(departure) = self.runners.exited(cx, runner, how) else { return };
         let mut crash = None;
@@ -361,6 +289,7 @@ impl Pool {
             _ => {}
         }
         cx.note(Note::RunnerGone { runner, crash, is_replaced: self.stopping.is_working() });
+        self.sorting.give_up(cx, &mut self.jobs, &mut self.fetching);
         runs::runner_gone(cx, &mut self.jobs, runner, &departure);
     }
 

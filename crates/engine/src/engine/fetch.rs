@@ -1,0 +1,169 @@
+//! The part of a step that asks Redis to settle and to fetch, and sends each job that comes on its way.
+
+use std::time::Duration;
+
+use posse_protocol::exchange::{Exchanged, Fetched, Request, Response, Taken};
+use posse_protocol::{Place, Source, Ticket};
+
+use super::Pool;
+use crate::effect::{Effect, Note};
+use crate::exchanges::{Next, outcomes::Outcomes};
+use crate::fetching::{Known, Route};
+use crate::jobs::{Held, Jobs, Stage};
+use crate::settle::{Outcome, settle};
+use crate::sorting::{Arrival, Sorting};
+use crate::{capacity::Capacity, context::Context, failure};
+
+impl Pool {
+    /// Sends the next request, if there is anything to settle or any room for jobs.
+    pub(super) fn request(&mut self, cx: &mut Context<'_>, is_routine: bool) {
+        if self.stopping.is_forfeit {
+            return;
+        }
+        let request = match self.session.next(cx, self.outcomes.has_any(&self.jobs)) {
+            Next::Wait => return,
+            Next::Resume => Request::Resume(self.session.resume(cx.now, self.jobs.select(|_| true))),
+            Next::Look(fence) => {
+                self.session.look(cx.now);
+                Request::Look(fence, self.queues.clone())
+            }
+            Next::Exchange { may_fetch } => {
+                if is_routine && self.capacity.has_plenty(cx, &self.jobs) && !self.is_awaited() {
+                    return;
+                }
+                let (mut exchange, sent) = self.outcomes.gather(cx, &mut self.jobs, &mut self.fetching);
+                let is_quiet = self.stopping.is_quiet();
+                self.outcomes.accounts.gather(cx, &mut self.jobs, &mut self.fetching, is_quiet, &mut exchange);
+                exchange.sorted = self.sorting.take_sorted();
+                let may_fetch = may_fetch && self.stopping.is_working() && self.lease.denial().is_none();
+                if may_fetch && self.capacity.is_open(cx, &self.jobs, &self.runners) {
+                    self.fetching.end_rests(cx);
+                    exchange.sorts = self.fetching.plan_sorts(cx, &self.jobs);
+                    for capsule in 0..cx.config.capsules.len() {
+                        let mut room = self.capacity.room(cx, &self.jobs, &self.runners, capsule);
+                        exchange.fetches.push(self.fetching.plan(cx, capsule, &mut room));
+                    }
+                    exchange.due = self.due.room(&self.jobs);
+                    exchange.budget = Capacity::budget(&self.jobs);
+                }
+                if exchange.is_empty() {
+                    return;
+                }
+                exchange.controls = self.fetching.controls_version().into();
+                self.session.exchange(cx.now, &mut exchange, sent);
+                Request::Exchange(Box::new(exchange))
+            }
+        };
+        cx.emit(Effect::Request(request));
+    }
+
+    /// Whether a thread, a lane or another pool is waiting for the next exchange.
+    fn is_awaited(&self) -> bool {
+        Outcomes::is_urgent(&self.jobs) || self.sorting.is_urgent() || !self.outcomes.accounts.verdicts.is_empty()
+    }
+
+    pub(super) fn answered(&mut self, cx: &mut Context<'_>, response: Response) {
+        match response {
+            Response::Exchanged(exchanged) => self.exchanged(cx, *exchanged),
+            Response::Resumed(resumed) => {
+                let history = self.session.resumed(cx, &resumed);
+                self.outcomes.reconcile(cx, &mut self.jobs, &mut self.fetching, history, resumed);
+            }
+            Response::Looked(controls, queues) => {
+                self.session.looked(cx);
+                self.fetching.obey(cx, *controls);
+                queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
+                // Unlike other jobs, these may wait in a pool for long.
+                let waits = |held: &Held| {
+                    matches!(held.stage(), Stage::Twin | Stage::Isolating) && held.logged_failure.is_none()
+                };
+                let paused = |held: &Held| waits(held) && self.fetching.is_paused(cx, &held.queue(), &held.job.class());
+                self.jobs.select(paused).into_iter().for_each(|id| failure::hand_back(cx, &mut self.jobs, id));
+            }
+        }
+    }
+
+    fn exchanged(&mut self, cx: &mut Context<'_>, exchanged: Exchanged) {
+        let Some((sent, number, round_trip)) = self.session.exchanged(cx.now, exchanged.is_recorded) else { return };
+        self.capacity.exchanged(round_trip);
+        self.outcomes.confirm(cx, &mut self.jobs, (sent, number), exchanged.moved);
+        if exchanged.are_controls_stale {
+            self.session.look_soon();
+        }
+        if exchanged.oversized > 0 {
+            cx.note(Note::Oversized(exchanged.oversized));
+        }
+        for Fetched { capsule, source, taken, left, is_for_sorting, is_reserved } in exchanged.fetched {
+            source.queue().filter(|_| is_reserved).into_iter().for_each(|queue| self.sorting.reserve(queue));
+            self.fetching.answered(cx, source, left);
+            for taken in taken {
+                let known = Known { is_for_sorting, ..Known::default() };
+                self.admit(cx, capsule, taken, Arrival { known, taken_at: exchanged.taken_at });
+            }
+        }
+    }
+
+    fn admit(&mut self, cx: &mut Context<'_>, capsule: usize, Taken { hold, payload }: Taken, arrival: Arrival) {
+        if let Err((cause, _)) = &payload {
+            cx.note(Note::Unreadable(cause.to_string()));
+        }
+        let (id, mut held) = (hold.id, Held::fetched(cx, hold, capsule, payload));
+        if !arrival.known.is_for_sorting {
+            held.counters = self.fetching.counters(cx, &held.hold.source);
+        }
+        if held.unreadable.is_some() {
+            self.jobs.insert(held, Stage::Waiting);
+            settle(cx, &mut self.jobs, id, Outcome::Unreadable);
+        } else if matches!(held.hold.source, Source::Due(_)) {
+            self.due.admit(cx, &mut self.jobs, &self.runners, held);
+        } else if let Some(conviction) = failure::conviction(&held.job) {
+            failure::log_failure(cx, &mut held, conviction, Duration::ZERO);
+            self.jobs.insert(held, Stage::Waiting);
+        } else {
+            let route = self.fetching.route(cx, &held, &arrival.known);
+            if route == Route::Unknown {
+                Sorting::enquire(cx, &self.runners, &held);
+            } else if !self.sorting.is_behind_another(&held) {
+                return self.send_on(cx, held, route, &arrival);
+            }
+            self.sorting.add(&mut self.jobs, &mut self.fetching, held, arrival);
+        }
+    }
+
+    /// Sends on the jobs whose keys have been read.
+    pub(super) fn sort(&mut self, cx: &mut Context<'_>) {
+        if self.stopping.is_quiet() {
+            self.sorting.give_up(cx, &mut self.jobs, &mut self.fetching);
+        }
+        while let Some((held, route, arrival)) = self.sorting.next(cx, &mut self.jobs, &mut self.fetching) {
+            self.send_on(cx, held, route, &arrival);
+        }
+    }
+
+    /// Puts a job in line, or sends it where it must go first.
+    fn send_on(&mut self, cx: &mut Context<'_>, mut held: Held, route: Route, arrival: &Arrival) {
+        let place = match route {
+            Route::Waitlist(list) => Place::Waitlist(list, Ticket::TakenAt(arrival.taken_at)),
+            Route::Lane(lane) => Place::Lane(lane, Ticket::Back),
+            Route::Start | Route::Unknown => {
+                let stage = Jobs::first_stage(&held);
+                if matches!(stage, Stage::Isolating) {
+                    cx.note(Note::Isolating(held.job.clone()));
+                }
+                held.needs_admission = self.fetching.may_be_throttled(&held);
+                self.outcomes.admitted(&held, cx.now);
+                return self.jobs.insert(held, stage);
+            }
+        };
+        if ["lock_digest", "unique_digest"].iter().any(|key| held.job.is_truthy(key)) {
+            cx.note(Note::HiddenFromReaper(held.job.clone()));
+        }
+        if !arrival.known.is_for_sorting {
+            // To the pace it is a very short job, so a flood is cleared in large batches.
+            self.capacity.finished(held.capsule, Duration::ZERO, cx.now);
+        }
+        let id = held.hold.id;
+        self.jobs.insert(held, Stage::Sorting);
+        settle(cx, &mut self.jobs, id, Outcome::Passed(Some(place.unchanged())));
+    }
+}

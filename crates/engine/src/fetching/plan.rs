@@ -1,0 +1,135 @@
+//! What to ask of Redis in one exchange.
+
+use std::mem;
+
+use posse_catalog::QueueName;
+use posse_protocol::exchange::{Keyed, Take};
+use posse_protocol::{Source, Waitlist};
+
+use super::Fetching;
+use crate::{capacity::Room, context::Context, jobs::Jobs};
+
+/// How many jobs are sorted at a time, from at most this many queues. More would hold Redis for too long.
+const SORTING_BATCH: usize = 128;
+const SORTED_AT_ONCE: usize = 4;
+
+impl Fetching {
+    /// Comes before the plan for each capsule.
+    pub fn plan_sorts(&mut self, cx: &mut Context<'_>, jobs: &Jobs) -> Vec<Take> {
+        self.sorts.count(jobs);
+        let mut chosen = Vec::new();
+        for queue in &self.sorts.awake {
+            if !self.sorts.covers(&cx.config.settings, queue) {
+                self.queues.iter_mut().for_each(|queues| queues.wake(queue));
+            } else if !self.rules.is_paused(queue) && !self.blocked.contains(queue) {
+                chosen.push(queue.clone());
+            }
+        }
+        cx.random.shuffle(&mut chosen);
+        chosen.truncate(SORTED_AT_ONCE);
+        let share = SORTING_BATCH / chosen.len().max(1);
+        let take = |queue| {
+            self.sorts.awake.remove(&queue);
+            Take { sorting: Some(Keyed::All), ..Take::new(Source::Queue(queue), share) }
+        };
+        chosen.into_iter().map(take).collect()
+    }
+
+    /// Ends the rests of the queues that were at a limit, or reserved for another pool.
+    pub fn end_rests(&mut self, cx: &mut Context<'_>) {
+        let is_over = |source: &Source, at: &mut _| matches!(source, Source::Queue(_)) && cx.is_due(*at);
+        for (source, _) in Vec::from_iter(self.ask_at.extract_if(.., is_over)) {
+            self.wake(cx, &source);
+        }
+    }
+
+    pub fn plan(&mut self, cx: &mut Context<'_>, capsule: usize, room: &mut Room<'_>) -> Vec<Take> {
+        if room.jobs == 0 {
+            return Vec::new();
+        }
+        let (mut ready, mut takes) = (self.ready_lists(cx, capsule, room), Vec::new());
+        // The queues that are drawn may have nothing to ask, if they are only being sorted.
+        while takes.is_empty()
+            && let shares = self.queues[capsule].plan(room.jobs, cx.random)
+            && !shares.is_empty()
+        {
+            takes = self.share_out(cx, shares, &mut ready, room);
+        }
+        takes
+    }
+
+    /// A queue's share goes to its first list, and Redis passes on what each leaves.
+    fn share_out(
+        &mut self,
+        cx: &mut Context<'_>,
+        shares: Vec<(QueueName, usize)>,
+        ready: &mut Vec<Source>,
+        room: &mut Room<'_>,
+    ) -> Vec<Take> {
+        let (mut takes, mut share) = (Vec::new(), 0);
+        for (queue, its_share) in shares {
+            share += its_share;
+            let lists: Vec<_> = ready.extract_if(.., |source| source.queue() == Some(&queue)).collect();
+            let is_sorted = self.sorts.covers(&cx.config.settings, &queue);
+            let mut rivals =
+                if is_sorted { lists.iter().filter(|list| matches!(list, Source::Lanes(_))).count() } else { 0 };
+            let even_share = share.div_ceil(rivals.max(1)).max(1);
+            for source in lists {
+                let mut take = self.take(cx, source, room);
+                if matches!(take.source, Source::Lanes(_)) && rivals > 1 {
+                    rivals -= 1;
+                    take.most = Some(take.most.map_or(even_share, |most| most.min(even_share)));
+                }
+                if take.most != Some(0) {
+                    room.offer(&take.source);
+                    self.ask_at.remove(&take.source);
+                    takes.push(Take { share: mem::take(&mut share), ..take });
+                }
+            }
+            if !is_sorted && let Some(take) = self.take_from_queue(cx, queue, room) {
+                takes.push(Take { share: mem::take(&mut share), ..take });
+            }
+        }
+        if let Some(first) = takes.first_mut() {
+            first.share += share;
+        }
+        takes
+    }
+
+    /// The waitlists and lanes to ask, in the order of asking. Among lanes, those with the fewest threads go first.
+    fn ready_lists(&mut self, cx: &mut Context<'_>, capsule: usize, room: &Room<'_>) -> Vec<Source> {
+        let is_ours = |list: &Waitlist| self.queues[capsule].has(&list.queue);
+        let due = self.ask_at.iter().filter(|(source, at)| source.waitlist().is_some_and(is_ours) && cx.is_due(**at));
+        let mut ready: Vec<_> = due.map(|(source, _)| source.clone()).collect();
+        ready.retain(|source| self.may_ask(cx, source) && self.take(cx, source.clone(), room).most != Some(0));
+        ready.iter().filter_map(Source::queue).for_each(|queue| self.queues[capsule].wake(queue));
+        cx.random.shuffle(&mut ready);
+        ready.sort_by_key(|source| if let Source::Lanes(list) = source { 1 + self.sorts.held_from(list) } else { 0 });
+        ready
+    }
+
+    fn take_from_queue(&mut self, cx: &mut Context<'_>, queue: QueueName, room: &Room<'_>) -> Option<Take> {
+        if self.blocked.contains(&queue) {
+            return None;
+        }
+        self.sorts.awake.remove(&queue);
+        let source = Source::Queue(queue);
+        if !self.may_ask(cx, &source) {
+            self.ask_at.insert(source, self.counted_from);
+            return None;
+        }
+        Some(Take { sorting: self.keyed.mentions.clone(), ..self.take(cx, source, room) })
+    }
+
+    fn may_ask(&mut self, cx: &mut Context<'_>, source: &Source) -> bool {
+        let rest = source.waitlist().and_then(|list| self.refusals.get(list)).map(|(until, _)| *until);
+        rest.is_none_or(|until| cx.is_due(until))
+            && (!self.terms(cx, source).counts_slots() || cx.is_due(self.counted_from))
+    }
+
+    fn take(&mut self, cx: &Context<'_>, source: Source, room: &Room<'_>) -> Take {
+        let terms = self.terms(cx, &source);
+        let most = room.most(cx, &source, &terms.limits);
+        Take { most, limits: terms.limits.clone(), keys: terms.keys.clone(), ..Take::new(source, 0) }
+    }
+}

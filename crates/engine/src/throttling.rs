@@ -1,0 +1,56 @@
+//! What follows from sidekiq-throttled's word on a job that is about to start.
+//!
+//! The gem keeps its own counts, and its procs run in Ruby. The pool only keeps the order: a lane gives one job at a
+//! time, and one that is refused goes back to its front while the lane rests.
+
+use std::time::Duration;
+
+use posse_job::key::KeyId;
+use posse_protocol::exchange::Verdict;
+use posse_protocol::runner::Admission;
+use posse_protocol::{JobId, Place, RunnerId, Waitlist};
+
+use crate::exchanges::accounts::Accounts;
+use crate::jobs::{Jobs, Stage};
+use crate::settle::{Outcome, settle};
+use crate::{context::Context, dispatch, fetching::Fetching};
+
+/// A limit may be a proc whose answer changes, so a job is asked after at least this often.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
+
+pub(crate) fn answered(
+    cx: &mut Context<'_>,
+    (jobs, fetching, accounts): (&mut Jobs, &mut Fetching, &mut Accounts),
+    runner: RunnerId,
+    id: JobId,
+    admission: Admission,
+) {
+    let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Asking)) else { return };
+    let (lane, asked_at, mut verdict) = (held.hold.source.lane().cloned(), held.since(), Verdict::Next);
+    fetching.learn(&held.job.class(), !matches!(admission, Admission::Needless));
+    match admission {
+        Admission::Granted | Admission::Needless => {
+            held.needs_admission = false;
+            dispatch::start(cx, jobs, id, runner);
+        }
+        Admission::Diverted(queue) => settle(cx, jobs, id, Outcome::Passed(Some(Place::Back(queue).unchanged()))),
+        Admission::Refused { seconds, is_for_all } => {
+            let wait =
+                seconds.map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default().min(LONGEST_WAIT));
+            // However many lanes there are, one refusal then speaks for them all.
+            match lane
+                .as_ref()
+                .filter(|lane| is_for_all && lane.key != KeyId::NONE && *lane.list.class != *Waitlist::ANY_CLASS)
+            {
+                Some(_) if wait.is_none() && accounts.last_ending >= asked_at => {}
+                Some(lane) => fetching.refuse(cx.now, &lane.list, wait),
+                None => verdict = Verdict::Wait(wait),
+            }
+            settle(cx, jobs, id, Outcome::HandedBack);
+        }
+    }
+    if let Some(lane) = lane {
+        fetching.fill(cx, &lane.list);
+        accounts.verdicts.push((lane, verdict));
+    }
+}

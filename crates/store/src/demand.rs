@@ -1,0 +1,76 @@
+//! How many waiting jobs could start now, if there were threads for them. That is what an autoscaler should follow.
+
+use std::collections::BTreeMap;
+
+use posse_catalog::{Catalog, QueueName};
+use posse_config::{Flow, Limits};
+use posse_job::Timestamp;
+use posse_protocol::{Counter, Subject, Waitlist};
+
+use crate::{Error, keys, lanes::Lanes, script::words, store::Store, survey::Overview};
+
+/// Jobs that are still in their queue are all counted, since nobody knows their classes or keys yet.
+pub type Runnable = BTreeMap<QueueName, usize>;
+
+impl Store {
+    pub async fn runnable(&mut self, overview: &Overview, catalog: &Catalog) -> Result<Runnable, Error> {
+        let (flows, mut class_room) = (overview.flows(), BTreeMap::new());
+        let limits = |subject: &Subject| flows.get(subject).map(|flow| flow.limits).unwrap_or_default();
+        let mut runnable: Runnable = overview.queues.iter().map(|queue| (queue.name.clone(), queue.size)).collect();
+
+        let in_lanes = overview.lanes.iter().map(|(list, lanes)| (list, within_key_limits(list, lanes, &flows)));
+        for (list, jobs) in overview.waitlists.iter().map(|(list, size)| (list, *size)).chain(in_lanes) {
+            if overview.controls.paused(Timestamp::now()).any(|pause| pause.target.covers_class(&list.class, catalog)) {
+                continue;
+            }
+            let class = Subject::Class(list.class.clone());
+            let room = match class_room.get(&class) {
+                Some(room) => *room,
+                None => self.room(&class, limits(&class)).await?,
+            };
+            class_room.insert(class, room - jobs.min(room));
+            *runnable.entry(list.queue.clone()).or_default() += jobs.min(room);
+        }
+
+        let has_limit_fetch = overview.processes.iter().any(|process| process.has_limit_fetch);
+        for queue in overview.queues.iter().filter(|queue| queue.total() > 0) {
+            let subject = Subject::Queue(queue.name.clone());
+            let mut room = if queue.is_paused { 0 } else { self.room(&subject, limits(&subject)).await? };
+            if has_limit_fetch {
+                let limits = self.limit_fetch_limits(&queue.name).await?;
+                room = room.min(self.room(&subject, limits).await?);
+            }
+            runnable.entry(queue.name.clone()).and_modify(|jobs| *jobs = room.min(*jobs));
+        }
+        Ok(runnable)
+    }
+
+    async fn room(&mut self, subject: &Subject, limits: Limits) -> Result<usize, Error> {
+        let (counter, mut room) = (Counter { subject: subject.clone(), key: None }, usize::MAX);
+        if let Some(most) = limits.concurrency {
+            room = (most as usize).saturating_sub(self.command("HLEN", words![keys::slots(&counter)]).await?.count());
+        }
+        if let Some(rate) = limits.rate {
+            let since = (Timestamp::now().as_micros() / 1000).saturating_sub(rate.period.as_millis() as _);
+            let starts = self.command("ZCOUNT", words![keys::starts(&counter), since, "+inf"]).await?.count();
+            room = room.min((rate.count as usize).saturating_sub(starts));
+        }
+        Ok(room)
+    }
+
+    async fn limit_fetch_limits(&mut self, queue: &QueueName) -> Result<Limits, Error> {
+        let keys = words![format!("limit_fetch:pause:{queue}"), format!("limit_fetch:limit:{queue}")];
+        let [pause, limit] = self.command("MGET", keys).await?.split();
+        Ok(Limits { concurrency: if pause.is_nil() { limit.text().parse().ok() } else { Some(0) }, rate: None })
+    }
+}
+
+/// An upper bound: each key that waits for its turn is taken to have all of its limit free.
+fn within_key_limits(list: &Waitlist, lanes: &Lanes, flows: &BTreeMap<Subject, Flow>) -> usize {
+    let of_class = flows.get(&Subject::Class(list.class.clone()));
+    let has_own_keys = of_class.is_some_and(|flow| flow.fair_by.is_some());
+    let of_queue = flows.get(&Subject::Queue(list.queue.clone())).filter(|_| !has_own_keys);
+    let limits = of_class.into_iter().chain(of_queue).map(|flow| flow.limits_per_key);
+    let counts = limits.flat_map(|limits| [limits.concurrency, limits.rate.map(|rate| rate.count)]).flatten();
+    counts.map(|count| lanes.ready_keys * count as usize).fold(lanes.size.saturating_sub(lanes.resting), usize::min)
+}
