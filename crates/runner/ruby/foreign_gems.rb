@@ -2,7 +2,8 @@
 
 module Posse
   module Host
-    # Finds the gems that work by changing how Sidekiq fetches. The pool does the fetching, so they would do nothing.
+    # Finds the gems that work by changing how Sidekiq fetches. The pool does the fetching, so all but the two whose
+    # rules it follows would do nothing.
     module ForeignGems
       KNOWN = { "sidekiq-throttled" => :Throttled, "sidekiq-limit_fetch" => :LimitFetch, "sidekiq-pro" => :Pro,
                 "sidekiq-ent" => :Enterprise }.freeze
@@ -14,8 +15,12 @@ module Posse
 
       module_function
 
+      def followed = [Throttled, LimitFetch].select(&:loaded?).map { |gem| gem::NAME }
+
+      def in_force?(gem, boot) = gem.loaded? && !boot["ignored_gems"].include?(gem::NAME)
+
       def check(boot)
-        names = unsupported - boot["ignored_gems"]
+        names = unsupported - followed - boot["ignored_gems"]
         return if names.empty? || boot["is_stock"]
 
         raise Unsupported, "#{names.join(" and ")} would silently do nothing, because Posse fetches the jobs itself. " \
@@ -25,8 +30,8 @@ module Posse
 
       # A fetcher that was chosen only as Sidekiq's launcher was made.
       def late_fetchers(ignored)
-        made = SIDEKIQ.fetchers.map(&:class).reject { |type| type <= Sidekiq::BasicFetch }
-        (unsupported(made) - ignored).map do |name|
+        made = SIDEKIQ.fetchers.map { |fetcher| type_of(fetcher) }.reject { |type| type <= Sidekiq::BasicFetch }
+        (unsupported(made) - followed - ignored).map do |name|
           "#{name} has chosen a fetcher, but Posse fetches the jobs itself, so it has no effect. Pass " \
             "--stock-sidekiq to supervise plain Sidekiq processes, or --ignore-gem #{name} to do without it"
         end
@@ -34,7 +39,7 @@ module Posse
 
       def waived?(patch, ignored)
         owner = patch.code.owner.name.to_s
-        ignored.include?(patch.name) || KNOWN.slice(*ignored).each_value.any? { |name| owner.include?(name.to_s) }
+        ignored.include?(patch.name) || KNOWN.slice(*ignored, *followed).each_value.any? { |name| owner.include?(name.to_s) }
       end
 
       # Gems that work, except beside some feature of Posse's that is in use.
@@ -57,9 +62,10 @@ module Posse
       # A chosen fetcher, and whatever has taken over the method that fetches.
       def patches
         chosen = %i[fetch fetch_class].filter_map { |key| SIDEKIQ.options[key] }
-        chosen.map { |fetcher| fetcher.is_a?(Module) ? fetcher : fetcher.class } <<
-          Sidekiq::BasicFetch.instance_method(:retrieve_work).owner
+        chosen.map { |fetcher| type_of(fetcher) } << Sidekiq::BasicFetch.instance_method(:retrieve_work).owner
       end
+
+      def type_of(fetcher) = fetcher.is_a?(Module) ? fetcher : fetcher.class
 
       def gem_of(patch)
         file, = patch.name && Object.const_source_location(patch.name)

@@ -116,6 +116,10 @@ module Posse
 
       def on_prepare(order) = (@due_jobs ||= DueJobs.new(@wire)) << order
 
+      def on_classify(order) = throttled.classify(order)
+
+      def on_admit(order) = throttled.admit(order)
+
       def on_backtraces(_)
         @wire.event(:backtraces, @server.running.map { |thread, execution| [execution.id, Text.frames(thread)] })
       end
@@ -142,6 +146,8 @@ module Posse
 
       # A runner whose capsules are not its pool's is about to be retired, and runs what it gets until then.
       def threads(capsule) = @capsules[capsule] || @capsules.first
+
+      def throttled = (@throttled ||= Throttled.new(@wire))
 
       def deliver(name, order)
         @server.running.each_value.find { |execution| execution.id == order["id"] }&.mailbox&.push([name, order])

@@ -24,9 +24,9 @@ module Posse
         has_client_middleware = SIDEKIQ.client_chains.first.any?
         SIDEKIQ.client_chains.each { |chain| chain.add(Inheritance) }
         mover = Patches.due_job_mover(@lifecycle.launcher.poller)
-        @lifecycle.run(polls: mover && launch == "full") unless launch == "without_hooks"
+        run(polls: mover && launch == "full") unless launch == "without_hooks"
         { capsules: @descriptions, has_client_middleware: has_client_middleware, due_job_mover: mover,
-          ignored_patches: ignored_patches(overwritten), warnings: ForeignGems.warnings(@boot) }
+          ignored_patches: ignored_patches(overwritten), warnings: ForeignGems.warnings(@boot), gems: gems }
       end
 
       # Each running job's execution, by thread.
@@ -35,6 +35,17 @@ module Posse
       def exiting! = (@capsules + @idle).each(&:exiting!)
 
       private
+
+      def run(polls:)
+        LimitFetch.prepare if gems[:limit_fetch]
+        @lifecycle.run(polls: polls)
+        LimitFetch.watch_queues(@host.wire) if gems[:limit_fetch]
+      end
+
+      def gems
+        { throttled: (Throttled.classes if ForeignGems.in_force?(Throttled, @boot)),
+          limit_fetch: ForeignGems.in_force?(LimitFetch, @boot) }
+      end
 
       def assemble
         Sidekiq::Launcher::PROCTITLES << proc { "posse runner #{ENV.fetch("SIDEKIQ_WORKER_ID", 0)}" }

@@ -40,6 +40,8 @@ pub(crate) fn sources() -> Vec<u8> {
         "lifecycle",
         "patches",
         "seams",
+        "throttled",
+        "limit_fetch",
         "foreign_gems",
         "job_classes",
         "ports",
