@@ -13,6 +13,9 @@ local function slots_in_use(key)
       call('HDEL', key, slot)
     end
   end
+  if used > 0 then
+    call('PERSIST', key)
+  end
   return used, own
 end
 

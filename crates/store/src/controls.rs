@@ -11,8 +11,7 @@ use serde_json::{Value, json};
 use crate::script::{Script, script, words};
 use crate::{Error, keys, link::Link, reply::Reply, store::Store};
 
-static CONTROL: Script = script!("control", "waitlists");
-static WAKE_LANE: Script = script!("wake_lane", "lanes");
+static CONTROL: Script = script!("control", "waitlists", "lanes");
 
 /// A value that is there, and means no end or no limit.
 const NONE: &str = "none";
@@ -162,12 +161,9 @@ impl<L: Link> Store<L> {
 
     /// Makes the changes in one step. Once it returns, no pool takes a job against them.
     pub async fn control(&mut self, changes: &[Change]) -> Result<(), Error> {
-        self.eval(CONTROL.call().with("changes", Vec::from_iter(changes.iter().flat_map(Change::encode)))).await?;
-        for key in BTreeSet::<KeyId>::from_iter(changes.iter().filter_map(Change::key).map(|key| key.id)) {
-            let names: Vec<_> = self.controls().await?.lanes.keys().map(keys::lanes_name).collect();
-            self.eval(WAKE_LANE.call().with("names", names).with("lane", key)).await?;
-        }
-        Ok(())
+        let keys = BTreeSet::<KeyId>::from_iter(changes.iter().filter_map(Change::key).map(|key| key.id));
+        let changes = Vec::from_iter(changes.iter().flat_map(Change::encode));
+        self.eval(CONTROL.call().with("changes", changes).with("lanes", keys)).await.map(drop)
     }
 }
 

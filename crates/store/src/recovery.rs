@@ -46,13 +46,13 @@ impl<L: Link> Store<L> {
         while !holds.is_empty() {
             let (found, now) = (self.read_held(identity, &mut holds).await?, self.link.now());
             let slots: Vec<_> = found.iter().flat_map(|(hold, payload)| slots_of(hold, payload)).collect();
+            self.eval(FREE_SLOTS.call().with("held", &key).with("slots", slots)).await?;
             let transfer = |(hold, payload): (Hold, Bytes)| Transfer {
                 from: Origin::Held { key: key.clone(), field: keys::field(&hold) },
                 to: homeward(hold.source, &payload, death, now),
             };
             let results = self.transfer_or_bury(&Vec::from_iter(found.into_iter().map(transfer))).await?;
             count += results.iter().filter(|moved| **moved != Moved::Gone).count() as u64;
-            self.eval(FREE_SLOTS.call().with("held", &key).with("slots", slots)).await?;
         }
         if count > 0 {
             tracing::warn!(

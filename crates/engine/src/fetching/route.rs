@@ -118,9 +118,12 @@ pub(super) fn route(config: &Config, held: &Held, rule: Rule, may_be_throttled: 
         };
     }
 
-    let key = match throttle.filter(|throttle| !has_own_path && !throttle.key.is_empty()) {
-        Some(throttle) => KeyId::of(&throttle.key),
-        None => known.key.or_else(|| path.map(|path| path.id_in(&held.job))).unwrap_or(KeyId::NONE),
+    let key = known.key.or_else(|| path.map(|path| path.id_in(&held.job))).unwrap_or(KeyId::NONE);
+    // Jobs without a key are told apart by the gem's, unless they have a limit to share.
+    let shares_limit = || config.settings.queues.get(&held.queue()).is_some_and(|flow| !flow.limits_per_key.is_none());
+    let key = match throttle {
+        Some(throttle) if key == KeyId::NONE && !has_own_path && !shares_limit() => KeyId::of(&throttle.key),
+        _ => key,
     };
     let list = match throttle {
         _ if needs_own_list => list(&class),
@@ -153,7 +156,7 @@ mod tests {
     }
 
     #[test]
-    fn the_classs_key_goes_before_the_gems_and_the_gems_before_the_queues() {
+    fn the_classs_key_goes_before_the_queues_and_the_queues_before_the_gems() {
         let (mut bench, free, limited) = (Bench::new(), Rule::default(), Rule { is_limited: true, ..Rule::default() });
         let (plain, sorted) = (Known::default(), Known { is_for_sorting: true, ..Known::default() });
         let throttle = Throttle { strategy: "api".into(), key: "suffix".into() };
@@ -166,6 +169,9 @@ mod tests {
         assert_eq!(routed(&mut bench, "", free, &plain), "*/ann");
         assert_eq!(routed(&mut bench, "", limited, &plain), "A/ann");
         assert_eq!(routed(&mut bench, r#","posse_crash":{"crashes":2}"#, free, &plain), "A/ann");
+        assert_eq!(routed(&mut bench, "", free, &throttled), "throttled:api/ann");
+
+        bench.settings().queues.insert("default".into(), fair_by("meta.project"));
         assert_eq!(routed(&mut bench, "", free, &throttled), "throttled:api/suffix");
 
         bench.settings().workers.entry("A".into()).or_default().flow = fair_by("args.0");
