@@ -4,11 +4,11 @@ use crate::monitoring::{assert_promtool_accepts, scrape, total};
 use crate::operator::{ask, listed};
 use crate::support::*;
 
-fn of(class: &str, jid: impl ToString, steps: &[&str]) -> Value {
+pub fn of(class: &str, jid: impl ToString, steps: &[&str]) -> Value {
     with(act(&jid.to_string(), steps), json!({ "class": class }))
 }
 
-fn tell(world: &World, command: &str) -> String {
+pub fn tell(world: &World, command: &str) -> String {
     world.posse(&command.split(' ').collect::<Vec<_>>()).ok()
 }
 

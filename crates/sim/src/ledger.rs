@@ -9,9 +9,10 @@ use posse_config::Settings;
 use posse_job::{Job, suspect};
 use posse_protocol::{Identity, Moment, Target};
 
+use crate::limits::{Group, Standing, Starts};
 use crate::redis::{Keyspace, Value};
 use crate::time::seconds;
-use crate::work::{ARGS, Jid, UNIQUE, Work};
+use crate::work::{ARGS, Jid, THROTTLED, UNIQUE, Work};
 
 const HELD: &[u8] = b"posse:1:held:";
 
@@ -39,6 +40,9 @@ pub struct Run {
 pub struct Entry {
     pub work: Work,
     pub class: String,
+    pub standing: Standing,
+    /// Each key that it has been put in, and when.
+    pub arrivals: Vec<(Moment, Bytes)>,
     /// The keys that it is in, once for each copy.
     pub places: Vec<Bytes>,
     pub is_done: bool,
@@ -62,6 +66,8 @@ pub struct Ledger {
     threads: usize,
     pub jobs: BTreeMap<Jid, Entry>,
     pub runs: BTreeMap<RunId, Run>,
+    /// The runs that are over, and when each ended.
+    pub history: Vec<(Run, Moment)>,
     /// The jobs in each key that has any.
     pub contents: BTreeMap<Bytes, Vec<Jid>>,
     pushes: BTreeMap<Jid, usize>,
@@ -69,8 +75,7 @@ pub struct Ledger {
     identities: BTreeMap<PoolId, Identity>,
     /// The pools whose leases were revoked while they lived, and when.
     pub revoked: BTreeMap<PoolId, Moment>,
-    /// When each job that has started under a rate limit was taken.
-    rated: Vec<Moment>,
+    starts: Starts,
     ticks: BTreeSet<u64>,
 
     pub pauses: Vec<(Target, Range<Moment>)>,
@@ -90,12 +95,13 @@ impl Ledger {
             threads,
             jobs: BTreeMap::new(),
             runs: BTreeMap::new(),
+            history: Vec::new(),
             contents: BTreeMap::new(),
             pushes: BTreeMap::new(),
             last_run: 0,
             identities: BTreeMap::new(),
             revoked: BTreeMap::new(),
-            rated: Vec::new(),
+            starts: Starts::default(),
             ticks: BTreeSet::new(),
             pauses: Vec::new(),
             losses: 0,
@@ -122,7 +128,7 @@ impl Ledger {
     pub fn rolling_back(&mut self, now: Moment, known: Vec<(PoolId, Jid)>) {
         self.last_rollback = Some(now);
         self.pauses.clear();
-        self.rated.clear();
+        self.starts = Starts::default();
         self.ticks.clear();
         for (jid, entry) in &mut self.jobs {
             entry.was_rolled_back = true;
@@ -197,6 +203,8 @@ impl Ledger {
             Entry {
                 work: Work::of(&job),
                 class: job.class().into_owned(),
+                standing: Standing::of(&job, &self.settings),
+                arrivals: Vec::new(),
                 places: Vec::new(),
                 is_done: false,
                 pushes: self.pushes.get(&jid).copied().unwrap_or(1),
@@ -210,6 +218,7 @@ impl Ledger {
         });
         before.entry(jid).or_insert_with(|| entry.places.clone());
         entry.places.push(key.clone());
+        entry.arrivals.push((now, key.clone()));
         if &key[..] == b"dead" && !entry.work.behaviour.is_fatal() {
             let evidence = entry.strikes + self.losses.saturating_sub(6);
             let is_crashed =
@@ -235,11 +244,12 @@ impl Ledger {
         let (jid, class) = (Jid::of(job.as_str().as_bytes()).unwrap(), job.class().into_owned());
         assert_eq!(job.args(), ARGS, "the bytes of {jid:?} have changed");
         self.check_overlap(jid, pool);
-        self.check_limits(jid, pool, &class);
+        self.check_limits(jid, pool);
         let entry = &self.jobs[&jid];
         for (target, during) in self.pauses.iter().filter(|_| !entry.was_rolled_back && entry.pushes == 1) {
-            let is_covered =
-                target.covers_queue(&job.queue()) || target.covers_class(&class, &self.settings.router.catalog);
+            let is_covered = target.covers_queue(&job.queue())
+                || target.covers_class(&class, &self.settings.router.catalog)
+                || matches!(target, Target::Key(key, None) if entry.standing.key == Some(key.id));
             let is_taken_during =
                 during.contains(&entry.taken_at) && during.contains(&now) && !self.revoked.contains_key(&pool);
             assert!(!(is_covered && is_taken_during), "{jid:?} starts in spite of the pause of {target}");
@@ -261,38 +271,42 @@ impl Ledger {
         }
     }
 
-    fn check_limits(&mut self, jid: Jid, pool: PoolId, class: &str) {
+    fn check_limits(&mut self, jid: Jid, pool: PoolId) {
         assert!(
             self.runs.values().filter(|run| run.pool == pool).count() < self.threads,
             "{pool:?} is over its threads"
         );
-        let limits = self.settings.workers.get(class).map(|options| options.limits()).unwrap_or_default();
-        if self.revoked.contains_key(&pool) {
+        let entry = &self.jobs[&jid];
+        // After a rollback, slots are missing until every pool has written its jobs back.
+        let is_mending = self.last_rollback.is_some() && entry.taken_at < self.last_outage + seconds(10.0);
+        if is_mending || self.revoked.contains_key(&pool) {
             return;
         }
-        // After a rollback, slots are missing until every pool has written its jobs back.
-        let is_mending = |taken_at| self.last_rollback.is_some() && taken_at < self.last_outage + seconds(10.0);
-        let Entry { taken_at, was_rolled_back, pushes, .. } = self.jobs[&jid];
-        let others = self.runs.values().filter(|run| run.class == class && !self.revoked.contains_key(&run.pool));
-        if let Some(limit) = limits.concurrency.filter(|_| !is_mending(taken_at)) {
-            assert!(others.count() < limit as usize, "{jid:?} passes its class's concurrency limit");
-        }
-        if let Some(rate) = limits.rate.filter(|_| !was_rolled_back && pushes == 1 && !is_mending(taken_at)) {
-            self.rated.insert(self.rated.partition_point(|other| *other < taken_at), taken_at);
-            let is_too_close =
-                |starts: &[Moment]| starts[rate.count as usize] + seconds(0.001) - starts[0] < rate.period;
-            assert!(
-                !self.rated.windows(rate.count as usize + 1).any(is_too_close),
-                "{jid:?} passes its class's rate limit"
-            );
+        for (group, limits) in &entry.standing.limits {
+            let is_free = limits.concurrency.is_none_or(|limit| self.running_in(group) < limit as usize);
+            assert!(is_free, "{jid:?} passes the concurrency limit of {group:?}");
+            if !entry.was_rolled_back && entry.pushes == 1 {
+                self.starts.add(group, *limits, entry.taken_at);
+            }
         }
     }
 
-    pub fn end(&mut self, run: RunId, end: End) {
+    fn running_in(&self, group: &Group) -> usize {
+        let counted = self.runs.values().filter(|run| !self.revoked.contains_key(&run.pool));
+        counted.filter(|run| self.jobs[&run.jid].standing.is_in(group)).count()
+    }
+
+    /// The simulated sidekiq-throttled lets each tenant run one such job at a time.
+    pub fn is_throttled(&self, tenant: u8) -> bool {
+        self.runs.values().any(|run| run.class == THROTTLED && self.jobs[&run.jid].work.tenant == tenant)
+    }
+
+    pub fn end(&mut self, now: Moment, run: RunId, end: End) {
         let run = self.runs.remove(&run).unwrap();
         let entry = self.jobs.get_mut(&run.jid).unwrap();
         entry.is_done |= end == End::Done;
         entry.runs_cut_short += u32::from(end == End::CutShort);
+        self.history.push((run, now));
     }
 
     pub fn struck(&mut self, run: RunId) {

@@ -9,11 +9,14 @@
 //! | `world` | the event loop, and all that acts in it |
 //! | `runner`, `work` | the app, and what its jobs do |
 //! | `redis`, `replay` | Redis, and the test that holds it to a real one |
-//! | `ledger` | what has become of each job, and what must never happen |
+//! | `ledger`, `limits` | what has become of each job, and what must never happen |
+//! | `fairness` | the test of how busy keys share threads |
 
 #![cfg(test)]
 
+mod fairness;
 mod ledger;
+mod limits;
 mod redis;
 mod replay;
 mod runner;

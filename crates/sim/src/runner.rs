@@ -6,12 +6,12 @@ use std::time::Duration;
 use posse_engine::Sample;
 use posse_job::retry::{Answer, Failure, Verdict};
 use posse_job::{Changes, Job};
-use posse_protocol::runner::{Ended, Ending, Event, Kind, Order, Task};
+use posse_protocol::runner::{Admission, Ended, Ending, Event, Kind, Order, Task, Throttle};
 use posse_protocol::{JobId, Moment};
 
 use crate::ledger::{End, Ledger, PoolId, RunId};
 use crate::scenario::{APP_MIB, MIB, Scenario};
-use crate::work::{Behaviour, Work};
+use crate::work::{Behaviour, THROTTLED, Work};
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Stage {
@@ -206,6 +206,18 @@ impl Runner {
                     self.end(at, id, Ending::Interrupted, End::CutShort);
                 }
             }
+            Order::Classify { id, job } => {
+                let throttle = |tenant: u8| Throttle { strategy: THROTTLED.into(), key: tenant.to_string() };
+                self.outbox.push(Event::Classified { id, throttle: throttled_tenant(&job).map(throttle) });
+            }
+            Order::Admit { id, job, .. } => {
+                let admission = match throttled_tenant(&job).map(|tenant| at.ledger.is_throttled(tenant)) {
+                    Some(true) => Admission::Refused { seconds: None, is_for_all: false },
+                    Some(false) => Admission::Granted,
+                    None => Admission::Needless,
+                };
+                self.outbox.push(Event::Admitted { id, admission });
+            }
             Order::Ping => self.outbox.push(Event::Pong),
             Order::Backtraces => {
                 self.outbox.push(Event::Backtraces(self.threads.keys().map(|id| (*id, Vec::new())).collect()));
@@ -266,8 +278,13 @@ impl Runner {
 
     fn end(&mut self, at: &mut Surroundings<'_>, id: JobId, ending: Ending, end: End) {
         let Thread { began, run, .. } = self.threads.remove(&id).unwrap();
-        run.into_iter().for_each(|run| at.ledger.end(run, end));
+        run.into_iter().for_each(|run| at.ledger.end(at.now, run, end));
         let micros = Duration::as_micros(&(at.now - began)) as u64;
         self.outbox.push(Event::Ended(Ended { id, ending, micros, cpu_micros: None, fields: None }));
     }
+}
+
+fn throttled_tenant(payload: &str) -> Option<u8> {
+    let job = Job::parse(payload.as_bytes()).unwrap();
+    (job.class() == THROTTLED).then(|| Work::of(&job).tenant)
 }

@@ -4,19 +4,21 @@ use std::{sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use posse_catalog::QueueName;
-use posse_config::{MemoryLimit, Rate, Settings, WorkerOptions};
+use posse_config::{Flow, Limits, MemoryLimit, Rate, Settings, WorkerOptions};
 use posse_engine::Config;
+use posse_job::key::{Key, KeyId};
 use posse_job::unique::{Deduplication, Until};
 use posse_job::{Job, compression};
-use posse_protocol::hosted::Capsule;
+use posse_protocol::hosted::{Capsule, Gems};
 use posse_protocol::{Target, runner::Kind};
 
 use crate::runner::Stage;
 use crate::time::{between, seconds};
-use crate::work::{Behaviour, CAPPED, NATIVE, PLAIN, RATED, TIMED, UNIQUE, Work};
+use crate::work::{Behaviour, CAPPED, FAIR, NATIVE, PLAIN, RATED, THROTTLED, TIMED, UNIQUE, Work};
 
 pub const MIB: u64 = 1 << 20;
 pub const APP_MIB: u64 = 100;
+const TENANTS: u8 = 5;
 
 pub struct Scenario {
     pub config: Config,
@@ -82,6 +84,8 @@ impl Scenario {
         settings.max_app_copies = draw.pick(&[1, 2, 3, 3, 3, 3]);
         draw.ordinary_jobs();
         draw.flow_control(&mut settings);
+        draw.keys(&mut settings);
+        let gems = draw.gems();
         draw.limits(&mut settings);
         let kinds = draw.kinds(&mut settings);
         draw.operations();
@@ -95,6 +99,7 @@ impl Scenario {
             policy: Default::default(),
             crash_limits: Default::default(),
             kinds,
+            gems,
         };
         Self {
             config,
@@ -139,13 +144,13 @@ impl Draw {
 
     fn flow_control(&mut self, settings: &mut Settings) {
         if self.chance(0.4) {
-            options(settings, CAPPED).concurrency_limit = self.random.u32(1..4);
+            options(settings, CAPPED).flow.limits.concurrency = Some(self.random.u32(1..4));
             self.some(1.0, 2, |draw| draw.push(CAPPED, 12, Behaviour::Succeeds, (0.001, 5.0)));
             self.some(0.1, 1, |draw| draw.push(CAPPED, 1, Behaviour::KillsRunner, (0.001, 5.0)));
         }
         if self.chance(0.3) {
             let rate = Rate { count: self.random.u32(1..5), period: seconds(self.pick(&[1.0, 5.0, 20.0])) };
-            options(settings, RATED).rate_limit = Some(rate);
+            options(settings, RATED).flow.limits.rate = Some(rate);
             self.some(1.0, 2, |draw| draw.push(RATED, 10, Behaviour::Succeeds, (0.001, 5.0)));
         }
         if self.chance(0.3) {
@@ -164,6 +169,48 @@ impl Draw {
             let lasts = draw.chance(0.7).then(|| draw.time(0.1, 60.0));
             draw.add(Happening::Pause(target, lasts));
         });
+    }
+
+    fn keys(&mut self, settings: &mut Settings) {
+        if self.chance(0.35) {
+            options(settings, FAIR).flow = Flow { limits: self.flow_limits(0.2, 6), ..self.fair_flow() };
+            self.some(1.0, 3, |draw| draw.push(FAIR, 20, Behaviour::Succeeds, (0.000_1, 5.0)));
+            self.some(0.3, 1, |draw| draw.push(FAIR, 4, Behaviour::FailsOnce, (0.001, 5.0)));
+            self.some(0.1, 1, |draw| draw.push(FAIR, 1, Behaviour::KillsRunner, (0.001, 5.0)));
+        }
+        for queue in self.queues.clone() {
+            let flow = if self.chance(0.15) { self.fair_flow() } else { Flow::default() };
+            settings.queues.insert(queue, Flow { limits: self.flow_limits(0.07, 8), ..flow });
+        }
+        self.some(0.2, 2, |draw| {
+            let key = Key::from(draw.random.u8(1..TENANTS).to_string().as_str());
+            let lasts = draw.chance(0.7).then(|| draw.time(0.1, 60.0));
+            draw.add(Happening::Pause(Target::Key(key, None), lasts));
+        });
+    }
+
+    /// A key in the arguments is the same for all, but must be inflated.
+    fn fair_flow(&mut self) -> Flow {
+        let fair_by = self.pick(&["meta.user", "meta.user", "args.4"]).parse().ok();
+        let weights = [(KeyId::of("1"), self.pick(&["0.1", "1", "5"]).parse().unwrap())].into();
+        Flow { fair_by, weights, limits_per_key: self.flow_limits(0.35, 4), limits: Limits::default() }
+    }
+
+    fn flow_limits(&mut self, chance: f64, most: u32) -> Limits {
+        let rate = Rate { count: self.random.u32(1..most), period: seconds(self.pick(&[1.0, 5.0])) };
+        Limits {
+            concurrency: self.chance(chance).then(|| self.random.u32(1..most)),
+            rate: self.chance(chance).then_some(rate),
+        }
+    }
+
+    fn gems(&mut self) -> Gems {
+        if !self.chance(0.15) {
+            return Gems::default();
+        }
+        self.some(1.0, 3, |draw| draw.push(THROTTLED, 12, Behaviour::Succeeds, (0.001, 5.0)));
+        let is_loaded = self.chance(0.5);
+        Gems { throttled: Some(Vec::from_iter(is_loaded.then(|| THROTTLED.into()))), limit_fetch: false }
     }
 
     fn limits(&mut self, settings: &mut Settings) {
@@ -265,7 +312,8 @@ impl Draw {
 
     fn job(&mut self, class: &str, behaviour: Behaviour, (short, long): (f64, f64)) -> Job {
         self.jobs += 1;
-        let (work, queue) = (Work { behaviour, lasts: self.time(short, long) }, self.pick(&self.queues.clone()));
+        let work = Work { behaviour, lasts: self.time(short, long), tenant: self.random.u8(..TENANTS) };
+        let queue = self.pick(&self.queues.clone());
         work.job(self.jobs, class, &queue)
     }
 

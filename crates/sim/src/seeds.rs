@@ -14,7 +14,7 @@ pub fn defaults() -> Settings {
     posse_config::resolve(Default::default(), &Default::default()).unwrap().settings
 }
 
-fn chosen_seed(name: &str) -> Option<u64> {
+pub fn chosen_seed(name: &str) -> Option<u64> {
     env::var(name).ok().map(|seed| seed.parse().unwrap())
 }
 

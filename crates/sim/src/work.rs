@@ -10,6 +10,8 @@ pub const TIMED: &str = "Timed";
 pub const NATIVE: &str = "Native";
 pub const CAPPED: &str = "Capped";
 pub const RATED: &str = "Rated";
+pub const FAIR: &str = "Fair";
+pub const THROTTLED: &str = "Throttled";
 pub const UNIQUE: &str = "Unique";
 pub const PLAIN: &str = "Plain";
 
@@ -41,6 +43,8 @@ pub enum Behaviour {
 pub struct Work {
     pub behaviour: Behaviour,
     pub lasts: Duration,
+    /// It is the job's `meta.user`, which it lacks if this is 0.
+    pub tenant: u8,
 }
 
 impl Jid {
@@ -77,9 +81,10 @@ impl Work {
         let is_retried = !self.behaviour.is_fatal() || self.behaviour.is_poison();
         let options = if is_retried { r#""retry":100"# } else { r#""retry":1"# };
         let options = if self.behaviour.is_poison() { r#""retry":false,"dead":false"# } else { options };
+        let user = if self.tenant == 0 { String::new() } else { format!(r#","meta.user":"{}""#, self.tenant) };
         let work = serde_json::to_string(&self).unwrap();
         let text = format!(
-            r#"{{"jid":"{number:024x}","class":"{class}","queue":"{queue}","args":{ARGS},"work":{work},{options}}}"#
+            r#"{{"jid":"{number:024x}","class":"{class}","queue":"{queue}","args":{ARGS},"work":{work},{options}{user}}}"#
         );
         Job::parse(text.as_bytes()).unwrap()
     }

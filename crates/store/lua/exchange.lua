@@ -55,6 +55,13 @@ for _, field in ipairs(args.done_in_lanes) do
   end
 end
 
+for _, refund in ipairs(args.refunds) do
+  local lane = call('ZREM', refund.key, args.held .. refund.field) == 1 and lane_in(refund.field)
+  if lane and lane.waits == TIME then
+    wake(lane)
+  end
+end
+
 for _, verdict in ipairs(args.verdicts) do
   follow(change(lane_of(lanes_named(verdict.name), verdict.lane)), verdict)
 end
@@ -77,10 +84,6 @@ for _, lock in ipairs(args.renewals) do
   if call('HGET', lock.key, 'jid') == lock.jid and call('PTTL', lock.key) < lock.ttl then
     call('PEXPIRE', lock.key, lock.ttl)
   end
-end
-
-for _, refund in ipairs(args.refunds) do
-  call('ZREM', refund.key, args.held .. refund.field)
 end
 
 for _, queue in ipairs(args.sorted) do

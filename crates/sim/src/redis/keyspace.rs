@@ -71,6 +71,8 @@ impl Keyspace {
                 self.expiries.insert(key.clone(), now + integer(&rest[2])? as u64);
                 text("OK")
             }
+            b"GET" if !exists => Reply::Nil,
+            b"GET" => Reply::Bytes(value!(self, key, Text).clone()),
             b"INCRBY" => {
                 let stored = value!(self, key, Text);
                 let sum = if exists { integer(stored)? } else { 0 } + integer(&rest[0])?;
@@ -82,6 +84,7 @@ impl Keyspace {
                 self.expiries.extend(exists.then(|| (key.clone(), now + lasts)));
                 count(exists)
             }
+            b"PERSIST" => count(self.expiries.remove(key).is_some()),
             b"PTTL" if !exists => Reply::Number(-2.0),
             b"PTTL" => Reply::Number(self.expiries.get(key).map_or(-1.0, |at| (at - now) as f64)),
             _ => unknown(command),
@@ -115,6 +118,7 @@ impl Keyspace {
                 count(items.len())
             }
             b"RPOP" => optional(items.pop_back().as_ref()),
+            b"LLEN" => count(items.len()),
             b"LRANGE" => list(items.range(ranks(items.len(), rest)?)),
             b"LTRIM" => {
                 *items = items.range(ranks(items.len(), rest)?).cloned().collect();

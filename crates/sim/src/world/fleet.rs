@@ -117,8 +117,10 @@ impl World<'_> {
         let reckoning = reckon(&cron, self.fleet[host].next_tick.or(cron.after(now)).unwrap(), now);
         self.fleet[host].next_tick = reckoning.next;
         for tick in reckoning.ticks {
-            let (work, queue) =
-                (Work { behaviour: Behaviour::Succeeds, lasts: seconds(0.1) }, self.scenario.queues[0].clone());
+            let (work, queue) = (
+                Work { behaviour: Behaviour::Succeeds, lasts: seconds(0.1), tenant: 0 },
+                self.scenario.queues[0].clone(),
+            );
             let job = work.job(self.random.u64(1 << 32..), PLAIN, &queue).edit().set("tick", tick.as_micros()).finish();
             let transfer = Transfer { from: Origin::Tick("tick".into(), tick), to: Place::Back(queue).with(job) };
             let (caller, mut store) = self.connect(Some(host), Some(id));

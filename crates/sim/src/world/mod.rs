@@ -71,7 +71,10 @@ pub struct World<'a> {
 impl<'a> World<'a> {
     pub fn new(seed: u64, defaults: &Settings, scripts: &'a mut Scripts, options: Options) -> Self {
         let mut random = Rng::with_seed(seed);
-        let scenario = Scenario::new(random.fork(), defaults);
+        Self::of(Scenario::new(random.fork(), defaults), random, scripts, options)
+    }
+
+    pub fn of(scenario: Scenario, random: Rng, scripts: &'a mut Scripts, options: Options) -> Self {
         let threads = scenario.config.capsules.iter().map(|capsule| capsule.concurrency).sum();
         Self {
             random,

@@ -198,7 +198,7 @@ impl World<'_> {
     pub fn remove_pool(&mut self, id: PoolId) -> Option<Pool> {
         let pool = self.pools.remove(&id)?;
         let living = pool.runners.values().filter(|runner| !runner.is_killed);
-        living.flat_map(Runner::runs).for_each(|run| self.ledger.end(run, End::CutShort));
+        living.flat_map(Runner::runs).for_each(|run| self.ledger.end(self.clock.get(), run, End::CutShort));
         self.ledger.pool_closed(id);
         Some(pool)
     }
@@ -250,7 +250,7 @@ impl World<'_> {
         let Some(runner) = self.runner(pool, id).filter(|runner| !runner.is_killed) else { return };
         runner.is_killed = true;
         let runs: Vec<_> = runner.runs().collect();
-        runs.into_iter().for_each(|run| self.ledger.end(run, end));
+        runs.into_iter().for_each(|run| self.ledger.end(self.clock.get(), run, end));
         let gone_at = self.now() + between(&mut self.random, 0.001..0.5);
         self.agenda.add(gone_at, Event::RunnerGone(pool, id, how.into()));
     }

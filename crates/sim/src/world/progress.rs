@@ -3,19 +3,21 @@
 use std::time::Duration;
 
 use posse_catalog::QueueName;
+use posse_config::Limits;
 use posse_engine::{Effect, Note};
 use posse_job::suspect::{Isolation, Suspect};
 use posse_protocol::exchange::Request;
 use posse_protocol::runner::{Kind, Order};
-use posse_protocol::{Moment, Source};
+use posse_protocol::{Counter, Moment, Source, Subject};
 
 use super::World;
 use super::pool::Pool;
 use crate::ledger::PoolId;
+use crate::limits::Group;
 use crate::redis::Value;
 use crate::runner::Stage;
 use crate::time::{both_clocks, seconds};
-use crate::work::{Behaviour, Jid};
+use crate::work::{Behaviour, Jid, THROTTLED};
 
 /// The longest that a thread may idle beside a job that it could run. A handover's hooks take up to two seconds.
 const IDLE_LIMIT: Duration = Duration::from_secs(4);
@@ -145,27 +147,40 @@ impl World<'_> {
         config.capsules.iter().any(|capsule| {
             let is_its = |queue: &QueueName| capsule.queues.iter().any(|(other, _)| other == queue);
             let busy = self.ledger.runs.values().filter(|run| run.pool == id && is_its(&run.queue)).count();
-            let mut sources =
-                self.ledger.contents.keys().filter_map(|key| posse_store::source_of(&String::from_utf8_lossy(key)));
-            busy < capsule.concurrency
-                && sources.any(|source| source.queue().is_some_and(is_its) && self.could_start(&source))
+            let has_work = |(key, jids): (&bytes::Bytes, &Vec<Jid>)| {
+                let source = posse_store::source_of(&String::from_utf8_lossy(key));
+                source.is_some_and(|source| source.queue().is_some_and(is_its) && self.could_start(&source, jids[0]))
+            };
+            busy < capsule.concurrency && self.ledger.contents.iter().any(has_work)
         })
     }
 
-    fn could_start(&self, source: &Source) -> bool {
-        let Some(list) = source.waitlist() else { return true };
-        let limits =
-            self.scenario.config.settings.workers.get(&*list.class).map(|options| options.limits()).unwrap_or_default();
-        let starts = match self.server.keyspace().values.get(format!("posse:1:starts:{}", list.class).as_bytes()) {
+    /// `jid` is any job in the source. One in a queue could at least be sorted.
+    fn could_start(&self, source: &Source, jid: Jid) -> bool {
+        let entry = &self.ledger.jobs[&jid];
+        let mut limits = entry.standing.limits.iter();
+        match source.waitlist() {
+            Some(list) => {
+                list.isolation == Isolation::None
+                    && !(entry.class == THROTTLED && self.ledger.is_throttled(entry.work.tenant))
+                    && limits.all(|(group, limits)| self.has_room(group, *limits))
+            }
+            None => limits
+                .all(|(group, limits)| !matches!(group, (Subject::Queue(_), None)) || self.has_room(group, *limits)),
+        }
+    }
+
+    fn has_room(&self, group: &Group, limits: Limits) -> bool {
+        let key = posse_store::starts_key(&Counter { subject: group.0.clone(), key: group.1 });
+        let starts = match self.server.keyspace().values.get(key.as_bytes()) {
             Some(Value::Sorted(starts)) => starts.iter().map(|(at, _)| *at as u64).collect(),
             _ => Vec::new(),
         };
         let now = both_clocks(self.now()).time.as_micros() / 1000;
         let recent = |period: Duration| starts.iter().filter(|at| **at + period.as_millis() as u64 >= now).count();
         let held = self.ledger.contents.iter().filter(|(key, _)| key.starts_with(b"posse:1:held:"));
-        let held = held.flat_map(|(_, jids)| jids).filter(|jid| self.ledger.jobs[jid].class == *list.class).count();
-        list.isolation == Isolation::None
-            && limits.concurrency.is_none_or(|limit| held < limit as usize)
+        let held = held.flat_map(|(_, jids)| jids).filter(|jid| self.ledger.jobs[jid].standing.is_in(group)).count();
+        limits.concurrency.is_none_or(|limit| held < limit as usize)
             && limits.rate.is_none_or(|rate| recent(rate.period) < rate.count as usize)
     }
 
