@@ -30,7 +30,8 @@ class Lab
     @ruby = ruby
     @directory = directory
     @port, @slow_port = free_ports(2)
-    options = ["--bind", "127.0.0.1", "--port", @port.to_s, "--save", ""]
+    options = ["--bind", "127.0.0.1", "--port", @port.to_s, "--save", "", "--slowlog-log-slower-than", "1000",
+               "--slowlog-max-len", "100000"]
     @helpers = [spawn("redis-server", *options, out: File::NULL, chdir: directory),
                 spawn("#{PEERS}/delay", @slow_port.to_s, @port.to_s)]
     @redis = Redis.new(port: @port, host: "127.0.0.1", timeout: 60, reconnect_attempts: 50, reconnect_delay: 0.1)
@@ -42,8 +43,9 @@ class Lab
   def close = end_all(@helpers)
 
   # Runs +count+ servers or pools for the length of the block, which gets their pids and logs. Returns the logs.
-  def serving(server, count: 1, slow: false, env: {}, **options)
-    env = env.merge("REDIS_URL" => "redis://127.0.0.1:#{slow ? @slow_port : @port}", "POSSE_CONFIG" => nil)
+  def serving(server, count: 1, slow: false, env: {}, settings: nil, **options)
+    File.write(config = "#{directory}/posse.rb", settings.to_s)
+    env = env.merge("REDIS_URL" => "redis://127.0.0.1:#{slow ? @slow_port : @port}", "POSSE_CONFIG" => config)
     env["BENCH_GITLAB_FETCHER"] = "1" if server == :gitlab
     commands = commands(server, count, **options)
     logs = commands.each_index.map { |index| "#{directory}/#{index}.log" }

@@ -9,6 +9,10 @@ module Measures
     ruby_gitlab: [:drain, :gitlab, "Noop", 10_000],
     ruby_500_one_full: [:drain, :posse, "Noop", 200_000, { queues: 500 }],
     ruby_500_all_full: [:drain, :posse, "Noop", 200_000, { queues: 500, spread: 500 }],
+    keys: [:drain, :posse, "Noop", 200_000, { keys: 100_000 }],
+    keys_few: [:drain, :posse, "Noop", 200_000, { keys: 1000 }],
+    newcomer: %i[newcomer posse],
+    newcomer_sidekiq: %i[newcomer sidekiq],
     rust_100k: [:drain, :posse_rust, "RustNoop", 100_000],
     rust: [:drain, :posse_rust, "RustNoop", 1_000_000],
     rust_rusty: [:drain, :rusty, "RustNoop", 50_000],
@@ -35,11 +39,12 @@ module Measures
 
     def met?(ours, theirs)
       { at_least: ours >= theirs * limit.to_f, at_most: ours <= theirs * limit.to_f,
-        within: ours <= theirs + limit.to_f, under: ours <= limit.to_f && ours <= theirs * 1.2 }.fetch(bound, true)
+        below: ours <= limit.to_f, within: ours <= theirs + limit.to_f,
+        under: ours <= limit.to_f && ours <= theirs * 1.2 }.fetch(bound, true)
     end
 
     def requirement
-      { at_least: "≥ #{limit}×", at_most: "≤ #{limit}×", within: "≤ +#{limit} ms",
+      { at_least: "≥ #{limit}×", at_most: "≤ #{limit}×", within: "≤ +#{limit} ms", below: "≤ #{limit} ms",
         under: "≤ #{limit} MB, flat" }[bound]
     end
   end
@@ -53,6 +58,12 @@ module Measures
     ["Redis CPU per job, µs", :redis_us, :ruby, :ruby_sidekiq, :at_most, 0.2],
     ["Jobs/s on 500 queues, one full, against our rate on 1", :rate, :ruby_500_one_full, :ruby, :at_least, 0.9],
     ["Jobs/s on 500 queues, all full, against our rate on 1", :rate, :ruby_500_all_full, :ruby, :at_least, 0.9],
+    ["A new tenant's wait behind 100,000 jobs, ms", :unsorted, :newcomer, :newcomer_sidekiq, :below, 5000],
+    ["The same once they are sorted, ms", :sorted, :newcomer, :newcomer_sidekiq, :below, 100],
+    ["No-op Ruby jobs/s in fair order, 100,000 keys", :rate, :keys, :ruby_sidekiq, :at_least, 3],
+    ["Redis CPU per job with 100,000 keys, against 1,000, µs", :redis_us, :keys, :keys_few, :at_most, 1.5],
+    ["A pool's peak RSS with 100,000 keys, against 1,000, MB", :pool_rss, :keys, :keys_few, :under, 25],
+    ["Tenth longest script with 100,000 keys, against 1,000, ms", :slow_ms, :keys, :keys_few, :below, 5],
     ["Jobs/s that sleep 10 ms", :rate, :nap, :nap_sidekiq, :at_least, 1],
     ["Active Job no-ops/s", :rate, :active, :active_sidekiq, :at_least, 1],
     ["Jobs/s with 1 MB of compressed arguments", :rate, :large, :large_sidekiq, :at_least, 1],

@@ -8,10 +8,13 @@ class Trials
   STAGE = <<~LUA
     for n = tonumber(ARGV[2]), tonumber(ARGV[3]) do
       local queue = 'q' .. n % ARGV[4]
-      redis.call('LPUSH', 'staged:' .. queue, string.format('{"jid":"%024x","queue":"%s",', n, queue) .. ARGV[1])
+      local user = ARGV[5] ~= '0' and string.format('"meta.user":"user-%d",', n % ARGV[5]) or ''
+      redis.call('LPUSH', 'staged:' .. queue, string.format('{"jid":"%024x","queue":"%s",', n, queue) .. user .. ARGV[1])
     end
   LUA
   RELEASE = "for n = 0, ARGV[1] - 1 do redis.call('RENAME', 'staged:q' .. n, 'queue:q' .. n) end"
+
+  FAIR = "posse['queues'] = { 'q0' => { 'fair_by' => 'meta.user' } }"
 
   def initialize(lab)
     @lab = lab
@@ -19,14 +22,18 @@ class Trials
   end
 
   # Lets servers that are already up loose on a full queue, or on +spread+ of them. The log says how long they took.
-  def drain(server, kind, jobs, spread: 1, **options)
-    stage(payload(kind), jobs, spread)
+  # With +keys+, the jobs have that many, and are taken in fair order.
+  def drain(server, kind, jobs, spread: 1, keys: 0, **options)
+    stage(payload(kind), jobs, spread, keys)
     figures = {}
-    logs = @lab.serving(server, env: kind == :large ? { "BENCH_INFLATE" => "1" } : {}, **options) do |pids, paths|
+    env = kind == :large ? { "BENCH_INFLATE" => "1" } : {}
+    logs = @lab.serving(server, env: env, settings: (FAIR if keys.positive?), **options) do |pids, paths|
+      @redis.call("SLOWLOG", "RESET")
       cpu = @lab.redis_cpu
       @redis.eval(RELEASE, argv: [spread])
       @lab.await("the queues to drain") { drained?(spread) }
       figures[:redis_us] = (@lab.redis_cpu - cpu) * 1e6 / jobs
+      figures[:slow_ms] = slowest
       # A stop would hand back the jobs that have been fetched and not started.
       @lab.await("the last jobs") { IO.popen(["grep", "-ch", '":"done"', *paths], &:readlines).sum(&:to_i) >= jobs }
       figures.merge!(memory(pids))
@@ -44,6 +51,22 @@ class Trials
     end
     times = File.readlines(path).drop(20).map { |line| line.to_f * 1000 }.sort
     { median: times[samples / 2], p99: times[samples * 99 / 100] }
+  end
+
+  # How many milliseconds a job waits behind another tenant's 100,000, when it comes with them and when it comes later.
+  def newcomer(server)
+    stage(payload("Nap"), 100_000, 1, 1)
+    File.write(path = "#{@lab.directory}/latencies", "")
+    @lab.serving(server, settings: FAIR) do
+      @redis.eval(RELEASE, argv: [1])
+      [1, 2].each do |count|
+        push("Stopwatch", 1, 0) { [Lab.now] }
+        next if server == :sidekiq && count == 1 # Its backlog would be gone before the second.
+
+        @lab.await("the newcomer") { File.readlines(path).size == count }
+      end
+    end
+    %i[unsorted sorted].zip(File.readlines(path).map { |line| line.to_f * 1000 }).to_h
   end
 
   # Redis's CPU in milliseconds a second, while 16 pools or processes share 5 jobs a second.
@@ -80,10 +103,12 @@ class Trials
       original_job_size_bytes: json.bytesize }
   end
 
-  def stage(job, count, spread)
+  def stage(job, count, spread, keys)
     @redis.flushall
     rest = JSON.generate(job).delete_prefix("{")
-    1.step(count, 50_000) { |first| @redis.eval(STAGE, argv: [rest, first, [first + 49_999, count].min, spread]) }
+    1.step(count, 50_000) do |first|
+      @redis.eval(STAGE, argv: [rest, first, [first + 49_999, count].min, spread, keys])
+    end
   end
 
   def push(name, queues, pause)
@@ -93,7 +118,13 @@ class Trials
     sleep pause * (0.5 + rand)
   end
 
-  def drained?(spread) = @redis.exists(*Array.new(spread) { |index| "queue:q#{index}" }).zero?
+  def drained?(spread)
+    @redis.exists("posse:2:sizes:any:*@q0", *Array.new(spread) { |index| "queue:q#{index}" }).zero?
+  end
+
+  # The tenth longest that a script has held Redis, in milliseconds, if that is over 1. The very longest are those
+  # during which Redis lost its core.
+  def slowest = (@redis.call("SLOWLOG", "GET", -1).map { |entry| entry[2] }.max(10)[9] || 1000) / 1000.0
 
   def memory(pids)
     all = pids.flat_map { |pid| [pid, *@lab.descendants(pid)] }

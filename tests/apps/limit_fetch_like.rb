@@ -15,7 +15,12 @@ module Sidekiq
 
     module Queues
       def self.dynamic? = File.exist?("dynamic")
-      def self.ordered_queues = Sidekiq::Queue.all.map(&:name)
+      def self.startup_queue?(name) = name.size == 1
+      def self.remove(names) = names.each { |name| Sidekiq.redis { |redis| redis.del("limit_fetch:block:#{name}") } }
+
+      def self.ordered_queues
+        Sidekiq::Queue.all.map(&:name).tap { |names| remove(%w[a b c] - names) }
+      end
     end
 
     Counts = Struct.new(:name) do

@@ -86,6 +86,7 @@ fn the_documented_acl_is_enough() {
     world.write(
         "posse.rb",
         "posse['schedule'] = 'schedule.yml'
+         posse['queues'] = { 'default' => { 'fair_by' => 'meta.user', 'concurrency_limit_per_key' => 5 } }
          posse['workers'] = { 'Act' => { 'concurrency_limit' => 1, 'rate_limit' => '99/second' }, 'Chatty' => { 'deduplicate' => 'until_executed' } }",
     );
     let flags = ["--config", "posse.rb", "--redis-url", &url];

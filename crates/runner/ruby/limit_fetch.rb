@@ -7,11 +7,18 @@ module Posse
     class LimitFetch
       NAME = "sidekiq-limit_fetch"
 
+      # With `:dynamic:` the gem forgets an unused queue's limits, and stops fetching from it until it has set them
+      # again. A pool would not stop, so the queues of the settings are never forgotten.
+      module KeepsQueues
+        def remove(queues) = super(queues&.reject { |queue| startup_queue?(queue) })
+      end
+
       def self.loaded? = !defined?(Sidekiq::LimitFetch::Global::Selector).nil?
 
       # The pool counts its own jobs, and knows their entries in the gem's lists by this prefix.
       def self.prepare
         Sidekiq::LimitFetch::Global::Selector.instance_variable_set(:@uuid, "posse-#{SecureRandom.uuid}")
+        Sidekiq::LimitFetch::Queues.singleton_class.prepend(KeepsQueues)
         SIDEKIQ.server_chains.each { |chain| chain.prepend(self) }
       end
 

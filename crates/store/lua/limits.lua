@@ -14,7 +14,7 @@ local function slots_in_use(key)
     end
   end
   if used > 0 then
-    call('PERSIST', key)
+    try('PERSIST', key)
   end
   return used, own
 end

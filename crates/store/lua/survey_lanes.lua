@@ -16,7 +16,7 @@ local function show(keys)
   end
 end
 
-show(call('ZREVRANGE', lanes.sizes, 0, args.longest - 1))
+show(call('ZRANGE', lanes.sizes, 0, args.longest - 1, 'REV'))
 show(call('ZRANGE', lanes.ready, 0, 2))
 show(call('ZRANGE', lanes.ready, -3, -1))
 return {

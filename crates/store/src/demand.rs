@@ -59,8 +59,8 @@ impl Store {
     }
 
     async fn limit_fetch_limits(&mut self, queue: &QueueName) -> Result<Limits, Error> {
-        let keys = words![format!("limit_fetch:pause:{queue}"), format!("limit_fetch:limit:{queue}")];
-        let [pause, limit] = self.command("MGET", keys).await?.split();
+        let pause = self.command("GET", words![format!("limit_fetch:pause:{queue}")]).await?;
+        let limit = self.command("GET", words![format!("limit_fetch:limit:{queue}")]).await?;
         Ok(Limits { concurrency: if pause.is_nil() { limit.text().parse().ok() } else { Some(0) }, rate: None })
     }
 }
