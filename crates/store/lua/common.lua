@@ -28,6 +28,17 @@ local function call_with(command, key, values)
   end
 end
 
+-- The same for a command that answers each value.
+local function gather(command, key, values)
+  local answers = {}
+  for first = 1, #values, 1000 do
+    for index, answer in ipairs(call(command, key, unpack(values, first, math.min(first + 999, #values)))) do
+      answers[first + index - 1] = answer
+    end
+  end
+  return answers
+end
+
 -- Runs the body of a script, so that every version of Redis reports its errors alike.
 local function guard(body)
   local is_done, result = pcall(body)

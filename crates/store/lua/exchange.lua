@@ -30,7 +30,7 @@ for _, back in ipairs(args.write_backs) do
   remove_copy(back, payload)
   count_against(back.limits, back.field)
   if lane then
-    lane.held, lane.size = lane.held + (is_new and 1 or 0), call('LLEN', lane.list)
+    lane.held, lane.size = lane.held + (is_new and 1 or 0), call('LLEN', list_of(lane))
   end
   if back.lock and call('EXISTS', back.lock.key) == 0 then
     take_lock(back.lock.key, back.lock.jid, back.lock.ttl)
@@ -44,14 +44,15 @@ for _, slot in ipairs(args.claims) do
   end
 end
 
-for _, usage in ipairs(args.charges) do
-  charge(change(lane_of(lanes_named(usage.name), usage.lane)), usage.time, usage.weight)
-end
-
 call_with('HDEL', args.held, args.done)
-for _, field in ipairs(args.done_in_lanes) do
-  if call('HDEL', args.held, field) == 1 then
-    leave(lane_in(field))
+
+for _, usage in ipairs(args.usage) do
+  local lanes = lanes_named(usage.name)
+  for index, lane in ipairs(read_lanes(lanes, usage.charged)) do
+    charge(change(lane), usage.micros[index] / 1000, usage.weights[index])
+  end
+  for _, lane in ipairs(read_lanes(lanes, usage.left)) do
+    leave(change(lane))
   end
 end
 

@@ -8,21 +8,24 @@
 -- Changes are made to tables, which `save_lanes` writes.
 
 local DEPOSIT = 2000
+-- Times are stored as whole numbers, which Redis writes and reads fastest.
+local TICKS_IN_MS = 1000
 -- What a lane waits for: its turn, a job to end, a time, a verdict, or a verdict that the end of a job has outdated.
 local TURN, SLOT, TIME, VERDICT, OLD_VERDICT = 't', 's', 'w', 'v', 'o'
 
-local waitlists, changed_lanes = {}, {}
+local waitlists = {}
 
 local function lanes_named(name)
   local lanes = waitlists[name]
   if not lanes then
     lanes = {
-      name = name, by_key = {}, ready = 'posse:2:lanes:' .. name, resting = 'posse:2:resting:' .. name,
+      name = name, by_key = {}, changed = {}, ready = 'posse:2:lanes:' .. name, resting = 'posse:2:resting:' .. name,
       sizes = 'posse:2:sizes:' .. name, usage = 'posse:2:usage:' .. name,
     }
-    local at, size, rested, heaviest = string.match(call('HGET', lanes.usage, 'all') or '0 0 0 1', '(%S+) (%S+) (%S+) (%S+)')
-    lanes.clock, lanes.size, lanes.rested, lanes.heaviest = tonumber(at), tonumber(size), tonumber(rested), tonumber(heaviest)
-    waitlists[name] = lanes
+    local totals = call('HGET', lanes.usage, 'all') or '0 0 0 1'
+    local at, size, rested, heaviest = string.match(totals, '(%S+) (%S+) (%S+) (%S+)')
+    lanes.clock, lanes.size, lanes.rested, lanes.heaviest = at + 0, size + 0, rested + 0, heaviest + 0
+    waitlists[name], waitlists[#waitlists + 1] = lanes, lanes
   end
   return lanes
 end
@@ -32,29 +35,58 @@ local function set_for(lane)
   return lane.size > 0 and (lane.waits == TURN and lane.lanes.ready or lane.lanes.resting)
 end
 
-local function lane_of(lanes, key)
-  local lane = lanes.by_key[key]
-  if lane then
-    return lane
-  end
-  lane = {
-    lanes = lanes, key = key, list = 'posse:2:lane:' .. key .. ':' .. lanes.name, used = 0, held = 0, size = 0,
-    weight = 1, waits = TURN, wakes = 0, saved_size = 0, saved_set = false, is_saved = false, is_changed = false,
+local function list_of(lane)
+  return 'posse:2:lane:' .. lane.key .. ':' .. lane.lanes.name
+end
+
+local function new_lane(lanes, key, state)
+  local lane = {
+    lanes = lanes, key = key, used = 0, held = 0, size = 0, weight = 1, waits = TURN, wakes = 0,
+    saved_size = 0, saved_set = false, is_saved = false, is_changed = false,
   }
-  local state = call('HGET', lanes.usage, key)
   if state then
-    local used, held, size, weight, waits, wakes = string.match(state, '(%S+) (%S+) (%S+) (%S+) (%S+) (%S+)')
-    lane.used, lane.held, lane.size, lane.weight = tonumber(used), tonumber(held), tonumber(size), tonumber(weight)
-    lane.waits, lane.wakes = waits, tonumber(wakes)
+    local used, held, size, rest = string.match(state, '(%d+) (%d+) (%d+)(.*)')
+    lane.used, lane.held, lane.size = used / TICKS_IN_MS, held + 0, size + 0
+    if rest ~= '' then
+      local weight, waits, wakes = string.match(rest, '(%S+) (%S+) (%S+)')
+      lane.weight, lane.waits, lane.wakes = weight + 0, waits, wakes + 0
+    end
     lane.saved_size, lane.saved_set, lane.is_saved = lane.size, set_for(lane), true
   end
   lanes.by_key[key] = lane
   return lane
 end
 
+local function state_of(lane)
+  local state = string.format('%d %d %d', lane.used * TICKS_IN_MS + 0.5, lane.held, lane.size)
+  if lane.weight == 1 and lane.waits == TURN then
+    return state
+  end
+  return string.format('%s %g %s %d', state, lane.weight, lane.waits, lane.wakes)
+end
+
+local function lane_of(lanes, key)
+  return lanes.by_key[key] or new_lane(lanes, key, call('HGET', lanes.usage, key))
+end
+
+local function read_lanes(lanes, keys)
+  local unread, found = {}, {}
+  for _, key in ipairs(keys) do
+    unread[#unread + 1] = not lanes.by_key[key] and key or nil
+  end
+  for index, state in ipairs(gather('HMGET', lanes.usage, unread)) do
+    found[index] = lanes.by_key[unread[index]] or new_lane(lanes, unread[index], state)
+  end
+  for index, key in ipairs(keys) do
+    found[index] = lanes.by_key[key]
+  end
+  return found
+end
+
 local function change(lane)
   if not lane.is_changed then
-    lane.is_changed, changed_lanes[#changed_lanes + 1] = true, lane
+    local changed = lane.lanes.changed
+    lane.is_changed, changed[#changed + 1] = true, lane
   end
   return lane
 end
@@ -65,60 +97,84 @@ local function lane_in(text)
   return key and change(lane_of(lanes_named(name), key))
 end
 
-local function save_lane(lane)
-  local lanes, key, set = lane.lanes, lane.key, set_for(lane)
+local function score_of(lane)
+  return lane.used + lane.held * DEPOSIT / lane.weight
+end
+
+local function append(list, first, second)
+  local length = #list
+  list[length + 1], list[length + 2] = first, second
+end
+
+-- Adds what must be written for a lane to `added` and `removed`, which have a list for each of its waitlist's keys.
+local function note_changes(lane, added, removed)
+  local lanes, key, set, size = lane.lanes, lane.key, set_for(lane), lane.size
   if lane.saved_set and lane.saved_set ~= set then
-    call('ZREM', lane.saved_set, key)
+    append(removed[lane.saved_set], key)
   end
   if set then
-    local score = set == lanes.ready and lane.used + lane.held * DEPOSIT / lane.weight or lane.wakes
-    call('ZADD', set, string.format('%.4f', score), key)
+    local score = set == lanes.ready and score_of(lane) * TICKS_IN_MS + 0.5 or lane.wakes
+    append(added[set], string.format('%d', score), key)
   end
-  if lane.size ~= lane.saved_size and lane.size > 0 then
-    call('ZADD', lanes.sizes, string.format('%d', lane.size), key)
-  elseif lane.size ~= lane.saved_size then
-    call('ZREM', lanes.sizes, key)
+  if size ~= lane.saved_size and size > 0 then
+    append(added[lanes.sizes], string.format('%d', size), key)
+  elseif size ~= lane.saved_size then
+    append(removed[lanes.sizes], key)
   end
-  local is_kept = lane.size > 0 or lane.held > 0
+  local is_kept = size > 0 or lane.held > 0
   if is_kept then
-    local state = string.format('%.4f %d %d %g %s %.0f', lane.used, lane.held, lane.size, lane.weight, lane.waits, lane.wakes)
-    call('HSET', lanes.usage, key, state)
+    append(added[lanes.usage], key, state_of(lane))
   elseif lane.is_saved then
-    call('HDEL', lanes.usage, key)
+    append(removed[lanes.usage], key)
   end
-  lanes.size = lanes.size + lane.size - lane.saved_size
-  lanes.rested = lanes.rested + (set == lanes.resting and lane.size or 0) - (lane.saved_set == lanes.resting and lane.saved_size or 0)
-  lane.saved_size, lane.saved_set, lane.is_saved, lane.is_changed, lanes.is_changed = lane.size, set, is_kept, false, true
+  lanes.size = lanes.size + size - lane.saved_size
+  lanes.rested = lanes.rested + (set == lanes.resting and size or 0)
+    - (lane.saved_set == lanes.resting and lane.saved_size or 0)
+  lane.saved_size, lane.saved_set, lane.is_saved, lane.is_changed = size, set, is_kept, false
+end
+
+local function save_waitlist(lanes)
+  local sets, added, removed = { lanes.ready, lanes.resting, lanes.sizes }, {}, {}
+  for _, key in ipairs({ lanes.usage, unpack(sets) }) do
+    added[key], removed[key] = {}, {}
+  end
+  for _, lane in ipairs(lanes.changed) do
+    note_changes(lane, added, removed)
+  end
+  lanes.changed = {}
+  for _, set in ipairs(sets) do
+    call_with('ZREM', set, removed[set])
+    call_with('ZADD', set, added[set])
+  end
+  append(added[lanes.usage], 'all', string.format('%.4f %d %d %g', lanes.clock, lanes.size, lanes.rested, lanes.heaviest))
+  call_with('HSET', lanes.usage, added[lanes.usage])
+  call_with('HDEL', lanes.usage, removed[lanes.usage])
+  if lanes.size <= 0 and call('HLEN', lanes.usage) == 1 then
+    call('DEL', lanes.usage)
+  end
 end
 
 local function save_lanes()
-  for _, lane in ipairs(changed_lanes) do
-    if lane.is_changed then
-      save_lane(lane)
-    end
-  end
-  changed_lanes = {}
-  for _, lanes in pairs(waitlists) do
-    if lanes.is_changed then
-      call('HSET', lanes.usage, 'all', string.format('%.4f %d %d %g', lanes.clock, lanes.size, lanes.rested, lanes.heaviest))
-      if lanes.size <= 0 and call('HLEN', lanes.usage) == 1 then
-        call('DEL', lanes.usage)
-      end
-      lanes.is_changed = false
+  for _, lanes in ipairs(waitlists) do
+    if lanes.changed[1] then
+      save_waitlist(lanes)
     end
   end
 end
 
--- Each is a moment behind the last, so that lanes which join together keep their order.
+-- It starts level with the least used of the next few. Each is a moment behind the last,
+-- so that lanes which join together keep their order.
 local function join(lane)
   local lanes = lane.lanes
-  if not lanes.has_read_next then
-    local next_key = call('ZRANGE', lanes.ready, 0, 0)[1]
-    lanes.clock = math.max(lanes.clock, next_key and lane_of(lanes, next_key).used or 0)
-    lanes.has_read_next = true
+  if not lanes.joined then
+    local least
+    for _, other in ipairs(read_lanes(lanes, call('ZRANGE', lanes.ready, 0, 3))) do
+      least = math.min(least or math.huge, other.used)
+    end
+    lanes.clock, lanes.joined = math.max(lanes.clock, least or 0), 0
   end
-  lanes.clock = lanes.clock + 0.0001
-  lane.used = math.max(lane.used, lanes.clock)
+  lanes.joined = lanes.joined + 1
+  lane.used = math.max(lane.used, lanes.clock + lanes.joined / TICKS_IN_MS)
 end
 
 local function resize(lane, size)

@@ -9,17 +9,16 @@ for _ = 1, 100 do
     break
   end
   local lane = change(lane_of(lanes, key))
-  lane.size = call('LLEN', lane.list)
+  lane.size = call('LLEN', list_of(lane))
   while lane.size > 0 and moved < 200 and budget > 0 do
-    budget = budget - #call('LMOVE', lane.list, args.queue.key, 'LEFT', 'RIGHT')
+    budget = budget - #call('LMOVE', list_of(lane), args.queue.key, 'LEFT', 'RIGHT')
     moved, lane.size = moved + 1, lane.size - 1
   end
-  save_lane(lane)
+  save_lanes()
   if moved == 200 or budget <= 0 then
     break
   end
 end
-save_lanes()
 if moved > 0 then
   call('SADD', 'queues', args.queue.name)
 end

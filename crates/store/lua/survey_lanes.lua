@@ -6,7 +6,7 @@ local function show(keys)
   for _, key in ipairs(keys) do
     if not is_shown[key] then
       local lane = lane_of(lanes, key)
-      local first = args.budget > 0 and try('LINDEX', lane.list, -1) or ''
+      local first = args.budget > 0 and try('LINDEX', list_of(lane), -1) or ''
       args.budget, is_shown[key] = args.budget - #first, true
       shown[#shown + 1] = {
         'key', key, 'size', lane.size, 'held', lane.held, 'is_resting', lane.saved_set == lanes.resting and 1 or 0,

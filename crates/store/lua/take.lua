@@ -41,14 +41,12 @@ local function take_from_list(take, count, taken)
   end
 end
 
--- The same, and counts them against each of the lists of limits that follow.
-local function take_counted(take, count, taken, ...)
+-- The same, and counts them against the take's limits.
+local function take_counted(take, count, taken)
   local first_id = next_id
   take_from_list(take, count, taken)
-  for _, limits in ipairs({ ... }) do
-    for id = first_id, limits[1] and next_id - 1 or 0 do
-      count_against(limits, string.format('%d', id) .. take.suffix)
-    end
+  for id = first_id, take.limits[1] and next_id - 1 or 0 do
+    count_against(take.limits, string.format('%d', id) .. take.suffix)
   end
 end
 
@@ -86,7 +84,7 @@ function TAKERS.queue(take, count, taken)
   end
   local limits = take.limits
   local free, wait = allowance(limits, limits[1] and count > 0 and call('EXISTS', take.key) == 1 and take.key)
-  take_counted(take, math.min(count, free), taken, limits)
+  take_counted(take, math.min(count, free), taken)
   local is_reserved = reservation and has_keyed_job(take.keyed, taken) and call('SET', reservation, args.identity, 'PX', RESERVATION)
   return call('EXISTS', take.key) == 1 and left_under(limits, free, #taken) or 'nothing', wait, is_reserved
 end
@@ -96,7 +94,7 @@ function TAKERS.waitlist(take, count, taken)
   local free, wait = allowance(take.limits, count > 0 and has_jobs and take.key)
   count = math.min(count, take.most or count, free)
   local absorbed = count > 0 and absorb(take, 0, math.min(count, 128) - 1) or 0
-  take_counted(take, absorbed > 0 and absorbed or count, taken, take.limits)
+  take_counted(take, absorbed > 0 and absorbed or count, taken)
   if call('EXISTS', take.sorted or take.key, take.key) > 0 then
     return left_under(take.limits, free, #taken), wait
   end

@@ -31,18 +31,22 @@ local function count_arrival(to)
   batch.count = batch.count + 1
 end
 
+local function add_to_lane(lane, command, payload)
+  local lanes = lane.lanes
+  if not registered[lanes] then
+    register(lanes.ready)
+    registered[lanes] = true
+  end
+  resize(change(lane), call(command, list_of(lane), payload))
+end
+
 local function add(to, payload)
   if to.kind == 'dead' then
     bury(payload)
   elseif to.kind == 'set' then
     call('ZADD', to.key, to.score, payload)
   elseif to.kind == 'lane' then
-    local lane = change(lane_of(lanes_named(to.name), to.lane))
-    if not registered[to.name] then
-      register(lane.lanes.ready)
-      registered[to.name] = true
-    end
-    resize(lane, call(to.is_first and 'RPUSH' or 'LPUSH', lane.list, payload))
+    add_to_lane(lane_of(lanes_named(to.name), to.lane), to.is_first and 'RPUSH' or 'LPUSH', payload)
   elseif to.kind == 'list' and not (to.sorted and precede(to.sorted, payload)) then
     if not registered[to.key] then
       if to.registry then
@@ -123,12 +127,37 @@ local function transfer(move)
   return MOVED
 end
 
+-- Does what `transfer` would for each job of a batch that goes from the pool to lanes, in far fewer calls.
+local function sort(batch, results)
+  local payloads, moved = gather('HMGET', args.held, batch.fields), {}
+  for index, lane in ipairs(read_lanes(lanes_named(batch.name), batch.lanes)) do
+    local field, result = batch.fields[index], GONE
+    if payloads[index] then
+      local is_added, cause = pcall(add_to_lane, lane, 'LPUSH', payloads[index])
+      result = is_added and MOVED or { 'blocked', tostring(cause) }
+    end
+    if result == MOVED then
+      local former = lane_in(field)
+      moved[#moved + 1] = field
+      if former then
+        leave(former, former == lane)
+      end
+    end
+    results[#results + 1] = result
+  end
+  call_with('HDEL', args.held, moved)
+end
+
 -- A job in a lane that is not saved would never have a turn, so lanes are saved even after an error.
 local function transfer_all(moves)
   local results = {}
   local is_done, cause = pcall(function()
-    for index, move in ipairs(moves) do
-      results[index] = transfer(move)
+    for _, move in ipairs(moves) do
+      if move.fields then
+        sort(move, results)
+      else
+        results[#results + 1] = transfer(move)
+      end
     end
   end)
   save_lanes()

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use posse_job::key::KeyId;
 use posse_protocol::exchange::{Charge, Exchange, Exchanged, Fetched, Hold, Take, Unlock, Verdict, WriteBack};
-use posse_protocol::{Counter, Identity, JobId, Lane, Place, Set, Source};
+use posse_protocol::{Counter, Identity, JobId, Lane, Place, Put, Set, Source, Ticket, Waitlist};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -23,24 +23,37 @@ pub(crate) struct Slot {
     pub field: String,
 }
 
-#[derive(Serialize)]
+/// What has happened in one waitlist's lanes. There may be a lane for every job, so it is given in columns.
+#[derive(Default, Serialize)]
 struct Usage {
     name: String,
-    lane: KeyId,
-    /// In milliseconds.
-    time: f64,
-    weight: f64,
+    charged: Vec<KeyId>,
+    micros: Vec<u64>,
+    weights: Vec<f64>,
+    /// Once for each job that is done.
+    left: Vec<KeyId>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Moves<'a> {
+    One(Box<Move>),
+    /// Held jobs that go unchanged to the backs of one waitlist's lanes.
+    Sorted {
+        #[serde(skip)]
+        list: &'a Waitlist,
+        name: String,
+        fields: Vec<String>,
+        lanes: Vec<KeyId>,
+    },
 }
 
 pub(crate) fn encode(mut call: Call, identity: &Identity, exchange: &Exchange) -> Call {
     let Exchange { write_backs, done, puts, unlocks, renewals, .. } = exchange;
     let changes = !(write_backs.is_empty() && done.is_empty() && puts.is_empty() && unlocks.is_empty());
     let write_backs: Vec<_> = write_backs.iter().map(|back| write_back(&mut call, identity, back)).collect();
-    let held = |hold| From::Held { key: None, field: keys::field(hold) };
-    let moves: Vec<_> = puts.iter().map(|(hold, put)| Move::new(&mut call, held(hold), put)).collect();
+    let moves = moves(&mut call, puts);
     let unlocks: Vec<_> = unlocks.iter().map(|one| unlock(&mut call, one)).collect();
-    let done_in =
-        |in_lanes| Vec::from_iter(done.iter().filter(|hold| hold.source.lane().is_some() == in_lanes).map(keys::field));
     let key_paths = exchange.key_paths.iter().map(|(list, path)| (keys::of(&Source::Lanes(list.clone())), path));
 
     call.key(keys::CONTROLS);
@@ -53,9 +66,8 @@ pub(crate) fn encode(mut call: Call, identity: &Identity, exchange: &Exchange) -
     call.with("changes", changes)
         .with("write_backs", write_backs)
         .with("claims", slots(&exchange.claims, keys::slots))
-        .with("charges", Vec::from_iter(exchange.charges.iter().map(usage)))
-        .with("done", done_in(false))
-        .with("done_in_lanes", done_in(true))
+        .with("usage", usage(exchange))
+        .with("done", Vec::from_iter(done.iter().map(keys::field)))
         .with("verdicts", Vec::from_iter(exchange.verdicts.iter().map(verdict)))
         .with("key_paths", BTreeMap::from_iter(key_paths))
         .with("moves", moves)
@@ -79,13 +91,39 @@ fn slots(entries: &[(Hold, Counter)], key_of: fn(&Counter) -> String) -> Vec<Slo
     entries.iter().map(|(hold, counter)| Slot { key: key_of(counter), field: keys::field(hold) }).collect()
 }
 
-fn usage(Charge { lane, time, weight }: &Charge) -> Usage {
-    Usage {
-        name: keys::lanes_name(&lane.list),
-        lane: lane.key,
-        time: time.as_micros() as f64 / 1000.0,
-        weight: weight.get(),
+fn moves<'a>(call: &mut Call, puts: &'a [(Hold, Put)]) -> Vec<Moves<'a>> {
+    let mut moves = Vec::new();
+    for (hold, put) in puts {
+        let field = keys::field(hold);
+        match (put, moves.last_mut()) {
+            (Put { place: Place::Lane(lane, Ticket::Back), job: None, locking: None }, last) => match last {
+                Some(Moves::Sorted { list, fields, lanes, .. }) if **list == lane.list => {
+                    fields.push(field);
+                    lanes.push(lane.key);
+                }
+                _ => {
+                    let (list, name) = (&lane.list, keys::lanes_name(&lane.list));
+                    moves.push(Moves::Sorted { list, name, fields: vec![field], lanes: vec![lane.key] });
+                }
+            },
+            _ => moves.push(Moves::One(Move::new(call, From::Held { key: None, field }, put).into())),
+        }
     }
+    moves
+}
+
+fn usage(exchange: &Exchange) -> Vec<Usage> {
+    let mut by_list = BTreeMap::<&Waitlist, Usage>::new();
+    for Charge { lane, time, weight } in &exchange.charges {
+        let usage = by_list.entry(&lane.list).or_default();
+        usage.charged.push(lane.key);
+        usage.micros.push(time.as_micros() as u64);
+        usage.weights.push(weight.get());
+    }
+    for lane in exchange.done.iter().filter_map(|hold| hold.source.lane()) {
+        by_list.entry(&lane.list).or_default().left.push(lane.key);
+    }
+    by_list.into_iter().map(|(list, usage)| Usage { name: keys::lanes_name(list), ..usage }).collect()
 }
 
 fn verdict((lane, verdict): &(Lane, Verdict)) -> Value {

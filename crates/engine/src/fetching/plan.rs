@@ -10,7 +10,7 @@ use super::Fetching;
 use crate::{capacity::Room, context::Context, jobs::Jobs};
 
 /// How many jobs are sorted at a time, from at most this many queues. More would hold Redis for too long.
-const SORTING_BATCH: usize = 128;
+const SORTING_BATCH: usize = 64;
 const SORTED_AT_ONCE: usize = 4;
 
 impl Fetching {

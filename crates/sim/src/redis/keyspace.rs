@@ -141,15 +141,19 @@ impl Keyspace {
         };
         Ok(match command {
             b"ZADD" => {
-                let [options @ .., score, member] = rest else { unknown(command) };
-                let (entry, old) =
-                    ((float(score)?, member.clone()), find(members, member).map(|at| members.remove(at)));
-                if old.is_some() || options.is_empty() {
-                    members.insert(members.partition_point(|other| *other < entry), entry);
+                let (must_exist, mut added) = (rest.len() % 2 == 1, 0);
+                for pair in rest[rest.len() % 2..].chunks(2) {
+                    let (entry, old) = ((float(&pair[0])?, pair[1].clone()), find(members, &pair[1]));
+                    if old.map(|at| members.remove(at)).is_some() || !must_exist {
+                        members.insert(members.partition_point(|other| *other < entry), entry);
+                    }
+                    added += usize::from(old.is_none() && !must_exist);
                 }
-                count(old.is_none() && options.is_empty())
+                count(added)
             }
-            b"ZREM" => count(find(members, &rest[0]).map(|at| members.remove(at)).is_some()),
+            b"ZREM" => {
+                count(rest.iter().filter_map(|member| find(members, member).map(|at| members.remove(at))).count())
+            }
             b"ZSCORE" => find(members, &rest[0]).map_or(Reply::Nil, |at| text(members[at].0)),
             b"ZCARD" => count(members.len()),
             b"ZRANGE" => {
