@@ -6,11 +6,7 @@ module Sidekiq
   # Stands in for sidekiq-limit_fetch, which Debian lacks: the parts of it that Posse calls. Tests set its keys.
   module LimitFetch
     module Global
-      module Selector
-        class << self
-          attr_reader :uuid
-        end
-      end
+      Selector = Object.new
     end
 
     module Queues
@@ -22,14 +18,5 @@ module Sidekiq
         Sidekiq::Queue.all.map(&:name).tap { |names| remove(%w[a b c] - names) }
       end
     end
-
-    Counts = Struct.new(:name) do
-      def increase_busy = Sidekiq.redis { |redis| redis.rpush("limit_fetch:busy:#{name}", Global::Selector.uuid) }
-      def decrease_busy = remove("busy")
-      def release = remove("probed")
-      def remove(list) = Sidekiq.redis { |redis| redis.lrem("limit_fetch:#{list}:#{name}", 1, Global::Selector.uuid) }
-    end
   end
-
-  Queue.define_singleton_method(:[]) { |name| LimitFetch::Counts.new(name) }
 end

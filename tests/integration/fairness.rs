@@ -267,3 +267,28 @@ fn migrate_moves_the_jobs_in_lanes() {
     assert_eq!(listed(&world, "elsewhere"), "ann-0 ann-1 ann-2 ann-3 ann-4");
     assert_eq!(world.redis.keys("posse:2:*@default"), [""; 0]);
 }
+
+#[test]
+fn a_backlog_is_sorted_again_when_its_key_changes() {
+    let world = World::new();
+    tell(&world, "pause --class Act");
+    world.redis.push_all((0..8).map(|number| by("ann", number, &[&number.to_string(), "sleep 0.05"])));
+    let mut daemon = start(&world, &FAIR_CLASS.replace("meta.user", "args.0"), &["default"]);
+    await_in_lanes(&world, 8);
+    daemon.stop();
+    tell(&world, "resume --all");
+    let _daemon = start(&world, &FAIR_CLASS.replace("' }", "', 'concurrency_limit_per_key' => 1 }"), &["default"]);
+    world.await_ledger("finish", 8);
+    assert_eq!(most_at_once(&world, "ann"), 1);
+}
+
+#[test]
+fn a_number_within_a_filtered_argument_is_a_secret_key_too() {
+    let world = World::new();
+    let daemon = start(&world, &FAIR_CLASS.replace("meta.user", "args.0.card"), &["default"]);
+    let shown = tell(&world, "pause --key 4111111111111111");
+    world.push(with(act("a", &[]), json!({ "args": [{ "card": 4111111111111111_u64 }] })));
+    await_in_lanes(&world, 1);
+    daemon.await_line("the key #");
+    assert!(![shown, tell(&world, "status"), daemon.text()].concat().contains("41111111"));
+}

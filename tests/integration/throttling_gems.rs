@@ -82,7 +82,8 @@ fn limit_fetchs_limits_and_pauses_hold_across_daemons_and_count_plain_sidekiqs()
     world.await_ledger("start", 5);
     let_settle(&world, "default");
     assert_eq!(["a-", "b-", "c-"].map(|queue| most_at_once(&world, queue)), [3, 2, 0]);
-    assert_eq!(world.redis.size("limit_fetch:busy:a"), 3);
+    assert_eq!(["busy", "probed"].map(|list| world.redis.size(&format!("limit_fetch:{list}:a"))), [3, 4]);
+    assert_mentions(&world.posse(&["status"]).ok(), &["has paused the queue c", "limits the queue a to 4 at once"]);
     assert_eq!(world.redis.size("queue:a"), 3);
 
     world.redis.tell(&["DEL", "limit_fetch:pause:c"]);

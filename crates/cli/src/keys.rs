@@ -59,16 +59,16 @@ impl<'a> KeyPaths<'a> {
     pub fn vet(&self, key: Key, within: Option<&Subject>) -> Key {
         let is_public = |(subject, path): (&Subject, &KeyPath)| match path {
             KeyPath::Context(_) => true,
-            KeyPath::Argument(position, _) => {
+            KeyPath::Argument(position, names) => {
                 let options =
                     self.settings.workers.get(subject.parts().1).filter(|_| matches!(subject, Subject::Class(_)));
                 let is_loggable = options.is_some_and(|options| options.loggable_arguments.contains(position));
-                self.settings.log_arguments && (is_loggable || key.is_number())
+                self.settings.log_arguments && (is_loggable || (names.is_empty() && key.is_number()))
             }
         };
         let is_known = match within.and_then(|subject| self.paths.get_key_value(subject)) {
             Some(own) => is_public(own),
-            None if self.paths.is_empty() || self.has_throttled => key.is_number() && self.settings.log_arguments,
+            None if self.paths.is_empty() || self.has_throttled => false,
             None => self.paths.iter().all(is_public),
         };
         if is_known { key } else { key.concealed() }

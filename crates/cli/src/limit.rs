@@ -49,7 +49,7 @@ pub struct Limit {
     each_key: bool,
 
     /// The key's share of thread time, where the usual is 1
-    #[arg(long, value_name = "N", group = "change", requires = "key")]
+    #[arg(long, value_name = "N", group = "change", requires = "key", conflicts_with = "each_key")]
     weight: Option<Weight>,
 
     /// How many may run at once; none or 0 is no limit
@@ -118,7 +118,16 @@ fn in_force(overview: &Overview, subject: &Subject, jobs: &Limited) -> String {
         Subject::Queue(queue) => format!("The queue {queue}"),
     };
     match jobs {
-        Limited::All(_) => format!("{name}: {}", flow.limits),
+        Limited::All(_) => {
+            let each = Some(flow.limits_per_key).filter(|limits| !limits.is_none());
+            let own = overview.controls.exceptions(subject, flow.limits_per_key).len();
+            let parts = [
+                Some(format!("{name}: {}", flow.limits)),
+                each.map(|limits| format!("{limits} for each key")),
+                (own > 0).then(|| format!("{own} keys have their own")),
+            ];
+            Vec::from_iter(parts.into_iter().flatten()).join("; ")
+        }
         Limited::EachKey(_) => format!("{name}, each key: {}", flow.limits_per_key),
         Limited::Key(_, key) => {
             let own = overview.controls.exceptions(subject, flow.limits_per_key).remove(&key.id);

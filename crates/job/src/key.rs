@@ -49,8 +49,11 @@ impl KeyPath {
         let Some(json) = self.find(job) else { return Key::from(KeyId::NONE) };
         let key = Key::named(&text_of(json));
         match self {
-            Self::Argument(position, _) if !loggable.contains(position) && !is_number(json) => key.concealed(),
-            _ => key,
+            Self::Argument(position, names) if loggable.contains(position) || (names.is_empty() && is_number(json)) => {
+                key
+            }
+            Self::Argument(..) => key.concealed(),
+            Self::Context(_) => key,
         }
     }
 

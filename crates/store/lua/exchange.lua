@@ -71,7 +71,7 @@ local moved = transfer_all(args.moves)
 
 -- These are free already, and would be swept away at the next take, if there were one.
 for _, slot in ipairs(args.freed) do
-  try('HDEL', slot.key, args.held .. slot.field)
+  free_slot(slot)
 end
 
 for _, unlock in ipairs(args.unlocks) do
@@ -98,6 +98,8 @@ is_stale = (call('HGET', CONTROLS, 'version') or '') ~= args.controls
 for _, takes in ipairs(is_stale and {} or args.fetches) do
   fetch(takes, fetched)
 end
+
+show_slots_to_limit_fetch()
 
 local has_taken = next_id > args.first_id
 if has_taken and not args.changes then

@@ -2,5 +2,6 @@
 
 begin_writing()
 for _, slot in ipairs(args.slots) do
-  try('HDEL', slot.key, args.held .. slot.field)
+  free_slot(slot)
 end
+show_slots_to_limit_fetch()

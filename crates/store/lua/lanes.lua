@@ -115,6 +115,7 @@ local function note_changes(lane, added, removed)
   if set then
     local score = set == lanes.ready and score_of(lane) * TICKS_IN_MS + 0.5 or lane.wakes
     append(added[set], string.format('%d', score), key)
+    lanes.has_unseen_work = lanes.has_unseen_work or (set == lanes.resting and not lane.saved_set)
   end
   if size ~= lane.saved_size and size > 0 then
     append(added[lanes.sizes], string.format('%d', size), key)
@@ -146,7 +147,14 @@ local function save_waitlist(lanes)
     call_with('ZREM', set, removed[set])
     call_with('ZADD', set, added[set])
   end
-  append(added[lanes.usage], 'all', string.format('%.4f %d %d %g', lanes.clock, lanes.size, lanes.rested, lanes.heaviest))
+  -- Idle pools hear only of changes to the lanes that are ready, and must learn when to ask for this one.
+  if lanes.has_unseen_work then
+    call('ZADD', lanes.ready, 0, 'all')
+    call('ZREM', lanes.ready, 'all')
+    lanes.has_unseen_work = false
+  end
+  local totals = string.format('%.4f %d %d %g', lanes.clock, lanes.size, lanes.rested, lanes.heaviest)
+  append(added[lanes.usage], 'all', totals)
   call_with('HSET', lanes.usage, added[lanes.usage])
   call_with('HDEL', lanes.usage, removed[lanes.usage])
   if lanes.size <= 0 and call('HLEN', lanes.usage) == 1 then

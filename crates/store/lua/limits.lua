@@ -19,13 +19,43 @@ local function slots_in_use(key)
   return used, own
 end
 
--- The jobs of a queue that pools hold, and the entries of plain Sidekiq processes in one of sidekiq-limit_fetch's lists.
+-- The process that stands for all pools in sidekiq-limit_fetch's lists. Runners keep its heartbeat.
+local POOLS, QUEUE_SLOTS = 'posse-pools', 'posse:2:slots:all:queue:'
+
+-- The jobs of a queue that pools hold, and the entries of plain Sidekiq processes in one of that gem's lists.
 local function limit_fetch_count(list, queue)
-  local used, own = slots_in_use('posse:2:slots:all:queue:' .. queue)
+  local used, own = slots_in_use(QUEUE_SLOTS .. queue)
   for _, process in ipairs(call('LRANGE', 'limit_fetch:' .. list .. ':' .. queue, 0, -1)) do
-    used = used + (string.sub(process, 1, 6) == 'posse-' and 0 or 1)
+    used = used + (process == POOLS and 0 or 1)
   end
   return used, own
+end
+
+-- The queues whose slots have changed, each with whether that gem is known to be in use.
+local recounted = {}
+
+local function free_slot(slot)
+  try('HDEL', slot.key, args.held .. slot.field)
+  local queue = string.match(slot.key, '^' .. QUEUE_SLOTS .. '(.*)')
+  if queue then
+    recounted[queue] = recounted[queue] or false
+  end
+end
+
+-- Shows the pools' jobs in the gem's lists, in the step that takes or frees them, for plain Sidekiq processes to count.
+local function show_slots_to_limit_fetch()
+  for queue, is_in_use in pairs(recounted) do
+    if is_in_use or try('EXISTS', 'limit_fetch:busy:' .. queue) == 1 then
+      local entries = {}
+      for index = 1, slots_in_use(QUEUE_SLOTS .. queue) do
+        entries[index] = POOLS
+      end
+      for _, list in ipairs({ 'limit_fetch:probed:' .. queue, 'limit_fetch:busy:' .. queue }) do
+        try('LREM', list, 0, POOLS)
+        pcall(call_with, 'RPUSH', list, entries)
+      end
+    end
+  end
 end
 
 -- An app may change that gem's keys at any time, so they are read at each take.
@@ -121,6 +151,9 @@ end
 local function count_against(limits, field)
   for _, limit in ipairs(limits) do
     call('HSET', limit.slots, args.held .. field, #args.held)
+    if limit.limit_fetch then
+      recounted[limit.limit_fetch.queue] = true
+    end
     if limit.rate then
       call('ZADD', limit.starts, clock(), args.held .. field)
       call('PEXPIRE', limit.starts, limit.period)

@@ -58,7 +58,8 @@ impl Store {
         Ok(room)
     }
 
-    async fn limit_fetch_limits(&mut self, queue: &QueueName) -> Result<Limits, Error> {
+    /// A pause is a limit of 0.
+    pub async fn limit_fetch_limits(&mut self, queue: &QueueName) -> Result<Limits, Error> {
         let pause = self.command("GET", words![format!("limit_fetch:pause:{queue}")]).await?;
         let limit = self.command("GET", words![format!("limit_fetch:limit:{queue}")]).await?;
         Ok(Limits { concurrency: if pause.is_nil() { limit.text().parse().ok() } else { Some(0) }, rate: None })

@@ -26,7 +26,7 @@ pub struct Process {
     #[serde(rename = "posse_queue_flows")]
     queue_flows: BTreeMap<QueueName, Flow>,
     #[serde(rename = "posse_limit_fetch")]
-    pub(crate) has_limit_fetch: bool,
+    pub has_limit_fetch: bool,
     /// What in a pool's app does not work as it would under Sidekiq.
     #[serde(rename = "posse_warnings")]
     pub warnings: Vec<String>,

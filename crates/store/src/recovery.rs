@@ -14,7 +14,7 @@ static REVOKE: Script = script!("revoke");
 static READ: Script = script!("read_held");
 static FORGET: Script = script!("forget", "limits");
 static RESTORE: Script = script!("restore", "waitlists", "lanes");
-static FREE_SLOTS: Script = script!("free_slots");
+static FREE_SLOTS: Script = script!("free_slots", "limits");
 
 /// The most that one reply with payloads carries, give or take a job.
 pub(crate) const READ_BYTES: usize = 4 << 20;

@@ -72,7 +72,9 @@ fn show(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let empty = report.queues.len() - queues.len();
     section(out, ["QUEUE", ">JOBS", ">HELD BACK", ">LATENCY", ">LISTENERS", "CLASSES"], queues)?;
     section(out, ["PAUSED", "FOR"], report.pauses.iter().map(pause_row))?;
-    section(out, ["CLASS", "LIMITS", ">HELD BACK"], report.held_back.iter().map(held_back_row))?;
+    let has_rule = |class: &str| report.rules.iter().any(|rule| rule.kind == "class" && rule.name == class);
+    let classes = report.held_back.iter().filter(|held| !held.limits.is_none() || !has_rule(&held.class));
+    section(out, ["CLASS", "LIMITS", ">HELD BACK"], classes.map(held_back_row))?;
     section(out, ["LIMITED", "JOBS", "LIMITS"], report.rules.iter().map(rule_row))?;
     let keys = report.keys.iter().map(key_row);
     section(out, ["KEY", "QUEUE", "CLASS", ">WAITING", ">RUNNING", ">LATENCY", "WAITS FOR"], keys)?;

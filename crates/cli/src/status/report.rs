@@ -130,6 +130,18 @@ impl Report {
                 .queues
                 .push(Queue::gather(store, queue, &overview, runnable.get(&queue.name).copied().unwrap_or(0)).await?);
         }
+        if overview.processes.iter().any(|process| process.has_limit_fetch) {
+            for queue in overview.queues.iter().filter(|queue| queue.total() > 0) {
+                report.warnings.extend(match store.limit_fetch_limits(&queue.name).await?.concurrency {
+                    Some(0) => Some(format!(
+                        "sidekiq-limit_fetch has paused the queue {}; resume it with that gem",
+                        queue.name
+                    )),
+                    most => most
+                        .map(|most| format!("sidekiq-limit_fetch limits the queue {} to {most} at once", queue.name)),
+                });
+            }
+        }
         let of_apps: BTreeSet<_> = overview.processes.iter().flat_map(|process| &process.warnings).collect();
         report.warnings.extend(of_apps.into_iter().cloned());
         for process in overview.processes {

@@ -97,19 +97,24 @@ pub(super) fn route(config: &Config, held: &Held, rule: Rule, may_be_throttled: 
     let needs_own_list = rule.holds_back() || rule.has_own_keys || held.isolation() > Isolation::None;
     let has_own_path = rule.has_own_keys && class_path(&config.settings, &class).is_some();
 
-    // A job keeps the key that it was sorted under, unless its class has since been given keys of its own.
+    let path = key_path(config, held);
     if let Some(lane) = source.lane().filter(|lane| !(lane.list.is_shared() && has_own_path)) {
-        let may_start = is_isolated_enough && !(lane.list.is_shared() && needs_own_list);
-        return if may_start { Route::Start } else { Route::Lane(Lane { list: list(&class), key: lane.key }) };
+        // `fair_by` may have changed since it was sorted. It is not inflated again to find out.
+        let key = path.filter(|path| !path.needs_inflating(&held.job)).map(|path| path.id_in(&held.job));
+        let key = key.filter(|key| *key != KeyId::NONE || !may_be_throttled).unwrap_or(lane.key);
+        return match is_isolated_enough && !(lane.list.is_shared() && needs_own_list) {
+            true if key == lane.key => Route::Start,
+            true => Route::Lane(Lane { list: lane.list.clone(), key }),
+            false => Route::Lane(Lane { list: list(&class), key }),
+        };
     }
 
-    let path = key_path(config, held);
     let must_inflate = known.key.is_none() && path.is_some_and(|path| path.needs_inflating(&held.job));
     if must_inflate || (may_be_throttled && known.throttle.is_none()) {
         return Route::Unknown;
     }
     let throttle = known.throttle.as_ref().and_then(Option::as_ref);
-    if path.is_none() && throttle.is_none() {
+    if path.is_none() && throttle.is_none() && !rule.has_own_keys {
         let is_held_back = !is_isolated_enough || (source.waitlist().is_none() && rule.holds_back());
         return match (is_held_back, known.is_for_sorting) {
             (true, _) => Route::Waitlist(list(&class)),

@@ -107,7 +107,8 @@ impl World<'_> {
         let is_idle = now > self.calm_at + seconds(12.0) && self.has_idle_thread(id, pool);
         let record = &mut self.pools.get_mut(&id).unwrap().record;
         record.idle_since = is_idle.then(|| record.idle_since.unwrap_or(now));
-        assert!(now - record.idle_since.unwrap_or(now) < IDLE_LIMIT, "{id:?} has a thread idle beside a job");
+        let (idle, places) = (now - record.idle_since.unwrap_or(now), self.ledger.contents.keys());
+        assert!(idle < IDLE_LIMIT, "{id:?} has a thread idle beside a job in one of {places:?}");
     }
 
     fn check_limits(&self, pool: &Pool) {
