@@ -18,7 +18,10 @@ impl Store {
         let limits = |subject: &Subject| flows.get(subject).map(|flow| flow.limits).unwrap_or_default();
         let mut runnable: Runnable = overview.queues.iter().map(|queue| (queue.name.clone(), queue.size)).collect();
 
-        let in_lanes = overview.lanes.iter().map(|(list, lanes)| (list, within_key_limits(list, lanes, &flows)));
+        let in_lanes = overview.lanes.iter().map(|(list, lanes)| {
+            let ready = lanes.size.saturating_sub(lanes.resting + yet_to_rest(list, lanes, overview));
+            (list, ready.min(key_room(list, lanes, &flows)))
+        });
         for (list, jobs) in overview.waitlists.iter().map(|(list, size)| (list, *size)).chain(in_lanes) {
             if overview.controls.paused(Timestamp::now()).any(|pause| pause.target.covers_class(&list.class, catalog)) {
                 continue;
@@ -66,12 +69,19 @@ impl Store {
     }
 }
 
+/// The jobs of paused keys whose lanes have had no turn since, as far as the sample shows.
+fn yet_to_rest(list: &Waitlist, lanes: &Lanes, overview: &Overview) -> usize {
+    let paused =
+        Vec::from_iter(overview.controls.paused(Timestamp::now()).filter_map(|pause| pause.target.key_in(list)));
+    lanes.sample.iter().filter(|lane| !lane.is_resting && paused.contains(&lane.key)).map(|lane| lane.size).sum()
+}
+
 /// An upper bound: each key that waits for its turn is taken to have all of its limit free.
-fn within_key_limits(list: &Waitlist, lanes: &Lanes, flows: &BTreeMap<Subject, Flow>) -> usize {
+fn key_room(list: &Waitlist, lanes: &Lanes, flows: &BTreeMap<Subject, Flow>) -> usize {
     let of_class = flows.get(&Subject::Class(list.class.clone()));
     let has_own_keys = of_class.is_some_and(|flow| flow.fair_by.is_some());
     let of_queue = flows.get(&Subject::Queue(list.queue.clone())).filter(|_| !has_own_keys);
     let limits = of_class.into_iter().chain(of_queue).map(|flow| flow.limits_per_key);
     let counts = limits.flat_map(|limits| [limits.concurrency, limits.rate.map(|rate| rate.count)]).flatten();
-    counts.map(|count| lanes.ready_keys * count as usize).fold(lanes.size.saturating_sub(lanes.resting), usize::min)
+    counts.map(|count| lanes.ready_keys * count as usize).min().unwrap_or(usize::MAX)
 }
