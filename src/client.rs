@@ -4,7 +4,7 @@ use std::{fmt, path::PathBuf};
 
 use posse_config::Flags;
 
-use crate::{EnqueueError, Enqueued, NewJob};
+use crate::{Batch, BatchError, BatchStatus, EnqueueError, Enqueued, NewBatch, NewJob};
 
 /// Enqueues jobs that Posse and Sidekiq both run, following the routing rules and the size limiter.
 ///
@@ -37,6 +37,32 @@ impl Client {
     pub async fn enqueue_all(&self, jobs: impl IntoIterator<Item = NewJob>) -> Result<Vec<Enqueued>, EnqueueError> {
         let prepared = jobs.into_iter().map(|job| self.0.prepare(job)).collect::<Result<_, _>>()?;
         self.0.push(prepared).await
+    }
+
+    /// Asks that a job be cancelled, and does not wait. If it is running it is stopped; otherwise it is dropped when
+    /// its turn comes, within the next 30 days.
+    pub async fn cancel(&self, jid: &str) -> Result<(), EnqueueError> {
+        self.0.cancel(jid).await
+    }
+
+    /// Begins a batch.
+    pub fn new_batch(&self, new: NewBatch) -> Result<Batch, BatchError> {
+        self.0.begin_batch(new, None, None)
+    }
+
+    /// A batch that has not finished, to add jobs or a child to.
+    pub fn batch(&self, bid: &str) -> Batch {
+        self.0.reopen_batch(bid, None)
+    }
+
+    /// How far a batch has come.
+    pub async fn batch_status(&self, bid: &str) -> Result<BatchStatus, BatchError> {
+        self.0.batch_status(bid).await
+    }
+
+    /// Tells the jobs of a batch, and of its children, that they need do nothing. They still start, and must ask.
+    pub async fn invalidate_batch(&self, bid: &str) -> Result<(), BatchError> {
+        self.0.invalidate_batch(bid).await
     }
 }
 

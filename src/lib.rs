@@ -44,6 +44,22 @@
 //! println!("{}", client.enqueue(job).await?.jid);
 //! # Ok(()) }
 //! ```
+//!
+//! # Batches
+//!
+//! ```no_run
+//! use posse::{BatchEvent, NewBatch, NewJob};
+//!
+//! # async fn example(client: posse::Client) -> Result<(), posse::Error> {
+//! let report = NewJob::new("ReportWorker", (42,))?;
+//! let mut batch = client.new_batch(NewBatch::new().description("Import").on(BatchEvent::Success, report))?;
+//! for row in 0..1_000_000 {
+//!     batch.add(NewJob::new("RowWorker", (row,))?).await?;
+//! }
+//! let bid = batch.close().await?;
+//! println!("{} to go", client.batch_status(&bid).await?.pending);
+//! # Ok(()) }
+//! ```
 
 #![warn(missing_docs)]
 
@@ -52,6 +68,6 @@ mod daemon;
 
 pub use client::{Client, ClientBuilder, SettingsError};
 pub use daemon::Daemon;
-pub use posse_job::{InvalidJob, NewJob, limiter::Oversize};
+pub use posse_job::{InvalidJob, NewJob, batch::BatchEvent, limiter::Oversize};
 pub use posse_runner::native::{Cancelled, Context, Error, ResourceBoundary, Urgency, Worker};
-pub use posse_store::{EnqueueError, Enqueued};
+pub use posse_store::{Batch, BatchError, BatchStatus, EnqueueError, Enqueued, NewBatch};

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use crate::batches::NestedBatch;
 use crate::support::*;
 
 pub const GITLAB_FETCHER: &str = "require 'sidekiq-reliable-fetch'
@@ -50,6 +51,8 @@ struct Audit {
     keys_left: Vec<String>,
     timeouts: usize,
     memory_restarts: usize,
+    /// What is wrong with the batches.
+    batch_faults: Vec<String>,
 }
 
 struct Chaos {
@@ -63,6 +66,7 @@ struct Chaos {
     dispossessed: HashSet<u64>,
     /// The unique jobs that were not dropped.
     unique: BTreeSet<String>,
+    batches: Vec<NestedBatch>,
     random: fastrand::Rng,
 }
 
@@ -216,6 +220,7 @@ impl Chaos {
         };
         Audit {
             jobs: expected.len(),
+            batch_faults: self.batches.iter().flat_map(|batch| batch.faults(world)).collect(),
             lost: (&(&unfinished - &buried) - &stranded).len(),
             buried: buried.len(),
             stranded: stranded.len(),
@@ -257,6 +262,7 @@ fn run(subject: Subject, count: usize, strikes: usize) -> Audit {
         daemons: Vec::new(),
         dispossessed: HashSet::new(),
         unique: BTreeSet::new(),
+        batches: Vec::new(),
         random: fastrand::Rng::with_seed(seed),
     };
     chaos.daemons = (0..3).map(|_| chaos.start()).collect();
@@ -273,6 +279,7 @@ fn run(subject: Subject, count: usize, strikes: usize) -> Audit {
         let jobs: Vec<_> = (round * batch..(round + 1) * batch).map(|number| chaos.job(number)).collect();
         if subject == Subject::Posse {
             chaos.use_controls();
+            chaos.batches.push(NestedBatch::push(&chaos.setup.world, round));
         }
         chaos.setup.world.redis.push_all(jobs);
         until("half the batch to be taken", || chaos.setup.world.redis.size("queue:default") < batch / 2);
@@ -298,6 +305,7 @@ fn no_job_is_lost_in_chaos() {
     let audit = run(Subject::Posse, scale(12_000, 1_000_000), strikes);
     assert_eq!((audit.lost, audit.buried, audit.overlaps, &audit.keys_left[..]), (0, 0, 0, &[][..]), "{audit:?}");
     assert!(audit.duplicates <= DUPLICATES_PER_STRIKE * strikes, "{audit:?}");
+    assert!(audit.batch_faults.is_empty(), "{audit:?}");
     assert!(audit.timeouts > 0 && audit.memory_restarts > 0, "{audit:?}");
     assert!(audit.excesses == 0 && audit.at_the_limit > 0, "{audit:?}");
     assert!(audit.ticks.len() > 5 && audit.ticks.is_sorted_by(|earlier, later| earlier < later), "{audit:?}");

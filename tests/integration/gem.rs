@@ -98,3 +98,25 @@ fn with_the_gem_plain_sidekiq_runs_compressed_jobs() {
     let _sidekiq = world.sidekiq(&[]);
     assert_eq!(world.await_ledger("digest", 1)[0]["bytes"], 5000);
 }
+
+#[test]
+fn the_signatures_are_valid_and_cover_the_methods_that_exist() {
+    let world = World::new();
+    let check = format!(
+        "require '{}'; require 'rbs'
+         loader = RBS::EnvironmentLoader.new.tap {{ |it| it.add(path: Pathname('{}')) }}
+         environment = RBS::Environment.from_loader(loader).resolve_type_names
+         builder = RBS::DefinitionBuilder.new(env: environment)
+         own = ->(definition, name) {{ definition.methods.select {{ |_, method| method.defined_in == name }}.keys - %i[initialize new] }}
+         environment.class_decls.keys.select {{ |name| name.to_s.start_with?('::Posse') }}.flat_map do |name|
+           real = Object.const_get(name.to_s)
+           signed = own.call(builder.build_instance(name), name)
+           unreal = signed - real.public_instance_methods + own.call(builder.build_singleton(name), name) - real.methods
+           unsigned = name.to_s.include?('Batch') ? real.public_instance_methods(false) - signed : []
+           (unreal + unsigned).map {{ |method| \"#{{name}} #{{method}}\" }}
+         end",
+        source("clients/ruby/lib/posse.rb"),
+        source("clients/ruby/sig")
+    );
+    assert_eq!(world.ruby(&check), json!([]));
+}

@@ -3,6 +3,8 @@
 mod support;
 
 mod app_logs;
+mod batches;
+mod cancel;
 mod chaos;
 mod class_options;
 mod containers;

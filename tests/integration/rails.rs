@@ -13,7 +13,7 @@ pub fn shop(ruby: &str) -> World {
     world
 }
 
-fn console(world: &World, script: &str) -> Value {
+pub fn console(world: &World, script: &str) -> Value {
     world.ruby(&format!(
         "ENV['RAILS_ENV'] = 'production'; Object.send(:remove_const, :Ledger); require './config/environment'\n{script}"
     ))

@@ -5,7 +5,7 @@ use std::process::Command;
 use crate::support::*;
 
 /// `tests/apps/rust_workers.rs`, which Cargo builds as an example.
-fn rusty(world: &World, arguments: &[&str]) -> Command {
+pub fn rusty(world: &World, arguments: &[&str]) -> Command {
     let program = std::path::Path::new(POSSE).with_file_name("examples/rust_workers");
     assert!(program.exists(), "run `cargo test` without --test, or `cargo build --examples` first");
     let mut command = world.command(program);

@@ -3,6 +3,7 @@
 require "json"
 require "sidekiq"
 
+require_relative "posse/batch"
 require_relative "posse/client_middleware"
 require_relative "posse/context"
 require_relative "posse/deduplication"
@@ -10,8 +11,11 @@ require_relative "posse/server_middleware"
 require_relative "posse/size_limiter"
 require_relative "posse/worker"
 
-# Gives a Sidekiq app the worker attributes, routing, context, size limits and deduplication that GitLab has.
+# Gives a Sidekiq app the worker attributes, routing, context, size limits and deduplication that GitLab has, and batches.
 module Posse
+  CANCEL = Script.new("cancel", "controls")
+  private_constant :CANCEL
+
   class << self
     attr_reader :routes, :size_limiter
 
@@ -28,10 +32,32 @@ module Posse
       config.server_middleware.prepend(ServerMiddleware)
     end
 
+    # Asks that these jobs be cancelled, and does not wait. One that is running on Posse is stopped, and any other is
+    # dropped when its turn comes, within the next 30 days.
+    def cancel(*jids)
+      jids.flatten.compact.each_slice(500) { |some| CANCEL.call({ jids: some.map(&:to_s), lasts: 30 * 86_400_000 }) }
+      nil
+    end
+
+    # Whether this process is one of Posse's runners.
+    def hosted? = const_defined?(:Host, false) && !Host::Runner.current.nil?
+
     # Jobs that are enqueued in the block carry these as `meta.*`. +correlation_id+ keeps its name.
     def with_context(context, &block) = Context.with(context, &block)
   end
 
   # Posse has these when it hosts the app. Elsewhere nothing is forked, and the blocks never run.
   %i[before_fork after_fork].each { |hook| define_singleton_method(hook) { nil } unless respond_to?(hook) }
+end
+
+Sidekiq::Client.prepend(Posse::Batch::Filling::Client)
+
+Sidekiq.configure_server do |config|
+  # Only by then is it known whether this is a runner or a plain Sidekiq.
+  config.on(:startup) do
+    next if Posse.hosted?
+
+    config.server_middleware { |chain| chain.prepend(Posse::Batch::Member::Middleware) }
+    config.death_handlers.unshift(->(job, _error) { Posse::Batch::Member.tally(job, "dead") })
+  end
 end

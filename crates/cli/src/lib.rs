@@ -1,15 +1,17 @@
 //! The command line: one file for each subcommand.
 
 mod app;
+mod batches;
+mod cancel;
 mod catalog;
 mod check;
 mod common;
+mod console;
 mod daemon;
 mod demo;
 mod enqueue;
 mod flatten;
 mod jobs;
-mod keys;
 mod limit;
 mod local;
 mod manual;
@@ -65,6 +67,8 @@ enum Command {
     Catalog(catalog::WriteCatalog),
     Status(status::Status),
     Jobs(Box<jobs::Jobs>),
+    Cancel(Box<cancel::Cancel>),
+    Batches(Box<batches::Batches>),
     Pause(pause::Pause),
     Resume(pause::Resume),
     Limit(limit::Limit),
@@ -131,6 +135,8 @@ impl Command {
             Self::Pause(pause) => pause.execute(),
             Self::Resume(resume) => resume.execute(),
             Self::Limit(limit) => limit.execute(),
+            Self::Cancel(cancel) => cancel.execute(),
+            Self::Batches(batches) => batches.execute(),
             Self::Release(release) => release.execute(),
             Self::Man(man) => man.execute(),
             Self::Completions(completions) => completions.execute(),

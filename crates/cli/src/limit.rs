@@ -12,7 +12,8 @@ use posse_store::{Change, Limited, Overview};
 
 use crate::common::{self, Common};
 use crate::pause::{check_subject, warn_of_sidekiqs};
-use crate::{keys::KeyPaths, setup};
+use crate::{console::Remarks, setup};
+use posse_admin::KeyPaths;
 
 /// Limit how many jobs of a class, a queue or a key run at once, or how often they start, across every daemon
 #[derive(Args)]
@@ -103,7 +104,7 @@ impl Limit {
             writeln!(io::stdout(), "{}.", printable(&in_force(&overview, &subject, &jobs)))?;
             check_subject(&subject, &settings, &overview);
             if !matches!(jobs, Limited::All(_)) {
-                paths.check(Some(&subject));
+                paths.check(Some(&subject), &Remarks);
             }
             warn_of_sidekiqs(&overview);
             Ok(ExitCode::SUCCESS)

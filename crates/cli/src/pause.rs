@@ -13,7 +13,8 @@ use posse_store::{Change, Overview};
 
 use crate::common::{self, Common};
 use crate::terminal::{brief, remark};
-use crate::{keys::KeyPaths, setup};
+use crate::{console::Remarks, setup};
+use posse_admin::KeyPaths;
 
 /// Hold back the jobs of a queue, a class, a worker query or a key, on every daemon
 #[derive(Args)]
@@ -109,7 +110,7 @@ impl Pause {
                     Target::Class(class) => check_class(class, &settings),
                     Target::Key(_, within) => {
                         within.iter().for_each(|subject| check_subject(subject, &settings, &overview));
-                        paths.check(within.as_ref());
+                        paths.check(within.as_ref(), &Remarks);
                     }
                     Target::Query(query) => check_query(query, catalog),
                 }

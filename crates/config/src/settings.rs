@@ -111,6 +111,11 @@ impl Settings {
         self.workers.values().map(|options| &options.flow).chain(self.queues.values())
     }
 
+    /// How long the job's class may wait to start.
+    pub fn expires_in(&self, job: &posse_job::Job) -> Option<Duration> {
+        if self.workers.is_empty() { None } else { self.workers.get(&*job.class())?.expires_in }
+    }
+
     pub const MAIN_SHARD: &str = "main";
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
 

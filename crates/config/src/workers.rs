@@ -17,6 +17,8 @@ pub struct WorkerOptions {
     pub big_payload: bool,
     /// Replaces `job_timeout`. Zero is no limit.
     pub timeout: Option<Duration>,
+    /// How long its jobs may wait to start.
+    pub expires_in: Option<Duration>,
     /// The program and arguments that run its jobs.
     pub command: Option<Vec<String>>,
     /// Whether this binary has a worker for it.
@@ -32,7 +34,8 @@ pub struct RustWorker {
     pub loggable_arguments: Vec<usize>,
 }
 
-const KEYS: [&str; 8] = [
+const KEYS: [&str; 9] = [
+    "expires_in",
     "loggable_arguments",
     "big_payload",
     "timeout",
@@ -98,6 +101,7 @@ impl WorkerOptions {
                 (true, rules) if rules.until == Until::Executing => return Err("it needs 'until_executed'".into()),
                 (is_on, rules) => rules.reschedule_once = is_on,
             },
+            "expires_in" => self.expires_in = Some(Seconds::read(value)?.0).filter(|lasts| !lasts.is_zero()),
             "timeout" => self.timeout = Some(Seconds::read(value)?.0),
             "command" if value.as_array().is_some_and(|words| !words.is_empty()) => {
                 self.command = Some(Vec::read(value)?)

@@ -1,5 +1,6 @@
 //! Due jobs in an app that has client middleware. They are held while Ruby looks at them, so a crash loses none.
 
+use posse_job::expiry;
 use posse_job::{Changes, due};
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{JobId, Put, RunnerId};
@@ -36,8 +37,10 @@ impl DueJobs {
     /// `changes` is `None` if the middleware cancelled the push.
     pub fn prepared(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, id: JobId, changes: Option<&Changes>) {
         let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Due)) else { return };
-        let job = changes.map(|changes| held.job.edit().apply(changes).finish());
-        let put = job.map(|job| Put::push(due::prepare(&job, cx.time, cx.config.policy.time_unit), cx.time));
-        settle(cx, jobs, id, Outcome::Passed(put));
+        let Some(changes) = changes else { return settle(cx, jobs, id, Outcome::Stopped) };
+        let job = held.job.edit().apply(changes).finish();
+        let job = expiry::fallen_due(job, held.due_at, cx.config.settings.expires_in(&held.job));
+        let put = Put::push(due::prepare(&job, cx.time, cx.config.policy.time_unit), cx.time);
+        settle(cx, jobs, id, Outcome::Passed(Some(put)));
     }
 }

@@ -72,6 +72,19 @@ pub enum Run {
     },
     /// It never came to the job's own code, for this reason.
     Withdrawn(&'static str),
+    /// The job is given up. `took` is set if it had started.
+    Dropped {
+        job: Job,
+        queue: QueueName,
+        why: Dropping,
+        took: Option<Duration>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dropping {
+    Cancelled,
+    Expired,
 }
 
 /// Something that an operator should hear of.
@@ -112,6 +125,8 @@ pub enum Note {
     InSequence(String),
 
     Overdue(Job, Duration),
+    /// It is cancelled, and has not stopped by itself.
+    Unheeded(Job),
     Stuck(Job),
     StuckInHooks(Job),
     Isolating(Job),

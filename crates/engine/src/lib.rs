@@ -22,6 +22,7 @@
 //! | `stopping` | how far a stop has come |
 //! | [`cron`] | which ticks of a recurring job to enqueue |
 
+mod cancelling;
 mod capacity;
 mod config;
 mod context;
@@ -47,7 +48,7 @@ mod throttling;
 mod time_limits;
 
 pub use config::Config;
-pub use effect::{Effect, Exit, Note, Run};
+pub use effect::{Dropping, Effect, Exit, Note, Run};
 pub use engine::Engine;
 pub use exchanges::retry_wait;
 pub use input::{Command, Input, Now, Sample};

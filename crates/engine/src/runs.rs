@@ -6,6 +6,7 @@ use posse_job::suspect::{self, Isolation};
 use posse_protocol::runner::{Ended, Ending, Kind};
 use posse_protocol::{JobId, RunnerId};
 
+use crate::cancelling;
 use crate::context::Context;
 use crate::dispatch::await_hooks;
 use crate::effect::{Effect, Note, Run};
@@ -28,6 +29,9 @@ pub(crate) fn started(
     if held.logged_failure.is_none() {
         cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time, thread }));
     }
+    if held.is_cancelled {
+        cancelling::ask_to_stop(cx, held);
+    }
     runners.started_job(runner);
 }
 
@@ -45,9 +49,12 @@ pub(crate) fn ended(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, end
             settle(cx, jobs, id, Outcome::Done);
         }
         Ending::Skipped(failure) => {
+            let goes_on = failure.class == "Sidekiq::Job::Interrupted";
             log(Run::Ended { took, cpu, failure: Some(failure), fields });
-            settle(cx, jobs, id, Outcome::Done);
+            settle(cx, jobs, id, if goes_on { Outcome::Continued } else { Outcome::Done });
         }
+        Ending::Cancelled => cancelling::drop_job(cx, jobs, id),
+        Ending::Interrupted if held.kind == Kind::Native && held.is_cancelled => cancelling::drop_job(cx, jobs, id),
         Ending::Failed { failure, has_hooks, changes } => {
             log(Run::Ended { took, cpu, failure: Some(failure.clone()), fields });
             held.overdue = None;
@@ -91,6 +98,7 @@ pub(crate) fn runner_gone(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerI
         let ran = held.started_at.map(|at| cx.time.since(at)).unwrap_or_default();
         match held.stage() {
             Stage::Failing(_) | Stage::Settling | Stage::Blocked | Stage::Closing => failure::release(cx, jobs, id),
+            _ if held.is_cancelled => cancelling::drop_job(cx, jobs, id),
             Stage::Sent { .. } if held.logged_failure.is_some() => await_hooks(cx, jobs, id),
             Stage::Running | Stage::Interrupted if held.logged_failure.is_some() => hand_back(cx, jobs, id),
             Stage::Running | Stage::Interrupted if held.overdue.is_some() => time_out(cx, jobs, id, ran),

@@ -1,11 +1,15 @@
 //! Letting go of a job: one closed set of outcomes, and where each sends it.
 
+use posse_job::batch::{Progress, Tally};
+use posse_job::expiry;
 use posse_job::retry::Fate;
 use posse_job::{Job, unique::Until};
+use posse_protocol::exchange::Cancellation;
 use posse_protocol::exchange::Unlock;
 use posse_protocol::{JobId, Place, Put, Set};
 
 use crate::context::Context;
+use crate::effect::{Dropping, Effect, Run};
 use crate::jobs::{Held, Jobs, Settlement, Stage};
 
 /// How a pool's hold on a job ends.
@@ -22,6 +26,12 @@ pub(crate) enum Outcome {
     CutShort(Job),
     /// It was only passing through, to a waitlist or from a set to its queue. `None` drops it.
     Passed(Option<Put>),
+    /// Its run has pushed it again, as an interrupted iterable job does.
+    Continued,
+    /// It is not to run, or to run any further.
+    Dropped(Dropping),
+    /// The app's client middleware has stopped it on its way from a set.
+    Stopped,
     /// To `dead`, as it came.
     Unreadable,
 }
@@ -29,29 +39,70 @@ pub(crate) enum Outcome {
 /// Redis hears of it in the next exchange.
 pub(crate) fn settle(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, outcome: Outcome) {
     let Some(held) = jobs.get_mut(id) else { return };
+    let (outcome, close, answer) = heed_cancellation(held, outcome);
+    if let Outcome::Dropped(why) = outcome {
+        let took = held.started_at.map(|at| cx.time.since(at));
+        cx.emit(Effect::Run(id, Run::Dropped { job: held.job.clone(), queue: held.queue(), why, took }));
+    }
     let unlock = match outcome {
-        Outcome::Done => unlock(cx, held, true),
-        Outcome::Failed { .. } | Outcome::Unreadable => unlock(cx, held, false),
-        Outcome::HandedBack | Outcome::CutShort(_) | Outcome::Passed(_) => None,
+        Outcome::Done | Outcome::Continued => unlock(cx, held, true),
+        Outcome::Failed { .. } | Outcome::Dropped(_) | Outcome::Unreadable => unlock(cx, held, false),
+        Outcome::HandedBack | Outcome::CutShort(_) | Outcome::Passed(_) | Outcome::Stopped => None,
     };
-    let (put, close) = match outcome {
-        Outcome::Done => (None, None),
-        Outcome::Failed { fate: Fate::Discarded { .. }, close } => (None, close),
-        Outcome::Failed { fate: Fate::Dead(job), close } => (Some(Place::Dead.with(job)), close),
-        Outcome::Failed { fate: Fate::Retry { job, at }, close } => {
-            (Some(Place::At(Set::Retry, at.as_secs_f64()).with(job)), close)
-        }
-        Outcome::HandedBack => (Some(held.hold.source.home(cx.time).unchanged()), None),
-        Outcome::CutShort(job) => (Some(held.hold.source.home(cx.time).with(job)), None),
-        Outcome::Passed(put) => (put, None),
-        Outcome::Unreadable => (Some(Place::Dead.unchanged()), None),
-    };
+    let tally = progress(&outcome).and_then(|progress| Tally::of(&held.job, progress));
+    let put = destination(cx, held, outcome);
     let runner = held.runner().filter(|_| close.is_some());
-    if put.is_some() || unlock.is_some() || close.is_some() {
-        held.settlement = Some(Box::new(Settlement { put, unlock, close, ..Settlement::default() }));
+    if put.is_some() || unlock.is_some() || close.is_some() || tally.is_some() || answer.is_some() {
+        held.settlement = Some(Box::new(Settlement { put, unlock, tally, answer, close, stored_in: 0 }));
     }
     held.overdue = None;
     jobs.assign(id, Stage::Settling, runner, cx.now);
+}
+
+/// A cancelled job comes back by no road. Also gives what its thread waits for, and the answer to whoever cancelled it.
+fn heed_cancellation(held: &Held, mut outcome: Outcome) -> (Outcome, Option<Option<Job>>, Option<Cancellation>) {
+    let close = if let Outcome::Failed { close, .. } = &mut outcome { close.take() } else { None };
+    let cancelled = Outcome::Dropped(Dropping::Cancelled);
+    match outcome {
+        _ if !held.is_cancelled => (outcome, close, None),
+        Outcome::Done => (outcome, None, Some(Cancellation::Finished)),
+        // The request must stand for the copy.
+        Outcome::Continued | Outcome::Passed(None) => (outcome, None, None),
+        _ => (cancelled, close.map(|_| None), Some(Cancellation::Cancelled)),
+    }
+}
+
+fn progress(outcome: &Outcome) -> Option<Progress> {
+    Some(match outcome {
+        Outcome::Done => Progress::Succeeded,
+        Outcome::Failed { fate: Fate::Retry { .. }, .. } => Progress::Retrying,
+        Outcome::Failed { fate: Fate::Discarded { counts_as_death: false, .. }, .. } => Progress::Cancelled,
+        Outcome::Failed { .. } | Outcome::Unreadable => Progress::Dead,
+        Outcome::Dropped(Dropping::Cancelled) => Progress::Cancelled,
+        Outcome::Dropped(Dropping::Expired) => Progress::Expired,
+        Outcome::Stopped => Progress::Removed,
+        Outcome::HandedBack | Outcome::CutShort(_) | Outcome::Passed(_) | Outcome::Continued => return None,
+    })
+}
+
+fn destination(cx: &Context<'_>, held: &Held, outcome: Outcome) -> Option<Put> {
+    let home = || held.hold.source.home(cx.time);
+    match outcome {
+        Outcome::Done | Outcome::Continued | Outcome::Dropped(_) | Outcome::Stopped => None,
+        Outcome::Failed { fate: Fate::Discarded { .. }, .. } => None,
+        Outcome::Failed { fate: Fate::Dead(job), .. } => Some(Place::Dead.with(job)),
+        Outcome::Failed { fate: Fate::Retry { job, at }, .. } => {
+            Some(Place::At(Set::Retry, at.as_secs_f64()).with(job))
+        }
+        Outcome::HandedBack => {
+            let begun =
+                held.started_at.and_then(|_| expiry::started(&held.job, cx.config.settings.expires_in(&held.job)));
+            Some(home().with_any(begun))
+        }
+        Outcome::CutShort(job) => Some(home().with(job)),
+        Outcome::Passed(put) => put,
+        Outcome::Unreadable => Some(Place::Dead.unchanged()),
+    }
 }
 
 /// Whether Redis must release the job's lock before it starts. A twin that is pushed after that must be kept.

@@ -1,4 +1,4 @@
-//! When a job is overdue, and when it is stuck.
+//! When a job is overdue, by its time limit or since it was cancelled, and when it is stuck.
 //!
 //! An overdue job is told to stop, and nearly all do. One that goes on is stuck: only the end of its runner ends it.
 
@@ -7,6 +7,7 @@ use std::time::Duration;
 use posse_job::retry::Failure;
 use posse_protocol::runner::Order;
 
+use crate::cancelling::ASKING;
 use crate::context::Context;
 use crate::effect::Note;
 use crate::jobs::{Held, Jobs, Overdue, Stage};
@@ -26,13 +27,13 @@ pub(crate) fn enforce(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Runne
 }
 
 fn enforce_on(cx: &mut Context<'_>, held: &mut Held, runners: &mut Runners) {
-    let (Some(limit), Some(runner)) = (cx.config.time_limit(&held.job), held.runner()) else { return };
+    let Some(runner) = held.runner() else { return };
     let is_in_hooks = !held.is_running() || held.logged_failure.is_some();
-    let deadline = held.since() + if is_in_hooks { limit.max(HOOKS) } else { limit };
-    if held.overdue.is_none() && cx.is_due(deadline) {
-        let failure = Failure::new("Posse::Timeout", format!("the job ran past its time limit of {limit:?}"));
+    if held.overdue.is_none()
+        && let Some((failure, note)) = reason_to_stop(cx, held, is_in_hooks)
+    {
         if !is_in_hooks {
-            cx.note(Note::Overdue(held.job.clone(), limit));
+            cx.note(note);
             cx.order(runner, Order::Backtraces);
             cx.order(runner, Order::Abort { id: held.hold.id, failure: failure.clone() });
             runners.taint(runner);
@@ -46,6 +47,17 @@ fn enforce_on(cx: &mut Context<'_>, held: &mut Held, runners: &mut Runners) {
         overdue.is_stuck = true;
         cx.note(if is_in_hooks { Note::StuckInHooks } else { Note::Stuck }(held.job.clone()));
     }
+}
+
+fn reason_to_stop(cx: &mut Context<'_>, held: &Held, is_in_hooks: bool) -> Option<(Failure, Note)> {
+    if !is_in_hooks && held.asked_at.is_some_and(|at| cx.is_due(at + ASKING)) {
+        return Some((Failure::new("Posse::Cancelled", "the job was cancelled"), Note::Unheeded(held.job.clone())));
+    }
+    let limit = cx.config.time_limit(&held.job)?;
+    cx.is_due(held.since() + if is_in_hooks { limit.max(HOOKS) } else { limit }).then(|| {
+        let failure = Failure::new("Posse::Timeout", format!("the job ran past its time limit of {limit:?}"));
+        (failure, Note::Overdue(held.job.clone(), limit))
+    })
 }
 
 #[cfg(test)]

@@ -8,9 +8,12 @@
 //! - [`suspect`] keeps the record of a job that was running when its process died.
 //! - [`key`] finds the tenant that a job belongs to.
 //! - [`unique`] marks a job for deduplication.
+//! - [`expiry`] says when a job is too old to start, and [`batch`] what it means to its batch.
 
+pub mod batch;
 pub mod compression;
 pub mod due;
+pub mod expiry;
 pub mod key;
 pub mod limiter;
 mod new;

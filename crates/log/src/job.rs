@@ -99,6 +99,11 @@ impl JobLog {
         self.write(Level::Warn, lines, "interrupted", Some(took), |line| _ = line.text("interrupted_by", cause));
     }
 
+    /// `status` is `cancelled` or `expired`.
+    pub fn dropped(&self, lines: &JobLines, status: &str, took: Option<Duration>) {
+        self.write(Level::Warn, lines, status, took, |_| {});
+    }
+
     pub fn running(&self, lines: &JobLines, took: Duration, backtrace: &[String]) {
         self.write(Level::Warn, lines, "running", Some(took), |line| {
             _ = line.texts("backtrace", backtrace.iter().take(MAX_FRAMES))

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, collections::HashMap, mem, sync::Arc};
 
 use posse_catalog::QueueName;
 use posse_config::Settings;
+use posse_engine::Dropping;
 use posse_engine::Run;
 use posse_job::{Job, Timestamp};
 use posse_log::{End, JobLines, JobLog, Output};
@@ -86,6 +87,23 @@ impl Runs {
                 let lines = current.lines(&mut self.log);
                 self.log.interrupted(lines, took, &cause);
                 self.totals.recovered += u64::from(is_crash);
+            }
+            Run::Dropped { job, queue, why, took } => {
+                self.count(&job, &queue, |counts| match why {
+                    Dropping::Cancelled => counts.cancelled += 1,
+                    Dropping::Expired => counts.expired += 1,
+                });
+                let status = if why == Dropping::Cancelled { "cancelled" } else { "expired" };
+                match self.current.remove(&id) {
+                    Some(mut current) => {
+                        let lines = current.lines(&mut self.log);
+                        self.log.dropped(lines, status, took);
+                    }
+                    None => {
+                        let lines = self.log.prepare(&job, &queue, Timestamp::now(), 0);
+                        self.log.dropped(&lines, status, took);
+                    }
+                }
             }
             Run::Withdrawn(cause) => {
                 if let Some(lines) = self.current.remove(&id).and_then(|current| current.lines) {

@@ -50,6 +50,8 @@ pub struct Counts {
     pub retried: u64,
     pub interrupted: u64,
     pub dead: u64,
+    pub cancelled: u64,
+    pub expired: u64,
     /// Those of the failed runs that only asked to be tried again later.
     pub put_off: u64,
     pub done: Runs,
@@ -154,6 +156,8 @@ impl AddAssign for Counts {
         self.retried += other.retried;
         self.interrupted += other.interrupted;
         self.dead += other.dead;
+        self.cancelled += other.cancelled;
+        self.expired += other.expired;
         self.put_off += other.put_off;
         self.done += other.done;
         self.failed += other.failed;

@@ -14,6 +14,8 @@ pub struct Controls {
     /// It changes with every change, and is empty when there is nothing else.
     pub version: String,
     pub pauses: Vec<Pause>,
+    /// Whether somebody may want a job cancelled.
+    pub is_cancelling: bool,
     pub overrides: BTreeMap<(Subject, Part), Override>,
     /// Every waitlist that holds a job, and perhaps some that do not.
     pub waitlists: Vec<Waitlist>,

@@ -12,6 +12,7 @@ use posse_catalog::QueueName;
 use posse_config::{Limits, Weight};
 use posse_job::key::{KeyId, KeyPath};
 use posse_job::{Job, Unreadable, unique::Lock};
+use posse_job::{Timestamp, batch::Tally};
 
 use crate::controls::{Controls, Counter, Subject};
 use crate::ids::JobId;
@@ -86,6 +87,13 @@ pub struct Exchange {
     /// Jobs that are finished with.
     pub done: Vec<Hold>,
     pub verdicts: Vec<(Lane, Verdict)>,
+    /// What the outcomes mean to batches.
+    pub tallies: Vec<Tally>,
+    /// What became of the jobs that were to be cancelled, by jid.
+    pub answers: BTreeMap<String, Cancellation>,
+    /// If set, Redis says which of these jids, and of those that are taken, are to be cancelled.
+    pub cancellable: Option<Vec<String>>,
+    pub wants_notices: bool,
     /// For the lanes that the puts may begin: where their jobs have their keys.
     pub key_paths: BTreeMap<Waitlist, KeyPath>,
     /// Jobs to store elsewhere.
@@ -206,6 +214,12 @@ pub struct Exchanged {
     pub fetched: Vec<Fetched>,
     /// By Redis's clock, in microseconds.
     pub taken_at: u64,
+    /// The queues in which a batch has been given a callback.
+    pub callback_queues: Vec<QueueName>,
+    /// The jids that are to be cancelled.
+    pub cancelled: Vec<String>,
+    /// Stored jobs that a command has cancelled, and that no pool has logged.
+    pub notices: Vec<Job>,
     /// How many jobs were too large to take, and went to `dead`.
     pub oversized: usize,
     pub are_controls_stale: bool,
@@ -216,6 +230,8 @@ pub struct Fetched {
     pub capsule: usize,
     pub source: Source,
     pub taken: Vec<Taken>,
+    /// For a set: when each fell due.
+    pub due_at: Vec<Option<Timestamp>>,
     pub left: Left,
     /// Whether it was one of the [`sorts`](Exchange::sorts).
     pub is_for_sorting: bool,
@@ -245,6 +261,16 @@ pub enum News {
     Closed,
 }
 
+/// How far a request to cancel a job has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cancellation {
+    Asked,
+    Cancelled,
+    /// It ended well before it could be stopped.
+    Finished,
+}
+
 impl Take {
     pub fn new(source: Source, share: usize) -> Self {
         Self { source, share, most: None, limits: Vec::new(), keys: None, sorting: None }
@@ -269,6 +295,6 @@ impl Exchange {
         let settles = !(self.done.is_empty() && self.puts.is_empty());
         let mends = !(self.write_backs.is_empty() && self.unlocks.is_empty() && self.renewals.is_empty());
         let reports = !(self.claims.is_empty() && self.charges.is_empty() && self.verdicts.is_empty());
-        !settles && !mends && !reports && self.sorted.is_empty() && self.room() == 0
+        !settles && !mends && !reports && self.sorted.is_empty() && !self.wants_notices && self.room() == 0
     }
 }

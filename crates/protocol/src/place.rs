@@ -3,6 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use posse_catalog::QueueName;
+use posse_job::batch::{Progress, Tally};
 use posse_job::key::KeyId;
 use posse_job::suspect::Isolation;
 use posse_job::unique::{Lock, Unique};
@@ -55,6 +56,8 @@ pub enum Place {
     Lane(Lane, Ticket),
     /// Into a sorted set, with this score.
     At(Set, f64),
+    /// Nowhere, but that a pool will log it as cancelled.
+    Cancelled,
     /// Into the dead set, which is then trimmed.
     Dead,
     /// Out of this queue or waitlist for a moment, while a command edits it.
@@ -77,6 +80,8 @@ pub struct Put {
     pub place: Place,
     pub job: Option<Job>,
     pub locking: Option<Locking>,
+    /// What the move means to the job's batch.
+    pub tally: Option<Box<Tally>>,
 }
 
 /// What a move does with a unique job's lock.
@@ -188,7 +193,7 @@ impl Place {
     }
 
     pub fn with_any(self, job: Option<Job>) -> Put {
-        Put { place: self, job, locking: None }
+        Put { place: self, job, locking: None, tally: None }
     }
 }
 
@@ -199,7 +204,14 @@ impl Put {
             Push::Now(queue, job) => (Place::Back(queue), job),
             Push::At(at, job) => (Place::At(Set::Schedule, at.as_secs_f64()), job),
         };
-        Self { place, job: Some(job), locking }
+        let tally = Tally::of(&job, Progress::Requeued).map(Box::new);
+        Self { place, job: Some(job), locking, tally }
+    }
+
+    /// Gives up a stored job, with its lock and its part in a batch. `job` is `None` if it cannot be read.
+    pub fn removal(place: Place, job: Option<&Job>) -> Self {
+        let locking = job.and_then(|job| Some(Locking::Release(Unique::of(job)?.lock(job))));
+        Self { place, job: None, locking, tally: job.and_then(|job| Tally::of(job, Progress::Cancelled)).map(Box::new) }
     }
 }
 

@@ -105,6 +105,10 @@ pub enum Order {
         queue: QueueName,
         job: String,
     },
+    /// This job is cancelled. Ask it to stop by itself.
+    Cancel {
+        id: JobId,
+    },
     /// Stop this job with this error. Its thread is not used again.
     Abort {
         id: JobId,
@@ -308,6 +312,8 @@ pub enum Ending {
     Skipped(Box<Failure>),
     /// It was cut short by [`Order::Interrupt`], or stopped because it was asked to.
     Interrupted,
+    /// It ended early after [`Order::Cancel`].
+    Cancelled,
     /// It never ran, because [`Task::start_by`] had passed.
     Declined,
     /// It never ran, because the runner's JSON parser refuses what ours accepts.

@@ -4,8 +4,8 @@ module Posse
   module Host
     # One run of one job. Sidekiq's processor takes it through the app's job logger, reloader and middleware.
     class Execution
-      INTERRUPTIBLE = { Sidekiq::Shutdown => :immediate, Timeout => :immediate }.freeze
-      UNINTERRUPTED = { Sidekiq::Shutdown => :never, Timeout => :never }.freeze
+      INTERRUPTIBLE = { Sidekiq::Shutdown => :immediate, Timeout => :immediate, Cancelled => :immediate }.freeze
+      UNINTERRUPTED = { Sidekiq::Shutdown => :never, Timeout => :never, Cancelled => :never }.freeze
       # A job that was pushed with no daemon up has these in seconds, which gems do not expect under Sidekiq 8.
       IN_MILLISECONDS = (Host.sidekiq_since?("8.0.0") ? %w[created_at enqueued_at] : []).freeze
 
@@ -29,7 +29,7 @@ module Posse
         @id, _start_by, @queue, @json, @failure = task
         @began = began
         @cpu_began = Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)
-        @job = @instance = @error = @ended = @aborted = nil
+        @job = @instance = @error = @ended = @aborted = @is_cancelled = @has_stopped_itself = nil
       end
 
       # Returns the frame of a plain success, for the caller to send. Any other ending has been sent.
@@ -49,6 +49,7 @@ module Posse
         @host.begin_run
         @processor.send(:dispatch, @job, @queue, work.job) do |instance|
           @instance = instance
+          ask_to_stop if @is_cancelled
           @host.describe(@job["wrapped"] || @job["class"], instance.class)
           raise Failure.exception(@failure) if @failure
 
@@ -71,6 +72,8 @@ module Posse
 
       # +job+ is the payload as a patch to Sidekiq's retries may have changed it.
       def fail_with(error, instance = nil, job = nil)
+        return @error = error if @is_cancelled
+
         Thread.handle_interrupt(UNINTERRUPTED) do
           @error = error
           @mailbox = Queue.new
@@ -79,6 +82,12 @@ module Posse
           finish({ failed: { failure: failure, has_hooks: true, changes: job && Text.changes(@json, job) } })
           Failure.new(@host.wire, @id, error, instance || @instance).discuss(@mailbox)
         end
+      end
+
+      # From now on a failure is neither retried nor told to the class's hooks. It may be called on any thread.
+      def cancel
+        @is_cancelled = true
+        ask_to_stop
       end
 
       # Whether the job is here only for its hooks, and its failure is in the log already.
@@ -96,6 +105,17 @@ module Posse
 
       private
 
+      # An iterable job asks this before each item, and then looks in Redis to see whether it is cancelled.
+      def ask_to_stop
+        return unless defined?(Sidekiq::Job::Iterable) && @instance.is_a?(Sidekiq::Job::Iterable)
+
+        has_stopped = -> { @has_stopped_itself = true }
+        @instance.define_singleton_method(:interrupted?) do
+          cancel! if respond_to?(:cancel!)
+          has_stopped.call
+        end
+      end
+
       def parse(json)
         @job = Sidekiq.load_json(json)
         IN_MILLISECONDS.each do |key|
@@ -109,6 +129,7 @@ module Posse
 
       def succeed
         return if @ended
+        return finish(:cancelled) if @has_stopped_itself
 
         fields = @host.log_fields(@job)
         return finish(:done, fields) if fields
@@ -128,7 +149,9 @@ module Posse
       end
 
       def release
-        Failure.report(@error, SIDEKIQ.error_context(@job, @json))
+        Failure.report(@error, SIDEKIQ.error_context(@job, @json)) unless @error.is_a?(Cancelled)
+        return finish(:cancelled) unless @ended
+
         @host.wire.event(:released, @id)
         nil
       end

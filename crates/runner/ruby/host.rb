@@ -124,8 +124,13 @@ module Posse
         @wire.event(:backtraces, @server.running.map { |thread, execution| [execution.id, Text.frames(thread)] })
       end
 
+      def on_cancel(order) = execution(order)&.cancel
+
       def on_abort(order)
-        @capsules.each { |threads| threads.abort(order["id"], Timeout.new(order["failure"]["message"])) }
+        name, message = order["failure"].values_at("class", "message")
+        error = (name == Cancelled.name ? Cancelled : Timeout).new(message)
+        execution(order)&.cancel if error.is_a?(Cancelled)
+        @capsules.each { |threads| threads.abort(order["id"], error) }
       end
 
       def on_ping(_) = @wire.event(:pong)
@@ -149,9 +154,9 @@ module Posse
 
       def throttled = (@throttled ||= Throttled.new(@wire))
 
-      def deliver(name, order)
-        @server.running.each_value.find { |execution| execution.id == order["id"] }&.mailbox&.push([name, order])
-      end
+      def execution(order) = @server.running.each_value.find { |execution| execution.id == order["id"] }
+
+      def deliver(name, order) = execution(order)&.mailbox&.push([name, order])
 
       def foreign?(middleware) = !middleware.name.to_s.match?(/\ASidekiq::(Metrics|Job)::/)
 

@@ -9,7 +9,11 @@ module Posse
       def call(_class, job, _queue, _pool)
         parent = Execution.current&.job
         # An interrupted iterable job pushes itself, and is not its own child.
-        inherit(job, parent) if parent && parent["jid"] != job["jid"]
+        if parent && parent["jid"] == job["jid"]
+          job["posse_started"] = true # So it cannot expire.
+        elsif parent
+          inherit(job, parent)
+        end
         job.delete("posse_crash") # The record is of one job, and of runs that it has now survived.
         yield
       end

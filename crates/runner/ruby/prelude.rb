@@ -25,6 +25,9 @@ module Posse
   # Raised in a job that is past its time limit. It is no StandardError, so that `rescue => e` lets it pass.
   class Timeout < Exception; end # rubocop:disable Lint/InheritException
 
+  # Raised in a job that is cancelled, in the same way.
+  class Cancelled < Exception; end # rubocop:disable Lint/InheritException
+
   # Hosts an application in a runner. The pool owns Redis, retries and logs; this only calls the app's code.
   module Host
     SIDEKIQ_VERSION = Sidekiq::VERSION.split(".").values_at(0, 1, 2).map(&:to_i).freeze

@@ -61,7 +61,7 @@ module Posse
         parts(processor).each { |part| part.instance_variable_set(:@posse_thread, Thread.current) }
         SIDEKIQ.enter_thread(processor)
         Thread.handle_interrupt(Execution::UNINTERRUPTED) { take_tasks(processor, processor.tid.to_i(36)) }
-      rescue Timeout, Sidekiq::Shutdown
+      rescue Timeout, Cancelled, Sidekiq::Shutdown
         nil # It came as the job was ending.
       ensure
         Execution.current&.abandon unless @exiting

@@ -52,7 +52,12 @@ impl Contest {
         scenario.script.retain(|(_, happening)| {
             !matches!(
                 happening,
-                Happening::Push(..) | Happening::Pause(..) | Happening::RedisRollsBack(None) | Happening::RedisHangs(_)
+                Happening::Push(..)
+                    | Happening::Batch(_)
+                    | Happening::Cancel(_)
+                    | Happening::Pause(..)
+                    | Happening::RedisRollsBack(None)
+                    | Happening::RedisHangs(_)
             )
         });
         scenario.script.iter_mut().for_each(|(at, _)| *at += seconds(5.0));

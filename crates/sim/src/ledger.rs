@@ -12,7 +12,7 @@ use posse_protocol::{Identity, Moment, Target};
 use crate::limits::{Group, Standing, Starts};
 use crate::redis::{Keyspace, Value};
 use crate::time::seconds;
-use crate::work::{ARGS, Jid, THROTTLED, UNIQUE, Work};
+use crate::work::{ARGS, Jid, PERISHABLE, THROTTLED, UNIQUE, Work};
 
 const HELD: &[u8] = b"posse:1:held:";
 
@@ -46,8 +46,15 @@ pub struct Entry {
     /// The keys that it is in, once for each copy.
     pub places: Vec<Bytes>,
     pub is_done: bool,
+    /// Whether it may be cancelled or expire, and so be gone without having run.
+    pub may_be_dropped: bool,
+    /// How often it has come from nowhere.
+    pub births: u32,
+    /// When it last left a key, and when a run of it first ended.
+    pub left_at: Moment,
+    pub first_ended_at: Moment,
     /// How often it was pushed.
-    pushes: usize,
+    pub pushes: usize,
     /// When a pool last took it.
     taken_at: Moment,
     /// The key and field of that hold. It may be handed back and taken again in one step.
@@ -78,6 +85,8 @@ pub struct Ledger {
     starts: Starts,
     ticks: BTreeSet<u64>,
 
+    /// The jobs that somebody has tried to cancel, and when Redis confirmed that.
+    pub cancellations: BTreeMap<Jid, Moment>,
     pub pauses: Vec<(Target, Range<Moment>)>,
     /// How many pools and hosts have been lost.
     pub losses: u32,
@@ -86,6 +95,12 @@ pub struct Ledger {
     pub last_rollback: Option<Moment>,
     pub twin_dropped_at: Option<Moment>,
     pub unique_started_at: Option<Moment>,
+}
+
+impl Entry {
+    pub fn is_dead(&self) -> bool {
+        self.places.iter().any(|place| &place[..] == b"dead")
+    }
 }
 
 impl Ledger {
@@ -103,6 +118,7 @@ impl Ledger {
             revoked: BTreeMap::new(),
             starts: Starts::default(),
             ticks: BTreeSet::new(),
+            cancellations: BTreeMap::new(),
             pauses: Vec::new(),
             losses: 0,
             last_outage: Moment::default(),
@@ -113,7 +129,7 @@ impl Ledger {
     }
 
     pub fn expect(&mut self, jobs: &[Job]) {
-        jobs.iter().for_each(|job| *self.pushes.entry(Jid::of(job.as_str().as_bytes()).unwrap()).or_default() += 1);
+        jobs.iter().for_each(|job| *self.pushes.entry(Jid::of_job(job)).or_default() += 1);
     }
 
     pub fn pool_opened(&mut self, pool: PoolId, identity: Identity) {
@@ -163,7 +179,8 @@ impl Ledger {
                 }
             }
             for jid in gone {
-                let places = &mut self.jobs.get_mut(&jid).unwrap().places;
+                let Entry { places, left_at, .. } = self.jobs.get_mut(&jid).unwrap();
+                *left_at = now;
                 before.entry(jid).or_insert_with(|| places.clone());
                 places.remove(places.iter().position(|place| place == key).unwrap());
             }
@@ -207,6 +224,10 @@ impl Ledger {
                 arrivals: Vec::new(),
                 places: Vec::new(),
                 is_done: false,
+                may_be_dropped: job.class() == PERISHABLE || self.cancellations.contains_key(&jid),
+                births: 0,
+                left_at: now,
+                first_ended_at: Moment::NEVER,
                 pushes: self.pushes.get(&jid).copied().unwrap_or(1),
                 taken_at: now,
                 hold: Default::default(),
@@ -216,7 +237,8 @@ impl Ledger {
                 runs_cut_short: 0,
             }
         });
-        before.entry(jid).or_insert_with(|| entry.places.clone());
+        let places = before.entry(jid).or_insert_with(|| entry.places.clone());
+        entry.births += u32::from(places.is_empty());
         entry.places.push(key.clone());
         entry.arrivals.push((now, key.clone()));
         if &key[..] == b"dead" && !entry.work.behaviour.is_fatal() {
@@ -233,15 +255,15 @@ impl Ledger {
 
     /// A job is in exactly one place until it is done. After a rollback it may be in none for a while, or in two.
     fn check_places(&self, jid: Jid, before: &[Bytes]) {
-        let Entry { places, is_done, pushes, was_rolled_back, .. } = &self.jobs[&jid];
+        let Entry { places, is_done, may_be_dropped, pushes, was_rolled_back, .. } = &self.jobs[&jid];
         assert!(places.len() <= *pushes || *was_rolled_back, "{jid:?} is in {places:?}");
-        assert!(*is_done || !places.is_empty(), "{jid:?} has gone from {before:?}, and is lost");
+        assert!(*is_done || *may_be_dropped || !places.is_empty(), "{jid:?} has gone from {before:?}, and is lost");
     }
 
     // ---- Runners
 
     pub fn start(&mut self, now: Moment, pool: PoolId, job: &Job) -> RunId {
-        let (jid, class) = (Jid::of(job.as_str().as_bytes()).unwrap(), job.class().into_owned());
+        let (jid, class) = (Jid::of_job(job), job.class().into_owned());
         assert_eq!(job.args(), ARGS, "the bytes of {jid:?} have changed");
         self.check_overlap(jid, pool);
         self.check_limits(jid, pool);
@@ -254,6 +276,11 @@ impl Ledger {
                 during.contains(&entry.taken_at) && during.contains(&now) && !self.revoked.contains_key(&pool);
             assert!(!(is_covered && is_taken_during), "{jid:?} starts in spite of the pause of {target}");
         }
+        let is_taken_since = self.cancellations.get(&jid).is_some_and(|at| *at < entry.taken_at);
+        assert!(
+            !is_taken_since || self.last_rollback.is_some() || entry.pushes > 1,
+            "{jid:?} starts though it is cancelled"
+        );
         if class == UNIQUE {
             self.unique_started_at = Some(now);
         }
@@ -304,6 +331,7 @@ impl Ledger {
     pub fn end(&mut self, now: Moment, run: RunId, end: End) {
         let run = self.runs.remove(&run).unwrap();
         let entry = self.jobs.get_mut(&run.jid).unwrap();
+        entry.first_ended_at = entry.first_ended_at.min(now);
         entry.is_done |= end == End::Done;
         entry.runs_cut_short += u32::from(end == End::CutShort);
         self.history.push((run, now));

@@ -6,15 +6,17 @@ use fastrand::Rng;
 use posse_catalog::QueueName;
 use posse_config::{Flow, Limits, MemoryLimit, Rate, Settings, WorkerOptions};
 use posse_engine::Config;
+use posse_job::batch::BatchEvent;
 use posse_job::key::{Key, KeyId};
 use posse_job::unique::{Deduplication, Until};
 use posse_job::{Job, compression};
 use posse_protocol::hosted::{Capsule, Gems};
 use posse_protocol::{Target, runner::Kind};
 
+use crate::batches::Plan;
 use crate::runner::Stage;
 use crate::time::{between, seconds};
-use crate::work::{Behaviour, CAPPED, FAIR, NATIVE, PLAIN, RATED, THROTTLED, TIMED, UNIQUE, Work};
+use crate::work::{Behaviour, CAPPED, FAIR, NATIVE, PERISHABLE, PLAIN, RATED, THROTTLED, TIMED, UNIQUE, Work};
 
 pub const MIB: u64 = 1 << 20;
 pub const APP_MIB: u64 = 100;
@@ -43,6 +45,8 @@ pub struct Scenario {
 pub enum Happening {
     /// With a delay, they are scheduled.
     Push(Vec<Job>, Option<Duration>),
+    Batch(Plan),
+    Cancel(Job),
     Pause(Target, Option<Duration>),
     Reload,
     /// The daemon goes quiet, is stopped this much later, and is started again.
@@ -88,6 +92,7 @@ impl Scenario {
         let gems = draw.gems();
         draw.limits(&mut settings);
         let kinds = draw.kinds(&mut settings);
+        draw.batches_and_drops(&mut settings);
         draw.operations();
         draw.faults();
 
@@ -250,6 +255,52 @@ impl Draw {
         self.some(0.3, 1, |draw| draw.push(NATIVE, 1, Behaviour::Hangs, (1.0, 2.0)));
         self.some(0.2, 1, |draw| draw.push(NATIVE, 1, Behaviour::KillsRunner, (0.001, 2.0)));
         vec![Kind::Ruby, Kind::Native]
+    }
+
+    fn batches_and_drops(&mut self, settings: &mut Settings) {
+        options(settings, PERISHABLE).expires_in = Some(self.time(0.1, 60.0));
+        self.some(0.2, 2, |draw| draw.push(PERISHABLE, 10, Behaviour::Succeeds, (0.001, 20.0)));
+        self.some(0.35, 2, |draw| {
+            let plan = draw.batch(3);
+            draw.add(Happening::Batch(plan));
+        });
+        self.some(0.15, 2, |draw| draw.push(PLAIN, 2, Behaviour::Succeeds, (100.0, 300.0)));
+        self.some(0.35, 10, |draw| {
+            let (at, happening) = draw.pick(&draw.script.clone());
+            let jobs = match happening {
+                Happening::Push(jobs, _) => jobs,
+                Happening::Batch(plan) => {
+                    plan.children.into_iter().flat_map(|child| child.jobs).chain(plan.jobs).collect()
+                }
+                _ => Vec::new(),
+            };
+            let is_new = |job: &&Job| {
+                !draw
+                    .script
+                    .iter()
+                    .any(|(_, other)| matches!(other, Happening::Cancel(other) if other.jid() == job.jid()))
+            };
+            let jobs = Vec::from_iter(jobs.iter().filter(|job| job.class() != UNIQUE).filter(is_new).cloned());
+            if !jobs.is_empty() {
+                let cancel = ((at + draw.time(0.000_1, 60.0)).min(draw.storm), Happening::Cancel(draw.pick(&jobs)));
+                draw.script.push(cancel);
+            }
+        });
+    }
+
+    fn batch(&mut self, depth: usize) -> Plan {
+        use {BatchEvent::*, Behaviour::*};
+        let member = |draw: &mut Self| {
+            let odd = draw.pick(&[FailsOnce, FailsOnce, Fails, KillsRunner]);
+            let (class, behaviour) =
+                (draw.pick(&[PLAIN, PLAIN, CAPPED, FAIR, PERISHABLE]), if draw.chance(0.15) { odd } else { Succeeds });
+            draw.job(class, behaviour, (0.001, 10.0))
+        };
+        let jobs = (0..self.random.usize(..6)).map(|_| member(self)).collect();
+        let callbacks =
+            [Complete, Success, Death, Finish].map(|event| (event, self.job(PLAIN, Succeeds, (0.001, 3.0))));
+        let children = (0..self.random.usize(..depth)).map(|_| self.batch(depth - 1)).collect();
+        Plan { bid: callbacks[0].1.jid().into_owned(), jobs, callbacks: callbacks.into(), children }
     }
 
     fn operations(&mut self) {

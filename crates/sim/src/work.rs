@@ -12,6 +12,7 @@ pub const CAPPED: &str = "Capped";
 pub const RATED: &str = "Rated";
 pub const FAIR: &str = "Fair";
 pub const THROTTLED: &str = "Throttled";
+pub const PERISHABLE: &str = "Perishable";
 pub const UNIQUE: &str = "Unique";
 pub const PLAIN: &str = "Plain";
 
@@ -48,6 +49,10 @@ pub struct Work {
 }
 
 impl Jid {
+    pub fn of_job(job: &Job) -> Self {
+        Self::of(job.as_str().as_bytes()).expect("every job begins with its jid")
+    }
+
     pub fn of(payload: &[u8]) -> Option<Self> {
         let digits = payload.strip_prefix(br#"{"jid":""#)?.get(..24)?;
         u128::from_str_radix(str::from_utf8(digits).ok()?, 16).ok().map(Self)

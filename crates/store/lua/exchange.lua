@@ -44,6 +44,10 @@ for _, slot in ipairs(args.claims) do
   end
 end
 
+-- Counting twice does no harm, so it comes before the jobs are let go.
+tally_all(args.tallies)
+advance_batches()
+answer_cancellations(args.answers)
 call_with('HDEL', args.held, args.done)
 
 for _, usage in ipairs(args.usage) do
@@ -112,6 +116,9 @@ return {
   'moved', moved,
   'fetched', fetched,
   'taken_at', time[1] * 1000000 + time[2],
+  'callback_queues', callback_queues,
+  'cancelled', args.cancellable and asked_among(args.cancellable, fetched) or {},
+  'notices', args.wants_notices and take_notices() or {},
   'oversized', oversized,
   'is_stale', is_stale and 1 or 0,
 }

@@ -1,11 +1,11 @@
--- The jobs of each set whose time has come, until a number of bytes is reached.
+-- The jobs of each set whose time has come, each with that time, until a number of bytes is reached.
 
 local found = {}
 for index, set in ipairs(args.sets) do
   local budget, jobs = args.budget, {}
-  local due, cause = try('ZRANGEBYSCORE', set, '-inf', args.now, 'LIMIT', 0, args.count)
-  for _, payload in ipairs(due or {}) do
-    jobs[#jobs + 1], budget = payload, budget - #payload
+  local due, cause = try('ZRANGEBYSCORE', set, '-inf', args.now, 'LIMIT', 0, args.count, 'WITHSCORES')
+  for at = 1, due and #due or 0, 2 do
+    jobs[at], jobs[at + 1], budget = due[at], due[at + 1], budget - #due[at]
     if budget <= 0 then
       break
     end

@@ -106,11 +106,12 @@ function TAKERS.waitlist(take, count, taken)
 end
 
 -- Due jobs that must pass through the app's client middleware are held like any others.
-function TAKERS.set(take, count, taken)
+function TAKERS.set(take, count, taken, scores)
   for _, payload in ipairs(call('ZRANGEBYSCORE', take.key, '-inf', args.dead.now, 'LIMIT', 0, count)) do
     if budget <= 0 then
       break
     end
+    scores[#scores + 1] = call('ZSCORE', take.key, payload)
     call('HSET', args.held, string.format('%d', next_id) .. take.suffix, payload)
     taken[#taken + 1], next_id, budget = payload, next_id + 1, budget - #payload
     call('ZREM', take.key, payload)

@@ -19,14 +19,14 @@ local function bury(payload)
   try('ZREMRANGEBYRANK', 'dead', 0, args.dead.last_rank)
 end
 
--- The lists that this run has registered, and the batches that it has added to waitlists.
-local registered, batches, batch_order = {}, {}, {}
+-- The lists that this run has registered, and what it has added to waitlists.
+local registered, arrivals, arrival_order = {}, {}, {}
 
 local function count_arrival(to)
-  local batch = batches[to.key]
+  local batch = arrivals[to.key]
   if not batch then
     batch = { key = to.key, taken_at = to.taken_at, count = 0 }
-    batches[to.key], batch_order[#batch_order + 1] = batch, batch
+    arrivals[to.key], arrival_order[#arrival_order + 1] = batch, batch
   end
   batch.count = batch.count + 1
 end
@@ -43,6 +43,10 @@ end
 local function add(to, payload)
   if to.kind == 'dead' then
     bury(payload)
+  elseif to.kind == 'cancelled' and #payload <= 65536 then
+    call('LPUSH', 'posse:2:cancelled', payload)
+    call('LTRIM', 'posse:2:cancelled', 0, 999)
+    call('PEXPIRE', 'posse:2:cancelled', 3600000)
   elseif to.kind == 'set' then
     call('ZADD', to.key, to.score, payload)
   elseif to.kind == 'lane' then
@@ -99,6 +103,12 @@ end
 
 local GONE, MOVED = 0, 1
 
+local function tally_one(member, progress)
+  if member then
+    tally_all({ { bid = member.bid, ids = { member.jid }, progress = progress or member.progress } })
+  end
+end
+
 local function transfer(move)
   local from, to, lock = move.from, move.to, move.take_lock
   local found = find(from)
@@ -109,6 +119,7 @@ local function transfer(move)
   if owner and owner ~= lock.jid then
     call('HSET', lock.key, 'dropped', 1)
     remove(from, to)
+    tally_one(move.tally, 'removed')
     return { 'twin', owner }
   end
   local payload = move.payload and ARGV[move.payload] or found
@@ -124,6 +135,7 @@ local function transfer(move)
   elseif move.release_lock then
     release_lock(move.release_lock)
   end
+  tally_one(move.tally)
   return MOVED
 end
 
@@ -148,7 +160,7 @@ local function sort(batch, results)
   call_with('HDEL', args.held, moved)
 end
 
--- A job in a lane that is not saved would never have a turn, so lanes are saved even after an error.
+-- A job in a lane that is not saved would never have a turn, so all is saved even after an error.
 local function transfer_all(moves)
   local results = {}
   local is_done, cause = pcall(function()
@@ -161,10 +173,11 @@ local function transfer_all(moves)
     end
   end)
   save_lanes()
+  advance_batches()
   if not is_done then
     error(cause, 0)
   end
-  for _, batch in ipairs(batch_order) do
+  for _, batch in ipairs(arrival_order) do
     keep_order(batch.key, batch.taken_at, batch.count)
   end
   return results

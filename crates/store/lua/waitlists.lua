@@ -1,20 +1,5 @@
 -- The registry of waitlists, and the order within one.
 
-local CONTROLS = 'posse:1:controls'
-
--- Pools stop taking jobs until they have read the new version. With nothing in it, the hash goes.
-local function revise_controls()
-  local time, old = call('TIME'), call('HGET', CONTROLS, 'version')
-  local version = time[1] .. '.' .. time[2]
-  if old and string.sub(old, 1, #version) == version then
-    version = old .. '+'
-  end
-  call('HSET', CONTROLS, 'version', version)
-  if call('HLEN', CONTROLS) == 1 then
-    call('DEL', CONTROLS)
-  end
-end
-
 local function register(key)
   if call('HSETNX', CONTROLS, key, args.key_paths and args.key_paths[key] or 1) == 1 then
     revise_controls()

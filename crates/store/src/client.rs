@@ -7,8 +7,10 @@ use posse_config::Settings;
 use posse_job::limiter::Oversize;
 use posse_job::{Jid, Job, NewJob, TimeUnit, Timestamp, due};
 use posse_protocol::{Moved, Put, hosted::JobClass};
-use tokio::sync::Mutex;
+use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
+use crate::batches::{BatchError, BatchMark, BatchStatus};
+use crate::cancel::CANCELLATION_LASTS;
 use crate::store::Store;
 use crate::transfer::{Origin, Transfer};
 
@@ -121,14 +123,23 @@ struct Shard {
 }
 
 impl Shard {
-    async fn push(&mut self, jobs: &[Prepared]) -> Result<Vec<Moved>, crate::Error> {
+    async fn refresh(&mut self) -> Result<(), crate::Error> {
         if self.asked_at.is_none_or(|at| at.elapsed() > UNIT_LIFETIME) {
             self.store.time_unit = self.store.apps_time_unit().await?;
             self.asked_at = Some(Instant::now());
         }
+        Ok(())
+    }
+
+    async fn push(&mut self, jobs: &[Prepared]) -> Result<Vec<Moved>, crate::Error> {
+        self.refresh().await?;
         let transfer = |job: &Prepared| Transfer { from: Origin::New, to: job.put(self.store.time_unit) };
         self.store.transfer(&Vec::from_iter(jobs.iter().map(transfer))).await
     }
+}
+
+fn failed(store: &Store, error: &crate::Error) -> EnqueueError {
+    EnqueueError::Redis(format!("{}: {error}", store.redis()))
 }
 
 impl Client {
@@ -150,12 +161,53 @@ impl Client {
         let store = &mut shard.lock().await.store;
         match store.job_class(name).await {
             Err(crate::Error::Refused(_)) => Ok(None),
-            found => found.map_err(|error| EnqueueError::Redis(format!("{}: {error}", store.redis()))),
+            found => found.map_err(|error| failed(store, &error)),
         }
     }
 
     pub fn settings(&self) -> &Settings {
         &self.0.settings
+    }
+
+    /// That of the Redis which has the batches.
+    pub(crate) async fn main_store(&self) -> Result<MappedMutexGuard<'_, Store>, EnqueueError> {
+        let missing = || EnqueueError::Route("there is no main Redis".into());
+        let mut shard = self.0.stores.get(Settings::MAIN_SHARD).ok_or_else(missing)?.lock().await;
+        shard.refresh().await.map_err(|error| failed(&shard.store, &error))?;
+        Ok(MutexGuard::map(shard, |shard| &mut shard.store))
+    }
+
+    /// Asks on every shard, since a jid does not say which has the job.
+    pub async fn cancel(&self, jid: &str) -> Result<(), EnqueueError> {
+        for shard in self.0.stores.values() {
+            let store = &mut shard.lock().await.store;
+            store.ask_to_cancel(&[jid.into()], CANCELLATION_LASTS).await.map_err(|error| failed(store, &error))?;
+        }
+        Ok(())
+    }
+
+    pub async fn batch_status(&self, bid: &str) -> Result<BatchStatus, BatchError> {
+        let mut store = self.main_store().await?;
+        store.batch(bid).await.map_err(|error| failed(&store, &error))?.ok_or_else(|| BatchError::Missing(bid.into()))
+    }
+
+    pub async fn invalidate_batch(&self, bid: &str) -> Result<(), BatchError> {
+        let mut store = self.main_store().await?;
+        let exists = store.mark_batch(bid, BatchMark::Invalid).await.map_err(|error| failed(&store, &error))?;
+        exists.then_some(()).ok_or_else(|| BatchError::Missing(bid.into()))
+    }
+
+    /// False if it or a batch that it is part of has been invalidated, cancelled or forgotten.
+    pub async fn is_valid_batch(&self, bid: &str) -> Result<bool, BatchError> {
+        let mut next = Some(bid.to_owned());
+        while let Some(bid) = next {
+            next = match self.batch_status(&bid).await {
+                Ok(BatchStatus { invalidated_at: None, cancelled_at: None, parent_bid, .. }) => parent_bid,
+                Ok(_) | Err(BatchError::Missing(_)) => return Ok(false),
+                Err(error) => return Err(error),
+            };
+        }
+        Ok(true)
     }
 
     /// Pushes the jobs in order.
@@ -165,7 +217,7 @@ impl Client {
             let mut shard = shard.lock().await;
             let results = shard.push(batch).await;
             let store = &shard.store;
-            let results = results.map_err(|error| EnqueueError::Redis(format!("{}: {error}", store.redis())))?;
+            let results = results.map_err(|error| failed(store, &error))?;
             for (Prepared { receipt, .. }, moved) in batch.iter_mut().zip(results) {
                 match moved {
                     Moved::Blocked(cause) => {
@@ -173,7 +225,7 @@ impl Client {
                             crate::Error::Refused(_) if cause.contains("WRONGTYPE") => {
                                 EnqueueError::Route(format!("the key of the queue {} is not a list", receipt.queue))
                             }
-                            error => EnqueueError::Redis(format!("{}: {error}", store.redis())),
+                            error => failed(store, &error),
                         });
                     }
                     Moved::Duplicate(twin) => receipt.duplicate_of = Some(twin),

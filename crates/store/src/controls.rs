@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::script::{Script, script, words};
 use crate::{Error, keys, link::Link, reply::Reply, store::Store};
 
-static CONTROL: Script = script!("control", "waitlists", "lanes");
+static CONTROL: Script = script!("control", "controls", "waitlists", "lanes");
 
 /// A value that is there, and means no end or no limit.
 const NONE: &str = "none";
@@ -109,6 +109,7 @@ fn add(controls: &mut Controls, field: &str, value: &str) -> Option<()> {
     let (value, key) = value.split_once(BEFORE_KEY).map_or((value, None), |(value, key)| (value, Some(Key::from(key))));
     match field.split_once(':') {
         None if field == "version" => controls.version = value.into(),
+        None if field == "cancelling" => controls.is_cancelling = true,
         Some((what @ ("concurrency" | "rate"), class)) => {
             add_override(controls, &format!("{what}:all:class:{class}"), value, key)?;
         }

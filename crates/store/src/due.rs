@@ -1,7 +1,9 @@
 //! Moving jobs from `schedule` and `retry` to their queues when their time comes.
 
 use bytes::Bytes;
+use posse_config::Settings;
 use posse_job::{Job, due};
+use posse_job::{Timestamp, expiry};
 use posse_protocol::{Moved, Place, Put, Set};
 
 use crate::script::{Script, script};
@@ -15,7 +17,7 @@ const BATCH: usize = 100;
 /// Jobs that are due. A set that Redis refuses to read holds up no other.
 #[derive(Default)]
 struct Due {
-    jobs: Vec<(Set, Bytes)>,
+    jobs: Vec<(Set, Bytes, Option<Timestamp>)>,
     refusal: Option<String>,
 }
 
@@ -28,12 +30,15 @@ impl<L: Link> Store<L> {
     }
 
     /// Moves all that are due.
-    pub async fn enqueue_due_jobs(&mut self) -> Result<(), Error> {
+    pub async fn enqueue_due_jobs(&mut self, settings: &Settings) -> Result<(), Error> {
         loop {
             let (Due { jobs, refusal }, now) = (self.due(BATCH).await?, self.link.now());
-            let onward = |(set, payload): (Set, Bytes)| Transfer {
-                to: Job::parse(&payload)
-                    .map_or(Place::Dead.unchanged(), |job| Put::push(due::prepare(&job, now, self.time_unit), now)),
+            let push = |job: Job, at| {
+                let of_class = settings.expires_in(&job);
+                Put::push(due::prepare(&expiry::fallen_due(job, at, of_class), now, self.time_unit), now)
+            };
+            let onward = |(set, payload, at): (Set, Bytes, _)| Transfer {
+                to: Job::parse(&payload).map_or(Place::Dead.unchanged(), |job| push(job, at)),
                 from: Origin::Member(set, payload),
             };
             let transfers: Vec<_> = jobs.into_iter().map(onward).collect();
@@ -62,7 +67,9 @@ impl<L: Link> Store<L> {
         let found = self.eval(call.with("count", count).with("budget", READ_BYTES)).await?;
         let mut due = Due::default();
         for (set, mut found) in SETS.into_iter().zip(found.items()) {
-            due.jobs.extend(found.field("jobs").items().filter_map(Reply::bytes).map(|payload| (set, payload)));
+            let read =
+                |(job, at): (Reply, Reply)| Some((set, job.bytes()?, at.float().and_then(Timestamp::from_number)));
+            due.jobs.extend(found.field("jobs").pairs().filter_map(read));
             due.refusal = due.refusal.or(found.field("refusal").text_if_any());
         }
         Ok(due)

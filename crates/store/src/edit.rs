@@ -18,9 +18,9 @@ use crate::walk::{PageSize, elements, members};
 use crate::{Error, keys, recovery::READ_BYTES, store::Store};
 
 static TURN: Script = script!("turn");
-static ABSORB: Script = script!("absorb", "waitlists");
-static RELEASE: Script = script!("release", "waitlists", "limits");
-static RELEASE_LANES: Script = script!("release_lanes", "waitlists", "lanes");
+static ABSORB: Script = script!("absorb", "controls", "waitlists");
+static RELEASE: Script = script!("release", "controls", "waitlists", "limits");
+static RELEASE_LANES: Script = script!("release_lanes", "controls", "waitlists", "lanes");
 
 /// How long a turn outlasts a command that dies, and how often it is prolonged.
 const TURN_LASTS: Duration = Duration::from_secs(10);

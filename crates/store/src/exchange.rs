@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use posse_job::key::KeyId;
+use posse_job::{Job, Timestamp, key::KeyId};
 use posse_protocol::exchange::{Charge, Exchange, Exchanged, Fetched, Hold, Take, Unlock, Verdict, WriteBack};
 use posse_protocol::{Counter, Identity, JobId, Lane, Place, Put, Set, Source, Ticket, Waitlist};
 use serde::Serialize;
@@ -11,10 +11,20 @@ use serde_json::{Value, json};
 use crate::script::{Call, Script, script};
 use crate::takes::{TakeKeys, limit_keys, read_jobs, read_left};
 use crate::transfer::{From, LockKey, Move, To, read_moved};
-use crate::{keys, reply::Reply};
+use crate::{batches, keys, reply::Reply};
 
-pub(crate) static EXCHANGE: Script =
-    script!("exchange", "waitlists", "limits", "lanes", "transfer", "take", "take_lanes");
+pub(crate) static EXCHANGE: Script = script!(
+    "exchange",
+    "controls",
+    "waitlists",
+    "limits",
+    "lanes",
+    "batches",
+    "transfer",
+    "take",
+    "take_lanes",
+    "cancellations"
+);
 
 /// A job's entry among the slots or the starts that have this key.
 #[derive(Serialize)]
@@ -63,9 +73,15 @@ pub(crate) fn encode(mut call: Call, identity: &Identity, exchange: &Exchange) -
     }
     fetches.extend(exchange.sorts.iter().map(|take| vec![TakeKeys::new(&mut call, identity, take).for_sorting()]));
 
+    if let Some(jids) = &exchange.cancellable {
+        call = call.with("cancellable", jids);
+    }
     call.with("changes", changes)
         .with("write_backs", write_backs)
         .with("claims", slots(&exchange.claims, keys::slots))
+        .with("tallies", batches::grouped(&exchange.tallies))
+        .with("answers", &exchange.answers)
+        .with("wants_notices", exchange.wants_notices)
         .with("usage", usage(exchange))
         .with("done", Vec::from_iter(done.iter().map(keys::field)))
         .with("verdicts", Vec::from_iter(exchange.verdicts.iter().map(verdict)))
@@ -96,7 +112,8 @@ fn moves<'a>(call: &mut Call, puts: &'a [(Hold, Put)]) -> Vec<Moves<'a>> {
     for (hold, put) in puts {
         let field = keys::field(hold);
         match (put, moves.last_mut()) {
-            (Put { place: Place::Lane(lane, Ticket::Back), job: None, locking: None }, last) => match last {
+            (Put { place: Place::Lane(lane, Ticket::Back), job: None, locking: None, tally: None }, last) => match last
+            {
                 Some(Moves::Sorted { list, fields, lanes, .. }) if **list == lane.list => {
                     fields.push(field);
                     lanes.push(lane.key);
@@ -171,6 +188,7 @@ pub(crate) fn decode(exchange: &Exchange, mut reply: Reply) -> Exchanged {
         capsule,
         source: take.source.clone(),
         taken: read_jobs(&take.source, &mut result, &mut ids),
+        due_at: result.field("runs").items().map(|score| score.float().and_then(Timestamp::from_number)).collect(),
         left: read_left(&mut result),
         is_for_sorting,
         is_reserved: result.field("is_reserved").flag(),
@@ -181,6 +199,9 @@ pub(crate) fn decode(exchange: &Exchange, mut reply: Reply) -> Exchanged {
         moved: results.map(|(result, (_, put))| read_moved(result, put.job.as_ref())).collect(),
         fetched: takes.zip(reply.field("fetched").items()).map(read_take).collect(),
         taken_at: reply.field("taken_at").count() as u64,
+        callback_queues: reply.field("callback_queues").items().map(|name| name.text().as_str().into()).collect(),
+        cancelled: reply.field("cancelled").items().map(Reply::text).collect(),
+        notices: reply.field("notices").items().filter_map(|payload| Job::parse(&payload.bytes()?).ok()).collect(),
         oversized: reply.field("oversized").count(),
         are_controls_stale: reply.field("is_stale").flag(),
     }

@@ -8,7 +8,9 @@
 //! - `survey`, `walk` and [`Editor`] are for operators: they count, show and change the jobs in each [`Location`].
 
 mod app;
+mod batches;
 mod beat;
+mod cancel;
 mod class_options;
 mod client;
 mod connect;
@@ -38,7 +40,9 @@ mod ticks;
 mod transfer;
 mod walk;
 
+pub use batches::{Additions, Batch, BatchError, BatchMark, BatchStatus, NewBatch, Stub};
 pub use beat::Profile;
+pub use cancel::CANCELLATION_LASTS;
 pub use class_options::with_class_options;
 pub use client::{Client, EnqueueError, Enqueued, Prepared};
 pub use connect::tls::provider as tls_provider;

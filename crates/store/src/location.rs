@@ -92,7 +92,7 @@ impl fmt::Display for Location {
 }
 
 impl Scope {
-    pub(crate) fn covers(&self, queue: &QueueName) -> bool {
+    pub fn covers(&self, queue: &QueueName) -> bool {
         self.queues.as_ref().is_none_or(|queues| queues.contains(queue))
     }
 

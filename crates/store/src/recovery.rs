@@ -13,7 +13,7 @@ use crate::{Error, exchange::Slot, keys, link::Link, store::Store};
 static REVOKE: Script = script!("revoke");
 static READ: Script = script!("read_held");
 static FORGET: Script = script!("forget", "limits");
-static RESTORE: Script = script!("restore", "waitlists", "lanes");
+static RESTORE: Script = script!("restore", "controls", "waitlists", "lanes");
 static FREE_SLOTS: Script = script!("free_slots", "limits");
 
 /// The most that one reply with payloads carries, give or take a job.

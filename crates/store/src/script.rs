@@ -30,10 +30,10 @@ macro_rules! script {
         $crate::script::Script::new(concat!(
             // Dragonfly otherwise refuses a script that works out its own keys.
             "--!df flags=allow-undeclared-keys\n",
-            include_str!("../lua/common.lua"),
-            $(include_str!(concat!("../lua/", $library, ".lua")),)*
+            include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/lua/common.lua")),
+            $(include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/lua/", $library, ".lua")),)*
             "return guard(function()\n",
-            include_str!(concat!("../lua/", $body, ".lua")),
+            include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/lua/", $body, ".lua")),
             "end)\n",
         ))
     };

@@ -1,6 +1,7 @@
 //! Moving a job from one place to another in one step, and only if it is still where it was seen.
 
 use bytes::Bytes;
+use posse_job::batch::{Progress, Tally};
 use posse_job::unique::{Dropped, Lock};
 use posse_job::{Job, Timestamp, key::KeyId};
 use posse_protocol::{Locking, Moved, Place, Put, Set, Source, Ticket};
@@ -10,7 +11,7 @@ use serde_json::json;
 use crate::script::{Call, Script, script};
 use crate::{Error, keys, link::Link, reply::Reply, store::Store};
 
-static MOVE: Script = script!("move", "waitlists", "lanes", "transfer");
+static MOVE: Script = script!("move", "controls", "waitlists", "lanes", "batches", "transfer");
 
 /// Where a job is now.
 #[derive(Clone, Debug)]
@@ -44,6 +45,8 @@ pub(crate) struct Move {
     take_lock: Option<LockKey>,
     #[serde(skip_serializing_if = "Option::is_none")]
     release_lock: Option<LockKey>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tally: Option<Box<Tally>>,
 }
 
 #[derive(Serialize)]
@@ -96,6 +99,7 @@ pub(crate) enum To {
         key: &'static str,
         score: f64,
     },
+    Cancelled,
     Dead,
     Nowhere,
 }
@@ -121,7 +125,7 @@ impl Move {
             None => (None, None),
         };
         let payload = put.job.as_ref().map(|job| call.payload(job.to_bytes()));
-        Self { from, to: To::of(&put.place), payload, take_lock, release_lock }
+        Self { from, to: To::of(&put.place), payload, take_lock, release_lock, tally: put.tally.clone() }
     }
 }
 
@@ -165,6 +169,7 @@ impl To {
                 Self::Lane { name: keys::lanes_name(&lane.list), lane: lane.key, is_first: *ticket == Ticket::Front }
             }
             Place::At(set, score) => Self::Set { key: set.key(), score: score.clamp(f64::MIN, f64::MAX) },
+            Place::Cancelled => Self::Cancelled,
             Place::Dead => Self::Dead,
             Place::Nowhere => Self::Nowhere,
         }
@@ -237,8 +242,11 @@ impl<L: Link> Store<L> {
     pub async fn transfer_or_bury(&mut self, transfers: &[Transfer]) -> Result<Vec<Moved>, Error> {
         let results = self.transfer(transfers).await?;
         let blocked = transfers.iter().zip(&results).filter(|(_, moved)| matches!(moved, Moved::Blocked(_)));
-        let burial = |from: &Origin| Transfer { from: from.clone(), to: Place::Dead.unchanged() };
-        let burials: Vec<_> = blocked.map(|(transfer, _)| burial(&transfer.from)).collect();
+        let burial = |Transfer { from, to }: &Transfer| {
+            let tally = to.job.as_ref().and_then(|job| Tally::of(job, Progress::Dead)).map(Box::new);
+            Transfer { from: from.clone(), to: Put { tally, ..Place::Dead.unchanged() } }
+        };
+        let burials: Vec<_> = blocked.map(|(transfer, _)| burial(transfer)).collect();
         for moved in self.transfer(&burials).await? {
             if let Moved::Blocked(cause) = moved {
                 return Err(Error::Refused(cause));

@@ -8,12 +8,13 @@ module Posse
   module Deduplication
     KEY = "posse_unique"
     STRATEGIES = %w[until_executing until_executed].freeze
-    PUSH = File.read("#{__dir__}/push.lua").freeze
-    UNLOCK = File.read("#{__dir__}/unlock.lua").freeze
+    PUSH = File.read("#{__dir__}/lua/push.lua").freeze
+    UNLOCK = File.read("#{__dir__}/lua/unlock.lua").freeze
 
     # Prepended to Sidekiq's client, whose middleware cannot make the lock and the push one step.
     module Client
       private def raw_push(payloads)
+        return super if Batch::Filling.current
         return super if defined?(Sidekiq::Testing) && Sidekiq::Testing.enabled?
 
         payloads.chunk { |job| Deduplication.locks?(job) }.each do |locks, jobs|
@@ -90,10 +91,9 @@ module Posse
     end
 
     def lock_key(job) = "posse:1:unique:#{job[KEY]["digest"]}"
-    # Posse's runner, if this process is one.
     def stamp = Sidekiq::VERSION.to_i >= 8 ? (Time.now.to_f * 1000).to_i : Time.now.to_f
 
-    def runner = (Posse::Host::Runner.current if Posse.const_defined?(:Host, false))
+    def runner = (Host::Runner.current if Posse.hosted?)
 
     def log(job, twin)
       name = (job["wrapped"] || job["class"]).to_s

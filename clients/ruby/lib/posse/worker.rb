@@ -1,10 +1,13 @@
 # frozen_string_literal: true
 
 require_relative "attributes"
+require_relative "batch"
 
 module Posse
   # Include this in a Sidekiq job, where it also includes Sidekiq::Worker, or in an Active Job.
   module Worker
+    include Batch::Member
+
     def self.included(job_class)
       job_class.extend(Attributes)
       return if job_class.respond_to?(:perform_later)

@@ -1,14 +1,14 @@
 //! `posse jobs`
 
-mod change;
-mod filter;
+pub mod change;
 mod view;
 
 use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
+use posse_admin::Action;
 
-use self::change::{Action, Change};
+use self::change::Change;
 use self::view::{Detail, View};
 
 /// List, show, retry or delete stored jobs

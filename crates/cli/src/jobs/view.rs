@@ -4,16 +4,13 @@ use std::io::{self, Write};
 use std::{ops::ControlFlow, process::ExitCode};
 
 use clap::Args;
+use posse_admin::Filter;
 use posse_catalog::text::printable;
-use posse_config::Settings;
-use posse_job::{Job, Timestamp, compression, json_text};
-use posse_log::filter_arguments;
-use posse_store::{Location, Stored};
+use posse_job::{Job, json_text};
 
-use super::filter::{self, Filter};
-use crate::common::{self, Common};
+use crate::common::Common;
+use crate::console::Console;
 use crate::terminal::{self, Style, paint, remark, table};
-use crate::{keys::KeyPaths, setup};
 
 const DEFAULT_LIMIT: usize = 100;
 /// A long table is aligned and printed in parts, so memory stays flat.
@@ -45,38 +42,23 @@ pub enum Detail {
 impl View {
     pub fn execute(self, detail: Detail) -> anyhow::Result<ExitCode> {
         let Self { limit, arguments, json, mut filter, common } = self;
-        let settings = common.settings()?;
-        filter.check(&settings.router.catalog)?;
         let limit = Some(limit.unwrap_or(if json { 0 } else { DEFAULT_LIMIT })).filter(|limit| *limit > 0);
         let mut printer = Printer { detail, is_json: json, count: 0, rows: Vec::new() };
         let (mut printed, mut has_more) = (Ok(()), false);
 
-        setup::block_on(async {
-            let mut store = common::connect(&settings).await?;
+        Console::run(common, async |admin, console| {
             if detail == Detail::Whole {
-                let queues = store.full_queues().await?;
-                let queues = store.overview(queues).await?.queues;
-                let is_jid = |word: &mut String| match filter::location(word) {
-                    Location::Queue(name) => queues.iter().all(|queue| queue.name != name),
-                    _ => false,
-                };
-                filter.jid.extend(filter.places.extract_if(.., is_jid));
+                admin.find_jids(&mut filter).await?;
             }
-            let paths = KeyPaths::new(&store.overview(Default::default()).await?, &settings);
-            let visit = |location: &Location, stored: &Stored, job, bar: &indicatif::ProgressBar| {
+            let visit = |job| {
                 has_more = Some(printer.count) == limit;
                 if !has_more {
-                    let key = paths.key_at(location, Option::as_ref(&job));
-                    let job = describe(location, stored, job, arguments, &settings);
-                    let job =
-                        key.into_iter().fold(job.edit(), |edit, key| edit.set("posse_key", key.to_string())).finish();
-                    printed = printer.add(&job, bar);
+                    printed = printer.add(&job, console);
                 }
                 if has_more || printed.is_err() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
-            filter.walk(&mut store, &filter.scope(), (&settings.router.catalog, &paths), visit).await
+            Ok(admin.jobs(&filter, arguments, visit).await?)
         })?;
-
         printed.and_then(|()| printer.finish())?;
         anyhow::ensure!(printer.count > 0 || detail == Detail::Row, "no stored job matches; it may be running or done");
         if has_more {
@@ -88,37 +70,6 @@ impl View {
     }
 }
 
-/// The payload as it may be shown: inflated, filtered, and with where it is.
-fn describe(location: &Location, stored: &Stored, job: Option<Job>, is_unfiltered: bool, settings: &Settings) -> Job {
-    let inflate = |job: &Job| compression::inflate(job, settings.max_job_size).ok();
-    let job = job.unwrap_or_else(|| {
-        let raw = String::from_utf8_lossy(&stored.payload);
-        Job::empty().edit().set("class", "(unreadable)").set("args", vec![raw]).finish()
-    });
-    let job = compression::is_compressed(&job).then(|| inflate(&job)).flatten().unwrap_or(job);
-    // Sidekiq packs a backtrace as GitLab packs arguments.
-    let backtrace = job
-        .text("error_backtrace")
-        .and_then(|packed| inflate(&Job::empty().edit().set("compressed", true).set("args", vec![packed]).finish()));
-
-    let time = stored.score.and_then(Timestamp::from_number).or(job.waiting_since());
-    let time = time.map(|time| format!("{:.0}", jiff::Timestamp::from(time)));
-    let mut edit = job.edit().set("place", location.to_string()).set("time", time);
-    if let Some(reason) = location.reason() {
-        edit = edit.set("reason", reason);
-    }
-    if let Some(backtrace) = &backtrace {
-        edit = edit.set_raw("error_backtrace", backtrace.args());
-    }
-    if !is_unfiltered {
-        let loggable = settings.workers.get(&*job.class()).map_or(&[][..], |options| &options.loggable_arguments);
-        let shown = if settings.log_arguments { filter_arguments(&job, loggable) } else { vec!["[FILTERED]".into()] };
-        let attributes = job.members().map(|(key, _)| key).filter(|key| key.starts_with("cattr"));
-        edit = attributes.take(100).fold(edit.set("args", shown), |edit, key| edit.set(key, "[FILTERED]"));
-    }
-    edit.finish()
-}
-
 struct Printer {
     detail: Detail,
     is_json: bool,
@@ -127,7 +78,7 @@ struct Printer {
 }
 
 impl Printer {
-    fn add(&mut self, job: &Job, bar: &indicatif::ProgressBar) -> io::Result<()> {
+    fn add(&mut self, job: &Job, console: &Console) -> io::Result<()> {
         self.count += 1;
         let mut out = Vec::new();
         if self.is_json {
@@ -142,7 +93,7 @@ impl Printer {
                 self.flush(&mut out)?;
             }
         }
-        if out.is_empty() { Ok(()) } else { bar.suspend(|| io::stdout().write_all(&out)) }
+        if out.is_empty() { Ok(()) } else { console.print(&out) }
     }
 
     fn finish(&mut self) -> io::Result<()> {

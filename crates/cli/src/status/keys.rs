@@ -7,7 +7,7 @@ use posse_protocol::{Part, Subject, Waitlist};
 use posse_store::{LaneState, Overview};
 use serde::Serialize;
 
-use crate::keys::KeyPaths;
+use posse_admin::KeyPaths;
 
 /// How many keys are named.
 const MAX_KEYS: usize = 10;

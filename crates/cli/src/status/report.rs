@@ -10,7 +10,7 @@ use posse_store::{Error, Overview, QueueState, Store};
 use serde::Serialize;
 
 use super::keys::{Rule, WaitingKey};
-use crate::keys::KeyPaths;
+use posse_admin::KeyPaths;
 
 #[derive(Serialize)]
 pub struct Report {

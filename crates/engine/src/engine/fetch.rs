@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use posse_job::expiry;
 use posse_protocol::exchange::{Exchanged, Fetched, Request, Response, Taken};
-use posse_protocol::{Place, Source, Ticket};
+use posse_protocol::{JobId, Place, Source, Ticket};
 
 use super::Pool;
-use crate::effect::{Effect, Note};
+use crate::cancelling;
+use crate::effect::{Dropping, Effect, Note, Run};
 use crate::exchanges::{Next, outcomes::Outcomes};
 use crate::fetching::{Known, Route};
 use crate::jobs::{Held, Jobs, Stage};
@@ -34,6 +36,7 @@ impl Pool {
                 let (mut exchange, sent) = self.outcomes.gather(cx, &mut self.jobs, &mut self.fetching);
                 let is_quiet = self.stopping.is_quiet();
                 self.outcomes.accounts.gather(cx, &mut self.jobs, &mut self.fetching, is_quiet, &mut exchange);
+                self.cancelling.ask(&self.jobs, &mut exchange);
                 exchange.sorted = self.sorting.take_sorted();
                 let may_fetch = may_fetch && self.stopping.is_working() && self.lease.denial().is_none();
                 if may_fetch && self.capacity.is_open(cx, &self.jobs, &self.runners) {
@@ -59,7 +62,10 @@ impl Pool {
 
     /// Whether a thread, a lane or another pool is waiting for the next exchange.
     fn is_awaited(&self) -> bool {
-        Outcomes::is_urgent(&self.jobs) || self.sorting.is_urgent() || !self.outcomes.accounts.verdicts.is_empty()
+        Outcomes::is_urgent(&self.jobs)
+            || self.cancelling.is_urgent()
+            || self.sorting.is_urgent()
+            || !self.outcomes.accounts.verdicts.is_empty()
     }
 
     pub(super) fn answered(&mut self, cx: &mut Context<'_>, response: Response) {
@@ -71,6 +77,7 @@ impl Pool {
             }
             Response::Looked(controls, queues) => {
                 self.session.looked(cx);
+                self.cancelling.looked(controls.is_cancelling);
                 self.fetching.obey(cx, *controls);
                 queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
                 // Unlike other jobs, these may wait in a pool for long.
@@ -93,27 +100,46 @@ impl Pool {
         if exchanged.oversized > 0 {
             cx.note(Note::Oversized(exchanged.oversized));
         }
-        for Fetched { capsule, source, taken, left, is_for_sorting, is_reserved } in exchanged.fetched {
+        exchanged.callback_queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
+        for Fetched { capsule, source, taken, due_at, left, is_for_sorting, is_reserved } in exchanged.fetched {
             source.queue().filter(|_| is_reserved).into_iter().for_each(|queue| self.sorting.reserve(queue));
             self.fetching.answered(cx, source, left);
-            for taken in taken {
+            let mut due_at = due_at.into_iter();
+            for Taken { hold, payload } in taken {
+                if let Err((cause, _)) = &payload {
+                    cx.note(Note::Unreadable(cause.to_string()));
+                }
+                let mut held = Held::fetched(cx, hold, capsule, payload);
+                held.due_at = due_at.next().flatten();
+                held.is_cancelled = exchanged.cancelled.iter().any(|jid| *jid == held.job.jid());
                 let known = Known { is_for_sorting, ..Known::default() };
-                self.admit(cx, capsule, taken, Arrival { known, taken_at: exchanged.taken_at });
+                self.admit(cx, held, Arrival { known, taken_at: exchanged.taken_at });
             }
+        }
+        if !exchanged.cancelled.is_empty() {
+            cancelling::cancel(cx, &mut self.jobs, &exchanged.cancelled);
+        }
+        for job in exchanged.notices {
+            self.cancelling.may_have_more_notices();
+            cx.emit(Effect::Run(
+                JobId(0),
+                Run::Dropped { queue: job.queue(), job, why: Dropping::Cancelled, took: None },
+            ));
         }
     }
 
-    fn admit(&mut self, cx: &mut Context<'_>, capsule: usize, Taken { hold, payload }: Taken, arrival: Arrival) {
-        if let Err((cause, _)) = &payload {
-            cx.note(Note::Unreadable(cause.to_string()));
-        }
-        let (id, mut held) = (hold.id, Held::fetched(cx, hold, capsule, payload));
+    fn admit(&mut self, cx: &mut Context<'_>, mut held: Held, arrival: Arrival) {
+        let id = held.hold.id;
         if !arrival.known.is_for_sorting {
             held.counters = self.fetching.counters(cx, &held.hold.source);
         }
         if held.unreadable.is_some() {
             self.jobs.insert(held, Stage::Waiting);
             settle(cx, &mut self.jobs, id, Outcome::Unreadable);
+        } else if let Some(why) = reason_to_drop(cx, &held) {
+            self.capacity.finished(held.capsule, Duration::ZERO, cx.now);
+            self.jobs.insert(held, Stage::Sorting);
+            settle(cx, &mut self.jobs, id, Outcome::Dropped(why));
         } else if matches!(held.hold.source, Source::Due(_)) {
             self.due.admit(cx, &mut self.jobs, &self.runners, held);
         } else if let Some(conviction) = failure::conviction(&held.job) {
@@ -145,6 +171,7 @@ impl Pool {
         let place = match route {
             Route::Waitlist(list) => Place::Waitlist(list, Ticket::TakenAt(arrival.taken_at)),
             Route::Lane(lane) => Place::Lane(lane, Ticket::Back),
+            Route::Start | Route::Unknown if held.is_cancelled => Place::Nowhere,
             Route::Start | Route::Unknown => {
                 let stage = Jobs::first_stage(&held);
                 if matches!(stage, Stage::Isolating) {
@@ -166,4 +193,12 @@ impl Pool {
         self.jobs.insert(held, Stage::Sorting);
         settle(cx, &mut self.jobs, id, Outcome::Passed(Some(place.unchanged())));
     }
+}
+
+fn reason_to_drop(cx: &Context<'_>, held: &Held) -> Option<Dropping> {
+    if held.is_cancelled {
+        return Some(Dropping::Cancelled);
+    }
+    let deadline = expiry::deadline(&held.job, cx.config.settings.expires_in(&held.job))?;
+    (deadline < cx.time && held.hold.source.queue().is_some()).then_some(Dropping::Expired)
 }

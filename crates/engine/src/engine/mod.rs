@@ -11,6 +11,7 @@ use posse_protocol::exchange::News;
 use posse_protocol::runner::{Ending, Event, Kind, Order};
 use posse_protocol::{JobId, Moment, RunnerId, StoreError, beat::Pulse};
 
+use crate::cancelling::Cancelling;
 use crate::effect::{Effect, Exit, Note, Run};
 use crate::exchanges::{Session, outcomes::Outcomes};
 use crate::input::{Command, Input, Now};
@@ -40,6 +41,7 @@ struct Pool {
     capacity: Capacity,
     fetching: Fetching,
     sorting: Sorting,
+    cancelling: Cancelling,
     due: DueJobs,
     runners: Runners,
     session: Session,
@@ -64,6 +66,7 @@ impl Engine {
             capacity: Capacity::new(&config),
             fetching: Fetching::new(&config),
             sorting: Sorting::default(),
+            cancelling: Cancelling::default(),
             due: DueJobs::default(),
             runners,
             session: Session::default(),

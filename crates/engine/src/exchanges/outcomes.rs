@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use posse_job::batch::{Progress, Tally};
 use posse_job::{Job, unique::Lock};
 use posse_protocol::exchange::{Exchange, Limit, Resumed, Taken, WriteBack};
 use posse_protocol::{Counter, JobId, Moment, Moved, Place, Source, runner::Order};
@@ -142,6 +143,7 @@ impl Outcomes {
         let Some(put) = held.settlement.as_mut().and_then(|settlement| settlement.put.as_mut()) else { return };
         if matches!(put.place, Place::Front(_) | Place::Back(_)) && cause.contains("WRONGTYPE") {
             put.place = Place::Dead;
+            put.tally = Tally::of(&held.job, Progress::Dead).map(Box::new);
             cx.note(Note::PlaceRefused { job: held.job.clone(), cause, is_held: false });
             return jobs.send_again(id);
         }
@@ -243,6 +245,8 @@ fn add_outcome(cx: &Context<'_>, held: &Held, exchange: &mut Exchange, sent: &mu
     }
     exchange.unlocks.extend(settlement.and_then(|settlement| settlement.unlock.clone()));
     if let Some(settlement) = settlement {
+        exchange.tallies.extend(settlement.tally.clone());
+        exchange.answers.extend(settlement.answer.map(|answer| (held.job.jid().into_owned(), answer)));
         wake_destinations(cx, settlement, fetching);
     }
 }

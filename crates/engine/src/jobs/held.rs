@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use posse_catalog::QueueName;
+use posse_job::batch::Tally;
 use posse_job::retry::{Failure, Step};
 use posse_job::suspect::{Isolation, Suspect};
 use posse_job::{Job, Timestamp, Unreadable, unique::Unique};
+use posse_protocol::exchange::Cancellation;
 use posse_protocol::exchange::{Hold, Unlock};
 use posse_protocol::{Counter, Moment, Put, RunnerId, Source, Subject, runner::Kind};
 
@@ -35,6 +37,11 @@ pub(crate) struct Held {
     /// A failure that the pool has seen and logged, of which the class's hooks are still to hear.
     pub logged_failure: Option<Box<Failure>>,
     pub overdue: Option<Box<Overdue>>,
+    pub is_cancelled: bool,
+    /// When its run was asked to stop for that reason.
+    pub asked_at: Option<Moment>,
+    /// When it fell due, if it is from a set.
+    pub due_at: Option<Timestamp>,
     /// What Redis must do with it, from [`Stage::Settling`] on. `None` is only to forget it.
     pub settlement: Option<Box<Settlement>>,
 
@@ -81,7 +88,7 @@ pub(crate) enum Stage {
     Closing,
 }
 
-/// A job that is past its time limit, and still has its thread.
+/// A job that is past its time limit or cancelled, and still has its thread.
 pub(crate) struct Overdue {
     pub failure: Failure,
     pub since: Moment,
@@ -95,6 +102,8 @@ pub(crate) struct Overdue {
 pub(crate) struct Settlement {
     pub put: Option<Put>,
     pub unlock: Option<Unlock>,
+    pub tally: Option<Tally>,
+    pub answer: Option<Cancellation>,
     /// Set while its thread waits to hear that the outcome is stored, with the job for the death handlers if any.
     pub close: Option<Option<Job>>,
     /// The number of the exchange that stored it.
@@ -126,6 +135,9 @@ impl Held {
             thread: 0,
             logged_failure: None,
             overdue: None,
+            is_cancelled: false,
+            asked_at: None,
+            due_at: None,
             settlement: None,
             stage: Stage::Waiting,
             since: cx.now,

@@ -1,7 +1,8 @@
 //! Moves jobs from `schedule` and `retry` to their queues when their time comes.
 
-use std::{ops::Range, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
+use posse_config::Settings;
 use posse_engine::Input;
 use posse_store::Store;
 
@@ -13,10 +14,16 @@ pub(super) const OFTEN: Range<u64> = 400..700;
 pub(super) const SELDOM: Range<u64> = 5000..10_000;
 
 /// With `inputs`, the jobs are left for the engine, which is told that there are some.
-pub(super) async fn run(mut store: Store, mut outage: Outage, inputs: Option<Inputs>, interval: Range<u64>) {
+pub(super) async fn run(
+    mut store: Store,
+    settings: Arc<Settings>,
+    mut outage: Outage,
+    inputs: Option<Inputs>,
+    interval: Range<u64>,
+) {
     loop {
         let result = match &inputs {
-            None => store.enqueue_due_jobs().await,
+            None => store.enqueue_due_jobs(&settings).await,
             Some(inputs) => match store.has_due_jobs().await {
                 Ok(true) => inputs.send(Input::Due).or(Ok(())),
                 other => other.map(drop),

@@ -29,7 +29,7 @@ impl Chores {
         if app.due_job_mover.is_none() {
             let interval = if plan.number == 0 { due::OFTEN } else { due::SELDOM };
             let inputs = app.has_client_middleware.then(|| inputs.clone());
-            tasks.spawn(due::run(store.another(), outage.another(), inputs, interval));
+            tasks.spawn(due::run(store.another(), Arc::new(plan.settings.clone()), outage.another(), inputs, interval));
         }
         if !plan.settings.schedule.is_empty() {
             let (plan, classes) = (plan.clone(), app.classes.clone());

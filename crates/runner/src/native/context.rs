@@ -4,9 +4,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::{borrow::Cow, fmt::Display};
 
 use posse_config::Level;
+use posse_job::batch;
 use posse_job::{Job, NewJob, json_text, unique::Dropped};
 use posse_protocol::JobId;
 use posse_protocol::runner::{Event, Fields};
+use posse_store::{Batch, BatchError, BatchStatus, NewBatch};
 use posse_store::{Client, EnqueueError, Enqueued};
 
 use super::{Host, Wishes};
@@ -82,7 +84,7 @@ impl Context {
         self.fields.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_default().insert(name, value.into());
     }
 
-    /// Whether the daemon is stopping, or the job is past its time limit. If so, it should soon return [`Cancelled`].
+    /// Whether the daemon is stopping, or the job is cancelled or past its time limit. If so, it should soon return [`Cancelled`].
     pub fn is_cancelled(&self) -> bool {
         let wishes = self.host.wishes.borrow();
         wishes.is_stopping || wishes.overdue.contains(&self.id)
@@ -110,8 +112,7 @@ impl Context {
 
     /// Enqueues a job that inherits this one's context, and follows the daemon's routing rules.
     pub async fn enqueue(&self, job: NewJob) -> Result<Enqueued, EnqueueError> {
-        let settings = self.host.settings.get().expect("jobs come after the settings");
-        let client = self.host.client.get_or_init(|| Client::new((**settings).clone()));
+        let client = self.client();
         let prepared = client.prepare(job.child_of(&self.job))?;
         let job = prepared.job().clone();
         let enqueued = client.push(vec![prepared]).await?.swap_remove(0);
@@ -119,5 +120,46 @@ impl Context {
             self.host.say(&Event::Deduplicated(Box::new(Dropped::new(&job, twin))));
         }
         Ok(enqueued)
+    }
+
+    /// Asks that another job be cancelled, wherever it is.
+    pub async fn cancel(&self, jid: &str) -> Result<(), EnqueueError> {
+        self.client().cancel(jid).await
+    }
+
+    /// The id of the batch that this job is in.
+    pub fn bid(&self) -> Option<Cow<'_, str>> {
+        self.job.text(batch::KEY)
+    }
+
+    /// The id of the batch that this job is a callback of.
+    pub fn callback_of(&self) -> Option<Cow<'_, str>> {
+        self.job.text(batch::CALLBACK_KEY)
+    }
+
+    /// This job's own batch, to add jobs or a child to. A callback is in the parent of its batch.
+    pub fn batch(&self) -> Option<Batch> {
+        Some(self.client().reopen_batch(&self.bid()?, Some(&self.job)))
+    }
+
+    /// Begins a batch that is part of no other. Its jobs inherit this one's context.
+    pub fn new_batch(&self, new: NewBatch) -> Result<Batch, BatchError> {
+        self.client().begin_batch(new, None, Some(&self.job))
+    }
+
+    /// How far a batch has come.
+    pub async fn batch_status(&self, bid: &str) -> Result<BatchStatus, BatchError> {
+        self.client().batch_status(bid).await
+    }
+
+    /// False if this job's batch has been invalidated or cancelled, or is part of one that has.
+    pub async fn is_valid_within_batch(&self) -> Result<bool, BatchError> {
+        let Some(bid) = self.bid() else { return Ok(true) };
+        self.client().is_valid_batch(&bid).await
+    }
+
+    fn client(&self) -> &Client {
+        let settings = self.host.settings.get().expect("jobs come after the settings");
+        self.host.client.get_or_init(|| Client::new((**settings).clone()))
     }
 }

@@ -111,7 +111,7 @@ impl Host {
                 self.say(&Event::Backtraces(ids.map(|id| (JobId(id), Vec::new())).collect()));
             }
             Order::Ping => self.say(&Event::Pong),
-            Order::Abort { id, .. } => self.wishes.send_modify(|wishes| wishes.overdue.push(id)),
+            Order::Abort { id, .. } | Order::Cancel { id } => self.wishes.send_modify(|wishes| wishes.overdue.push(id)),
             Order::Shutdown => self.wishes.send_modify(|wishes| wishes.is_stopping = true),
             Order::Interrupt => {
                 self.wishes.send_modify(|wishes| (wishes.is_stopping, wishes.is_interrupting) = (true, true))

@@ -134,6 +134,7 @@ impl Keyspace {
     fn on_sorted(&mut self, command: &[u8], key: &Bytes, rest: &[Bytes]) -> Outcome {
         let members = value!(self, key, Sorted);
         let find = |members: &[(f64, Bytes)], wanted: &Bytes| members.iter().position(|(_, member)| member == wanted);
+        let parts = |(score, member): &(f64, Bytes)| [Reply::Bytes(member.clone()), text(score)];
         let scores = |members: &[(f64, Bytes)]| -> Result<_, String> {
             let (least, most) = (float(&rest[0])?, float(&rest[1])?);
             let first = members.partition_point(|(score, _)| *score < least);
@@ -157,13 +158,15 @@ impl Keyspace {
             b"ZSCORE" => find(members, &rest[0]).map_or(Reply::Nil, |at| text(members[at].0)),
             b"ZCARD" => count(members.len()),
             b"ZRANGE" => {
-                let parts = |(score, member): &(f64, Bytes)| [Reply::Bytes(member.clone()), text(score)];
                 let found = members[ranks(members.len(), rest)?].iter();
                 Reply::List(found.flat_map(|entry| parts(entry).into_iter().take(rest.len() - 1)).collect())
             }
             b"ZRANGEBYSCORE" => {
                 let most = rest.get(4).map_or(Ok(i64::MAX), |limit| integer(limit))?;
-                list(members[scores(members)?].iter().map(|(_, member)| member).take(most as usize))
+                let found = members[scores(members)?].iter().take(most as usize);
+                Reply::List(
+                    found.flat_map(|entry| parts(entry).into_iter().take(1 + usize::from(rest.len() > 5))).collect(),
+                )
             }
             b"ZREMRANGEBYSCORE" => count(members.drain(scores(members)?).count()),
             b"ZREMRANGEBYRANK" => count(members.drain(ranks(members.len(), rest)?).count()),

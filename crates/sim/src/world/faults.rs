@@ -5,9 +5,10 @@ use std::time::Duration;
 use posse_engine::{Command, Input};
 use posse_job::{Job, due::Push};
 use posse_protocol::{Moment, Moved, Pause, Put, RunnerId, Target};
-use posse_store::{Change, Death, Origin, Transfer};
+use posse_store::{Additions, CANCELLATION_LASTS, Change, Death, Origin, Transfer};
 
 use super::{Event, World};
+use crate::batches::Plan;
 use crate::ledger::{End, PoolId};
 use crate::redis::Keyspace;
 use crate::runner::Stage;
@@ -21,6 +22,8 @@ impl World<'_> {
         let pool = self.pools_on(host).pop();
         match (happening, pool) {
             (Happening::Push(jobs, delay), _) => self.push(jobs, delay),
+            (Happening::Batch(plan), _) => self.push_batch(&plan),
+            (Happening::Cancel(job), _) => self.cancel(&job),
             (Happening::Pause(target, lasts), _) => self.pause(target, lasts),
             (Happening::Reload, Some(pool)) if self.fleet[host].wanted == Some(pool) => {
                 self.start_pool(host, Duration::ZERO)
@@ -133,6 +136,29 @@ impl World<'_> {
                 if results.iter().any(|moved| matches!(moved, Moved::Duplicate(_))) {
                     world.ledger.twin_dropped_at = Some(pushed_at);
                 }
+            }
+        });
+    }
+
+    fn push_batch(&mut self, plan: &Plan) {
+        let (mut additions, (caller, mut store)) =
+            (Additions { id: plan.bid.clone(), ..Additions::default() }, self.connect(None, None));
+        plan.add_to(&mut additions, None, both_clocks(self.now()).time);
+        self.spawn(caller, async move {
+            _ = store.add_to_batches(&additions).await.map(Result::unwrap);
+            |_: &mut World<'_>| {}
+        });
+    }
+
+    fn cancel(&mut self, job: &Job) {
+        let (jid, name, (caller, mut store)) = (Jid::of_job(job), job.jid().into_owned(), self.connect(None, None));
+        self.ledger.cancellations.insert(jid, Moment::NEVER);
+        self.ledger.jobs.get_mut(&jid).into_iter().for_each(|entry| entry.may_be_dropped = true);
+        self.spawn(caller, async move {
+            let result = store.ask_to_cancel(&[name], CANCELLATION_LASTS).await;
+            move |world: &mut World<'_>| {
+                let now = world.now();
+                world.ledger.cancellations.extend(result.is_ok().then_some((jid, now)));
             }
         });
     }

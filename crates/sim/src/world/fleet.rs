@@ -101,8 +101,9 @@ impl World<'_> {
             return self.tell(id, Input::Due);
         }
         let (caller, mut store) = self.connect(Some(host), Some(id));
+        let settings = self.scenario.config.settings.clone();
         self.spawn(caller, async move {
-            _ = store.enqueue_due_jobs().await;
+            _ = store.enqueue_due_jobs(&settings).await;
             |_: &mut World<'_>| {}
         });
     }

@@ -16,6 +16,7 @@ use crate::ledger::PoolId;
 use crate::limits::Group;
 use crate::redis::Value;
 use crate::runner::Stage;
+use crate::scenario::Happening;
 use crate::time::{both_clocks, seconds};
 use crate::work::{Behaviour, Jid, THROTTLED};
 
@@ -62,7 +63,7 @@ impl World<'_> {
                 record.has_lost_runner |= config.settings.max_app_copies == 1 || self.scenario.listens_from.is_some();
             }
             Effect::Note(Note::Isolating(job)) => {
-                let entry = &self.ledger.jobs[&Jid::of(job.as_str().as_bytes()).unwrap()];
+                let entry = &self.ledger.jobs[&Jid::of_job(job)];
                 assert!(entry.runs_cut_short + self.ledger.losses >= 2, "one crash takes a job's parallelism away");
                 record.reasons += 2;
                 record.has_lost_runner |= self.scenario.listens_from.is_some();
@@ -125,6 +126,15 @@ impl World<'_> {
                     Behaviour::Balloons if !runner.has_frozen() => Some(seconds(45.0)),
                     _ => None,
                 };
+                let is_heard = self.ledger.last_rollback.is_none() && self.ledger.jobs[&run.jid].pushes == 1;
+                let cancelled_at = self.ledger.cancellations.get(&run.jid).filter(|_| is_heard && !runner.has_frozen());
+                let since =
+                    cancelled_at.map_or(Duration::ZERO, |at| now - (*at).max(run.began).max(self.calm_at).min(now));
+                assert!(
+                    since < 2 * config.shutdown_timeout + seconds(30.0),
+                    "{:?} runs on though it is cancelled",
+                    run.jid
+                );
                 assert!(
                     allowed.is_none_or(|allowed| ran < allowed),
                     "{:?} has run for {ran:?}, past its limit",
@@ -196,8 +206,13 @@ impl World<'_> {
     pub fn check_endings(&self) {
         for (jid, entry) in &self.ledger.jobs {
             let is_owed = entry.owed_by.iter().any(|pool| !self.ledger.revoked.contains_key(pool));
-            let has_ended = entry.is_done || !entry.places.is_empty();
+            let has_ended = entry.is_done || entry.may_be_dropped || !entry.places.is_empty();
             assert!(has_ended || (entry.was_rolled_back && !is_owed), "{jid:?} was not written back, and is lost");
+        }
+        for (_, happening) in &self.scenario.script {
+            if let Happening::Batch(plan) = happening {
+                plan.check(&self.ledger, &self.server.keyspace());
+            }
         }
         let ledger = &self.ledger;
         if ledger.last_outage == Moment::default() && ledger.losses == 0 {

@@ -62,6 +62,8 @@ impl Jobs {
         page.counter("sidekiq_jobs_retried", "Runs of jobs that had failed before.", count(|counts| counts.retried));
         page.counter("sidekiq_jobs_interrupted", "Runs of jobs that a crash had cut short.", count(|c| c.interrupted));
         page.counter("sidekiq_jobs_dead", "Jobs that were given up.", count(|counts| counts.dead));
+        page.counter("posse_jobs_cancelled", "Jobs that were cancelled.", count(|counts| counts.cancelled));
+        page.counter("posse_jobs_expired", "Jobs that waited too long to start.", count(|counts| counts.expired));
         let waits = self.each().map(|(labels, counts)| (labels, &counts.waits));
         page.histogram("sidekiq_jobs_queue_duration_seconds", "Time spent in a queue.", stats::WAIT_BOUNDS, waits);
 

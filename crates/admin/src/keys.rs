@@ -9,7 +9,7 @@ use posse_job::{Job, compression};
 use posse_protocol::{Subject, Waitlist};
 use posse_store::{Location, Overview};
 
-use crate::terminal::remark;
+use crate::Watcher;
 
 /// Where jobs have their keys: by the live daemons, else by the command's own settings, else by the lanes in Redis.
 pub struct KeyPaths<'a> {
@@ -75,12 +75,12 @@ impl<'a> KeyPaths<'a> {
     }
 
     /// Warns if, as far as can be seen, no job there has a key.
-    pub fn check(&self, within: Option<&Subject>) {
+    pub fn check(&self, within: Option<&Subject>, watcher: &dyn Watcher) {
         let may_give_keys =
             |other: &Subject| within.is_none_or(|subject| subject == other || subject.parts().0 != other.parts().0);
         if !self.has_throttled && !self.paths.keys().any(may_give_keys) {
             let whose = within.map_or_else(|| "any class or queue".into(), Subject::to_string);
-            remark(format_args!("warning: no running daemon has 'fair_by' for {whose}, so those jobs have no keys"));
+            watcher.warn(format!("no running daemon has 'fair_by' for {whose}, so those jobs have no keys"));
         }
     }
 }

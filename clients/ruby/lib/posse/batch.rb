@@ -1,0 +1,108 @@
+# frozen_string_literal: true
+
+require "securerandom"
+require_relative "batch/callback"
+require_relative "batch/filling"
+require_relative "batch/member"
+require_relative "batch/status"
+require_relative "script"
+
+module Posse
+  # Jobs that are counted together, with callbacks for when they have all run.
+  class Batch
+    # No batch has that id, or it has expired.
+    class NoSuchBatch < StandardError; end
+    # The batch has finished or been cancelled, or is nested as deep as batches may be.
+    class Closed < StandardError; end
+
+    EVENTS = %w[complete success death finish].freeze
+    DAY = 86_400
+    MARK = Script.new("mark_batch", "batches")
+    private_constant :EVENTS, :DAY
+
+    attr_reader :bid, :parent_bid
+
+    # How many jobs are gathered before they are stored. With nil, a whole block is stored in one step.
+    attr_accessor :autoflush
+
+    # What can be set before the first call of #jobs. Times are in seconds.
+    { description: "", tags: [].freeze, callback_queue: nil, linger: DAY, lifetime: 30 * DAY }.each do |name, default|
+      define_method(name) { @settings.fetch(name, default) }
+      define_method(:"#{name}=") { |value| unstored(name).then { @settings[name] = value } }
+    end
+
+    # With a +bid+, reopens that batch.
+    def initialize(bid = nil)
+      stored = bid && Status.new(bid)
+      @bid = stored&.bid || SecureRandom.hex(12)
+      @parent_bid = stored ? stored.parent_bid : Filling.current&.batch&.bid
+      @settings = stored ? { description: stored.description, tags: stored.tags } : {}
+      @is_stored = !stored.nil?
+      @callbacks = []
+      @autoflush = 500
+    end
+
+    # At the event, a job calls +on_EVENT(status, options)+ on a new +target+. "Class#method" names another method.
+    def on(event, target, options = {})
+      raise ArgumentError, "a callback's options must be a Hash" unless options.is_a?(Hash)
+      raise ArgumentError, "a callback must be a class, or its name" unless /\A[A-Z][\w:]*(#\w+[?!]?)?\z/.match?(target.to_s)
+
+      add_callback(event, "class" => Callback, "args" => [event.to_s, target.to_s, bid, JSON.parse(JSON.generate(options))])
+    end
+
+    # At the event, any job is enqueued. +job_class+ may be the name of a Rust worker or a command.
+    def enqueue_on(event, job_class, *arguments) = add_callback(event, "class" => job_class, "args" => arguments)
+
+    # The jobs that the block pushes are members. Returns their jids, or nil if there are over 10,000.
+    def jobs(&block)
+      raise ArgumentError, "jobs needs a block" unless block
+
+      @parent_bid ||= Filling.current&.batch&.bid unless @is_stored
+      Filling.within(self, (stub unless @is_stored), &block).tap { @is_stored = true }
+    end
+
+    def status = Status.new(bid)
+
+    def parent = parent_bid && self.class.new(parent_bid)
+
+    # The members that have not succeeded.
+    def jids = status.members.filter_map { |id, state| id unless state.start_with?("other_") }
+
+    def include?(jid) = !Sidekiq.redis { |redis| redis.call("HGET", "posse:2:members:#{bid}", jid) }.nil?
+
+    # They still run, but the batch neither counts them nor waits for them.
+    def remove_jobs(*jids) = MARK.call({ bid: bid, ids: jids.flatten, progress: "removed" }).then { nil }
+
+    # Its jobs, and its children's, still start. They can ask +valid_within_batch?+.
+    def invalidate_all = MARK.call({ bid: bid, mark: "invalidated_at" }).then { nil }
+
+    def valid?
+      !status.invalidated?
+    rescue NoSuchBatch
+      false
+    end
+
+    private
+
+    def unstored(what)
+      raise ArgumentError, "#{what} must come before the batch's first jobs" if @is_stored
+    end
+
+    def add_callback(event, job)
+      unstored("a callback")
+      raise ArgumentError, "the events are #{EVENTS.join(", ")}, not #{event}" unless EVENTS.include?(event.to_s)
+
+      @callbacks << [event.to_s, job]
+      self
+    end
+
+    def stub
+      callbacks = @callbacks.group_by(&:first).to_h do |event, pairs|
+        ["on_#{event}", JSON.generate(pairs.filter_map { |_, job| Callback.prepare(job, self) })]
+      end
+      times = { lifetime: lifetime, linger: linger }.transform_values { |time| (time.to_f.clamp(1, 3650 * DAY) * 1000).to_i }
+      fields = { description: description, tags: JSON.generate(Array(tags)), **times }.merge(callbacks)
+      { bid: bid, parent: parent_bid, fields: fields.flatten.map(&:to_s) }.compact
+    end
+  end
+end

@@ -1,0 +1,142 @@
+# frozen_string_literal: true
+
+require_relative "../script"
+
+module Posse
+  class Batch
+    # The pushes of a +jobs+ block, and of the blocks inside it, on their way to Redis.
+    #
+    # They are stored in one step when the outermost block ends. If there are too many for that, each open batch gets a
+    # hold, which keeps it from ending until its block has.
+    class Filling
+      CHANGE = Script.new("change_batches", "batches")
+      MAX_JIDS = 10_000
+      REFUSALS = { "cancelled" => "has been cancelled", "finished" => "has finished", "deep" => "is 32 deep" }.freeze
+
+      Block = Struct.new(:batch, :hold, :jids, :is_held)
+
+      # Prepended to Sidekiq's client.
+      module Client
+        private def raw_push(payloads)
+          filling = Filling.current or return Member.rejoin(payloads) || super
+          payloads.each { |job| job["bid"] = filling.batch.bid }
+          defined?(Sidekiq::Testing) && Sidekiq::Testing.enabled? ? super : filling.add(payloads)
+        end
+      end
+
+      def self.current = Thread.current[:posse_filling]
+
+      # +stub+ describes the batch if it is new.
+      def self.within(batch, stub, &block) = (current || new).within(batch, stub, &block)
+
+      def initialize
+        @blocks = []
+        @ended = []
+        clear
+      end
+
+      def batch = @blocks.last.batch
+
+      def within(batch, stub)
+        block = enter(batch, stub)
+        begin
+          yield
+        rescue Exception
+          abandon(block)
+          raise
+        ensure
+          # A block that is left by next, break or return has ended well.
+          leave(block) if @blocks.last.equal?(block)
+        end
+        block.jids
+      end
+
+      def add(payloads)
+        payloads.each do |job|
+          flush if batch.autoflush && @jobs.size >= batch.autoflush
+          @jobs << job
+          block = @blocks.last
+          block.jids = block.jids && block.jids.size < MAX_JIDS ? block.jids << job["jid"] : nil
+        end
+        true
+      end
+
+      private
+
+      def clear
+        @new = []
+        @jobs = []
+        @tallies = []
+        @ended.clear
+      end
+
+      def enter(batch, stub)
+        @new << stub if stub
+        @blocks << Block.new(batch, "hold:#{SecureRandom.hex(12)}", [], false)
+        announce
+        @blocks.last
+      end
+
+      # Sidekiq's transaction-aware client defers no push while the second is set.
+      def announce
+        Thread.current[:posse_filling] = (self if @blocks.any?)
+        Thread.current[:sidekiq_batch] = @blocks.last&.batch
+      end
+
+      def leave(block)
+        @tallies << release(block, "succeeded") if block.is_held
+        @ended << @blocks.pop
+        announce
+        flush if @blocks.empty?
+      end
+
+      # What has not been stored is dropped. A batch that lacks some of its jobs can finish, but never succeed.
+      def abandon(block)
+        @blocks.pop
+        announce
+        bids = @new.each_with_object([block.batch.bid]) { |stub, all| all << stub[:bid] if all.include?(stub[:parent]) }
+        @new.reject! { |stub| bids.include?(stub[:bid]) }
+        @jobs.reject! { |job| bids.include?(job["bid"]) }
+        @tallies << release(block, "cancelled") if block.is_held
+        flush if @blocks.empty? && @tallies.any?
+      rescue StandardError
+        nil # The block's own error matters more.
+      end
+
+      def release(block, progress) = { bid: block.batch.bid, ids: [block.hold], progress: progress }
+
+      def flush
+        holds = @blocks.map { |block| { bid: block.batch.bid, id: block.hold } }
+        arguments = { id: SecureRandom.hex(12), by: Member.job&.fetch("jid", nil), new: @new, holds: holds,
+                      jobs: @jobs.each_with_index.map { |job, index| entry(job, index) }, tallies: @tallies }
+        reply = CHANGE.call(arguments, @jobs.map { |job| payload(job) }).each_slice(2).to_h
+        refuse(reply["refused"], reply["cause"]) if reply["refused"]
+        reply["twins"].each_slice(2) { |index, twin| drop(@jobs[index], twin) }
+        @blocks.each { |block| block.is_held = true }
+        clear
+      end
+
+      def entry(job, index)
+        place = job["at"] ? { at: job["at"].to_s } : { queue: job["queue"].to_s }
+        lock = Deduplication.arguments(job).then { |key, _, ttl| { key: key, ttl: ttl } } if Deduplication.locks?(job)
+        { bid: job["bid"], jid: job["jid"], payload: index + 2, lock: lock, **place }.compact
+      end
+
+      def payload(job)
+        Sidekiq.dump_json(job["at"] ? job.except("at", "enqueued_at") : job.merge("enqueued_at" => Deduplication.stamp))
+      end
+
+      def drop(job, twin)
+        Deduplication.log(job, twin)
+        (@blocks + @ended).each { |block| block.jids&.delete(job["jid"]) }
+      end
+
+      def refuse(name, cause)
+        raise NoSuchBatch, "there is no batch #{name}" if cause == "missing"
+        raise ArgumentError, "the key of the queue #{name} is not a list" if cause == "queue"
+
+        raise Closed, "the batch #{name} #{REFUSALS.fetch(cause)}, and takes no more"
+      end
+    end
+  end
+end

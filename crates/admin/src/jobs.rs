@@ -1,0 +1,59 @@
+//! Listing stored jobs.
+
+use std::ops::ControlFlow;
+
+use posse_config::Settings;
+use posse_job::{Job, Timestamp, compression};
+use posse_log::filter_arguments;
+use posse_store::{Location, Stored};
+
+use crate::{Admin, Error, Filter};
+
+impl Admin<'_> {
+    /// Shows `visit` each job that matches, the next to run first, with its `place`, `time` and `posse_key`.
+    pub async fn jobs(
+        &mut self,
+        filter: &Filter,
+        is_unfiltered: bool,
+        mut visit: impl FnMut(Job) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        let (matcher, settings) = (self.vet(filter).await?, self.settings);
+        let show = |location: &Location, stored: &Stored, job: Option<Job>| {
+            let key = matcher.paths.key_at(location, job.as_ref());
+            let job = describe(location, stored, job, is_unfiltered, settings);
+            visit(key.into_iter().fold(job.edit(), |edit, key| edit.set("posse_key", key.to_string())).finish())
+        };
+        self.walk(&matcher, show).await
+    }
+}
+
+/// The payload as it may be shown: inflated, filtered, and with where it is.
+fn describe(location: &Location, stored: &Stored, job: Option<Job>, is_unfiltered: bool, settings: &Settings) -> Job {
+    let inflate = |job: &Job| compression::inflate(job, settings.max_job_size).ok();
+    let job = job.unwrap_or_else(|| {
+        let raw = String::from_utf8_lossy(&stored.payload);
+        Job::empty().edit().set("class", "(unreadable)").set("args", vec![raw]).finish()
+    });
+    let job = compression::is_compressed(&job).then(|| inflate(&job)).flatten().unwrap_or(job);
+    // Sidekiq packs a backtrace as GitLab packs arguments.
+    let backtrace = job
+        .text("error_backtrace")
+        .and_then(|packed| inflate(&Job::empty().edit().set("compressed", true).set("args", vec![packed]).finish()));
+
+    let time = stored.score.and_then(Timestamp::from_number).or(job.waiting_since());
+    let time = time.map(|time| format!("{:.0}", jiff::Timestamp::from(time)));
+    let mut edit = job.edit().set("place", location.to_string()).set("time", time);
+    if let Some(reason) = location.reason() {
+        edit = edit.set("reason", reason);
+    }
+    if let Some(backtrace) = &backtrace {
+        edit = edit.set_raw("error_backtrace", backtrace.args());
+    }
+    if !is_unfiltered {
+        let loggable = settings.workers.get(&*job.class()).map_or(&[][..], |options| &options.loggable_arguments);
+        let shown = if settings.log_arguments { filter_arguments(&job, loggable) } else { vec!["[FILTERED]".into()] };
+        let attributes = job.members().map(|(key, _)| key).filter(|key| key.starts_with("cattr"));
+        edit = attributes.take(100).fold(edit.set("args", shown), |edit, key| edit.set(key, "[FILTERED]"));
+    }
+    edit.finish()
+}

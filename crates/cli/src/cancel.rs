@@ -1,0 +1,102 @@
+//! `posse cancel`
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::ensure;
+use clap::Args;
+use posse_admin::{Action, Admin, Cancelled, Filter, Watcher};
+use posse_catalog::text::printable;
+use posse_config::Seconds;
+use serde_json::json;
+
+use crate::{common::Common, console::Console, jobs::change::Caution, terminal};
+
+/// Stop jobs for good, whether they are running, queued, held back, scheduled or retrying
+#[derive(Args)]
+#[command(mut_arg("places", |arg| arg.value_name("JID|PLACE").help("A job's id; or retry, schedule or a queue's name")))]
+#[command(after_help = "\
+Examples:
+  posse cancel 5f1e8a0c9b7d3e2f4a6b8c0d
+  posse cancel --class ImportWorker --key acme --dry-run
+  posse cancel exports --yes
+A running job gets 2 seconds to stop by itself, and is then stopped as at a time limit.")]
+pub struct Cancel {
+    #[command(flatten)]
+    manner: Manner,
+
+    #[command(flatten)]
+    filter: Filter,
+
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Args)]
+pub struct Manner {
+    /// Wait this long for running jobs to stop; they stay cancelled after that
+    #[arg(long, value_name = "TIME", default_value = "120")]
+    wait: Seconds,
+
+    #[command(flatten)]
+    caution: Caution,
+}
+
+impl Cancel {
+    pub fn execute(mut self) -> anyhow::Result<ExitCode> {
+        Console::run(self.common, async |admin, console| {
+            admin.find_jids(&mut self.filter).await?;
+            self.manner.cancel(admin, console, &self.filter, None).await
+        })
+    }
+}
+
+impl Manner {
+    /// Jobs that are named by their jids need no question.
+    pub async fn cancel(
+        &self,
+        admin: &mut Admin<'_>,
+        console: &Console,
+        filter: &Filter,
+        bid: Option<&str>,
+    ) -> anyhow::Result<ExitCode> {
+        let (Caution { dry_run, yes, json }, is_named) = (&self.caution, !filter.jid.is_empty());
+        if *dry_run || !is_named {
+            let matches = self.caution.count(admin, Action::Cancel, filter).await?;
+            let matched = matches.total();
+            if *dry_run {
+                let summary = json!({ "dry_run": true, "matched": matched, "classes": matches.0 });
+                let text = if *json { format!("{summary:#}") } else { format!("Would cancel {matched} jobs.") };
+                return Ok(terminal::json(&mut io::stdout(), &text).map(|()| ExitCode::SUCCESS)?);
+            }
+            console.confirm(&format!("Really cancel {matched} jobs?"), *yes || (matched == 0 && bid.is_none()))?;
+        } else {
+            console.confirm("", true)?;
+        }
+        let outcome = match bid {
+            Some(bid) => admin.cancel_batch(bid, self.wait.0).await?,
+            None => admin.cancel(filter, self.wait.0).await?,
+        };
+        match json {
+            true => terminal::json(&mut io::stdout(), &serde_json::to_string_pretty(&outcome)?)?,
+            false => writeln!(io::stdout(), "{}", describe(&outcome))?,
+        }
+        let Cancelled { removed, stopped, finished, stopping } = &outcome;
+        let first = printable(&Vec::from_iter(stopping.iter().take(5).cloned()).join(", ")).into_owned();
+        ensure!(stopping.is_empty(), "{} jobs have not stopped yet, and stay cancelled: {first}", stopping.len());
+        ensure!(!console.is_interrupted(), "interrupted; run it again for the rest");
+        let missing = filter.jid.len().saturating_sub(removed + stopped + finished);
+        ensure!(
+            missing == 0,
+            "{missing} of the jids match no job; it may be done, dead, or running in a plain Sidekiq"
+        );
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn describe(Cancelled { removed, stopped, finished, .. }: &Cancelled) -> String {
+    let total = removed + stopped;
+    let late =
+        if *finished > 0 { format!(" {finished} finished before they could be stopped.") } else { String::new() };
+    format!("Cancelled {total} jobs: {stopped} running and {removed} waiting.{late}")
+}

@@ -1,0 +1,1 @@
+../../../clients/ruby/lib/posse/lua/mark_batch.lua

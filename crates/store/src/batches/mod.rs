@@ -1,0 +1,55 @@
+//! Batches: `batches.lua` counts their members, `fill` makes them, and `status` reads them.
+
+mod fill;
+mod status;
+
+use std::collections::BTreeMap;
+
+use posse_job::batch::{Progress, Tally};
+use serde::Serialize;
+
+pub use self::fill::{Additions, Batch, BatchError, NewBatch, Stub};
+pub use self::status::BatchStatus;
+use crate::script::{Script, script};
+use crate::{Error, link::Link, store::Store};
+
+static MARK: Script = script!("mark_batch", "batches");
+
+/// Members of one batch that have come equally far.
+#[derive(Serialize)]
+pub(crate) struct Tallies<'a> {
+    bid: &'a str,
+    progress: Progress,
+    ids: Vec<&'a str>,
+}
+
+/// What can be said of a whole batch, once and for good.
+#[derive(Clone, Copy, Serialize)]
+pub enum BatchMark {
+    /// It takes no more jobs.
+    #[serde(rename = "cancelled_at")]
+    Cancelled,
+    /// Its jobs, and its children's, should do nothing.
+    #[serde(rename = "invalidated_at")]
+    Invalid,
+}
+
+pub(crate) fn grouped(tallies: &[Tally]) -> Vec<Tallies<'_>> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    for Tally { bid, jid, progress } in tallies {
+        groups.entry((bid.as_str(), *progress)).or_default().push(jid.as_str());
+    }
+    groups.into_iter().map(|((bid, progress), ids)| Tallies { bid, progress, ids }).collect()
+}
+
+impl<L: Link> Store<L> {
+    /// Says whether there is such a batch.
+    pub async fn mark_batch(&mut self, bid: &str, mark: BatchMark) -> Result<bool, Error> {
+        Ok(self.eval(MARK.call().with("bid", bid).with("mark", mark)).await?.flag())
+    }
+
+    /// For members that no pool will ever report on.
+    pub async fn tally(&mut self, bid: &str, ids: &[String], progress: Progress) -> Result<(), Error> {
+        self.eval(MARK.call().with("bid", bid).with("ids", ids).with("progress", progress)).await.map(drop)
+    }
+}

@@ -1,0 +1,255 @@
+//! Batches.
+
+use crate::flow::tell;
+use crate::operator::ask;
+use crate::rails::{console, shop};
+use crate::support::*;
+use crate::workers::rusty;
+
+fn app(ruby: &str) -> World {
+    let world = World::on(ruby);
+    world.write("initializer.rb", format!("require '{}'", source("tests/apps/batches.rb")));
+    world
+}
+
+fn make(world: &World, script: &str) -> String {
+    world.ruby(script).as_str().unwrap().to_owned()
+}
+
+/// Waits for this many callbacks, and for all work to be done. Those of one moment may run in any order.
+fn told(world: &World, count: usize) -> Vec<String> {
+    world.await_ledger("told", count);
+    until("the queue to drain", || world.redis.size("queue:default") + world.redis.held() == 0);
+    let mut events =
+        Vec::from_iter(world.ledger("told").iter().map(|entry| entry["what"].as_str().unwrap().to_owned()));
+    events.sort();
+    events
+}
+
+fn counts(world: &World, bid: &str) -> [u64; 5] {
+    let status = ask(world, &format!("batches show {bid}"));
+    ["total", "succeeded", "pending", "dead", "cancelled"].map(|name| status[name].as_u64().unwrap())
+}
+
+#[test]
+fn each_event_comes_once_and_in_its_time_under_posse_and_plain_sidekiq() {
+    let rubies = sidekiqs();
+    for (ruby, is_plain) in rubies.iter().flat_map(|(ruby, _)| [(ruby, false), (ruby, true)]) {
+        let world = app(ruby);
+        let _server = if is_plain { world.sidekiq(&[]) } else { world.run(&["default"]) };
+        let jobs = "Act.perform_async('add await go'); Act.set(retry: 0).perform_async('raise_until mended'); Act.set(retry: 5).perform_async('once raise')";
+        let bid = make(&world, &format!("told('a') {{ {jobs} }}"));
+        world.await_ledger("told", 1);
+        until("the others to have had their turn", || {
+            counts(&world, &bid) == [4, 1, 3, 1, 0] && world.redis.size("retry") == 1
+        });
+        assert_eq!(world.ledger("told").len(), 1);
+
+        world.write("go", "");
+        assert_eq!(told(&world, 2), ["a complete", "a death"]);
+        tell(&world, "jobs retry retry --yes");
+        assert_eq!(told(&world, 3), ["a complete", "a death", "a finish"]);
+        assert_mentions(&tell(&world, "batches list"), &[&bid, "failed", "4/4"]);
+        assert_mentions(
+            &world
+                .ruby(&format!("(Sidekiq::Batch.new('{bid}').jobs {{ Act.perform_async }} rescue $!.message)"))
+                .to_string(),
+            &["has finished"],
+        );
+
+        world.write("mended", "");
+        assert_mentions(&tell(&world, &format!("batches retry {bid} --yes")), &["Retried 1 jobs"]);
+        assert_eq!(told(&world, 4), ["a complete", "a death", "a finish", "a success"]);
+        assert_eq!(world.ledger("told")[3]["counts"], json!([4, 0, 0]));
+        assert!(world.redis.lasting_keys().iter().all(|key| key.starts_with("posse:1:")));
+    }
+}
+
+#[test]
+fn a_job_that_runs_twice_counts_once() {
+    let world = app("ruby");
+    let bid = make(&world, "told('a') { Act.perform_async; Act.perform_async('await go') }");
+    let first = world.redis.jobs("queue:default").into_iter().find(|job| job["args"] == json!([])).unwrap();
+    world.push(first);
+    let _daemon = world.run(&["default"]);
+    world.await_ledger("finish", 2);
+    until("both runs to be settled", || world.redis.held() == 1);
+    assert_eq!((counts(&world, &bid), world.ledger("told").len()), ([2, 1, 1, 0, 0], 0));
+    world.write("go", "");
+    assert_eq!(told(&world, 3), ["a complete", "a finish", "a success"]);
+}
+
+#[test]
+fn a_parent_waits_for_its_children_and_for_what_their_callbacks_add() {
+    let world = app("ruby");
+    let first =
+        "first = Sidekiq::Batch.new; first.on(:success, 'Told#go_on'); first.jobs { Act.perform_async('await go') }";
+    let bid = make(&world, &format!("told('parent') {{ {first}; told('empty') {{}} }}"));
+    let _daemon = world.run(&["default", "-c", "2"]);
+    world.await_ledger("told", 3);
+    assert_eq!(ask(&world, &format!("batches show {bid}"))["child_count"], 2);
+    world.write("go", "");
+    assert_eq!(told(&world, 9).len(), 9);
+    let names =
+        Vec::from_iter(world.ledger("told").iter().map(|entry| entry["what"].as_str().unwrap()[..5].to_owned()));
+    assert_eq!(names, [["empty"; 3], ["secon"; 3], ["paren"; 3]].concat());
+}
+
+#[test]
+fn jobs_that_are_expired_deduplicated_deleted_or_cancelled_let_a_batch_finish() {
+    let world = app("ruby");
+    let unique = "class Once < Act; include Posse::Worker; sidekiq_options queue: 'default'; idempotent!; deduplicate :until_executed; end; Posse.install";
+    let jobs = "Act.set(expires_in: 0.001).perform_async; 2.times { Once.perform_async }";
+    world.write("initializer.rb", format!("require '{}'; {unique}", source("tests/apps/batches.rb")));
+    let whole = make(&world, &format!("told('whole') {{ {jobs} }}"));
+    let cut = make(&world, "told('cut') { Act.perform_in(600); ChattyWorker.perform_async('await never') }");
+    let _daemon = world.run(&["default"]);
+    world.await_ledger("told", 3);
+    assert_eq!(counts(&world, &whole), [2, 1, 0, 0, 0]);
+
+    tell(&world, "jobs delete schedule --yes");
+    tell(&world, "cancel --class ChattyWorker --yes");
+    assert_eq!(told(&world, 5), ["cut complete", "cut finish", "whole complete", "whole finish", "whole success"]);
+    assert_eq!(counts(&world, &cut), [2, 0, 0, 0, 2]);
+}
+
+#[test]
+fn cancelling_a_batch_reaches_its_children_and_members_that_are_lost() {
+    let world = app("ruby");
+    let bid = make(
+        &world,
+        "told('parent') { Act.perform_in(600); told('child') { 30.times { Act.perform_async('await never') } } }",
+    );
+    world.redis.tell(&["DEL", "schedule"]);
+    let _daemon = world.run(&["default", "-c", "3"]);
+    world.await_ledger("start", 3);
+    assert_mentions(&tell(&world, &format!("batches cancel {bid} --yes")), &["Cancelled 30 jobs"]);
+    assert_eq!(told(&world, 4), ["child complete", "child finish", "parent complete", "parent finish"]);
+    assert_eq!(counts(&world, &bid), [1, 0, 0, 0, 1]);
+    world.posse(&["batches", "show", "none"]).refused(&["there is no batch none"]);
+}
+
+#[test]
+fn a_large_batch_cannot_end_while_it_is_being_filled_and_an_error_spoils_it() {
+    let world = app("ruby");
+    let _daemon = world.run(&["default"]);
+    let fill = "501.times { Noop.perform_async }; sleep 0.01 until Sidekiq::BatchSet.new.first.succeeded == 500";
+    world.ruby(&format!(
+        "told('small') {{ Noop.perform_async; raise }} rescue nil; told('large') {{ {fill}; raise }} rescue nil"
+    ));
+    assert_eq!(told(&world, 2), ["large complete", "large finish"]);
+    assert_eq!(ask(&world, "batches list").as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn invalidation_reaches_children_and_a_batchs_data_expires() {
+    let world = app("ruby");
+    let child = "child = Posse::Batch.new; child.linger = 1; child.jobs { Act.perform_async('validity') }";
+    let bid =
+        make(&world, &format!("b = Posse::Batch.new; b.linger = 1; b.jobs {{ {child} }}; b.invalidate_all; b.bid"));
+    let _daemon = world.run(&["default"]);
+    assert_eq!(world.await_ledger("validity", 1)[0]["is_valid"], false);
+    until("its data to expire", || {
+        ["batch:*", "members:*", "batches"].iter().all(|key| world.redis.keys(&format!("posse:2:{key}")).is_empty())
+    });
+    assert_eq!(world.ruby(&format!("(Posse::Batch.new('{bid}') rescue $!.class.name)")), "Posse::Batch::NoSuchBatch");
+}
+
+#[test]
+fn rust_makes_nested_batches_of_any_kind_of_job() {
+    let world = World::new();
+    let daemon = world.spawn(&mut rusty(&world, &["run", "default", "-r", &source("tests/apps/act.rb")])).ready();
+    world.push(with(act("maker", &[]), json!({ "class": "Crab::RustyWorker", "args": ["batch", 1200] })));
+    world.await_ledger("start", 1);
+    until("the parent's own jobs", || {
+        ask(&world, "batches list").as_array().unwrap().iter().any(|batch| batch["succeeded"] == 1200)
+    });
+    assert!(daemon.saying(" has 1").is_empty());
+    world.write("go", "");
+    daemon.await_line("parent has 1200 of 1200");
+    assert_eq!(
+        Vec::from_iter(daemon.saying(" has 1").iter().map(|line| line["message"].clone())),
+        ["child has 1 of 1", "parent has 1200 of 1200"]
+    );
+}
+
+#[test]
+fn a_rails_app_imports_a_csv_file_through_a_kill() {
+    let world = shop("ruby");
+    world.write("config/initializers/posse.rb", format!("require '{}'", source("clients/ruby/lib/posse.rb")));
+    Finished::of(world.command("cp").args(["-r", &source("examples/csv_import/app"), "."]), b"").ok();
+    world.write("orders.csv", (1..=600).fold("id,dollars\n".to_owned(), |text, id| format!("{text}{id},{}\n", id * 2)));
+    // The 301st order cannot be stored until the test says so, and Active Job retries it once.
+    world.write(
+        "config/initializers/hold.rb",
+        "Rails.application.config.to_prepare { ImportRowsJob.before_perform { |job|
+           next unless job.arguments[0][0]['id'] == '301'
+           Ledger.note('held'); sleep 0.01 until File.exist?('go')
+           File.exist?('busy') || File.write('busy', '').then { raise ActiveRecord::StatementInvalid, 'locked' } } }",
+    );
+    let bid = console(&world, "Order.create_table(1); Order.delete_all; CsvImport.start('orders.csv')");
+    let start = || world.run(&["-r", ".", "-e", "production", "--lease", "2"]);
+    let daemon = start();
+    world.await_ledger("held", 1);
+    kill_together([daemon.pid(), daemon.pool(), daemon.runner()]);
+    world.write("go", "");
+    let _daemon = start();
+    let report = wait_for("the report", || {
+        std::fs::read_to_string(world.path("orders.csv.report")).ok().filter(|text| text.ends_with('\n'))
+    });
+    assert_eq!(report, "600 orders worth 360600 dollars\n");
+    assert_eq!(ask(&world, &format!("batches show {}", bid.as_str().unwrap()))["state"], "succeeded");
+}
+
+/// For the chaos test. The parent's callbacks go to a queue that nobody works. Every other child has a job cancelled.
+pub struct NestedBatch {
+    round: usize,
+    bids: [String; 2],
+    members: Vec<String>,
+}
+
+impl NestedBatch {
+    pub fn push(world: &World, round: usize) -> Self {
+        let script = format!(
+            "require '{}'
+             push = ->(step) {{ Sidekiq::Client.push('class' => 'Chaos', 'args' => ['lock', step], 'retry' => 1000) }}
+             parent, child, members, endless = Posse::Batch.new, nil, [], nil
+             parent.callback_queue = 'callbacks'
+             %w[complete success finish].each {{ |event| parent.enqueue_on(event, 'Noop', {round}, event) }}
+             parent.jobs do
+               members += Array.new(10) {{ push.call('sleep 0.1') }}
+               (child = Posse::Batch.new).enqueue_on(:finish, 'Chaos', 'env child-{round}')
+               child.jobs do
+                 members += ['fail_once', 'sleep 0.1'].cycle(5).map(&push)
+                 endless = push.call('ensure') if {round}.odd?
+               end
+             end
+             Posse.cancel(endless)
+             [[parent.bid, child.bid], members]",
+            source("clients/ruby/lib/posse.rb")
+        );
+        let (bids, members) = serde_json::from_value(world.ruby(&script)).unwrap();
+        Self { round, bids, members }
+    }
+
+    pub fn faults(&self, world: &World) -> Vec<String> {
+        let Self { round, bids, members } = self;
+        let cancelled = (round % 2) as u64;
+        let callbacks = world.redis.jobs("queue:callbacks").into_iter().filter(|job| job["args"][0] == *round);
+        let callbacks = Vec::from_iter(callbacks);
+        let finishes = world.ledger("finish");
+        let done_at =
+            |jid: &String| finishes.iter().find(|entry| entry["jid"] == **jid).and_then(|entry| entry["at"].as_f64());
+        let last = members.iter().map(|jid| done_at(jid).unwrap_or(f64::MAX)).fold(0.0, f64::max);
+        let child_told = world.ledger("env").into_iter().find(|entry| entry["name"] == format!("child-{round}"));
+        let ready_at = child_told.and_then(|entry| entry["at"].as_f64()).unwrap_or(f64::MAX).max(last) - 0.002;
+        let is_early = |job: &Value| job["args"][1] != "complete" && job["enqueued_at"].as_f64() < Some(ready_at);
+        let checks = [
+            (counts(world, &bids[0]) == [10, 10, 0, 0, 0], "the parent's counts"),
+            (counts(world, &bids[1]) == [10 + cancelled, 10, 0, 0, cancelled], "the child's counts"),
+            (callbacks.len() as u64 == 3 - cancelled, "the number of callbacks"),
+            (!callbacks.iter().any(is_early), "the time of a callback"),
+        ];
+        checks.into_iter().filter(|(holds, _)| !holds).map(|(_, what)| format!("{what} in round {round}")).collect()
+    }
+}

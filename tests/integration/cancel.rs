@@ -1,0 +1,199 @@
+//! Cancelling and expiry.
+
+use crate::flow::{of, tell};
+use crate::monitoring::{scrape, total};
+use crate::operator::{ask, listed};
+use crate::support::*;
+use crate::workers::rusty;
+
+fn statuses(daemon: &Daemon, jid: &str) -> Vec<String> {
+    let lines = daemon.lines().into_iter().filter(|line| line["jid"] == jid);
+    lines.filter_map(|line| Some(line["job_status"].as_str()?.to_owned())).collect()
+}
+
+fn await_last(daemon: &Daemon, jid: &str, status: &str) {
+    until(&format!("{jid} to be {status}"), || statuses(daemon, jid).last().is_some_and(|last| last == status));
+}
+
+fn assert_gone(world: &World) {
+    until("the pools to be empty", || world.redis.held() == 0);
+    assert_eq!(listed(world, ""), "");
+}
+
+#[test]
+fn a_sleeping_job_is_stopped_with_its_lock_and_slot_while_its_neighbours_go_on() {
+    for (ruby, _) in sidekiqs() {
+        let (world, port) = (World::on(&ruby), free_port());
+        let options = "'concurrency_limit' => 1, 'deduplicate' => 'until_executed'";
+        world.write("posse.rb", format!("posse['workers'] = {{ 'SlowWorker' => {{ {options} }} }}"));
+        world.write(
+            "initializer.rb",
+            "Sidekiq.configure_server { |config| config.error_handlers << ->(*) { Ledger.note('error') } }",
+        );
+        let daemon = world.run(&["default", "--config", "posse.rb", "--metrics-address", &port.to_string()]);
+        let enqueue = || {
+            world.posse(&["enqueue", "--config", "posse.rb", "--queue", "default", "SlowWorker", r#"["ensure"]"#]).ok()
+        };
+        let jid = enqueue().trim().to_owned();
+        world.push(act("neighbour", &["await go"]));
+        world.await_ledger("start", 2);
+
+        assert_mentions(&tell(&world, &format!("cancel {jid}")), &["Cancelled 1 jobs: 1 running"]);
+        assert_eq!(world.jids("ensure"), [jid.clone()]);
+        await_last(&daemon, &jid, "cancelled");
+        world.write("go", "");
+        assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "neighbour");
+        assert_gone(&world);
+        until("it to be counted", || total(&scrape(port), "posse_jobs_cancelled_total", &["SlowWorker"]) == 1.0);
+        assert!(world.ledger("error").is_empty());
+
+        let twin = enqueue().trim().to_owned();
+        assert_eq!(world.await_ledger("start", 3)[2]["jid"], twin.as_str());
+        tell(&world, &format!("cancel {twin}"));
+    }
+}
+
+#[test]
+fn one_that_rescues_everything_ends_with_its_runner_and_a_neighbour_is_not_blamed() {
+    let world = World::new();
+    world.expect_errors(&["stuck", "has not stopped"]);
+    let daemon = world.run(&["default", "-t", "1"]);
+    world.redis.push_all([act("stubborn", &["stubborn"]), act("neighbour", &["await go"])]);
+    world.await_ledger("start", 2);
+    assert_eq!(ask(&world, "cancel stubborn")["stopped"], 1);
+    await_last(&daemon, "stubborn", "cancelled");
+    world.write("go", "");
+    assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "neighbour");
+    assert_gone(&world);
+    assert_eq!(world.jids("start").iter().filter(|jid| *jid == "stubborn").count(), 1);
+}
+
+#[test]
+fn it_does_not_come_back_if_its_host_dies_meanwhile() {
+    let world = World::new();
+    let first = world.run(&["default", "--lease", "2"]);
+    world.push(act("doomed", &["stubborn"]));
+    world.await_ledger("start", 1);
+    world.posse(&["cancel", "doomed", "--wait", "0.1"]).refused(&["have not stopped yet, and stay cancelled: doomed"]);
+    kill_together([first.pid(), first.pool(), first.runner()]);
+    let second = world.run(&["default", "--lease", "2"]);
+    await_last(&second, "doomed", "cancelled");
+    assert_gone(&world);
+    assert_eq!(world.ledger("start").len(), 1);
+}
+
+#[test]
+fn a_filter_finds_jobs_in_every_place_and_asks_first() {
+    let world = World::new();
+    world.write(
+        "posse.rb",
+        "posse['workers'] = { 'BadWorker' => { 'fair_by' => 'args.0', 'concurrency_limit_per_key' => 1 } }",
+    );
+    let daemon = world.run(&["default", "--config", "posse.rb"]);
+    world.redis.push_all((0..4).map(|number| of("BadWorker", number, &["await never"])));
+    world.push(with(of("BadWorker", "queued", &[]), json!({ "queue": "unheard" })));
+    for set in ["schedule", "retry", "dead"] {
+        world.redis.tell(&["ZADD", set, "9e9", &of("BadWorker", set, &[]).to_string()]);
+    }
+    world.redis.tell(&["ZADD", "schedule", "9e9", &act("innocent", &[]).to_string()]);
+    world.await_ledger("start", 1);
+
+    assert_mentions(&tell(&world, "cancel --class BadWorker --dry-run"), &["Would cancel 7 jobs"]);
+    world.posse(&["cancel", "--class", "BadWorker"]).refused(&["Really cancel 7 jobs?", "nothing was changed"]);
+    world.posse(&["cancel"]).refused(&["name a jid"]);
+    world.posse(&["cancel", "unknown"]).refused(&["match no job"]);
+    let outcome = ask(&world, "cancel --class BadWorker --yes");
+    assert_eq!(outcome["removed"].as_u64().unwrap() + outcome["stopped"].as_u64().unwrap(), 7);
+    assert_eq!(listed(&world, ""), "innocent dead");
+    ["0", "3", "queued", "schedule", "retry"].iter().for_each(|jid| await_last(&daemon, jid, "cancelled"));
+    assert!(world.redis.keys("posse:2:lane*").is_empty() && world.redis.keys("posse:2:cancel:unknown").is_empty());
+}
+
+#[test]
+fn iterable_jobs_rust_workers_and_commands_stop_by_themselves() {
+    const ITERABLE: &str = "class Endless
+          include Sidekiq::IterableJob
+          def build_enumerator(*, cursor:) = (0..).lazy.map { |number| [number, number] }.then { |all| Enumerator.new { |out| all.each { |pair| out.yield(*pair) } } }
+          def each_iteration(number) = (Ledger.note('start', jid: jid) if number.zero?).then { sleep 0.01 }
+          def on_stop = Ledger.note('stop')
+        end";
+    for (ruby, _) in sidekiqs().into_iter().filter(|(_, major)| *major >= 7) {
+        let world = World::on(&ruby);
+        world.write("initializer.rb", ITERABLE);
+        world.write("posse.rb", "posse['workers'] = { 'Nap' => { 'command' => ['sleep', '600'] } }");
+        let app = source("tests/apps/act.rb");
+        let daemon = world
+            .spawn(&mut rusty(&world, &["run", "default", "--config", "posse.rb", "-r", &app, "--ruby", &ruby]))
+            .ready();
+        let crab = |jid, task| with(of("Crab::RustyWorker", jid, &[]), json!({ "args": [task, 0] }));
+        world.redis.push_all([of("Endless", "iterable", &[]), of("Nap", "command", &[]), crab("victim", "wait")]);
+        world.await_ledger("start", 1);
+        ["command", "victim"].iter().for_each(|jid| await_last(&daemon, jid, "start"));
+
+        world.push(crab("canceller", "cancel"));
+        assert_eq!(ask(&world, "cancel iterable command")["finished"], 0);
+        ["iterable", "command", "victim"].iter().for_each(|jid| await_last(&daemon, jid, "cancelled"));
+        assert_eq!((world.ledger("stop").len(), daemon.saying("has not stopped").len()), (1, 0));
+        assert_gone(&world);
+    }
+}
+
+#[test]
+fn the_gem_cancels_a_job_that_is_not_due_yet_and_no_job_that_only_mentions_it() {
+    let world = World::new();
+    let daemon = world.run(&["default"]);
+    world.ruby(&format!("require '{}'; Posse.cancel('later')", source("clients/ruby/lib/posse.rb")));
+    world.push(with(act("other", &[]), json!({ "args": [{ "jid": "later" }] })));
+    world.redis.tell(&["ZADD", "schedule", "1", &act("later", &[]).to_string()]);
+    await_last(&daemon, "later", "cancelled");
+    assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "other");
+    assert_eq!(world.jids("start"), ["other"]);
+}
+
+#[test]
+fn a_job_expires_only_if_it_has_not_started_and_a_scheduled_one_counts_from_when_it_is_due() {
+    for middleware in [
+        "",
+        "Sidekiq.configure_server { |config| config.client_middleware { |chain| chain.add(Class.new { def call(*) = yield }) } }",
+    ] {
+        let (world, port) = (World::new(), free_port());
+        world.write("initializer.rb", middleware);
+        world.write("posse.rb", "posse['workers'] = { 'StaleWorker' => { 'expires_in' => '10m' } }");
+        let aged = |class, jid, age: f64| {
+            with(of(class, jid, &[]), json!({ "created_at": now() - 9000.0, "enqueued_at": now() - age }))
+        };
+        world.redis.push_all([
+            aged("StaleWorker", "old", 700.0),
+            aged("StaleWorker", "young", 400.0),
+            with(aged("StaleWorker", "retried", 700.0), json!({ "retry_count": 0 })),
+            with(aged("Act", "own", 70.0), json!({ "expires_in": 60 })),
+        ]);
+        for (jid, late) in [("overdue", 700.0), ("due", 1.0)] {
+            world.redis.tell(&[
+                "ZADD",
+                "schedule",
+                &(now() - late).to_string(),
+                &aged("StaleWorker", jid, 9000.0).to_string(),
+            ]);
+        }
+        let daemon = world.run(&["default", "--config", "posse.rb", "--metrics-address", &port.to_string()]);
+        ["old", "own", "overdue"].iter().for_each(|jid| await_last(&daemon, jid, "expired"));
+        ["young", "retried", "due"].iter().for_each(|jid| await_last(&daemon, jid, "done"));
+        until("them to be counted", || total(&scrape(port), "posse_jobs_expired_total", &[]) == 3.0);
+        assert_gone(&world);
+    }
+}
+
+#[test]
+fn a_job_that_a_stop_cuts_short_does_not_expire() {
+    let world = World::new();
+    let mut daemon = world.run(&["default", "-t", "0"]);
+    let deadline = now() + 3.0;
+    world.push(with(act("long", &["await go"]), json!({ "expires_at": deadline })));
+    world.await_ledger("start", 1);
+    until("its deadline to pass", || now() > deadline);
+    daemon.stop();
+    world.write("go", "");
+    let _daemon = world.run(&["default"]);
+    world.await_ledger("finish", 1);
+}
