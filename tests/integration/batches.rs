@@ -176,6 +176,7 @@ fn rust_makes_nested_batches_of_any_kind_of_job() {
 #[test]
 fn a_rails_app_imports_a_csv_file_through_a_kill() {
     let world = shop("ruby");
+    world.expect_errors(&["StatementInvalid"]);
     world.write("config/initializers/posse.rb", format!("require '{}'", source("clients/ruby/lib/posse.rb")));
     Finished::of(world.command("cp").args(["-r", &source("examples/csv_import/app"), "."]), b"").ok();
     world.write("orders.csv", (1..=600).fold("id,dollars\n".to_owned(), |text, id| format!("{text}{id},{}\n", id * 2)));

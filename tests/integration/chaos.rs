@@ -154,7 +154,7 @@ impl Chaos {
         let (class, step) = match self.subject {
             _ if number % 500 == 1 => ("Chaos", "sleep 3"),
             Subject::Posse if number % 1000 == 2 => ("Timed", "once ensure"),
-            Subject::Posse if number % 1000 == 3 => ("Chaos", "leak 60"),
+            Subject::Posse if number % 1000 == 3 => ("Chaos", "leak 130"),
             Subject::Posse if number.is_multiple_of(25) => ("Capped", "sleep 0.05"),
             _ => ("Chaos", step),
         };

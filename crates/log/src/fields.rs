@@ -34,7 +34,9 @@ enum Kind {
 fn kind(name: &str) -> Kind {
     match name {
         "class" | "jid" | "queue" | "args" | "retry" | "wrapped" | "failed_at" | "jobstr" | "posse_crash"
-        | "posse_unique" | "error_message" | "error_class" | "error_backtrace" => Kind::Omitted,
+        | "posse_unique" | "posse_started" | "posse_due_at" | "error_message" | "error_class" | "error_backtrace" => {
+            Kind::Omitted
+        }
         "created_at" | "enqueued_at" | "scheduled_at" | "retried_at" | "concurrency_limit_buffered_at" => Kind::Time,
         "retry_count"
         | "interrupted_count"

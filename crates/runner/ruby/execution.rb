@@ -114,6 +114,7 @@ module Posse
           cancel! if respond_to?(:cancel!)
           has_stopped.call
         end
+        @instance.define_singleton_method(:reenqueue_iteration_job) { nil } # Before 7.3.3 there is no `cancel!`.
       end
 
       def parse(json)
