@@ -25,6 +25,7 @@ class Trials
   # With +keys+, the jobs have that many, and are taken in fair order.
   def drain(server, kind, jobs, spread: 1, keys: 0, **options)
     stage(payload(kind), jobs, spread, keys)
+    enrol(jobs) if kind == :member
     figures = {}
     env = kind == :large ? { "BENCH_INFLATE" => "1" } : {}
     logs = @lab.serving(server, env: env, settings: (FAIR if keys.positive?), **options) do |pids, paths|
@@ -88,6 +89,18 @@ class Trials
   def payload(kind)
     job = { retry: true, args: [], created_at: Time.now.to_f, enqueued_at: Time.now.to_f }
     job.merge(kind.is_a?(String) ? { class: kind } : send(kind))
+  end
+
+  def member = { class: "Noop", bid: "bench" }
+
+  # Makes the staged jobs a batch.
+  def enrol(jobs)
+    @redis.hset("posse:2:batch:bench", "lifetime", 600_000, "linger", 600_000, "total", jobs, "fresh", jobs)
+    (1..jobs).each_slice(1000) do |some|
+      @redis.hset("posse:2:members:bench", some.to_h do |n|
+                                             [format("%024x", n), "fresh"]
+                                           end)
+    end
   end
 
   def active_job

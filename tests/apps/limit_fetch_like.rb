@@ -9,6 +9,7 @@ module Sidekiq
       Selector = Object.new
     end
 
+    # With `:dynamic:`, it forgets the settings of a queue that is not in Redis.
     module Queues
       def self.dynamic? = File.exist?("dynamic")
       def self.startup_queue?(name) = name.size == 1

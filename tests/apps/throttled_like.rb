@@ -37,7 +37,7 @@ module Sidekiq
     module Registry
       @strategies = {}
 
-      def self.each(&) = @strategies.each(&)
+      def self.each(&block) = @strategies.each(&block)
       def self.get(name) = @strategies[name]
 
       def self.add(name, limit:, key_suffix: nil, to: nil)

@@ -195,3 +195,33 @@ fn a_job_that_asks_for_a_profile_gets_one() {
         assert_eq!(world.redis.ask::<String>(&["HGET", "me-job", "data"]), "a profile");
     }
 }
+
+#[test]
+fn unpatched_jobs_are_in_sidekiqs_work_state_and_metrics_and_a_late_patch_takes_effect() {
+    const APP: &str = "class Act
+          def do_look = Ledger.note('look', work: Sidekiq::Processor::WORK_STATE.dup.values.map { |work| work[:queue] }, context: Sidekiq::Context.current[:jid])
+          def do_patch = Sidekiq::Processor.prepend(Module.new { def execute_job(*) = Ledger.note('patched').then { super } })
+        end";
+    for (ruby, _) in sidekiqs().into_iter().filter(|(_, major)| *major >= 7) {
+        let world = World::on(&ruby);
+        world.write("initializer.rb", APP);
+        let mut daemon = world.run(&["default", "-c", "1"]);
+        world.redis.push_all([
+            act("a", &["look"]),
+            act("b", &["sleep 0.03"]),
+            act("c", &["raise"]),
+            act("d", &["patch"]),
+            act("e", &[]),
+        ]);
+        world.await_ledger("finish", 4);
+        daemon.stop();
+        let look = &world.ledger("look")[0];
+        assert_eq!(
+            (&look["work"], &look["context"], world.ledger("patched").len()),
+            (&json!(["default"]), &json!("a"), 1)
+        );
+        let query = "require 'sidekiq/metrics/query'; Sidekiq::Metrics::Query.new.for_job('Act').job_results['Act']";
+        let found = world.ruby(&format!("{query}.then {{ |job| [job.totals['p'], job.totals['f'], job.totals['ms'] >= 30, job.hist.values.flatten.sum] }}"));
+        assert_eq!(found, json!([5, 1, true, 4]));
+    }
+}

@@ -28,19 +28,17 @@ module Posse
         @processor = processor
         @id, _start_by, @queue, @json, @failure = task
         @began = began
-        @cpu_began = Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)
+        # That clock is a system call, and the thread has hardly run since it was last read.
+        @cpu_began = Thread.current[:posse_cpu] || Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)
         @job = @instance = @error = @ended = @aborted = @is_cancelled = @has_stopped_itself = nil
       end
 
       # Returns the frame of a plain success, for the caller to send. Any other ending has been sent.
-      def call
-        work = @processor.instance_variable_set(:@job, SIDEKIQ.unit_of_work(@processor, @queue, @json))
-        Thread.handle_interrupt(INTERRUPTIBLE) { @processor.send(:process, work) }
+      def call(shortcut)
+        Thread.handle_interrupt(INTERRUPTIBLE) { shortcut ? cut_through(shortcut) : go_round }
         @error ? release : succeed
       rescue Exception => e
         conclude(e)
-      ensure
-        @processor.instance_variable_set(:@job, nil)
       end
 
       def process(work)
@@ -48,16 +46,15 @@ module Posse
 
         @host.begin_run
         @processor.send(:dispatch, @job, @queue, work.job) do |instance|
-          @instance = instance
-          ask_to_stop if @is_cancelled
-          @host.describe(@job["wrapped"] || @job["class"], instance.class)
-          raise Failure.exception(@failure) if @failure
-
+          begin_with(instance)
           SIDEKIQ.server_middleware(@processor).invoke(instance, @job, @queue) do
             @processor.send(:execute_job, instance, @job["args"])
           end
         end
       end
+
+      # As Sidekiq's processor describes a running job.
+      def work_state = { queue: @queue, payload: @json, run_at: Time.now.to_i - (micros / 1_000_000) }
 
       # Sees to the failures that come from outside the job's class, and to those of jobs that are never retried.
       def guard(retrier, json, queue)
@@ -104,6 +101,28 @@ module Posse
       end
 
       private
+
+      def go_round
+        @processor.send(:process,
+                        @processor.instance_variable_set(:@job, SIDEKIQ.unit_of_work(@processor, @queue, @json)))
+      ensure
+        @processor.instance_variable_set(:@job, nil)
+      end
+
+      def cut_through(shortcut)
+        return unless parse(@json)
+        return go_round unless shortcut.takes?(@job)
+
+        @host.begin_run
+        shortcut.run(@job, @queue, @json) { |instance| begin_with(instance) }
+      end
+
+      def begin_with(instance)
+        @instance = instance
+        ask_to_stop if @is_cancelled
+        @host.describe(@job["wrapped"] || @job["class"], instance.class)
+        raise Failure.exception(@failure) if @failure
+      end
 
       # An iterable job asks this before each item, and then looks in Redis to see whether it is cancelled.
       def ask_to_stop
@@ -182,7 +201,7 @@ module Posse
 
       def micros = Execution.micros - @began
 
-      def cpu_micros = Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID) - @cpu_began
+      def cpu_micros = (Thread.current[:posse_cpu] = Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)) - @cpu_began
     end
   end
 end

@@ -39,7 +39,9 @@ module Posse
 
       def waived?(patch, ignored)
         owner = patch.code.owner.name.to_s
-        ignored.include?(patch.name) || KNOWN.slice(*ignored, *followed).each_value.any? { |name| owner.include?(name.to_s) }
+        ignored.include?(patch.name) || KNOWN.slice(*ignored, *followed).each_value.any? do |name|
+          owner.include?(name.to_s)
+        end
       end
 
       # Gems that work, except beside some feature of Posse's that is in use.

@@ -37,6 +37,8 @@ module Posse
       private
 
       def run(polls:)
+        Shortcut.open(self)
+        Metrics.install
         LimitFetch.prepare if gems[:limit_fetch]
         @lifecycle.run(polls: polls)
         LimitFetch.watch_queues(@host.wire) if gems[:limit_fetch]

@@ -8,6 +8,9 @@ module Posse
     # the lock. One is woken, and each thread that takes a job wakes one more if jobs remain. That one gets its turn
     # when the first blocks, and not at all if the first finishes the batch.
     class Threads
+      # What one thread works with.
+      Seat = Struct.new(:processor, :tid, :shortcut)
+
       # Shared without a lock: Array#<< and Array#shift are atomic.
       attr_reader :tasks
 
@@ -60,7 +63,8 @@ module Posse
         @lock.synchronize { @threads[processor] = Thread.current }
         parts(processor).each { |part| part.instance_variable_set(:@posse_thread, Thread.current) }
         SIDEKIQ.enter_thread(processor)
-        Thread.handle_interrupt(Execution::UNINTERRUPTED) { take_tasks(processor, processor.tid.to_i(36)) }
+        seat = Seat.new(processor, processor.tid.to_i(36), Shortcut.for(processor))
+        Thread.handle_interrupt(Execution::UNINTERRUPTED) { take_tasks(seat) }
       rescue Timeout, Cancelled, Sidekiq::Shutdown
         nil # It came as the job was ending.
       ensure
@@ -106,11 +110,11 @@ module Posse
         fresh.start
       end
 
-      def take_tasks(processor, tid)
+      def take_tasks(seat)
         done = nil
         until done == :last
           task = @tasks.shift
-          done = task ? run(processor, tid, task, done) : wait(done)
+          done = task ? run(seat, task, done) : wait(done)
         end
       end
 
@@ -122,21 +126,21 @@ module Posse
       end
 
       # +done+ is the unsent frame of this thread's last job. Returns the same for this one.
-      def run(processor, tid, task, done)
+      def run(seat, task, done)
         wake
         id, start_by = task
         return done if Execution.micros >= start_by
 
-        @host.wire.started(id, tid, done)
+        @host.wire.started(id, seat.tid, done)
         began = Execution.micros
         return decline(id) if began >= start_by || @host.lifecycle.asked_for_quiet?
 
-        execute(Execution.new(@host, processor, task, began))
+        execute(Execution.new(@host, seat.processor, task, began), seat.shortcut)
       end
 
-      def execute(execution)
+      def execute(execution, shortcut)
         Execution.current = execution
-        done = execution.call
+        done = execution.call(shortcut)
         Execution.current = nil
         return done unless execution.ends_thread?
 

@@ -15,7 +15,9 @@ module Posse
       # Only the classes that have been loaded. The pool learns of the others from their jobs.
       def self.classes
         registry = Sidekiq::Throttled::Registry
-        (registry.each.map { |name, _| name } + registry.instance_variable_get(:@aliases).to_h.keys).map(&Text.method(:utf8))
+        (registry.each.map do |name, _|
+           name
+         end + registry.instance_variable_get(:@aliases).to_h.keys).map(&Text.method(:utf8))
       end
 
       def initialize(wire)
@@ -59,7 +61,11 @@ module Posse
         [Sidekiq::Throttled::Registry.get(job["wrapped"] || job["class"].to_s), arguments, job["args"]]
       end
 
-      def name_of(strategy) = Text.utf8(Sidekiq::Throttled::Registry.each.find { |_, one| one.equal?(strategy) }&.first.to_s)
+      def name_of(strategy)
+        Text.utf8(Sidekiq::Throttled::Registry.each.find do |_, one|
+                    one.equal?(strategy)
+                  end&.first.to_s)
+      end
 
       def rules(strategy) = [*strategy.concurrency, *strategy.threshold].compact
 

@@ -42,6 +42,8 @@ pub(crate) fn sources() -> Vec<u8> {
         "seams",
         "throttled",
         "limit_fetch",
+        "metrics",
+        "shortcut",
         "foreign_gems",
         "job_classes",
         "ports",

@@ -45,9 +45,14 @@ module Posse
     # At the event, a job calls +on_EVENT(status, options)+ on a new +target+. "Class#method" names another method.
     def on(event, target, options = {})
       raise ArgumentError, "a callback's options must be a Hash" unless options.is_a?(Hash)
-      raise ArgumentError, "a callback must be a class, or its name" unless /\A[A-Z][\w:]*(#\w+[?!]?)?\z/.match?(target.to_s)
 
-      add_callback(event, "class" => Callback, "args" => [event.to_s, target.to_s, bid, JSON.parse(JSON.generate(options))])
+      unless /\A[A-Z][\w:]*(#\w+[?!]?)?\z/.match?(target.to_s)
+        raise ArgumentError,
+              "a callback must be a class, or its name"
+      end
+
+      add_callback(event, "class" => Callback,
+                          "args" => [event.to_s, target.to_s, bid, JSON.parse(JSON.generate(options))])
     end
 
     # At the event, any job is enqueued. +job_class+ may be the name of a Rust worker or a command.
@@ -100,7 +105,9 @@ module Posse
       callbacks = @callbacks.group_by(&:first).to_h do |event, pairs|
         ["on_#{event}", JSON.generate(pairs.filter_map { |_, job| Callback.prepare(job, self) })]
       end
-      times = { lifetime: lifetime, linger: linger }.transform_values { |time| (time.to_f.clamp(1, 3650 * DAY) * 1000).to_i }
+      times = { lifetime: lifetime, linger: linger }.transform_values do |time|
+        (time.to_f.clamp(1, 3650 * DAY) * 1000).to_i
+      end
       fields = { description: description, tags: JSON.generate(Array(tags)), **times }.merge(callbacks)
       { bid: bid, parent: parent_bid, fields: fields.flatten.map(&:to_s) }.compact
     end

@@ -34,7 +34,9 @@ module Posse
           running = job
           return unless running&.fetch("bid", nil) && payloads.one? && payloads.first["jid"] != running["jid"]
 
-          ids = [running, payloads.first].map { |one| one["args"].first["job_id"] if one["wrapped"] && one["args"].first.is_a?(Hash) }
+          ids = [running, payloads.first].map do |one|
+            one["args"].first["job_id"] if one["wrapped"] && one["args"].first.is_a?(Hash)
+          end
           return unless ids.first && ids.uniq.one?
 
           batch = Batch.new(running["bid"])
