@@ -31,4 +31,6 @@ Metrics/CyclomaticComplexity:
 Metrics/PerceivedComplexity:
   Max: 10
 Metrics/ClassLength:
-  Max: 130
+  Max: 140
+Metrics/ParameterLists:
+  CountKeywordArgs: false

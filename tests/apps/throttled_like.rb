@@ -4,6 +4,7 @@ module Sidekiq
   # Stands in for sidekiq-throttled, which Debian lacks: the parts of it that Posse calls, with one concurrency rule.
   module Throttled
     module Patches
+      # What Posse knows the gem by.
       module BasicFetch
         def retrieve_work = raise("Posse fetches")
       end
@@ -34,6 +35,7 @@ module Sidekiq
 
     Strategy = Struct.new(:concurrency, :threshold, :requeue_to)
 
+    # Each class's rules.
     module Registry
       @strategies = {}
 
@@ -52,6 +54,7 @@ module Sidekiq
       false
     end
 
+    # Frees a job's slot.
     class Middleware
       def call(_worker, job, _queue)
         yield

@@ -202,6 +202,29 @@ fn a_rails_app_imports_a_csv_file_through_a_kill() {
     assert_eq!(ask(&world, &format!("batches show {}", bid.as_str().unwrap()))["state"], "succeeded");
 }
 
+#[test]
+fn only_a_block_that_runs_to_its_end_is_stored_and_a_batch_may_be_entered_again() {
+    let world = app("ruby");
+    world.ruby(
+        "again = Posse::Batch.new; again.jobs { again.jobs { Act.perform_async('again') } }
+         catch(:out) { told('thrown') { Act.perform_async('thrown'); throw :out } }
+         Thread.new { told('killed') { Act.perform_async('killed'); Thread.exit } }.join
+         again.jobs { Act.perform_async('outer'); (again.jobs { Act.perform_async('inner'); raise } rescue nil) }
+         whole = Posse::Batch.new; whole.autoflush = nil
+         whole.jobs { Posse::Batch.new.jobs { 600.times { Act.perform_async('child') } }; raise } rescue nil",
+    );
+    let mut stored = Vec::from_iter(world.redis.jobs("queue:default").iter().map(|job| job["args"][0].to_string()));
+    stored.sort();
+    assert_eq!(stored, [r#""again""#, r#""outer""#]);
+    let _daemon = world.run(&["default"]);
+    until("it to succeed", || ask(&world, "batches list")[0]["state"] == "succeeded");
+    let batches = ask(&world, "batches list");
+    assert_eq!(
+        (batches.as_array().unwrap().len(), &batches[0]["total"], &batches[0]["parent_bid"]),
+        (1, &json!(2), &Value::Null)
+    );
+}
+
 /// For the chaos test. The parent's callbacks go to a queue that nobody works. Every other child has a job cancelled.
 pub struct NestedBatch {
     round: usize,

@@ -38,7 +38,7 @@ fn a_sleeping_job_is_stopped_with_its_lock_and_slot_while_its_neighbours_go_on()
         world.push(act("neighbour", &["await go"]));
         world.await_ledger("start", 2);
 
-        assert_mentions(&tell(&world, &format!("cancel {jid}")), &["Cancelled 1 jobs: 1 running"]);
+        assert_mentions(&tell(&world, &format!("cancel {jid}")), &["Cancelled 1 job: 1 running"]);
         assert_eq!(world.jids("ensure"), [jid.clone()]);
         await_last(&daemon, &jid, "cancelled");
         world.write("go", "");
@@ -196,4 +196,20 @@ fn a_job_that_a_stop_cuts_short_does_not_expire() {
     world.write("go", "");
     let _daemon = world.run(&["default"]);
     world.await_ledger("finish", 1);
+}
+
+#[test]
+fn active_job_does_not_retry_a_cancelled_job_under_a_new_jid() {
+    let world = crate::rails::shop("ruby");
+    let fail = "Ledger.note('start', jid: provider_job_id); sleep 0.01 until Posse::Host::Execution.current.cancellation; raise 'no'";
+    world.write(
+        "app/jobs/flaky_job.rb",
+        format!("class FlakyJob < ActiveJob::Base; retry_on StandardError, wait: 600; def perform; {fail}; end; end"),
+    );
+    world.expect_errors(&["FlakyJob"]);
+    crate::rails::console(&world, "FlakyJob.perform_later.job_id");
+    let _daemon = world.run(&["-r", ".", "-e", "production"]);
+    let jid = world.await_ledger("start", 1)[0]["jid"].as_str().unwrap().to_owned();
+    assert_eq!(ask(&world, &format!("cancel {jid}"))["stopped"], 1);
+    assert_gone(&world);
 }

@@ -11,7 +11,7 @@ require_relative "posse/server_middleware"
 require_relative "posse/size_limiter"
 require_relative "posse/worker"
 
-# Gives a Sidekiq app the worker attributes, routing, context, size limits and deduplication that GitLab has, and batches.
+# Gives a Sidekiq app batches, and GitLab's worker attributes, routing, context, size limits and deduplication.
 module Posse
   CANCEL = Script.new("cancel", "controls")
   private_constant :CANCEL

@@ -31,6 +31,14 @@ pub struct Cancelled {
     pub stopping: Vec<String>,
 }
 
+impl std::fmt::Display for Cancelled {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { removed, stopped, finished, .. } = self;
+        write!(f, "Cancelled {}: {stopped} running and {removed} waiting.", crate::counted(removed + stopped, "job"))?;
+        if *finished > 0 { write!(f, " {finished} finished before they could be stopped.") } else { Ok(()) }
+    }
+}
+
 impl<'a> Admin<'a> {
     /// Waits for up to `patience`. A job that is created meanwhile is left alone, unless it is named or in a batch.
     pub async fn cancel(&mut self, filter: &Filter, patience: Duration) -> Result<Cancelled, Error> {

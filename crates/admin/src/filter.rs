@@ -32,6 +32,10 @@ pub struct Filter {
     /// Only jobs whose last error has this in its class or message
     #[arg(long, value_name = "TEXT", help_heading = "Filters")]
     pub error: Option<String>,
+    /// Only jobs whose last error is of exactly this class
+    #[arg(long, value_name = "NAME", help_heading = "Filters")]
+    pub error_class: Option<String>,
+
     /// Only jobs of the classes that this worker matching query selects
     #[arg(long = "where", value_name = "QUERY", help_heading = "Filters")]
     pub query: Option<Query>,
@@ -53,8 +57,13 @@ impl Filter {
     }
 
     pub(crate) fn has_only_jids(&self) -> bool {
-        let Self { places: _, jid: _, class, key, batch, error, query } = self;
-        class.is_empty() && key.is_empty() && batch.is_empty() && error.is_none() && query.is_none()
+        let Self { places: _, jid: _, class, key, batch, error, error_class, query } = self;
+        class.is_empty()
+            && key.is_empty()
+            && batch.is_empty()
+            && error.is_none()
+            && error_class.is_none()
+            && query.is_none()
     }
 
     fn scope(&self) -> Scope {
@@ -92,6 +101,7 @@ impl Matcher<'_> {
             && is_among(&filter.class, &job.class())
             && (self.bids.is_empty()
                 || (job.text(batch::KEY).is_some_and(|bid| self.bids.contains(&*bid)) && is_member()))
+            && filter.error_class.as_ref().is_none_or(|class| job.text("error_class").unwrap_or_default() == *class)
             && filter.error.as_ref().is_none_or(has_error)
             && filter.query.as_ref().is_none_or(|query| query.matches(&self.catalog.describe(&job.class())))
     }
@@ -146,8 +156,8 @@ impl<'a> Admin<'a> {
             watcher.step();
             let job = Job::parse(&stored.payload).ok();
             match matcher.matches(location, job.as_ref()) {
+                _ if watcher.is_interrupted() => ControlFlow::Break(()),
                 true => visit(location, &stored, job),
-                false if watcher.is_interrupted() => ControlFlow::Break(()),
                 false => ControlFlow::Continue(()),
             }
         };

@@ -25,6 +25,33 @@ impl Admin<'_> {
         };
         self.walk(&matcher, show).await
     }
+
+    /// The same for the jobs that are running, or about to. Their `place` is `running`, and they have a `process`.
+    pub async fn running_jobs(&mut self, filter: &Filter, is_unfiltered: bool) -> Result<Vec<Job>, Error> {
+        let matcher = self.matcher(filter).await?;
+        let mut found = Vec::from_iter(self.held(&matcher).await?.into_iter().map(|job| (job, None)));
+        // Beats say who runs what, and are all that is known of a plain Sidekiq.
+        for process in self.store.processes().await? {
+            for running in self.store.running(&process).await? {
+                let (location, since) =
+                    (Location::Queue(running.queue.as_str().into()), Some((process.identity.clone(), running.since)));
+                match found.iter_mut().find(|(job, _)| job.jid() == running.job.jid()) {
+                    Some((_, slot)) => *slot = since,
+                    None if process.is_posse()
+                        || !location.queue().is_some_and(|queue| matcher.scope.covers(queue)) => {}
+                    None => {
+                        found.extend(matcher.matches(&location, Some(&running.job)).then_some((running.job, since)))
+                    }
+                }
+            }
+        }
+        let show = |(job, since): (Job, Option<(String, Timestamp)>)| {
+            let stored = Stored { payload: job.to_bytes(), score: since.as_ref().map(|(_, at)| at.as_secs_f64()) };
+            let shown = describe(&Location::Queue(job.queue()), &stored, Some(job), is_unfiltered, self.settings);
+            shown.edit().set("place", "running").set("process", since.map(|(process, _)| process)).finish()
+        };
+        Ok(found.into_iter().map(show).collect())
+    }
 }
 
 /// The payload as it may be shown: inflated, filtered, and with where it is.

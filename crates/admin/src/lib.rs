@@ -5,14 +5,30 @@
 mod batches;
 mod cancel;
 mod change;
+mod classes;
+mod failures;
 mod filter;
 mod jobs;
 mod keys;
+mod limit;
+mod pause;
+mod processes;
+mod schedule;
+pub mod status;
+mod words;
 
 pub use cancel::Cancelled;
 pub use change::{Action, Matches};
+pub use classes::Class;
+pub use failures::FailureGroup;
 pub use filter::Filter;
 pub use keys::KeyPaths;
+pub use limit::Limiting;
+pub use pause::{Pausing, Resuming};
+pub use processes::Signal;
+pub use schedule::Recurrence;
+pub use words::{brief, counted, grouped};
+
 use posse_config::Settings;
 use posse_store::Store;
 
@@ -26,6 +42,9 @@ pub struct Admin<'a> {
 pub trait Watcher: Sync {
     /// Something that may be a mistake, and stops nothing.
     fn warn(&self, text: String);
+
+    /// Something that is merely good to know.
+    fn remark(&self, _text: String) {}
 
     /// A stretch of work begins, on about this many jobs. It lasts until the next, or until [`end`](Self::end).
     fn begin(&self, _doing: &'static str, _jobs: usize) {}

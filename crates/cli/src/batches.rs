@@ -86,7 +86,9 @@ impl Batches {
                 Console::run(one.common, async |admin, _| show(&admin.batch(&one.bid).await?, json))
             }
             Verb::Retry { caution, one } => Console::run(one.common, async |admin, console| {
-                admin.batch(&one.bid).await?;
+                if admin.batch(&one.bid).await?.cancelled_at.is_some() {
+                    remark("warning: the batch has been cancelled");
+                }
                 caution.change(admin, console, Action::Retry, &Filter::failures_of_batch(&one.bid)).await
             }),
             Verb::Cancel { manner, one } => Console::run(one.common, async |admin, console| {
@@ -128,7 +130,7 @@ fn row(batch: &BatchStatus) -> [String; 6] {
 }
 
 fn progress(batch: &BatchStatus) -> String {
-    let ended = batch.total - (batch.pending - batch.dead).min(batch.total);
+    let ended = batch.ended();
     format!("{ended}/{} ({}%)", batch.total, (ended * 100).checked_div(batch.total).unwrap_or(100))
 }
 

@@ -79,7 +79,7 @@ impl Manner {
         };
         match json {
             true => terminal::json(&mut io::stdout(), &serde_json::to_string_pretty(&outcome)?)?,
-            false => writeln!(io::stdout(), "{}", describe(&outcome))?,
+            false => writeln!(io::stdout(), "{outcome}")?,
         }
         let Cancelled { removed, stopped, finished, stopping } = &outcome;
         let first = printable(&Vec::from_iter(stopping.iter().take(5).cloned()).join(", ")).into_owned();
@@ -92,11 +92,4 @@ impl Manner {
         );
         Ok(ExitCode::SUCCESS)
     }
-}
-
-fn describe(Cancelled { removed, stopped, finished, .. }: &Cancelled) -> String {
-    let total = removed + stopped;
-    let late =
-        if *finished > 0 { format!(" {finished} finished before they could be stopped.") } else { String::new() };
-    format!("Cancelled {total} jobs: {stopped} running and {removed} waiting.{late}")
 }

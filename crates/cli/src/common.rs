@@ -32,8 +32,13 @@ impl Common {
     }
 
     pub fn find(self) -> anyhow::Result<Found> {
+        self.find_with(posse_config::WebFlags::default())
+    }
+
+    pub fn find_with(self, web: posse_config::WebFlags) -> anyhow::Result<Found> {
         let has_require = self.app.require.is_some();
-        let flags = Flags { app: self.app, redis: self.redis, ..Flags::default() };
+        let mut flags = Flags { app: self.app, redis: self.redis, ..Flags::default() };
+        flags.daemon.web = web;
         let Resolved { mut settings, config, redis_source, .. } = resolve_or_packaged(flags)?;
         let from_daemon = || redis_of_daemon(config.as_deref()?, &settings.redis, redis_source);
         let is_doubtful =

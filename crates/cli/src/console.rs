@@ -1,11 +1,13 @@
 //! The terminal, as the one who waits for an [`Admin`].
 
 use std::io::{self, Write};
+use std::process::ExitCode;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use anyhow::bail;
 use indicatif::ProgressBar;
 use posse_admin::{Admin, Watcher};
+use posse_catalog::text::printable;
 
 use crate::common::{self, Common};
 use crate::setup::{self, Interruption};
@@ -28,6 +30,11 @@ impl Console {
             let store = &mut common::connect(&settings).await?;
             work(&mut Admin { store, settings: &settings, watcher: &console }, &console).await
         })
+    }
+
+    pub fn say(&self, sentences: Vec<String>) -> anyhow::Result<ExitCode> {
+        sentences.iter().try_for_each(|text| writeln!(io::stdout(), "{}", printable(text)))?;
+        Ok(ExitCode::SUCCESS)
     }
 
     pub fn print(&self, bytes: &[u8]) -> io::Result<()> {
@@ -58,6 +65,10 @@ impl Watcher for Console {
         self.bar().suspend(|| remark(format_args!("warning: {text}")));
     }
 
+    fn remark(&self, text: String) {
+        remark(text);
+    }
+
     fn begin(&self, doing: &'static str, jobs: usize) {
         std::mem::replace(&mut *self.bar(), progress(doing, jobs)).finish_and_clear();
     }
@@ -72,13 +83,5 @@ impl Watcher for Console {
 
     fn is_interrupted(&self) -> bool {
         self.interruption.get().is_some_and(Interruption::has_come)
-    }
-}
-
-pub struct Remarks;
-
-impl Watcher for Remarks {
-    fn warn(&self, text: String) {
-        remark(format_args!("warning: {text}"));
     }
 }

@@ -89,6 +89,16 @@ impl Target {
     fn ask(&self, request: Request, outcome: &str) -> anyhow::Result<ExitCode> {
         let pid = self.pid()?;
         let started = process::start_time(pid).unwrap_or_default();
+        if request == Request::Stop
+            && let Ok(Answer::Description(description)) =
+                remote::ask(pid, Request::Describe, Some(Duration::from_secs(2)))
+            && let (jobs @ 1.., seconds) = description.work
+        {
+            let (jobs, time) = (posse_admin::counted(jobs, "running job"), posse_admin::brief(seconds));
+            crate::terminal::remark(format_args!(
+                "Waiting up to {time} for {jobs}; any that are left go back to their queues."
+            ));
+        }
         match remote::ask(pid, request, self.wait.map(|wait| wait.0)) {
             Ok(Answer::Failed(cause)) => bail!("{cause}"),
             Ok(_) => {}

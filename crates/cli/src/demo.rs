@@ -15,17 +15,26 @@ const FILES: [(&str, &str); 3] = [
     ("push.rb", include_str!("../../../examples/app/push.rb")),
     ("all_queues.yml", include_str!("../../../all_queues.yml")),
 ];
+const BUSY_FILES: [(&str, &str); 3] = [
+    ("shop.rb", include_str!("../../../examples/shop/shop.rb")),
+    ("posse.rb", include_str!("../../../examples/shop/posse.rb")),
+    ("schedule.yml", include_str!("../../../examples/shop/schedule.yml")),
+];
 const GROUPS: [&str; 2] = ["urgency=high", "urgency!=high"];
 
 /// Run an example app on a private Redis, and show what happens to its jobs
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  posse demo\n\nIt needs redis-server, Ruby and the sidekiq gem, and leaves nothing behind."
+    after_help = "Examples:\n  posse demo\n  posse demo --web\n\nIt needs redis-server, Ruby and the sidekiq gem, and leaves nothing behind."
 )]
 pub struct Demo {
     /// The Ruby interpreter
     #[arg(long, value_name = "PATH", default_value = "ruby")]
     ruby: PathBuf,
+
+    /// Run a busier app behind the dashboard, until Ctrl-C; a bare port is on loopback
+    #[arg(long, value_name = "HOST:PORT", num_args = 0..=1, default_missing_value = "8080")]
+    web: Option<String>,
 }
 
 /// A daemon that is stopped, and waited for, however the demo ends.
@@ -46,8 +55,11 @@ type Tally = BTreeMap<String, [usize; 2]>;
 impl Demo {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let directory = tempfile::Builder::new().prefix("posse-demo-").tempdir()?;
-        for (name, text) in FILES {
+        for (name, text) in if self.web.is_some() { BUSY_FILES } else { FILES } {
             fs::write(directory.path().join(name), text)?;
+        }
+        if let Some(address) = &self.web {
+            return self.serve(directory.path(), address);
         }
         let mut out = io::stdout();
         writeln!(
@@ -81,6 +93,16 @@ impl Demo {
             writeln!(out, "{class:22} {done:>4}  {failed:>6}")?;
         }
         writeln!(out, "\nAll {} jobs are done.", done(&tally))?;
+        Ok(ExitCode::SUCCESS)
+    }
+
+    fn serve(&self, directory: &Path, address: &str) -> anyhow::Result<ExitCode> {
+        let mut command = process::this_program();
+        command.args(["run", "-r", "shop.rb", "--config", "posse.rb", "--embedded-redis", ".", "--log-format", "text"]);
+        command.args(["--no-log-jobs", "--web-address", address]).arg("--ruby").arg(self.ruby()?);
+        let mut daemon = Daemon(process::detach(isolate(&mut command, directory), Some(Signal::TERM)).spawn()?);
+        crate::setup::Interruption::catch(Some(daemon.0.id()))?;
+        ensure!(daemon.0.wait()?.success(), "the demo's daemon has failed");
         Ok(ExitCode::SUCCESS)
     }
 

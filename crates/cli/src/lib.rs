@@ -24,6 +24,7 @@ mod setup;
 mod sidekiq_flags;
 mod status;
 mod terminal;
+mod web;
 
 use std::{env, ffi::OsString, io, path::Path, process::ExitCode, sync::OnceLock};
 
@@ -66,6 +67,7 @@ enum Command {
     Migrate(migrate::Migrate),
     Catalog(catalog::WriteCatalog),
     Status(status::Status),
+    Web(web::Web),
     Jobs(Box<jobs::Jobs>),
     Cancel(Box<cancel::Cancel>),
     Batches(Box<batches::Batches>),
@@ -137,6 +139,7 @@ impl Command {
             Self::Limit(limit) => limit.execute(),
             Self::Cancel(cancel) => cancel.execute(),
             Self::Batches(batches) => batches.execute(),
+            Self::Web(web) => web.execute(),
             Self::Release(release) => release.execute(),
             Self::Man(man) => man.execute(),
             Self::Completions(completions) => completions.execute(),

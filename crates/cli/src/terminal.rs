@@ -1,5 +1,6 @@
 //! Output for people: aligned tables, progress bars, and colour only on a terminal.
 
+pub use posse_admin::brief;
 use std::io::{self, IsTerminal, Write};
 
 use indicatif::{ProgressBar, ProgressStyle};
@@ -67,16 +68,6 @@ pub fn json(out: &mut impl Write, json: &str) -> io::Result<()> {
         }
     }
     writeln!(out, "{safe}")
-}
-
-/// A length of time in its two largest units: `45s`, `2m05s`, `3h10m`, `2d04h`.
-pub fn brief(seconds: f64) -> String {
-    match seconds as u64 {
-        seconds @ ..60 => format!("{seconds}s"),
-        seconds @ ..3600 => format!("{}m{:02}s", seconds / 60, seconds % 60),
-        seconds @ ..86_400 => format!("{}h{:02}m", seconds / 3600, seconds / 60 % 60),
-        seconds => format!("{}d{:02}h", seconds / 86_400, seconds / 3600 % 24),
-    }
 }
 
 /// A bar on standard error, shown only if that is a terminal.

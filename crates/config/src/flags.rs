@@ -160,4 +160,18 @@ pub struct DaemonFlags {
     /// Serve /liveness and /readiness here; a bare port is on loopback
     #[arg(long, value_name = "HOST:PORT", help_heading = "Monitoring")]
     pub health_address: Option<String>,
+
+    #[command(flatten)]
+    pub web: WebFlags,
+}
+
+#[derive(Args, Clone, Debug, Default)]
+pub struct WebFlags {
+    /// Serve the dashboard here; a bare port is on loopback
+    #[arg(long, value_name = "HOST:PORT", help_heading = "Monitoring")]
+    pub web_address: Option<String>,
+
+    /// Let the dashboard change nothing
+    #[arg(long, help_heading = "Monitoring")]
+    pub web_read_only: bool,
 }

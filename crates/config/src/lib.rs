@@ -23,7 +23,7 @@ mod value;
 mod workers;
 
 pub use cron::Cron;
-pub use flags::{AppFlags, DaemonFlags, Flags, RedisFlags};
+pub use flags::{AppFlags, DaemonFlags, Flags, RedisFlags, WebFlags};
 pub use flow::{Flow, Weight};
 pub use gitlab_rb::flatten;
 pub use layers::Origin;
@@ -33,7 +33,7 @@ pub use redis::{Address, CertStore, Host, Pem, Redis, RedisOptions, Sentinel, Tl
 pub use resolve::{Located, RedisSource, Resolved, locate, resolve};
 pub use schedule::Recurring;
 pub use secret::Secret;
-pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Replace, Settings};
+pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Replace, Settings, Web};
 pub use value::{Processes, Seconds};
 pub use workers::{RustWorker, WorkerOptions};
 

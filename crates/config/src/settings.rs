@@ -68,6 +68,25 @@ pub struct Settings {
 
     pub metrics: Option<Endpoint>,
     pub health: Option<Endpoint>,
+    /// Pools have no need of it, or of its password.
+    #[serde(skip)]
+    pub web: Web,
+}
+
+/// The dashboard.
+#[derive(Clone, Debug, Default)]
+pub struct Web {
+    /// `host:port`, if it is to be served.
+    pub address: Option<String>,
+    pub password: Option<crate::Secret>,
+    /// The header in which a proxy names the user whom it has checked.
+    pub user_header: Option<String>,
+    /// The names that it may be reached by, besides `localhost` and any IP address.
+    pub hosts: Vec<String>,
+    /// Empty, or a path with no slash at its end.
+    pub prefix: String,
+    pub is_read_only: bool,
+    pub shows_arguments: bool,
 }
 
 /// How one copy of the app gives way to the next.

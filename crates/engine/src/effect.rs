@@ -125,6 +125,9 @@ pub enum Note {
     InSequence(String),
 
     Overdue(Job, Duration),
+    AskedToReload,
+    /// It is stopping, and gives this many running jobs this long.
+    AwaitingJobs(usize, Duration),
     /// It is cancelled, and has not stopped by itself.
     Unheeded(Job),
     Stuck(Job),

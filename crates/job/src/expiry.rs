@@ -36,7 +36,10 @@ pub fn started(job: &Job, of_class: Option<Duration>) -> Option<Job> {
 /// Rails may write a duration as a string of digits. Anything but a time above 0 means that the job never expires.
 fn lifetime(job: &Job, of_class: Option<Duration>) -> Option<Duration> {
     let Some(raw) = job.raw("expires_in").filter(|raw| *raw != "null") else { return of_class };
-    let seconds = json_text(raw).unwrap_or(raw.into()).parse().ok().filter(|seconds| (0.0..1e10).contains(seconds));
+    let text = json_text(raw).unwrap_or(raw.into());
+    let units = [("s", 1.0), ("m", 60.0), ("h", 3600.0), ("d", 86_400.0), ("", 1.0)];
+    let seconds = units.iter().find_map(|(name, unit)| Some(text.strip_suffix(name)?.parse::<f64>().ok()? * unit));
+    let seconds = seconds.filter(|seconds| (0.0..1e10).contains(seconds));
     seconds.map(Duration::from_secs_f64).filter(|lasts| !lasts.is_zero())
 }
 
@@ -56,6 +59,7 @@ mod tests {
             ("", Some(160.0)),
             (r#","expires_in":5"#, Some(105.0)),
             (r#","expires_in":"5""#, Some(105.0)),
+            (r#","expires_in":"2m""#, Some(220.0)),
             (r#","expires_in":null"#, Some(160.0)),
             (r#","expires_in":5,"expires_at":300"#, Some(300.0)),
             (r#","expires_in":false"#, None),

@@ -12,7 +12,7 @@ pub(crate) fn holds_arguments(key: &str) -> bool {
 }
 
 /// Replaces what follows such a key, in JSON, in YAML or as Ruby shows it, however often it is escaped.
-pub(crate) fn redact(text: &str) -> Cow<'_, str> {
+pub fn redact(text: &str) -> Cow<'_, str> {
     match without_arguments(text) {
         text if text.contains("redis://") || text.contains("rediss://") => without_logins(&text).into(),
         text => text,

@@ -22,6 +22,10 @@ pub enum Instruction {
 pub enum Notice {
     /// Sent before any job is taken, so that the supervisor can recover the jobs should the pool die.
     Registered(Box<Registration>),
+    /// Somebody has asked it, through Redis, to have the daemon reload.
+    Reload,
+    /// A running job's jid, and where it is.
+    Traced(String, Vec<String>),
     /// Its Ruby app has loaded, and waits to fire its start-up hooks.
     Loaded {
         /// The ports and locks that it has.

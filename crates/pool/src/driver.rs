@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, mem, pin::pin, sync::Arc, time::Duration};
 
-use posse_engine::{Effect, Engine, Exit, Input, Note, Now};
+use posse_engine::{Effect, Engine, Exit, Input, Note, Now, Run};
 use posse_job::{Job, Timestamp, compression, retry::Failure};
 use posse_log::Output;
 use posse_protocol::{JobId, Moment, RunnerId, runner::Event};
@@ -129,7 +129,15 @@ impl Driver {
             Effect::Kill(id) => self.runners.with(id, |runner| runner.kill()),
             Effect::Inflate(id, job) => self.inflate(id, job),
 
-            Effect::Run(id, run) => self.runs.record(id, run),
+            Effect::Run(id, run) => {
+                if let Run::Traced { backtrace, .. } = &run {
+                    self.runs
+                        .jid(id)
+                        .into_iter()
+                        .for_each(|jid| self.supervisor.send(&Notice::Traced(jid, backtrace.clone())));
+                }
+                self.runs.record(id, run);
+            }
             Effect::Relay(event, job) => self.runs.relay(event, job),
             Effect::Note(note) => self.note(&note),
 
@@ -166,6 +174,7 @@ impl Driver {
                 self.setup.found_queues.extend(queues.iter().cloned());
                 self.redis.describe(|identity| self.setup.info(identity, &self.plan.settings));
             }
+            Note::AskedToReload => self.supervisor.send(&Notice::Reload),
             Note::Died { job, queue, .. } => self.runs.count(job, queue, |counts| counts.dead += 1),
             _ => {}
         }
@@ -213,7 +222,12 @@ impl Driver {
         };
         let (totals, counts) = self.runs.take_counts();
         let is_idle = gauges.running.is_empty() && totals.done + totals.failed == 0;
-        self.supervisor.send(&Notice::Stats(Stats { gauges, totals, counts }));
+        self.supervisor.send(&Notice::Stats(Stats {
+            gauges,
+            totals,
+            work: std::mem::take(&mut self.runs.work),
+            counts,
+        }));
         if is_idle { REPORT_IDLE } else { REPORT_BUSY }
     }
 

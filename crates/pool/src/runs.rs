@@ -9,6 +9,7 @@ use posse_engine::Run;
 use posse_job::{Job, Timestamp};
 use posse_log::{End, JobLines, JobLog, Output};
 use posse_protocol::{JobId, runner::Event};
+use posse_store::Work;
 
 use crate::stats::{Counts, Series, Totals};
 
@@ -17,6 +18,7 @@ pub(crate) struct Runs {
     current: BTreeMap<JobId, Current>,
     /// What the supervisor has yet to hear. There are counts only if metrics are served.
     pub totals: Totals,
+    pub work: Work,
     counts: Option<HashMap<Series, Counts>>,
     /// Whether GitLab's job logger writes the lines of Ruby's runs. The pool then adds only those that it leaves out.
     app_logs_jobs: bool,
@@ -41,7 +43,7 @@ impl Runs {
         if app_logs_jobs {
             log.follow_gitlab();
         }
-        Self { log, current: BTreeMap::new(), totals: Totals::default(), counts, app_logs_jobs }
+        Self { log, current: BTreeMap::new(), totals: Totals::default(), work: Work::default(), counts, app_logs_jobs }
     }
 
     pub fn record(&mut self, id: JobId, run: Run) {
@@ -80,6 +82,7 @@ impl Runs {
                     self.log.end(lines, &end);
                 }
                 self.count(&current.job, &current.queue, |counts| counts.end(&end));
+                self.work.count(&current.job.class(), &current.queue, took, failure.is_some());
                 *if failure.is_some() { &mut self.totals.failed } else { &mut self.totals.done } += 1;
             }
             Run::Interrupted { took, cause, is_crash } => {
@@ -111,6 +114,11 @@ impl Runs {
                 }
             }
         }
+    }
+
+    /// That of a job which is running.
+    pub fn jid(&self, id: JobId) -> Option<String> {
+        self.current.get(&id).map(|current| current.job.jid().into_owned())
     }
 
     /// Something that a runner said only for the log.

@@ -13,6 +13,8 @@ use serde_json::Value;
 pub struct Stats {
     pub gauges: Gauges,
     pub totals: Totals,
+    #[serde(default)]
+    pub work: posse_store::Work,
     /// Empty unless metrics are served.
     pub counts: Vec<(Series, Counts)>,
 }

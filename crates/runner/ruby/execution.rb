@@ -19,7 +19,7 @@ module Posse
 
       def self.micros(clock = Process::CLOCK_MONOTONIC) = Process.clock_gettime(clock, :microsecond)
 
-      attr_reader :id, :job, :mailbox
+      attr_reader :id, :job, :mailbox, :cancellation
       attr_writer :aborted
 
       # With a +failure+, the job fails with that error in place of running.
@@ -30,7 +30,7 @@ module Posse
         @began = began
         # That clock is a system call, and the thread has hardly run since it was last read.
         @cpu_began = Thread.current[:posse_cpu] || Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)
-        @job = @instance = @error = @ended = @aborted = @is_cancelled = @has_stopped_itself = nil
+        @job = @instance = @error = @ended = @aborted = @cancellation = nil
       end
 
       # Returns the frame of a plain success, for the caller to send. Any other ending has been sent.
@@ -69,7 +69,7 @@ module Posse
 
       # +job+ is the payload as a patch to Sidekiq's retries may have changed it.
       def fail_with(error, instance = nil, job = nil)
-        return @error = error if @is_cancelled
+        return @error = error if @cancellation
 
         Thread.handle_interrupt(UNINTERRUPTED) do
           @error = error
@@ -82,10 +82,7 @@ module Posse
       end
 
       # From now on a failure is neither retried nor told to the class's hooks. It may be called on any thread.
-      def cancel
-        @is_cancelled = true
-        ask_to_stop
-      end
+      def cancel = (@cancellation ||= Cancellation.new).reach(@instance)
 
       # Whether the job is here only for its hooks, and its failure is in the log already.
       def replayed? = !@failure.nil?
@@ -119,21 +116,9 @@ module Posse
 
       def begin_with(instance)
         @instance = instance
-        ask_to_stop if @is_cancelled
+        @cancellation&.reach(instance)
         @host.describe(@job["wrapped"] || @job["class"], instance.class)
         raise Failure.exception(@failure) if @failure
-      end
-
-      # An iterable job asks this before each item, and then looks in Redis to see whether it is cancelled.
-      def ask_to_stop
-        return unless defined?(Sidekiq::Job::Iterable) && @instance.is_a?(Sidekiq::Job::Iterable)
-
-        has_stopped = -> { @has_stopped_itself = true }
-        @instance.define_singleton_method(:interrupted?) do
-          cancel! if respond_to?(:cancel!)
-          has_stopped.call
-        end
-        @instance.define_singleton_method(:reenqueue_iteration_job) { nil } # Before 7.3.3 there is no `cancel!`.
       end
 
       def parse(json)
@@ -149,7 +134,7 @@ module Posse
 
       def succeed
         return if @ended
-        return finish(:cancelled) if @has_stopped_itself
+        return finish(:cancelled) if @cancellation&.has_stopped_job
 
         fields = @host.log_fields(@job)
         return finish(:done, fields) if fields

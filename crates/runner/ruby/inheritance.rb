@@ -8,6 +8,8 @@ module Posse
 
       def call(_class, job, _queue, _pool)
         parent = Execution.current&.job
+        return if Execution.current&.cancellation&.stops?(job, parent)
+
         # An interrupted iterable job pushes itself, and is not its own child.
         if parent && parent["jid"] == job["jid"]
           job["posse_started"] = true # So it cannot expire.

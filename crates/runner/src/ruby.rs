@@ -43,6 +43,7 @@ pub(crate) fn sources() -> Vec<u8> {
         "throttled",
         "limit_fetch",
         "metrics",
+        "cancellation",
         "shortcut",
         "foreign_gems",
         "job_classes",

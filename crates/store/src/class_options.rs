@@ -1,9 +1,14 @@
 //! Gives a new job what a push from Ruby would take from its class.
 
+use crate::client::{EnqueueError, Prepared};
 use posse_catalog::{Reason, Router};
-use posse_job::{InvalidJob, Jid, NewJob};
+use posse_config::{Recurring, Settings};
+use posse_job::{InvalidJob, Jid, NewJob, Timestamp};
 use posse_protocol::hosted::JobClass;
 use serde_json::{Value, json};
+
+/// For an entry that says `active_job`, if Ruby has not said which class runs those.
+const USUAL_WRAPPER: &str = "ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper";
 
 /// What the job has already goes before the class's options, and so do routing rules.
 pub fn with_class_options(new: NewJob, class: &JobClass, router: &Router) -> Result<NewJob, InvalidJob> {
@@ -33,4 +38,20 @@ pub fn with_class_options(new: NewJob, class: &JobClass, router: &Router) -> Res
         edit = edit.set("class", wrapper.as_str()).set("wrapped", &*name).set_raw("args", args);
     }
     edit.finish().try_into()
+}
+
+/// One run of a recurring job. `class` is what the Ruby app says of its class.
+pub fn recurring_job(
+    settings: &Settings,
+    job: &Recurring,
+    class: Option<JobClass>,
+    tick: Timestamp,
+) -> Result<Prepared, EnqueueError> {
+    let mut class = class.unwrap_or_default();
+    class.wrapper = class.wrapper.or(job.active_job.then(|| USUAL_WRAPPER.into()));
+    let date = job.date_as_argument.then(|| json!(Timestamp::now().as_secs_f64()));
+    let new = NewJob::new(&job.class, Vec::from_iter(job.args.iter().cloned().chain(date)))?;
+    let new = job.queue.iter().fold(new, |new, queue| new.queue(queue)).meta("caller_id", "Cronjob");
+    let new = new.option("retry", job.retry.clone()).option("scheduled_at", tick.as_secs_f64());
+    Prepared::new(settings, with_class_options(new, &class, &settings.router)?)
 }

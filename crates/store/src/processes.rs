@@ -83,7 +83,34 @@ impl Process {
     }
 }
 
+fn backtrace_key(jid: &str) -> String {
+    format!("posse:2:backtrace:{jid:.200}")
+}
+
 impl Store {
+    /// As Sidekiq's API does. The process hears at its next beat.
+    pub async fn signal(&mut self, identity: &str, signal: &str) -> Result<(), Error> {
+        self.command("LPUSH", words![format!("{identity}-signals"), signal]).await?;
+        self.command("EXPIRE", words![format!("{identity}-signals"), 60]).await.map(drop)
+    }
+
+    /// Keeps where a running job is for a few minutes, for the dashboard.
+    pub async fn keep_backtrace(&mut self, jid: &str, frames: &[String]) -> Result<(), Error> {
+        let kept = serde_json::json!([Timestamp::now().as_secs_f64(), frames[..frames.len().min(200)]]);
+        self.command("SET", words![backtrace_key(jid), kept, "EX", 300]).await.map(drop)
+    }
+
+    /// When it was taken, and its frames.
+    pub async fn backtrace(&mut self, jid: &str) -> Result<Option<(f64, Vec<String>)>, Error> {
+        Ok(serde_json::from_str(&self.command("GET", words![backtrace_key(jid)]).await?.text()).ok())
+    }
+
+    /// Sidekiq's own counts of all runs, and of failed ones.
+    pub async fn run_counts(&mut self) -> Result<[usize; 2], Error> {
+        let all = self.command("GET", words!["stat:processed"]).await?.count();
+        Ok([all, self.command("GET", words!["stat:failed"]).await?.count()])
+    }
+
     pub async fn processes(&mut self) -> Result<Vec<Process>, Error> {
         let members = self.command("SMEMBERS", words!["processes"]).await?;
         let mut processes = Vec::new();

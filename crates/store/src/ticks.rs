@@ -38,3 +38,11 @@ impl<L: Link> Store<L> {
         Ok(self.eval(call).await?.items().map(read).collect())
     }
 }
+
+impl Store {
+    /// Its last tick, or else when a daemon first had it.
+    pub async fn last_tick(&mut self, name: &str) -> Result<Option<Timestamp>, Error> {
+        let tick = self.command("HGET", crate::script::words!["posse:1:ticks", name]).await?;
+        Ok(tick.float().and_then(Timestamp::from_number))
+    }
+}

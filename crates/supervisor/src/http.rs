@@ -8,12 +8,12 @@ use axum::{Router, extract::State, routing::get};
 use percent_encoding::percent_decode_str;
 use posse_catalog::Catalog;
 use posse_config::{Endpoint, Settings};
+use posse_web::listen::{acceptor, listen};
 use prometheus_client::encoding::prometheus_text;
 use serde_json::json;
 use tokio::{net::TcpListener, sync::oneshot, time::timeout};
 
 use crate::event::{Event, Events};
-use crate::listener::{acceptor, listen};
 use crate::metrics::app::{self, AppMetrics};
 use crate::{Error, monitor::Monitor};
 
@@ -34,6 +34,12 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
             one.into_iter().chain(other.as_ref().map(|endpoint| ("health", endpoint, health))).collect()
         }
     };
+    monitor.follow(settings);
+    if let Some(address) = &settings.web.address {
+        let (monitor, fault) =
+            (monitor.clone(), |cause| Error::Serve { what: "the dashboard", address: address.clone(), cause });
+        posse_web::serve(settings.web.clone(), move || monitor.settings()).map_err(|error| fault(error.to_string()))?;
+    }
     let app_metrics = app::directory(settings).filter(|_| settings.metrics.is_some());
     app_metrics.iter().for_each(|directory| app::clear(directory));
     for (what, Endpoint { address, tls, is_assumed }, routes) in servers {

@@ -12,7 +12,6 @@ mod embedded;
 mod event;
 mod http;
 pub mod journal;
-mod listener;
 mod metrics;
 mod monitor;
 mod preflight;
@@ -51,12 +50,7 @@ pub type Reload = Box<dyn Fn() -> Result<Resolved, String>>;
 /// Runs the daemon until it is told to stop.
 pub fn run(resolved: Resolved, reload: Reload) -> Result<ExitCode, Error> {
     let sinks = sinks::Sinks::open(&resolved.settings.logs)?;
-    let output = log::Output::start({
-        let sinks = sinks.clone();
-        move |lines| sinks.write(lines)
-    });
-    log::install(output.clone());
-    log::set_level(resolved.settings.log_level);
+    let output = start_log(&sinks, &resolved.settings);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let code =
         runtime.block_on(async { Ok(supervisor::Supervisor::start(resolved, reload, sinks).await?.run().await) });
@@ -72,4 +66,20 @@ fn title(plan: &Plan) -> String {
     }
     let queues = plan.group().map_or("default", |group| &group.source);
     format!("{} ({})", plan.number, queues.chars().take(100).collect::<String>())
+}
+
+/// For a command that runs for long, and must not write to a daemon's files.
+pub fn log_to_standard_output(settings: &posse_config::Settings) -> Result<log::Output, Error> {
+    let first = settings.logs.first().cloned();
+    let logs =
+        Vec::from_iter(first.map(|first| posse_config::Destination { target: posse_config::Target::Stdout, ..first }));
+    Ok(start_log(&sinks::Sinks::open(&logs)?, settings))
+}
+
+fn start_log(sinks: &sinks::Sinks, settings: &posse_config::Settings) -> log::Output {
+    let sinks = sinks.clone();
+    let output = log::Output::start(move |lines| sinks.write(lines));
+    log::install(output.clone());
+    log::set_level(settings.log_level);
+    output
 }

@@ -1,10 +1,12 @@
-//! The supervisor's own view of Redis, for metrics and for noticing queues that nobody works.
+//! The supervisor's own view of Redis, for metrics, the history, and noticing queues that nobody works.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use posse_catalog::{Catalog, QueueName};
 use posse_config::Redis;
-use posse_store::{Overview, Runnable, Store};
+use posse_config::Settings;
+use posse_job::Timestamp;
+use posse_store::{Overview, Runnable, Store, Work};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
@@ -19,6 +21,10 @@ pub(crate) struct Monitor {
     /// Unknown until a pool has loaded the app, which may choose it.
     redis: watch::Sender<Option<Redis>>,
     store: Arc<Mutex<Option<Store>>>,
+    /// Those of the last start or reload.
+    settings: watch::Sender<Option<Arc<Settings>>>,
+    /// What the history has yet to hear.
+    work: watch::Sender<Work>,
 }
 
 impl Monitor {
@@ -28,6 +34,38 @@ impl Monitor {
 
     pub fn redis(&self) -> Option<Redis> {
         self.redis.borrow().clone()
+    }
+
+    pub fn follow(&self, settings: &Settings) {
+        let is_reload = self.settings.send_replace(Some(Arc::new(settings.clone()))).is_some();
+        self.work.send_modify(|work| work.reloads += u64::from(is_reload));
+    }
+
+    /// With the Redis that is in use. `None` until that is known.
+    pub fn settings(&self) -> Option<Arc<Settings>> {
+        let (redis, mut settings) = (self.redis()?, self.settings.borrow().clone()?);
+        if settings.redis != redis {
+            Arc::make_mut(&mut settings).redis = redis;
+            self.settings.send_replace(Some(settings.clone()));
+        }
+        Some(settings)
+    }
+
+    pub fn count(&self, more: &Work) {
+        self.work.send_modify(|work| work.add(more));
+    }
+
+    /// Nothing depends on it, so a failure is ignored.
+    pub async fn keep_backtrace(self, jid: String, frames: Vec<String>) {
+        let keep = async { self.store.lock().await.as_mut()?.keep_backtrace(&jid, &frames).await.ok() };
+        _ = timeout(PATIENCE, keep).await;
+    }
+
+    /// The same: a chart gets a gap.
+    async fn record_history(&self, overview: &Overview) {
+        let work = self.work.send_replace(Work::default());
+        let record = async { self.store.lock().await.as_mut()?.record_history(&work, overview).await.ok() };
+        _ = timeout(PATIENCE, record).await;
     }
 
     /// `None` if Redis cannot be asked.
@@ -49,11 +87,12 @@ impl Monitor {
         Some((overview, runnable))
     }
 
-    /// Warns of each queue once, and again if it has been well in between.
-    pub async fn warn_of_unheard_queues(self) {
+    /// Keeps the history. Warns of each unheard queue once, and again if it has been well in between.
+    pub async fn watch(self) {
         let (mut suspected, mut reported) = (BTreeSet::<QueueName>::new(), BTreeSet::new());
         loop {
             if let Some(overview) = self.overview().await {
+                self.record_history(&overview).await;
                 let unheard: Vec<_> = overview.queues.iter().filter(|queue| queue.is_unheard()).collect();
                 let confirmed = unheard.iter().filter(|queue| suspected.contains(&queue.name));
                 for queue in confirmed.filter(|queue| !reported.contains(&queue.name)).take(20).collect::<Vec<_>>() {
@@ -63,7 +102,11 @@ impl Monitor {
                 suspected = unheard.iter().map(|queue| queue.name.clone()).collect();
                 reported.retain(|name| suspected.contains(name));
             }
-            sleep(if suspected.len() > reported.len() { SECOND_LOOK } else { INTERVAL }).await;
+            // Each step of the history is written just as it ends.
+            let step_left =
+                INTERVAL - Duration::from_micros(Timestamp::now().as_micros() % INTERVAL.as_micros() as u64);
+            let wait = if suspected.len() > reported.len() { SECOND_LOOK } else { step_left };
+            sleep(if self.redis().is_some() { wait } else { Duration::from_secs(1) }).await;
         }
     }
 }

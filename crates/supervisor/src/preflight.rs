@@ -10,7 +10,8 @@ use posse_store::Store;
 use rustix::fs::{Access, access};
 use rustix::io::Errno;
 
-use crate::{Error, embedded::Embedded, listener::acceptor};
+use crate::{Error, embedded::Embedded};
+use posse_web::listen::acceptor;
 
 #[derive(Default)]
 pub struct Preflight {

@@ -37,6 +37,9 @@ pub struct Description {
     pub given: Redis,
     /// The one that it uses, which the app may have chosen. It is unknown until a pool has loaded the app.
     pub redis: Option<Redis>,
+    /// How many jobs are running, and how many seconds a stop would give them.
+    #[serde(default)]
+    pub work: (usize, f64),
 }
 
 fn prefix() -> String {

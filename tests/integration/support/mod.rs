@@ -1,5 +1,6 @@
 //! A [`World`] for each test: a directory, a Redis of its own, and ways to start Posse and Ruby there.
 
+mod browser;
 mod daemon;
 mod errors;
 mod redis;
@@ -11,6 +12,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use std::{env, fs};
 
+pub use browser::Browser;
 pub use daemon::Daemon;
 pub use redis::{Redis, free_port};
 pub use replicated::Replicated;

@@ -62,8 +62,12 @@ module Posse
     def jobs(&block)
       raise ArgumentError, "jobs needs a block" unless block
 
-      @parent_bid ||= Filling.current&.batch&.bid unless @is_stored
-      Filling.within(self, (stub unless @is_stored), &block).tap { @is_stored = true }
+      return Filling.within(self, nil, &block) if @is_stored
+
+      @parent_bid ||= Filling.current&.batch&.bid
+      described = stub
+      @is_stored = true
+      Filling.within(self, described, &block)
     end
 
     def status = Status.new(bid)

@@ -86,12 +86,19 @@ impl Check {
                 json!({ "settings": origins, "groups": groups, "schedule": schedule, "pools": pools, "errors": faults, "warnings": warnings, "notes": notes })
             )?;
         } else {
-            table(
+            let (usual, set): (Vec<_>, Vec<_>) = origins.into_iter().partition(|origin| origin.source == "default");
+            for fault in &faults {
+                writeln!(out, "{}: {}", paint(Style::Red, "error"), printable(fault))?;
+            }
+            for warning in &warnings {
+                writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(warning))?;
+            }
+            writeln!(out, "{}", if warnings.is_empty() && faults.is_empty() { "No problems found.\n" } else { "" })?;
+            section(
                 out,
                 ["SETTING", "VALUE", "FROM"],
-                origins.into_iter().map(|origin| [origin.name, origin.value, origin.source]),
+                set.into_iter().map(|origin| [origin.name, origin.value, origin.source]),
             )?;
-            writeln!(out)?;
             let row = |(number, group): (usize, &Group)| {
                 [
                     number.to_string(),
@@ -109,16 +116,8 @@ impl Check {
                 [job.name.clone(), job.class.clone(), job.cron.to_string(), next_runs(job).join("  ")]
             };
             section(out, ["RECURRING", "CLASS", "CRON", "NEXT RUNS"], settings.schedule.iter().map(row))?;
+            section(out, ["NOT SET", "VALUE", "FROM"], usual.into_iter().map(usual_row))?;
             notes.iter().try_for_each(|note| writeln!(out, "note: {}", printable(note)))?;
-            warnings
-                .iter()
-                .try_for_each(|warning| writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(warning)))?;
-            faults
-                .iter()
-                .try_for_each(|fault| writeln!(out, "{}: {}", paint(Style::Red, "error"), printable(fault)))?;
-            if warnings.is_empty() && faults.is_empty() {
-                writeln!(out, "No problems found.")?;
-            }
         }
         Ok(if !faults.is_empty() || (self.strict && !warnings.is_empty()) {
             ExitCode::FAILURE
@@ -126,6 +125,24 @@ impl Check {
             ExitCode::SUCCESS
         })
     }
+}
+
+/// What applies in place of a setting that has no value of its own.
+fn usual_row(origin: posse_config::Origin) -> [String; 3] {
+    let meaning = match origin.name.as_str() {
+        _ if origin.value != "none" => &origin.value,
+        "concurrency" => "sidekiq.yml's, else 20",
+        "shutdown_timeout" => "sidekiq.yml's, else 25s",
+        "queue_groups" => "the app's own queues",
+        "sidekiq_config" => "config/sidekiq.yml, if it exists",
+        "log_directory" | "log_file" => "standard output",
+        "tag" => "the app's own",
+        "max_concurrency" | "min_concurrency" | "job_timeout" | "max_rss" => "no limit",
+        name if name.starts_with("memory_killer") => "no limit",
+        name if name.ends_with("_address") || name == "embedded_redis" => "off",
+        _ => "not set",
+    };
+    [origin.name.clone(), meaning.into(), origin.source]
 }
 
 async fn look_at_redis(

@@ -1,6 +1,7 @@
 //! `posse jobs`
 
 pub mod change;
+mod summary;
 mod view;
 
 use std::process::ExitCode;
@@ -38,6 +39,13 @@ Examples:
   posse jobs show 5f1e8a0c9b7d3e2f4a6b8c0d --arguments
   posse jobs show dead --error NoMethodError --limit 1")]
     Show(View),
+    /// Count the jobs in retry and dead by class and error
+    #[command(after_help = "\
+Examples:
+  posse jobs summary
+  posse jobs retry dead --class ImportWorker --error-class Net::ReadTimeout")]
+    Summary(summary::Summary),
+
     /// Enqueue jobs from retry, schedule or dead now
     #[command(after_help = "\
 Examples:
@@ -57,6 +65,7 @@ impl Jobs {
         match self.verb {
             Verb::List(view) => view.execute(Detail::Row),
             Verb::Show(view) => view.execute(Detail::Whole),
+            Verb::Summary(summary) => summary.execute(),
             Verb::Retry(change) => change.execute(Action::Retry),
             Verb::Delete(change) => change.execute(Action::Delete),
         }

@@ -47,20 +47,34 @@ impl View {
         let (mut printed, mut has_more) = (Ok(()), false);
 
         Console::run(common, async |admin, console| {
+            let mut running = Vec::new();
             if detail == Detail::Whole {
                 admin.find_jids(&mut filter).await?;
             }
-            let visit = |job| {
+            if detail == Detail::Whole && !filter.jid.is_empty() {
+                running = admin.running_jobs(&filter, arguments).await?;
+            }
+            let mut visit = |job: Job| {
                 has_more = Some(printer.count) == limit;
                 if !has_more {
                     printed = printer.add(&job, console);
                 }
                 if has_more || printed.is_err() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
-            Ok(admin.jobs(&filter, arguments, visit).await?)
+            // A job that waits in a pool is among both.
+            let stored = |job: Job| {
+                running.retain(|other| other.jid() != job.jid());
+                visit(job)
+            };
+            admin.jobs(&filter, arguments, stored).await?;
+            _ = running.into_iter().try_for_each(visit);
+            Ok(())
         })?;
         printed.and_then(|()| printer.finish())?;
-        anyhow::ensure!(printer.count > 0 || detail == Detail::Row, "no stored job matches; it may be running or done");
+        anyhow::ensure!(
+            printer.count > 0 || detail == Detail::Row,
+            "no stored job matches, and no running one; it may be done"
+        );
         if has_more {
             remark(format_args!("These are the first {}; --limit 0 shows all.", printer.count));
         } else if printer.count == 0 && !json {

@@ -5,6 +5,7 @@ mod memory;
 mod output;
 mod queues;
 mod redis;
+mod web;
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::{self, Path, PathBuf};
@@ -81,6 +82,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
     let settings = Settings {
         schedule: schedule.map(|path| crate::schedule::read(&path, &mut l.warnings)).transpose()?.unwrap_or_default(),
         metrics: l.metrics(daemon.metrics_address.clone())?,
+        web: l.web(&daemon.web)?,
         health: l.health(daemon.health_address.clone())?,
         processes: l.processes(daemon.processes, groups.len().max(1))?,
         groups,

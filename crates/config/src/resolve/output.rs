@@ -96,15 +96,21 @@ impl Layers<'_> {
             self.record(name, "none".into(), &Source::Default);
             return Ok(None);
         };
-        let (host, port) = written.rsplit_once(':').unwrap_or(("", &written));
-        let address = match host.trim_matches(['[', ']']) {
-            "" | "localhost" => format!("127.0.0.1:{port}"),
-            "*" => format!("0.0.0.0:{port}"),
-            host if host.contains(':') => format!("[{host}]:{port}"),
-            host => format!("{host}:{port}"),
-        };
-        self.record(name, address.clone(), &source);
-        self.require(name, port.parse::<u16>().is_ok(), "must be HOST:PORT, or a port")?;
-        Ok(Some(Endpoint { address, tls: None, is_assumed }))
+        let address = on_loopback_by_default(&written);
+        self.record(name, address.clone().unwrap_or(written), &source);
+        self.require(name, address.is_some(), "must be HOST:PORT, or a port")?;
+        Ok(address.map(|address| Endpoint { address, tls: None, is_assumed }))
     }
+}
+
+/// `host:port`, from that or a bare port. `None` if the port is no number.
+pub(super) fn on_loopback_by_default(written: &str) -> Option<String> {
+    let (host, port) = written.rsplit_once(':').unwrap_or(("", written));
+    port.parse::<u16>().ok()?;
+    Some(match host.trim_matches(['[', ']']) {
+        "" | "localhost" => format!("127.0.0.1:{port}"),
+        "*" => format!("0.0.0.0:{port}"),
+        host if host.contains(':') => format!("[{host}]:{port}"),
+        host => format!("{host}:{port}"),
+    })
 }

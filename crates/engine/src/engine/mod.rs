@@ -307,10 +307,14 @@ impl Pool {
     // ---- Stop
 
     fn obey(&mut self, cx: &mut Context<'_>, command: Command) {
+        let running = self.jobs.iter().filter(|held| held.is_running()).count();
+        if command == Command::Stop && running > 0 && self.stopping.phase() < Phase::Stopping {
+            cx.note(Note::AwaitingJobs(running, cx.config.shutdown_timeout));
+        }
         if command != Command::Backtraces {
             return self.stopping.obey(cx, &mut self.runners, command);
         }
-        cx.note(Note::RunningJobs(self.jobs.iter().filter(|held| held.is_running()).count()));
+        cx.note(Note::RunningJobs(running));
         self.inspected = self.runners.started().collect();
         self.inspected.iter().for_each(|runner| cx.order(*runner, Order::Backtraces));
     }
@@ -319,6 +323,7 @@ impl Pool {
         match pulse.signal.take().as_deref() {
             Some("TSTP") => self.obey(cx, Command::Quiet),
             Some("TERM") => self.obey(cx, Command::Stop),
+            Some("HUP") => cx.note(Note::AskedToReload),
             Some("TTIN") => self.obey(cx, Command::Backtraces),
             _ => {}
         }

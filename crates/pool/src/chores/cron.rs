@@ -4,18 +4,15 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use posse_config::Recurring;
 use posse_engine::cron::{Reckoning, reckon};
-use posse_job::{NewJob, Timestamp};
+use posse_job::Timestamp;
 use posse_protocol::{Moved, Place, hosted::JobClass};
-use posse_store::{EnqueueError, Error, LastTick, MAX_SKEW, Origin, Prepared, Store, Transfer, with_class_options};
-use serde_json::json;
+use posse_store::{Error, LastTick, MAX_SKEW, Origin, Store, Transfer, recurring_job};
 use tokio::time::Instant;
 
 use crate::{outage::Outage, plan::Plan};
 
 /// It starts afresh from Redis this often, since any host's clock may have been put back meanwhile.
 const REREAD: Duration = Duration::from_secs(10);
-/// For an entry that says `active_job`, if Ruby has not said which class runs those.
-const USUAL_WRAPPER: &str = "ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper";
 
 pub(super) struct Clock {
     pub store: Store,
@@ -91,7 +88,7 @@ impl Clock {
             }
         }
         for tick in &reckoning.ticks {
-            let prepared = match self.prepare(job, *tick) {
+            let prepared = match recurring_job(&self.plan.settings, job, self.classes.get(&job.class).cloned(), *tick) {
                 Ok(prepared) => prepared,
                 Err(error) => {
                     tracing::error!("the recurring job {} cannot be enqueued: {error}", job.name);
@@ -109,15 +106,5 @@ impl Clock {
             }
         }
         Ok(())
-    }
-
-    fn prepare(&self, job: &Recurring, tick: Timestamp) -> Result<Prepared, EnqueueError> {
-        let mut class = self.classes.get(&job.class).cloned().unwrap_or_default();
-        class.wrapper = class.wrapper.or(job.active_job.then(|| USUAL_WRAPPER.into()));
-        let date = job.date_as_argument.then(|| json!(Timestamp::now().as_secs_f64()));
-        let new = NewJob::new(&job.class, Vec::from_iter(job.args.iter().cloned().chain(date)))?;
-        let new = job.queue.iter().fold(new, |new, queue| new.queue(queue)).meta("caller_id", "Cronjob");
-        let new = new.option("retry", job.retry.clone()).option("scheduled_at", tick.as_secs_f64());
-        Prepared::new(&self.plan.settings, with_class_options(new, &class, &self.plan.settings.router)?)
     }
 }

@@ -57,6 +57,13 @@ pub struct BatchStatus {
     pub cancelled_at: Option<f64>,
 }
 
+impl BatchStatus {
+    /// How many of its jobs will not run again by themselves.
+    pub fn ended(&self) -> u64 {
+        self.total.saturating_sub(self.pending - self.dead)
+    }
+}
+
 impl Store {
     pub async fn batch(&mut self, bid: &str) -> Result<Option<BatchStatus>, Error> {
         let hash = self.command("HGETALL", words![format!("posse:2:batch:{bid}")]).await?;

@@ -270,7 +270,10 @@ impl Supervisor {
             Notice::Quiet if child.is_serving() => child.state = State::Quiet,
             Notice::Quiet => {}
             Notice::Recovered(count) => self.metrics.totals.recovered += count,
-            Notice::Stats(Stats { gauges, totals, counts }) => {
+            Notice::Reload => self.signalled(rustix::process::Signal::HUP),
+            Notice::Traced(jid, frames) => _ = tokio::spawn(self.monitor.clone().keep_backtrace(jid, frames)),
+            Notice::Stats(Stats { gauges, totals, work, counts }) => {
+                self.monitor.count(&work);
                 child.reported = Some(Instant::now());
                 child.gauges = if matches!(child.state, State::Exited(_)) { Gauges::default() } else { gauges };
                 self.metrics.add(totals, counts, &self.settings);
@@ -300,7 +303,7 @@ impl Supervisor {
             self.phase = Phase::Running;
             tracing::info!("all pools are ready");
             self.systemd.ready();
-            tokio::spawn(self.monitor.clone().warn_of_unheard_queues());
+            tokio::spawn(self.monitor.clone().watch());
         }
     }
 

@@ -49,6 +49,10 @@ impl Supervisor {
                     configs: self.requests.configs.iter().filter_map(|path| fs::canonicalize(path).ok()).collect(),
                     given: self.settings.redis.clone(),
                     redis: self.monitor.redis(),
+                    work: (
+                        self.children.iter().map(|child| child.gauges.running.len()).sum(),
+                        self.children.iter().map(|child| child.shutdown_timeout.as_secs_f64()).fold(0.0, f64::max),
+                    ),
                 };
                 return caller.answer(&Answer::Description(Box::new(description)));
             }

@@ -52,6 +52,7 @@ impl Supervisor {
             Ok(Resolved { settings, warnings, .. }) => {
                 tracing::info!("restarting the pools, one at a time");
                 self.systemd.reloading();
+                self.monitor.follow(&settings);
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 let plans = self.terminal.plans(&settings);
                 self.roll = Some(Roll {

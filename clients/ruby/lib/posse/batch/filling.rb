@@ -11,9 +11,11 @@ module Posse
     class Filling
       CHANGE = Script.new("change_batches", "batches")
       MAX_JIDS = 10_000
-      REFUSALS = { "cancelled" => "has been cancelled", "finished" => "has finished", "deep" => "is 32 deep" }.freeze
+      REFUSALS = { "cancelled" => "has been cancelled", "finished" => "has finished", "deep" => "is 32 deep",
+                   "made" => "has been made already" }.freeze
 
-      Block = Struct.new(:batch, :hold, :jids, :is_held)
+      # +marks+ are how many batches and jobs were waiting to be stored before its own.
+      Block = Struct.new(:batch, :hold, :jids, :is_held, :marks)
 
       # Prepended to Sidekiq's client.
       module Client
@@ -37,26 +39,24 @@ module Posse
 
       def batch = @blocks.last.batch
 
+      # Only a block that runs to its end counts. A timeout or a killed thread may leave it with no exception.
       def within(batch, stub)
         block = enter(batch, stub)
-        begin
-          yield
-        rescue Exception
-          abandon(block)
-          raise
-        ensure
-          # A block that is left by next, break or return has ended well.
-          leave(block) if @blocks.last.equal?(block)
-        end
+        yield
+        leave(block)
         block.jids
+      ensure
+        abandon(block) if @blocks.last.equal?(block)
       end
 
       def add(payloads)
+        sizes = @blocks.map { |block| block.batch.autoflush }
+        block = @blocks.last
         payloads.each do |job|
-          flush if batch.autoflush && @jobs.size >= batch.autoflush
+          flush if sizes.all? && @jobs.size >= sizes.min
           @jobs << job
-          block = @blocks.last
-          block.jids = block.jids && block.jids.size < MAX_JIDS ? block.jids << job["jid"] : nil
+          block.jids = nil if block.jids&.size == MAX_JIDS
+          block.jids&.push(job["jid"])
         end
         true
       end
@@ -71,8 +71,8 @@ module Posse
       end
 
       def enter(batch, stub)
+        @blocks << Block.new(batch, "hold:#{SecureRandom.hex(12)}", [], false, [@new.size, @jobs.size])
         @new << stub if stub
-        @blocks << Block.new(batch, "hold:#{SecureRandom.hex(12)}", [], false)
         announce
         @blocks.last
       end
@@ -94,9 +94,7 @@ module Posse
       def abandon(block)
         @blocks.pop
         announce
-        bids = @new.each_with_object([block.batch.bid]) { |stub, all| all << stub[:bid] if all.include?(stub[:parent]) }
-        @new.reject! { |stub| bids.include?(stub[:bid]) }
-        @jobs.reject! { |job| bids.include?(job["bid"]) }
+        [@new, @jobs].zip(block.marks) { |waiting, mark| waiting.slice!(mark..) }
         @tallies << release(block, "cancelled") if block.is_held
         flush if @blocks.empty? && @tallies.any?
       rescue StandardError
@@ -112,7 +110,10 @@ module Posse
         reply = CHANGE.call(arguments, @jobs.map { |job| payload(job) }).each_slice(2).to_h
         refuse(reply["refused"], reply["cause"]) if reply["refused"]
         reply["twins"].each_slice(2) { |index, twin| drop(@jobs[index], twin) }
-        @blocks.each { |block| block.is_held = true }
+        @blocks.each do |block|
+          block.is_held = true
+          block.marks = [0, 0]
+        end
         clear
       end
 

@@ -32,18 +32,19 @@ module Posse
         # Active Job retries by pushing a new Sidekiq job and letting the old one succeed, so the new one must join.
         def rejoin(payloads)
           running = job
-          return unless running&.fetch("bid", nil) && payloads.one? && payloads.first["jid"] != running["jid"]
-
-          ids = [running, payloads.first].map do |one|
-            one["args"].first["job_id"] if one["wrapped"] && one["args"].first.is_a?(Hash)
-          end
-          return unless ids.first && ids.uniq.one?
+          again = payloads.first
+          return unless running&.key?("bid") && payloads.one? && again["jid"] != running["jid"]
+          return unless active_job_id(again) && active_job_id(again) == active_job_id(running)
 
           batch = Batch.new(running["bid"])
-          batch.jobs { Filling.current.add([payloads.first.merge!("bid" => batch.bid)]) }
+          batch.jobs { Filling.current.add([again.merge!("bid" => batch.bid)]) } || true
         rescue NoSuchBatch
           nil
         end
+
+        private
+
+        def active_job_id(job) = (job["args"].first["job_id"] if job["wrapped"] && job["args"].first.is_a?(Hash))
       end
 
       def bid = Member.job&.fetch("bid", nil)

@@ -103,4 +103,17 @@ module Posse
 
     def scan_tags(tag, &block) = lazy.select { |status| status.tags.include?(tag) }.map(&:bid).each(&block)
   end
+
+  class Batch
+    # The same for the batches in which a job has died.
+    class DeadSet < BatchSet
+      def size = count
+
+      def each
+        return enum_for(:each) unless block_given?
+
+        super { |status| yield status if status.dead? }
+      end
+    end
+  end
 end

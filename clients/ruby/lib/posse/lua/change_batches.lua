@@ -31,6 +31,10 @@ if call('EXISTS', receipt) == 1 then
 end
 
 for _, new in ipairs(args.new) do
+  -- A batch that was made twice could become its own ancestor.
+  if depths[new.bid] or call('EXISTS', 'posse:2:batch:' .. new.bid) == 1 then
+    return { 'refused', new.bid, 'cause', 'made' }
+  end
   local cause = new.parent and refusal(new.parent)
   depths[new.bid] = new.parent and not cause and depths[new.parent] + 1 or 1
   if cause or depths[new.bid] > MOST_DEPTH then

@@ -1,21 +1,18 @@
 //! `posse status`
 
-mod keys;
-mod report;
-
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
+use std::{collections::VecDeque, time::Instant};
 use std::{process::ExitCode, time::Duration};
 
 use clap::Args;
 use posse_catalog::text::printable;
 
-use self::keys::{Rule, WaitingKey};
-use self::report::{HeldBack, Pause, Process, Queue, Report, Running, Waiting};
 use crate::common::{self, Common};
 use crate::setup;
 use crate::terminal::{self, Style, brief, paint, section};
+use posse_admin::status::{HeldBack, Pause, Process, Queue, Report, Rule, Running, Waiting, WaitingKey};
 
-/// With more queues than this the empty ones are only counted, and with more running jobs the youngest are.
+/// How many rows a table gets without --all. The worst queues and the oldest jobs are shown.
 const MAX_ROWS: usize = 25;
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -30,6 +27,10 @@ pub struct Status {
     /// Show it again every 2 seconds
     #[arg(short, long)]
     watch: bool,
+    /// Show every queue, process and running job, not only the worst 25
+    #[arg(short, long)]
+    all: bool,
+
     /// Print JSON; with --watch, one line each time
     #[arg(long)]
     json: bool,
@@ -39,24 +40,25 @@ pub struct Status {
 
 impl Status {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
-        let Self { watch, json, common } = self;
-        let settings = common.settings()?;
+        let Self { watch, all, json, common } = self;
+        let (settings, most) = (common.settings()?, if all || json { usize::MAX } else { MAX_ROWS });
         setup::block_on(async {
             let mut store = common::connect(&settings).await?;
-            let full = store.full_queues().await?;
+            let (full, mut rates) = (store.full_queues().await?, Rates::default());
             loop {
                 let mut screen = Vec::new();
-                if watch && !json && io::stdout().is_terminal() {
-                    screen.extend(b"\x1b[H\x1b[2J");
-                }
-                match Report::gather(&mut store, &settings, full.clone()).await {
+                match Report::gather(&mut store, &settings, full.clone(), most).await {
                     Ok(report) if json && watch => terminal::json(&mut screen, &serde_json::to_string(&report)?)?,
                     Ok(report) if json => terminal::json(&mut screen, &serde_json::to_string_pretty(&report)?)?,
-                    Ok(report) => show(&mut screen, &report)?,
+                    Ok(report) if watch => {
+                        screen = frame(&report, &rates.heading(store.run_counts().await.ok()), most)?
+                    }
+                    Ok(report) => show(&mut screen, &report, most)?,
                     Err(error) if watch => terminal::remark(format_args!("{}: {error}", settings.redis)),
                     Err(error) => anyhow::bail!("{}: {error}", settings.redis),
                 }
                 io::stdout().write_all(&screen)?;
+                io::stdout().flush()?;
                 if !watch {
                     return Ok(ExitCode::SUCCESS);
                 }
@@ -66,30 +68,80 @@ impl Status {
     }
 }
 
-fn show(out: &mut impl Write, report: &Report) -> io::Result<()> {
-    let is_shown = |queue: &&Queue| report.queues.len() <= MAX_ROWS || !queue.classes.is_empty() || queue.size > 0;
-    let queues: Vec<_> = report.queues.iter().filter(is_shown).map(queue_row).collect();
-    let empty = report.queues.len() - queues.len();
-    section(out, ["QUEUE", ">JOBS", ">HELD BACK", ">LATENCY", ">LISTENERS", "CLASSES"], queues)?;
-    section(out, ["PAUSED", "FOR"], report.pauses.iter().map(pause_row))?;
+/// Sidekiq's counts of runs as they were at the last few looks. Processes add to those only as they beat.
+#[derive(Default)]
+struct Rates(VecDeque<(Instant, [usize; 2])>);
+
+impl Rates {
+    fn heading(&mut self, counts: Option<[usize; 2]>) -> String {
+        self.0.extend(counts.map(|counts| (Instant::now(), counts)));
+        self.0.drain(..self.0.len().saturating_sub(16));
+        let clock = format!("{:.0}", jiff::Timestamp::now());
+        let Some(((began, before), (_, now))) = self.0.front().zip(self.0.back()).filter(|_| self.0.len() > 1) else {
+            return format!("{clock}  measuring rates");
+        };
+        let [runs, failures] = [0, 1].map(|n| now[n].saturating_sub(before[n]) as f64 / began.elapsed().as_secs_f64());
+        format!("{clock}  {runs:.1} jobs/s, {failures:.1} failures/s")
+    }
+}
+
+/// One look of --watch. On a terminal, tables are cut until it fits, and no line wraps.
+fn frame(report: &Report, heading: &str, most: usize) -> io::Result<Vec<u8>> {
+    let size = rustix::termios::tcgetwinsize(io::stdout()).ok().filter(|size| size.ws_row > 1);
+    let mut text = Vec::new();
+    for most in [most, 15, 10, 7, 5, 3, 2, 1] {
+        text = format!("{heading}\n\n").into_bytes();
+        show(&mut text, report, most)?;
+        if size.is_none_or(|size| text.split(|byte| *byte == b'\n').count() <= size.ws_row.into()) {
+            break;
+        }
+    }
+    let Some(size) = size else { return Ok(text) };
+    let lines = text.split_inclusive(|byte| *byte == b'\n').take(usize::from(size.ws_row) - 1);
+    Ok([&b"\x1b[H\x1b[2J\x1b[?7l"[..]].into_iter().chain(lines).chain([&b"\x1b[?7h"[..]]).flatten().copied().collect())
+}
+
+fn show(out: &mut impl Write, report: &Report, most: usize) -> io::Result<()> {
+    let mut queues = Vec::from_iter(&report.queues);
+    if queues.len() > most {
+        queues = report.worst_queues().into_iter().filter(|queue| queue.total() > 0).take(most).collect();
+    }
+    let full = report.queues.iter().filter(|queue| queue.total() > 0).count().saturating_sub(most);
+    let empty = report.queues.len() - queues.len() - full;
+    section(
+        out,
+        ["QUEUE", ">JOBS", ">HELD BACK", ">LATENCY", ">LISTENERS", "CLASSES"],
+        queues.into_iter().map(queue_row),
+    )?;
+    section(out, ["PAUSED", "FOR"], report.pauses.iter().take(most).map(pause_row))?;
     let has_rule = |class: &str| report.rules.iter().any(|rule| rule.kind == "class" && rule.name == class);
     let classes = report.held_back.iter().filter(|held| !held.limits.is_none() || !has_rule(&held.class));
-    section(out, ["CLASS", "LIMITS", ">HELD BACK"], classes.map(held_back_row))?;
-    section(out, ["LIMITED", "JOBS", "LIMITS"], report.rules.iter().map(rule_row))?;
-    let keys = report.keys.iter().map(key_row);
+    section(out, ["CLASS", "LIMITS", ">HELD BACK"], classes.take(most).map(held_back_row))?;
+    section(out, ["LIMITED", "JOBS", "LIMITS"], report.rules.iter().take(most).map(rule_row))?;
+    let keys = report.keys.iter().take(most).map(key_row);
     section(out, ["KEY", "QUEUE", "CLASS", ">WAITING", ">RUNNING", ">LATENCY", "WAITS FOR"], keys)?;
-    section(out, ["WAITING", "QUEUE", "REASON", ">JOBS"], report.waiting.iter().map(waiting_row))?;
-    section(out, ["PROCESS", "KIND", "STATE", ">BUSY", ">MEMORY", "QUEUES"], report.processes.iter().map(process_row))?;
-    let running = report.running.iter().take(MAX_ROWS).map(running_row);
+    section(out, ["WAITING", "QUEUE", "REASON", ">JOBS"], report.waiting.iter().take(most).map(waiting_row))?;
+    section(
+        out,
+        ["PROCESS", "KIND", "STATE", ">BUSY", ">MEMORY", "QUEUES"],
+        report.processes.iter().take(most).map(process_row),
+    )?;
+    let running = report.running.iter().take(most).map(running_row);
     section(out, ["RUNNING", "JID", "QUEUE", ">AGE", "PROCESS"], running)?;
 
     let Report { scheduled, retry, dead, .. } = report;
     write!(out, "{} running, {scheduled} scheduled, {retry} to retry, {dead} dead", report.running.len())?;
     writeln!(out, "{}", if empty > 0 { format!("; {empty} empty queues are not shown") } else { String::new() })?;
-    report
-        .warnings
-        .iter()
-        .try_for_each(|text| writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(text)))
+    for text in report.warnings.iter().take(most) {
+        writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(text))?;
+    }
+    let cut = [
+        (full, "queues with jobs"),
+        (report.processes.len().saturating_sub(most), "processes"),
+        (report.warnings.len().saturating_sub(most), "warnings"),
+    ];
+    let cut = Vec::from_iter(cut.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}")));
+    if cut.is_empty() { Ok(()) } else { writeln!(out, "Not shown without --all: {}.", cut.join(", ")) }
 }
 
 fn pause_row(pause: &Pause) -> [String; 2] {
@@ -145,8 +197,7 @@ fn queue_row(queue: &Queue) -> [String; 6] {
 
 fn process_row(process: &Process) -> [String; 6] {
     let state = match process.quiet {
-        // Both kinds beat at least every 10 seconds.
-        _ if process.silent_s > 20.0 => format!("silent for {}", brief(process.silent_s)),
+        _ if process.is_silent() => format!("silent for {}", brief(process.silent_s)),
         true => "quiet".into(),
         false => "working".into(),
     };

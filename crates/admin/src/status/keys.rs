@@ -7,7 +7,7 @@ use posse_protocol::{Part, Subject, Waitlist};
 use posse_store::{LaneState, Overview};
 use serde::Serialize;
 
-use posse_admin::KeyPaths;
+use crate::KeyPaths;
 
 /// How many keys are named.
 const MAX_KEYS: usize = 10;
@@ -43,6 +43,12 @@ pub struct Rule {
 }
 
 impl WaitingKey {
+    /// The flag and the name by which to pause or limit it.
+    pub fn subject(&self) -> (&'static str, &str) {
+        let is_shared = self.class == Waitlist::ANY_CLASS || self.class.starts_with(Waitlist::THROTTLED);
+        if is_shared { ("queue", &self.queue) } else { ("class", &self.class) }
+    }
+
     /// Those with the most waiting jobs, the most first.
     pub fn busiest(overview: &Overview, paths: &KeyPaths<'_>, catalog: &Catalog) -> Vec<Self> {
         let mut lanes = Vec::from_iter(

@@ -17,10 +17,10 @@ const MAX_CONNECTIONS: usize = 64;
 const LIFETIME: Duration = Duration::from_secs(30);
 
 /// `tls` is the paths of a certificate and its key.
-pub(crate) async fn listen(listener: TcpListener, tls: Option<(PathBuf, PathBuf)>, routes: Router) {
+pub async fn listen(listener: TcpListener, tls: Option<(PathBuf, PathBuf)>, routes: Router) {
     let mut open = VecDeque::<JoinHandle<_>>::new();
     loop {
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
@@ -31,7 +31,10 @@ pub(crate) async fn listen(listener: TcpListener, tls: Option<(PathBuf, PathBuf)
             oldest.abort();
             _ = oldest.await;
         }
-        open.push_back(tokio::spawn(timeout(LIFETIME, connect(stream, tls.clone(), routes.clone()))));
+        open.push_back(tokio::spawn(timeout(
+            LIFETIME,
+            connect(stream, tls.clone(), routes.clone().layer(axum::Extension(peer))),
+        )));
     }
 }
 
@@ -53,7 +56,7 @@ async fn answer(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
     _ = http1::Builder::new().keep_alive(false).serve_connection(stream, routes).await;
 }
 
-pub(crate) fn acceptor((certificate, key): &(PathBuf, PathBuf)) -> Result<TlsAcceptor, String> {
+pub fn acceptor((certificate, key): &(PathBuf, PathBuf)) -> Result<TlsAcceptor, String> {
     let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
     let chain = chain.map_err(|error| format!("{}: {error}", certificate.display()))?;
     // The parser's own message could quote a line of the key.

@@ -1,5 +1,8 @@
 //! What `posse status` finds. Its fields are the keys of `--json`.
 
+mod concerns;
+mod keys;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use posse_catalog::QueueName;
@@ -9,8 +12,9 @@ use posse_protocol::{Part, Set, Subject, Target};
 use posse_store::{Error, Overview, QueueState, Store};
 use serde::Serialize;
 
-use super::keys::{Rule, WaitingKey};
-use posse_admin::KeyPaths;
+pub use self::concerns::Concern;
+pub use self::keys::{Rule, WaitingKey};
+use crate::KeyPaths;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -41,6 +45,8 @@ pub struct Queue {
     pub runnable: usize,
     pub paused: bool,
     pub latency_s: f64,
+    /// Runs a second, over the last minute.
+    pub rate: f64,
     pub listeners: usize,
     /// The commonest first.
     pub classes: Vec<Share>,
@@ -102,10 +108,29 @@ pub struct Waiting {
 }
 
 impl Report {
+    /// With the classes of this queue alone.
+    pub async fn of_queue(store: &mut Store, settings: &Settings, name: QueueName) -> Result<Self, Error> {
+        let mut report = Self::gather(store, settings, [name.clone()].into(), 0).await?;
+        let overview = store.overview([name.clone()].into()).await?;
+        let state = overview.queues.iter().find(|state| state.name == name);
+        if let Some((queue, state)) = report.queues.iter_mut().find(|queue| queue.name == name).zip(state) {
+            queue.classes = shares(store, state, &overview).await?;
+        }
+        Ok(report)
+    }
+
+    pub fn worst_queues(&self) -> Vec<&Queue> {
+        let mut queues = Vec::from_iter(&self.queues);
+        queues.sort_by(|a, b| a.worse_first(b));
+        queues
+    }
+
+    /// Classes are found for only the `sampled` worst queues.
     pub async fn gather(
         store: &mut Store,
         settings: &Settings,
         unregistered: BTreeSet<QueueName>,
+        sampled: usize,
     ) -> Result<Self, Error> {
         let overview = store.overview(unregistered).await?;
         let runnable = store.runnable(&overview, &settings.router.catalog).await?;
@@ -125,10 +150,22 @@ impl Report {
             dead: overview.size_of(Set::Dead),
             warnings: unheard.map(QueueState::unheard_warning).collect(),
         };
-        for queue in &overview.queues {
-            report
-                .queues
-                .push(Queue::gather(store, queue, &overview, runnable.get(&queue.name).copied().unwrap_or(0)).await?);
+        let rates = store.queue_rates().await?;
+        report.queues.extend(overview.queues.iter().map(|queue| Queue {
+            name: queue.name.clone(),
+            size: queue.size,
+            waiting: queue.waiting,
+            runnable: runnable.get(&queue.name).copied().unwrap_or(0),
+            paused: queue.is_paused,
+            latency_s: queue.latency.as_secs_f64(),
+            rate: rates.get(&queue.name).copied().unwrap_or(0.0),
+            listeners: queue.listeners,
+            classes: Vec::new(),
+        }));
+        let mut order = Vec::from_iter(0..report.queues.len());
+        order.sort_by(|a, b| report.queues[*a].worse_first(&report.queues[*b]));
+        for index in order.into_iter().take(sampled) {
+            report.queues[index].classes = shares(store, &overview.queues[index], &overview).await?;
         }
         if overview.processes.iter().any(|process| process.has_limit_fetch) {
             for queue in overview.queues.iter().filter(|queue| queue.total() > 0) {
@@ -214,37 +251,52 @@ impl Waiting {
 }
 
 impl Queue {
-    async fn gather(
-        store: &mut Store,
-        queue: &QueueState,
-        overview: &Overview,
-        runnable: usize,
-    ) -> Result<Self, Error> {
-        let mut counts = if queue.size > 0 { store.classes_in(queue).await? } else { Default::default() };
-        for (list, size) in overview.waitlists.iter().filter(|(list, _)| list.queue == queue.name) {
-            *counts.entry(list.class.to_string()).or_default() += *size as f64;
-        }
-        // Lanes may mix classes, so each is taken to hold that of its next job.
-        for (_, lanes) in overview.lanes.iter().filter(|(list, _)| list.queue == queue.name) {
-            let known = || lanes.sample.iter().filter_map(|lane| Some((lane.next.as_ref()?, lane.size as f64)));
-            let scale = lanes.size as f64 / known().map(|(_, size)| size).sum::<f64>().max(1.0);
-            known().for_each(|(job, size)| *counts.entry(format!("{:.200}", job.class())).or_default() += size * scale);
-        }
-        let share = |(class, count): (String, f64)| Share {
-            class,
-            share: (count / queue.total() as f64 * 1000.0).round() / 1000.0,
+    pub fn total(&self) -> usize {
+        self.size + self.waiting
+    }
+
+    /// Seconds until it would be empty at its present rate, if nothing more came.
+    pub fn drains_in(&self) -> Option<f64> {
+        (self.total() > 0 && self.rate > 0.0).then(|| self.total() as f64 / self.rate)
+    }
+
+    fn worse_first(&self, other: &Self) -> std::cmp::Ordering {
+        let badness = |queue: &Self| {
+            (
+                queue.total() > 0,
+                queue.listeners == 0 && queue.total() > 0,
+                queue.latency_s as u64,
+                queue.total(),
+                queue.rate as u64,
+            )
         };
-        let mut classes: Vec<_> = counts.into_iter().map(share).collect();
-        classes.sort_by(|a, b| b.share.total_cmp(&a.share).then_with(|| a.class.cmp(&b.class)));
-        Ok(Self {
-            name: queue.name.clone(),
-            size: queue.size,
-            waiting: queue.waiting,
-            runnable,
-            paused: queue.is_paused,
-            latency_s: queue.latency.as_secs_f64(),
-            listeners: queue.listeners,
-            classes,
-        })
+        badness(other).cmp(&badness(self))
+    }
+}
+
+async fn shares(store: &mut Store, queue: &QueueState, overview: &Overview) -> Result<Vec<Share>, Error> {
+    let mut counts = if queue.size > 0 { store.classes_in(queue).await? } else { Default::default() };
+    for (list, size) in overview.waitlists.iter().filter(|(list, _)| list.queue == queue.name) {
+        *counts.entry(list.class.to_string()).or_default() += *size as f64;
+    }
+    // Lanes may mix classes, so each is taken to hold that of its next job.
+    for (_, lanes) in overview.lanes.iter().filter(|(list, _)| list.queue == queue.name) {
+        let known = || lanes.sample.iter().filter_map(|lane| Some((lane.next.as_ref()?, lane.size as f64)));
+        let scale = lanes.size as f64 / known().map(|(_, size)| size).sum::<f64>().max(1.0);
+        known().for_each(|(job, size)| *counts.entry(format!("{:.200}", job.class())).or_default() += size * scale);
+    }
+    let share = |(class, count): (String, f64)| Share {
+        class,
+        share: (count / queue.total() as f64 * 1000.0).round() / 1000.0,
+    };
+    let mut classes: Vec<_> = counts.into_iter().map(share).collect();
+    classes.sort_by(|a, b| b.share.total_cmp(&a.share).then_with(|| a.class.cmp(&b.class)));
+    Ok(classes)
+}
+
+impl Process {
+    /// Both kinds beat at least every 10 seconds.
+    pub fn is_silent(&self) -> bool {
+        self.silent_s > 20.0
     }
 }

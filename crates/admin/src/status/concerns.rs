@@ -1,0 +1,82 @@
+//! What needs attention, in words.
+
+use serde::Serialize;
+
+use super::{Queue, Report};
+use crate::{brief, counted};
+
+/// A queue is behind if its next job has waited this many seconds, and a job is slow if it has run for that many.
+const BEHIND: f64 = 10.0;
+const SLOW: f64 = 900.0;
+const MAX_OF_A_KIND: usize = 5;
+
+#[derive(Debug, Serialize)]
+pub struct Concern {
+    /// Whether jobs are not getting done.
+    pub is_urgent: bool,
+    pub text: String,
+    /// The page that says more, as a link from the overview.
+    pub page: &'static str,
+    pub queue: Option<String>,
+}
+
+impl Report {
+    /// The urgent ones first.
+    pub fn concerns(&self) -> Vec<Concern> {
+        let about = |is_urgent, page, text| Concern { is_urgent, text, page, queue: None };
+        let mut found = Vec::new();
+        if self.processes.iter().all(|process| process.quiet) {
+            found.push(about(true, "processes", "No process is taking jobs.".into()));
+        }
+        let troubled = Vec::from_iter(self.worst_queues().into_iter().filter_map(|queue| self.concern_for(queue)));
+        let more = troubled.len().saturating_sub(MAX_OF_A_KIND);
+        found.extend(troubled.into_iter().take(MAX_OF_A_KIND));
+        found.extend(
+            (more > 0)
+                .then(|| about(true, "queues", format!("{} more are behind or unheard.", counted(more, "queue")))),
+        );
+        for process in self.processes.iter().filter(|process| process.is_silent()).take(MAX_OF_A_KIND) {
+            found.push(about(
+                true,
+                "processes",
+                format!("{} has been silent for {}.", process.identity, brief(process.silent_s)),
+            ));
+        }
+        for job in self.running.iter().filter(|job| job.age_s > SLOW).take(MAX_OF_A_KIND) {
+            found.push(about(
+                false,
+                "processes",
+                format!("A job of {:.200} has run for {}.", job.class, brief(job.age_s)),
+            ));
+        }
+        if !self.pauses.is_empty() {
+            found.push(about(false, "queues", format!("{} in force.", counted(self.pauses.len(), "pause"))));
+        }
+        if self.retry + self.dead > 0 {
+            let text = format!("{} to retry, and {} dead.", counted(self.retry, "job"), counted(self.dead, "job"));
+            found.push(about(false, "failures", text));
+        }
+        let of_apps = self.warnings.iter().filter(|warning| !warning.contains("has no live listener"));
+        found.extend(of_apps.take(MAX_OF_A_KIND).map(|warning| about(false, "processes", warning.clone())));
+        found
+    }
+
+    fn concern_for(&self, queue: &Queue) -> Option<Concern> {
+        let (name, jobs) = (&queue.name, counted(queue.total(), "job"));
+        let mut text = match queue {
+            _ if queue.total() == 0 || queue.paused => return None,
+            Queue { listeners: 0, .. } => format!("Nothing listens to the queue {name}, which holds {jobs}."),
+            _ if queue.latency_s >= BEHIND => {
+                format!("The queue {name} is {} behind, with {jobs}.", brief(queue.latency_s))
+            }
+            _ => return None,
+        };
+        if let Some(key) = self.keys.iter().find(|key| key.queue == *name && 2 * key.waiting > queue.total()) {
+            text += &format!(" The key {} has {}% of them.", key.key, 100 * key.waiting / queue.total());
+        }
+        if let Some(most) = queue.classes.first().filter(|most| most.share > 0.5) {
+            text += &format!(" About {:.0}% are {}.", most.share * 100.0, most.class);
+        }
+        Some(Concern { is_urgent: true, text, page: "queue", queue: Some(name.to_string()) })
+    }
+}

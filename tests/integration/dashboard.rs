@@ -1,0 +1,276 @@
+//! The dashboard and its API.
+
+use std::io::{Read, Write};
+use std::process::Command;
+
+use crate::flow::{of, tell};
+use crate::operator::{ask, listed};
+use crate::support::*;
+
+const PAGES: [&str; 9] =
+    ["", "queues", "queue?name=default", "classes", "jobs", "failures", "processes", "batches", "schedule"];
+const MARKUP: &str = "<img src=x id=injected>\"'</td>";
+
+/// Gives the status and all of the reply.
+fn request(port: u16, line: &str, headers: &[&str], body: &str) -> (u16, String) {
+    let mut stream = std::net::TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let host = (!headers.iter().any(|header| header.starts_with("Host"))).then_some("Host: localhost");
+    let headers = String::from_iter(headers.iter().copied().chain(host).map(|header| format!("{header}\r\n")));
+    write!(stream, "{line} HTTP/1.1\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+    let mut reply = String::new();
+    stream.read_to_string(&mut reply).unwrap();
+    (reply[9..12].parse().unwrap(), reply)
+}
+
+fn get(port: u16, path: &str) -> Value {
+    serde_json::from_str(&try_http(port, "GET", &format!("/api/{path}"), "").unwrap().1).unwrap()
+}
+
+fn post(port: u16, action: &str, form: &str) -> String {
+    let (status, reply) = request(port, &format!("POST /api/{action}"), &["Origin: http://localhost"], form);
+    assert_eq!(status, 200, "{reply}");
+    reply
+}
+
+fn serve(world: &World, settings: &str) -> (Daemon, u16) {
+    let port = free_port();
+    world.write("posse.rb", settings);
+    let web =
+        world.spawn(world.command(POSSE).args(["web", "--config", "posse.rb", "--web-address", &port.to_string()]));
+    web.await_line("serving the dashboard");
+    (web, port)
+}
+
+fn bury(world: &World, job: Value, error: &str) {
+    let job = with(job, json!({ "error_class": error, "error_message": error, "failed_at": now(), "retry_count": 0 }));
+    world.redis.tell(&["ZADD", "dead", &now().to_string(), &job.to_string()]);
+}
+
+fn await_text(browser: &Browser, selector: &str, words: &str) {
+    let script = format!("return document.querySelector('{selector}')?.innerText ?? ''");
+    until(&format!("the page to say {words:?}"), || browser.run(&script).as_str().unwrap().contains(words));
+}
+
+/// The page may refresh at any time, so a button is found and pressed in one step. Any dialogue is then filled in.
+fn press(browser: &Browser, label: &str, typed: Option<&str>) {
+    let script = format!(
+        "const found = document.querySelector('main [aria-label^=\"{label}\"]'); found?.click(); return !!found"
+    );
+    until(&format!("the button {label:?}"), || browser.run(&script) == true);
+    if let Some(text) = typed {
+        browser.run(&format!("document.activeElement.value = '{text}'"));
+    }
+    if browser.run("return document.querySelector('dialog').open") == true {
+        browser.click("dialog .primary");
+    }
+}
+
+/// With `POSSE_TEST_SCREENSHOTS`, it also leaves pictures there, in Base64.
+fn inspect(browser: &Browser, port: u16, pages: &[&str], state: &str) {
+    let axe = std::fs::read_to_string(source("target/axe/axe.min.js"))
+        .inspect_err(|_| skip("axe-core is absent; run script/fetch-axe"));
+    for (page, (width, theme)) in pages.iter().flat_map(|page| [(page, (1280, "light")), (page, (390, "dark"))]) {
+        let size = json!({ "width": width, "height": 1100, "deviceScaleFactor": 1, "mobile": width < 500 });
+        browser.send("goog/cdp/execute", json!({ "cmd": "Emulation.setDeviceMetricsOverride", "params": size }));
+        browser.visit(&format!("http://127.0.0.1:{port}/{page}"));
+        let facts = browser.run(&format!(
+            "document.documentElement.dataset.theme = '{theme}';
+             return [!!document.querySelector('#injected'), document.documentElement.scrollWidth > {width}, document.querySelector('[aria-current]') === null]"
+        ));
+        assert_eq!(facts, json!([false, false, false]), "markup, overflow or an error on /{page} at {width}");
+        if let Ok(axe) = &axe {
+            let serious = "violations.filter(v => ['serious', 'critical'].includes(v.impact)).map(v => v.id + ': ' + v.nodes[0].html)";
+            assert_eq!(
+                browser.run(&format!("{axe}; return axe.run().then(({{ violations }}) => {serious})")),
+                json!([]),
+                "/{page} at {width}"
+            );
+        }
+        if let Ok(directory) = std::env::var("POSSE_TEST_SCREENSHOTS") {
+            std::fs::write(
+                format!("{directory}/{state}-{width}-{}", page.split('?').next().unwrap()),
+                browser.screenshot(),
+            )
+            .unwrap();
+        }
+    }
+}
+
+#[test]
+fn an_incident_is_handled_from_the_overview() {
+    let (world, port) = (World::new(), free_port());
+    world.write("posse.rb", "posse['queues'] = { 'default' => { 'fair_by' => 'meta.user' } }");
+    let flags = ["default", "--config", "posse.rb", "-c", "3", "-t", "1", "--lease", "6"];
+    let daemons = [world.run(&[&flags[..], &["--web-address", &port.to_string()]].concat()), world.run(&flags)];
+    world.push(of("StuckWorker", "stuck", &["await never"]));
+    world.await_ledger("start", 1);
+    let flood = json!({ "meta.user": "acme", "enqueued_at": now() - 600.0 });
+    world.redis.push_all((0..3000).map(|number| with(of("ImportWorker", number, &["sleep 0.5"]), flood.clone())));
+    (0..3).for_each(|number| bury(&world, of("MailWorker", format!("mail-{number}"), &[]), "Timeout"));
+    bury(&world, of("MailWorker", "other", &[]), "TimeoutOfAnotherKind");
+
+    let browser = Browser::open(&world);
+    browser.visit(&format!("http://127.0.0.1:{port}/"));
+    await_text(&browser, ".notices", "The key acme has 100% of them. About 100% are ImportWorker.");
+    await_text(&browser, ".figures div:nth-child(2)", "10m");
+    press(&browser, "Limit the key acme", Some("1"));
+    await_text(&browser, "#outcome", "the key acme: 1 at once");
+    await_text(&browser, ".figures div:nth-child(2) dd:not(:has(.bad))", "0s");
+
+    browser.visit(&format!("http://127.0.0.1:{port}/job?jid=stuck"));
+    press(&browser, "Get a backtrace", None);
+    await_text(&browser, "main", "do_await");
+    browser.visit(&format!("http://127.0.0.1:{port}/"));
+    press(&browser, "Cancel StuckWorker", None);
+    await_text(&browser, "#outcome", "Cancelled 1 job: 1 running");
+
+    browser.click("header a[href=failures]");
+    press(&browser, "Retry 3 jobs of MailWorker", None);
+    until("the mail to be sent", || world.jids("finish").iter().filter(|jid| jid.starts_with("mail")).count() == 3);
+    assert_eq!(listed(&world, "dead"), "other");
+    assert_eq!(daemons[0].saying("anonymous used the dashboard").len(), 4);
+
+    browser.visit(&format!("http://127.0.0.1:{port}/classes"));
+    await_text(&browser, "main", "ImportWorker");
+    browser.run("const field = document.querySelector('.search input'); field.value = 'mail'; field.dispatchEvent(new Event('input', { bubbles: true }))");
+    until("the list to narrow", || {
+        browser.run("return document.querySelector('main').innerText.includes('ImportWorker')") == false
+    });
+}
+
+#[test]
+fn every_page_is_accessible_and_shows_markup_as_text_when_empty_and_busy() {
+    let (world, port) = (World::new(), free_port());
+    let (browser, (_web, empty)) = (Browser::open(&world), serve(&world, ""));
+    inspect(&browser, empty, &PAGES, "empty");
+
+    world.write("schedule.yml", json!({ MARKUP: { "class": "Noop", "cron": "0 3 * * *" } }).to_string());
+    world.write("posse.rb", "posse['schedule'] = 'schedule.yml'; posse['web_show_arguments'] = true; posse['queues'] = { 'default' => { 'fair_by' => 'meta.user' } }");
+    let _daemon =
+        world.run(&["default", "-c", "1", "-t", "0", "--config", "posse.rb", "--web-address", &port.to_string()]);
+    let marked = |jid: &str, queue: &str| json!({ "class": MARKUP, "jid": jid, "queue": queue, "args": [MARKUP], "meta.user": MARKUP, "enqueued_at": now() - 99.0 });
+    world.push(act("running", &["await never"]));
+    world.await_ledger("start", 1);
+    world.redis.push_all([marked("a", "default"), marked("b", MARKUP)]);
+    bury(&world, marked("c", "default"), MARKUP);
+    world.posse(&["pause", "--class", MARKUP]).ok();
+    world.posse(&["limit", "--queue", "default", "--key", MARKUP, "--concurrency", "1"]).ok();
+    let batch = format!(
+        "require '{}'; b = Posse::Batch.new; b.description = {}; b.jobs {{ Act.perform_in(999) }}; b.bid",
+        source("clients/ruby/lib/posse.rb"),
+        json!(MARKUP)
+    );
+    let batch = format!("batch?bid={}", world.ruby(&batch).as_str().unwrap());
+    inspect(&browser, port, &[&PAGES[..], &["job?jid=c", &batch]].concat(), "busy");
+    for page in ["", "queues", "jobs", "job?jid=c", "failures", "batches", "schedule"] {
+        assert_mentions(&browser.visit(&format!("http://127.0.0.1:{port}/{page}")), &[MARKUP]);
+    }
+}
+
+#[test]
+fn each_guard_refuses() {
+    let world = World::new();
+    world.push(act("secret", &["hunter2"]));
+    let (web, port) = serve(&world, "posse['web_hosts'] = ['ops.example']");
+    for (line, headers, expected) in [
+        ("GET /", &["Host: ops.example:443"][..], 200),
+        ("GET /", &["Host: other.example"], 403),
+        ("GET /api/pause?queue=a", &[], 404),
+        ("POST /api/pause", &[], 403),
+        ("POST /api/pause", &["Origin: http://other.example"], 403),
+        ("POST /api/pause", &["Origin: http://localhost", "Sec-Fetch-Site: same-site"], 403),
+        ("POST /api/jobs/delete", &["Origin: http://localhost"], 400),
+    ] {
+        let (status, reply) = request(port, line, headers, if line.ends_with("pause") { "queue=a" } else { "" });
+        assert_eq!(status, expected, "{line} {headers:?}");
+        assert_mentions(&reply, &["content-security-policy: default-src 'none'; script-src 'self';"]);
+    }
+    assert_eq!(ask(&world, "status")["pauses"], json!([]));
+    post(port, "pause", "key=hunter2");
+    web.await_line("used the dashboard: Paused");
+    let shown = ["/jobs", "/job?jid=secret", "/api/jobs", "/queues"]
+        .map(|path| request(port, &format!("GET {path}"), &[], "").1);
+    assert!(
+        shown[..3].iter().all(|page| page.contains("[FILTERED]"))
+            && !(shown.concat() + &web.text()).contains("hunter2")
+    );
+
+    let (_web, port) = serve(&world, "posse['web_read_only'] = true");
+    assert_eq!(request(port, "POST /api/resume", &["Origin: http://localhost"], "all=true").0, 403);
+    assert!(!request(port, "GET /queues", &[], "").1.contains("action="));
+
+    let (web, port) = serve(&world, "posse['web_password'] = 'sesame'");
+    let statuses =
+        ["X: none", "Authorization: Basic YW5uOndyb25n"].map(|login| request(port, "GET /posse.css", &[login], "").0);
+    assert_eq!(statuses, [401, 401]);
+    assert_eq!(
+        request(
+            port,
+            "POST /api/resume",
+            &["Authorization: Basic YW5uOnNlc2FtZQ==", "Sec-Fetch-Site: same-origin"],
+            "all=true"
+        )
+        .0,
+        200
+    );
+    assert_eq!(web.await_line("used the dashboard")["user"], "ann");
+    assert!(!(tell(&world, "check --config posse.rb") + &web.text()).contains("sesame"));
+
+    let (_web, port) = serve(&world, "posse['web_user_header'] = 'X-User'; posse['web_prefix'] = '/admin/posse/'");
+    let asked = [
+        ("/admin/posse/", "X: none"),
+        ("/admin/posse/", "X-User: bob"),
+        ("/admin/posse/api/status", "X-User: bob"),
+        ("/admin/posse", "X-User: bob"),
+        ("/queues", "X-User: bob"),
+    ];
+    assert_eq!(
+        asked.map(|(path, header)| request(port, &format!("GET {path}"), &[header], "").0),
+        [403, 200, 200, 307, 404]
+    );
+
+    for command in [&["web"][..], &["run", "default", "-r", &source("tests/apps/act.rb")]] {
+        world
+            .posse(&[command, &["--web-address", "0.0.0.0:0"]].concat())
+            .refused(&["not on loopback", "POSSE_WEB_PASSWORD"]);
+    }
+}
+
+#[test]
+fn the_api_agrees_with_the_command_line_keeps_history_and_steers_a_daemon() {
+    let world = World::new();
+    world.write("schedule.yml", "nightly: { class: Act, cron: '0 3 1 1 *', queue: default }");
+    let (_web, port) = serve(&world, "posse['schedule'] = 'schedule.yml'");
+    world.push(act("fails", &["raise"]));
+    assert_eq!(get(port, "status"), ask(&world, "status"));
+    let daemon = world.run(&["default", "--lease", "3"]);
+    post(port, "schedule/run", "name=nightly");
+    world.await_ledger("finish", 1);
+
+    let identity = || get(port, "status")["processes"][0]["identity"].as_str().unwrap().to_owned();
+    let first = identity();
+    post(port, "processes/reload", &format!("identity={first}"));
+    until("the pool to be replaced", || {
+        get(port, "status")["processes"].as_array().unwrap().len() == 1 && identity() != first
+    });
+    post(port, "processes/quiet", &format!("identity={}", identity()));
+    daemon.await_nth(2, "is quiet");
+    let sum = |name: &str| {
+        get(port, "history?span=1w").as_array().unwrap().iter().map(|point| point[name].as_u64().unwrap()).sum::<u64>()
+    };
+    until("the history to be written", || sum("done") == 1 && sum("failed") >= 1 && sum("reloads") == 1);
+    assert_eq!(get(port, "classes?search=act")[0]["name"], "Act");
+    assert!(world.redis.lasting_keys().iter().all(|key| !key.contains("history")));
+}
+
+#[test]
+fn the_demo_serves_a_busy_app_until_it_is_interrupted() {
+    let (world, port) = (World::new(), free_port());
+    let mut command: Command = world.command(POSSE);
+    let mut demo = world.spawn(command.args(["demo", "--web", &port.to_string()]).env("TMPDIR", world.path("")));
+    until("the flood to show", || {
+        try_http(port, "GET", "/api/status", "").is_some_and(|(_, status)| status.contains("acme"))
+    });
+    demo.signal(Signal::INT);
+    assert!(demo.wait().success());
+}
