@@ -58,6 +58,17 @@ class Lab
     end_all(pids || [])
   end
 
+  # Serves the dashboard for the length of the block, which gets its address.
+  def dashboard
+    port = free_ports(1).first
+    command = ["#{RELEASE}/posse", "web", "--redis-url", "redis://127.0.0.1:#{@port}", "--web-address", port.to_s]
+    pid = spawn(*command, %i[out err] => (log = "#{directory}/web.log"), chdir: directory)
+    await("the dashboard") { File.read(log).include?("serving the dashboard") }
+    yield "http://127.0.0.1:#{port}"
+  ensure
+    end_all([*pid])
+  end
+
   def await(what)
     deadline = Lab.now + 300
     sleep 0.05 until yield || (Lab.now > deadline && abort("gave up waiting for #{what}"))

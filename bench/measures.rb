@@ -14,6 +14,8 @@ module Measures
     keys_few: [:drain, :posse, "Noop", 200_000, { keys: 1000 }],
     newcomer: %i[newcomer posse],
     newcomer_sidekiq: %i[newcomer sidekiq],
+    pages: [:pages, 1_000_000],
+    pages_few: [:pages, 10_000],
     rust_100k: [:drain, :posse_rust, "RustNoop", 100_000],
     rust: [:drain, :posse_rust, "RustNoop", 1_000_000],
     rust_rusty: [:drain, :rusty, "RustNoop", 50_000],
@@ -79,6 +81,8 @@ module Measures
     end,
     ["PSS of 4 preloaded Rails pools, MB", :pss, :memory, :memory_sidekiq, :at_most, 0.7],
     ["A pool's peak RSS on 1,000,000 jobs, against 100,000, MB", :pool_rss, :rust, :rust_100k, :under, 25],
+    ["Slowest dashboard page with 1,000,000 jobs, against 10,000, ms", :page_ms, :pages, :pages_few, :below, 500],
+    ["Its tenth longest command, likewise, ms", :slow_ms, :pages, :pages_few, :below, 5],
     ["No-op Ruby jobs/s with 1 ms of Redis latency", :rate, :far, :far_sidekiq],
     *[2, 4].map { |n| ["No-op Ruby jobs/s with #{n} daemons", :rate, :"daemons_#{n}", :"daemons_#{n}_sidekiq"] }
   ].map { |row| Row.new(*row) }.freeze

@@ -2,9 +2,12 @@
 
 require "time"
 require "zlib"
+require_relative "page_trials"
 
 # The things that are measured. Each method makes one run, and returns its figures.
 class Trials
+  include PageTrials
+
   STAGE = <<~LUA
     for n = tonumber(ARGV[2]), tonumber(ARGV[3]) do
       local queue = 'q' .. n % ARGV[4]

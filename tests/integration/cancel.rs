@@ -39,7 +39,7 @@ fn a_sleeping_job_is_stopped_with_its_lock_and_slot_while_its_neighbours_go_on()
         world.await_ledger("start", 2);
 
         assert_mentions(&tell(&world, &format!("cancel {jid}")), &["Cancelled 1 job: 1 running"]);
-        assert_eq!(world.jids("ensure"), [jid.clone()]);
+        assert_eq!(world.jids("ensure"), [jid.as_str()]);
         await_last(&daemon, &jid, "cancelled");
         world.write("go", "");
         assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "neighbour");

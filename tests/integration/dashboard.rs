@@ -180,6 +180,8 @@ fn each_guard_refuses() {
         ("POST /api/pause", &["Origin: http://other.example"], 403),
         ("POST /api/pause", &["Origin: http://localhost", "Sec-Fetch-Site: same-site"], 403),
         ("POST /api/jobs/delete", &["Origin: http://localhost"], 400),
+        ("POST /api/jobs/delete?place=default&class=", &["Origin: http://localhost"], 400),
+        ("POST /api/resume?all=0", &["Origin: http://localhost"], 400),
     ] {
         let (status, reply) = request(port, line, headers, if line.ends_with("pause") { "queue=a" } else { "" });
         assert_eq!(status, expected, "{line} {headers:?}");

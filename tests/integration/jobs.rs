@@ -46,7 +46,7 @@ fn ten_thousand_jobs_run_once_each_in_the_right_pool() {
     world.write("go", "");
     daemon.stop();
     assert_eq!(world.ruby("Sidekiq::ProcessSet.new(false).size"), 0);
-    assert_eq!(world.redis.keys("posse:*"), ["posse:2:app"]);
+    assert_eq!(world.redis.keys_besides_history(), ["posse:2:app"]);
     assert_eq!(world.redis.lasting_keys(), [""; 0]);
 }
 

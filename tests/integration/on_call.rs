@@ -54,7 +54,7 @@ fn a_running_job_can_be_shown_failures_are_grouped_and_a_stop_says_what_it_waits
         &world.posse(&["stop", "--pid", &daemon.pid().to_string()]).err,
         &["Waiting up to 1s for 1 running job"],
     );
-    daemon.await_line("waits up to 1s for 1 running jobs");
+    daemon.await_line("waits up to 1s for its running jobs: 1");
     daemon.wait();
 }
 

@@ -22,7 +22,7 @@ fn a_stop_lets_jobs_finish_and_hands_the_rest_back_in_order() {
     assert_eq!((world.jids("finish"), world.jids("ensure")), (vec!["quick".into()], vec!["slow".into()]));
     assert_eq!(world.redis.jobs("queue:default"), jobs[1..]);
     assert_eq!(
-        (world.processes(), world.redis.keys("posse:*"), world.path("pid").exists()),
+        (world.processes(), world.redis.keys_besides_history(), world.path("pid").exists()),
         (vec![], vec!["posse:2:app".into()], false)
     );
 }
@@ -83,7 +83,7 @@ fn an_app_that_cannot_boot_ends_the_daemon_and_no_job_is_taken() {
         let line = daemon.await_line(&format!("the pool cannot start: {words}"));
         assert_mentions(&line["exception.backtrace"].to_string(), &["initializer.rb:1"]);
         assert_eq!((daemon.saying("ready").len(), world.redis.jobs("queue:default")), (0, vec![act("job", &[])]));
-        assert_eq!((world.processes(), world.redis.keys("posse:*")), (vec![], vec![]));
+        assert_eq!((world.processes(), world.redis.keys_besides_history()), (vec![], vec![]));
     }
 }
 

@@ -24,7 +24,6 @@ pub struct Class {
     pub attributes: Vec<String>,
     /// Where the routing rules send it, if it is in the catalogue.
     pub queue: Option<String>,
-    #[serde(flatten)]
     pub limits: Limits,
     pub paused: bool,
 }

@@ -62,7 +62,9 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         Note::Died { .. } => {}
         Note::Unheeded(job) => about(job, "the job is cancelled and has not stopped, so it is being stopped"),
         Note::AskedToReload => info!("pool {number} has been asked, through Redis, to have the daemon reload"),
-        Note::AwaitingJobs(count, time) => info!(count, "pool {number} waits up to {time:?} for {count} running jobs"),
+        Note::AwaitingJobs(count, time) => {
+            info!(count, "pool {number} waits up to {time:?} for its running jobs: {count}")
+        }
         Note::Unreadable(cause) => error!("a payload goes to dead unchanged, because {cause}"),
         Note::Oversized(count) => error!(count, "jobs larger than --max-job-size were moved to dead"),
         Note::RunningJobs(count) => warn!(count, "jobs running in pool {number}: {count}"),

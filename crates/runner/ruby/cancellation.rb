@@ -20,7 +20,9 @@ module Posse
 
       # Whether a push is Active Job's retry of the running job, which would have a new jid.
       def stops?(pushed, running)
-        ids = [pushed, running].map { |job| job["args"].first["job_id"] if job["wrapped"] && job["args"].first.is_a?(Hash) }
+        ids = [pushed, running].map do |job|
+          job["args"].first["job_id"] if job["wrapped"] && job["args"].first.is_a?(Hash)
+        end
         ids.first && ids.first == ids.last && (@has_stopped_job = true)
       end
     end

@@ -35,10 +35,15 @@ module Posse
 
       # Returns the frame of a plain success, for the caller to send. Any other ending has been sent.
       def call(shortcut)
-        Thread.handle_interrupt(INTERRUPTIBLE) { shortcut ? cut_through(shortcut) : go_round }
+        work = @processor.instance_variable_set(:@job, SIDEKIQ.unit_of_work(@processor, @queue, @json))
+        Thread.handle_interrupt(INTERRUPTIBLE) do
+          shortcut ? cut_through(shortcut, work) : @processor.send(:process, work)
+        end
         @error ? release : succeed
       rescue Exception => e
         conclude(e)
+      ensure
+        @processor.instance_variable_set(:@job, nil)
       end
 
       def process(work)
@@ -99,16 +104,9 @@ module Posse
 
       private
 
-      def go_round
-        @processor.send(:process,
-                        @processor.instance_variable_set(:@job, SIDEKIQ.unit_of_work(@processor, @queue, @json)))
-      ensure
-        @processor.instance_variable_set(:@job, nil)
-      end
-
-      def cut_through(shortcut)
+      def cut_through(shortcut, work)
         return unless parse(@json)
-        return go_round unless shortcut.takes?(@job)
+        return @processor.send(:process, work) unless shortcut.takes?(@job)
 
         @host.begin_run
         shortcut.run(@job, @queue, @json) { |instance| begin_with(instance) }

@@ -1,6 +1,6 @@
 //! `POST /api/…`
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use axum::Extension;
 use axum::body::Bytes;
@@ -26,6 +26,17 @@ pub(crate) async fn answer(
 ) -> Result<Response, Fault> {
     if body.starts_with(b"{") {
         return Err(Fault::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send the parameters as a form, not as JSON"));
+    }
+    // A filter that lost one of its parts would reach more jobs than were meant.
+    let is_unclear =
+        |(name, value): (Cow<'_, str>, Cow<'_, str>)| value.is_empty() || (name == "place" && value == "running");
+    let mut given =
+        form_urlencoded::parse(&body).chain(form_urlencoded::parse(query.as_deref().unwrap_or_default().as_bytes()));
+    if name.starts_with("jobs/") && given.any(is_unclear) {
+        return Err(Fault::new(
+            StatusCode::BAD_REQUEST,
+            "no part of a filter may be empty, and `running` is only for listing",
+        ));
     }
     let params = Params([Params::read(query.unwrap_or_default().as_bytes()).0, Params::read(&body).0].concat());
     let mut visit = Visit::begin(site, params, false)?;

@@ -1,6 +1,5 @@
 //! Charts of the history, as shapes in a square of 100 that the page stretches.
 
-use posse_admin::brief;
 use posse_store::Point;
 
 pub(crate) struct Chart {
@@ -22,7 +21,7 @@ impl Chart {
     /// `value` is `None` where nothing is known.
     pub fn new(
         (title, tone): (&'static str, &'static str),
-        (points, step): (&[Point], u64),
+        (points, span): (&[Point], &str),
         value: impl Fn(&Point) -> Option<f64>,
         show: impl Fn(f64) -> String,
     ) -> Self {
@@ -45,7 +44,7 @@ impl Chart {
         let reloads = points.iter().enumerate().filter(|(_, point)| point.reloads > 0);
         Self {
             summary: format!("{title}: {latest} now, and at most {}", show(peak)),
-            start: format!("{} ago", brief((step * points.len() as u64) as f64)),
+            start: format!("{span} ago"),
             reloads: reloads.map(|(index, _)| format!("{:.2}", (index as f64 + 0.5) * width)).collect(),
             top: show(top),
             title,

@@ -41,10 +41,15 @@ async fn view(visit: &mut Visit, name: &str) -> Result<Response, Fault> {
             struct Found {
                 jobs: Vec<Box<RawValue>>,
                 is_complete: bool,
+                warnings: Vec<String>,
             }
             let (jobs, has_more) = visit.jobs(&visit.filter()?).await?;
             let jobs = jobs.iter().filter_map(|job| RawValue::from_string(job.as_str().into()).ok()).collect();
-            json_response(&Found { jobs, is_complete: !has_more && visit.clock.shortfall().is_none() })
+            json_response(&Found {
+                jobs,
+                warnings: visit.clock.warnings(),
+                is_complete: !has_more && visit.clock.shortfall().is_none(),
+            })
         }
         "backtrace" => {
             let (at, frames) = visit
@@ -92,11 +97,9 @@ impl Visit {
     pub async fn jobs(&mut self, filter: &Filter) -> Result<(Vec<Job>, bool), Fault> {
         let (is_unfiltered, limit) = (self.site.web.shows_arguments, self.limit());
         let wants_running = filter.places == ["running"];
-        let anywhere = Filter { places: Vec::new(), ..filter.clone() };
-        let mut jobs = match wants_running || filter.places.is_empty() {
-            true => self.admin().running_jobs(&anywhere, is_unfiltered).await?,
-            false => Vec::new(),
-        };
+        // A queue's running jobs are listed with it, since cancelling in that queue would stop them.
+        let places = if wants_running { Vec::new() } else { filter.places.clone() };
+        let mut jobs = self.admin().running_jobs(&Filter { places, ..filter.clone() }, is_unfiltered).await?;
         let (mut bytes, mut has_more) = (0, false);
         let has_all =
             !filter.jid.is_empty() && jobs.iter().filter(|job| job.is_truthy("process")).count() >= filter.jid.len();

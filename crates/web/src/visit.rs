@@ -153,8 +153,9 @@ impl Params {
         let (places, flags): (Vec<_>, Vec<_>) = self.pairs().into_iter().partition(|(name, _)| *name == "place");
         let flags = flags.into_iter().map(|(name, value)| (name.replace('_', "-"), value));
         let flag = |(name, value): (String, &str)| match is_switch(&name) {
-            true => (value != "false").then(|| format!("--{name}")),
-            false => Some(format!("--{name}={value}")),
+            true if ["true", "1", "on"].contains(&value) => Some(format!("--{name}")),
+            true if ["false", "0", "off"].contains(&value) => None,
+            _ => Some(format!("--{name}={value}")),
         };
         let words = Vec::from_iter(
             flags.filter_map(flag).chain(["--".into()]).chain(places.into_iter().map(|(_, place)| place.into())),

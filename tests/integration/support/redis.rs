@@ -149,6 +149,11 @@ impl Redis {
         self.keys("posse:*").into_iter().filter(|key| self.ask::<i64>(&["TTL", key]) == -1).collect()
     }
 
+    /// Posse's keys, other than those of the dashboard's history, which is meant to outlast a daemon.
+    pub fn keys_besides_history(&self) -> Vec<String> {
+        self.keys("posse:*").into_iter().filter(|key| !key.starts_with("posse:2:history:")).collect()
+    }
+
     /// How many of the processes that Sidekiq's API lists are really there.
     pub fn live_processes(&self) -> usize {
         let identities: Vec<String> = self.ask(&["SMEMBERS", "processes"]);

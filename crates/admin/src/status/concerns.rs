@@ -52,9 +52,9 @@ impl Report {
         if !self.pauses.is_empty() {
             found.push(about(false, "queues", format!("{} in force.", counted(self.pauses.len(), "pause"))));
         }
-        if self.retry + self.dead > 0 {
-            let text = format!("{} to retry, and {} dead.", counted(self.retry, "job"), counted(self.dead, "job"));
-            found.push(about(false, "failures", text));
+        for (count, state) in [(self.dead, "dead"), (self.retry, "waiting for a retry")] {
+            let text = format!("{} {} {state}.", counted(count, "job"), if count == 1 { "is" } else { "are" });
+            found.extend((count > 0).then(|| about(false, "failures", text)));
         }
         let of_apps = self.warnings.iter().filter(|warning| !warning.contains("has no live listener"));
         found.extend(of_apps.take(MAX_OF_A_KIND).map(|warning| about(false, "processes", warning.clone())));
@@ -74,7 +74,7 @@ impl Report {
         if let Some(key) = self.keys.iter().find(|key| key.queue == *name && 2 * key.waiting > queue.total()) {
             text += &format!(" The key {} has {}% of them.", key.key, 100 * key.waiting / queue.total());
         }
-        if let Some(most) = queue.classes.first().filter(|most| most.share > 0.5) {
+        if let Some(most) = queue.classes.first().filter(|most| most.share > 0.5 && queue.total() > 1) {
             text += &format!(" About {:.0}% are {}.", most.share * 100.0, most.class);
         }
         Some(Concern { is_urgent: true, text, page: "queue", queue: Some(name.to_string()) })

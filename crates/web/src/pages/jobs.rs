@@ -9,7 +9,7 @@ use crate::visit::{Fault, Visit};
 
 const GROUPS: usize = 100;
 /// A larger payload is cut.
-const MAX_PAYLOAD: usize = 100_000;
+const MAX_PAYLOAD: usize = 60_000;
 
 pub(super) async fn list(visit: &mut Visit) -> Result<Page, Fault> {
     let places = ["running", "schedule", "retry", "dead"].map(String::from).into();
@@ -61,7 +61,8 @@ pub(super) async fn list(visit: &mut Visit) -> Result<Page, Fault> {
 
 fn label_for_all(label: &str) -> &'static str {
     match label {
-        "Retry" | "Run now" => "Retry all",
+        "Retry" => "Retry all",
+        "Run now" => "Run all now",
         "Delete" => "Delete all",
         _ => "Cancel all",
     }
@@ -71,7 +72,11 @@ fn label_for_all(label: &str) -> &'static str {
 fn actions(place: &str, subject: &str, target: &[(&str, &str)], are_many: bool) -> Vec<Form> {
     let form = |label, action, question: &str| Form::new(label, action, subject, target).asking(question);
     let scope = if are_many { "This is for every match, shown or not. " } else { "" };
-    let cancel = form("Cancel", "jobs/cancel", &format!("{scope}A cancelled job is stopped, and is not retried."));
+    let cancel = form(
+        "Cancel",
+        "jobs/cancel",
+        &format!("{scope}A cancelled job is stopped, and is not retried. Dead jobs stay."),
+    );
     let delete = form("Delete", "jobs/delete", &format!("{scope}A deleted job is gone for good."));
     match place {
         "dead" | "retry" => vec![form("Retry", "jobs/retry", scope), delete],
@@ -219,7 +224,7 @@ fn group_row(group: &FailureGroup) -> Vec<Cell> {
     // An empty parameter is no filter, so the action would reach the class's other groups.
     let can_be_named = !group.class.is_empty() && !group.error_class.is_empty();
     vec![
-        Cell::text(&group.class).link("jobs", &target),
+        if can_be_named { Cell::text(&group.class).link("jobs", &target) } else { Cell::text(&group.class) },
         Cell::text(&group.error_class).tone("bad").note(&group.error_message),
         Cell::count(group.jobs),
         Cell::time(group.last_failed_at),

@@ -37,7 +37,7 @@ pub(super) async fn page(visit: &mut Visit) -> Result<Page, Fault> {
     let per_second = |runs: u64, point: &Point| {
         point.backlog.filter(|_| covered(point) > 0).map(|_| runs as f64 / covered(point) as f64)
     };
-    let history = (&points[..], step);
+    let history = (&points[..], span);
     let charts = vec![
         Chart::new(("Throughput", "good"), history, |point| per_second(point.done + point.failed, point), rate),
         Chart::new(("Failures", "bad"), history, |point| per_second(point.failed, point), rate),

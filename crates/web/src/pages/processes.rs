@@ -54,7 +54,7 @@ pub(super) fn running(title: &'static str, report: &Report, most: usize) -> Tabl
         vec![
             Cell::text(&job.class).link("job", &target).note(&job.jid),
             Cell::text(&job.queue).link("queue", &[("name", &job.queue)]),
-            Cell::seconds(Some(job.age_s.floor())),
+            Cell::text(posse_admin::brief(job.age_s.floor())),
             Cell::text(&job.process).tone("code"),
             Cell::buttons(is_ours.then_some(cancel)),
         ]

@@ -126,7 +126,7 @@ pub(super) fn table<'a>(title: &'static str, queues: impl Iterator<Item = &'a Qu
             Cell::buttons(controls(queue)),
         ]
     };
-    Table::new(title, COLUMNS, "There is no such queue yet.", queues.map(row))
+    Table::new(title, COLUMNS, "No queue was found.", queues.map(row))
 }
 
 fn controls(queue: &Queue) -> Vec<Form> {

@@ -110,11 +110,13 @@ module Posse
         reply = CHANGE.call(arguments, @jobs.map { |job| payload(job) }).each_slice(2).to_h
         refuse(reply["refused"], reply["cause"]) if reply["refused"]
         reply["twins"].each_slice(2) { |index, twin| drop(@jobs[index], twin) }
-        @blocks.each do |block|
-          block.is_held = true
-          block.marks = [0, 0]
-        end
+        @blocks.each { |block| note_stored(block) }
         clear
+      end
+
+      def note_stored(block)
+        block.is_held = true
+        block.marks = [0, 0]
       end
 
       def entry(job, index)
