@@ -10,10 +10,8 @@ module PageTrials
       redis.call('ZADD', 'retry', 9e9 + n, string.format('{"jid":"r%d","class":"C%d","args":[],"error_class":"E%d"}', n, n % 20, n % 3))
     end
   LUA
-  PAGES = %w[. queues queue?name=q1 classes jobs jobs?place=retry jobs?class=None job?jid=none failures processes batches
-             schedule].map do |page|
-    page.delete_prefix(".")
-  end.freeze
+  PAGES = ["", "queues", "queue?name=q1", "classes", "jobs", "jobs?place=retry", "jobs?class=None", "job?jid=none",
+           "failures", "processes", "batches", "schedule"].freeze
 
   # The slowest page in milliseconds, over this many jobs in 500 queues and a tenth as many in `retry`.
   def pages(jobs)
