@@ -86,8 +86,14 @@ fn read(value: redis::Value) -> Reply {
     }
 }
 
-/// Redis gives a hash's fields in an order of its own.
+/// Redis gives a hash's fields in an order of its own, and writes a score with more digits than it needs.
 fn unordered(reply: &Reply) -> String {
+    if let Reply::Bytes(text) = reply
+        && text.contains(&b'.')
+        && let Some(score) = str::from_utf8(text).ok().and_then(|text| text.parse::<f64>().ok())
+    {
+        return score.to_string();
+    }
     let Reply::List(items) = reply else { return format!("{reply:?}") };
     let mut items: Vec<_> = items.iter().map(unordered).collect();
     items.sort();
