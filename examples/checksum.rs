@@ -3,8 +3,10 @@
 //!     cargo run --example checksum -- enqueue ChecksumWorker '["Cargo.lock"]'
 //!     cargo run --example checksum -- run --log-format text
 
+use std::fs::File;
 use std::io::{BufRead, BufReader};
-use std::{fs::File, path::PathBuf, process::ExitCode};
+use std::path::PathBuf;
+use std::process::ExitCode;
 
 use posse::{Cancelled, Context, Daemon, Error, ResourceBoundary, Worker};
 use sha2::{Digest, Sha256};

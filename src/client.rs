@@ -1,6 +1,7 @@
 //! The public face of the enqueuing client.
 
-use std::{fmt, path::PathBuf};
+use std::fmt;
+use std::path::PathBuf;
 
 use posse_config::Flags;
 

@@ -1,6 +1,7 @@
 //! Retrying and removing stored jobs, each in one step.
 
-use std::{collections::BTreeMap, ops::ControlFlow};
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use posse_job::{Job, TimeUnit, Timestamp, due};
 use posse_protocol::{Place, Put};

@@ -1,10 +1,12 @@
 //! Which jobs a request is about.
 
-use std::{collections::BTreeSet, ops::ControlFlow};
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 
 use clap::Args;
 use posse_catalog::{Catalog, Query, closest};
-use posse_job::{Job, batch, key::Key};
+use posse_job::key::Key;
+use posse_job::{Job, batch};
 use posse_protocol::Set;
 use posse_store::{Location, Scope, Stored};
 

@@ -1,7 +1,8 @@
 //! `all_queues.yml`: finding, reading and writing it.
 
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
-use std::{borrow::Cow, collections::HashMap, collections::HashSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -118,7 +119,8 @@ impl FromIterator<Entry> for Catalog {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

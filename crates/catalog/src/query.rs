@@ -1,14 +1,17 @@
 //! GitLab's worker matching query: `urgency=high&resource_boundary!=cpu|tags=network`.
 
-use std::{fmt, ops::Range, str::FromStr};
+use std::fmt;
+use std::ops::Range;
+use std::str::FromStr;
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+use nom::branch::alt;
 use nom::bytes::complete::{tag, take_while1};
 use nom::character::complete::{char, multispace0};
 use nom::combinator::{cut, eof, not, opt, value};
 use nom::multi::separated_list1;
 use nom::sequence::{delimited, terminated};
-use nom::{IResult, Parser, branch::alt};
+use nom::{IResult, Parser};
 use serde::{Deserialize, Serialize};
 
 use crate::{Catalog, Entry, closest, text};
@@ -230,7 +233,9 @@ fn attribute(input: &str) -> Parsed<'_, Attribute> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

@@ -1,6 +1,10 @@
 //! Reading files that people edit, and showing text that nobody vouches for.
 
-use std::{borrow::Cow, fs::File, io, io::Read, path::Path};
+use std::borrow::Cow;
+use std::fs::File;
+use std::io;
+use std::io::Read;
+use std::path::Path;
 
 /// The largest catalogue, schedule or settings file that is read.
 pub const MAX_FILE_BYTES: u64 = 8 << 20;

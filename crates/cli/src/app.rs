@@ -1,6 +1,8 @@
 //! Loads the Ruby app in order to ask it something.
 
-use std::{collections::BTreeMap, fs::File, time::Duration};
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::time::Duration;
 
 use anyhow::bail;
 use posse_config::{App, Secret};

@@ -1,8 +1,9 @@
 //! `posse catalog`
 
+use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::{fs, process::ExitCode};
+use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
@@ -10,7 +11,8 @@ use posse_catalog::{Catalog, Entry};
 use posse_config::{App, AppFlags, Located};
 use posse_protocol::runner::{Event, Order};
 
-use crate::{setup, terminal::remark};
+use crate::setup;
+use crate::terminal::remark;
 
 /// Write all_queues.yml from the app's job classes
 #[derive(Args)]

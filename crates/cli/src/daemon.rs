@@ -1,8 +1,10 @@
 //! `posse reload`, `posse quiet` and `posse stop`
 
 use std::io::{self, ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::{Duration, Instant};
-use std::{env, fs, path::PathBuf, process::ExitCode};
+use std::{env, fs};
 
 use anyhow::{Context, bail};
 use clap::Args;

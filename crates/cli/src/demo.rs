@@ -1,9 +1,11 @@
 //! `posse demo`
 
+use std::collections::BTreeMap;
+use std::fs;
 use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitCode, Stdio};
-use std::{collections::BTreeMap, fs, os::unix::process::CommandExt};
 
 use anyhow::{Context, ensure};
 use clap::Args;

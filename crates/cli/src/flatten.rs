@@ -1,7 +1,9 @@
 //! `posse flatten`
 
+use std::io::Write;
 use std::os::unix::fs::{MetadataExt, fchown};
-use std::{io::Write, path::Path, path::PathBuf, process::ExitCode};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::Args;

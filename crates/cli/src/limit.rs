@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use clap::Args;
 use posse_admin::Limiting;
 
-use crate::{common::Common, console::Console};
+use crate::common::Common;
+use crate::console::Console;
 
 /// Limit how many jobs of a class, a queue or a key run at once, or how often they start, across every daemon
 #[derive(Args)]

@@ -1,7 +1,8 @@
 //! Finding the daemons that run on this host.
 
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::{fs, time::Duration};
+use std::time::Duration;
 
 use posse_supervisor::remote::{self, Answer, Description, Request};
 

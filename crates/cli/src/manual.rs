@@ -1,7 +1,9 @@
 //! `posse man` and `posse completions`, both made from the definitions that `--help` shows.
 
+use std::fs;
 use std::io::{self, Write};
-use std::{fs, path::PathBuf, process::ExitCode};
+use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::{Args, CommandFactory};

@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use clap::Args;
 use posse_admin::{Pausing, Resuming};
 
-use crate::{common::Common, console::Console};
+use crate::common::Common;
+use crate::console::Console;
 
 /// Hold back the jobs of a queue, a class, a worker query or a key, on every daemon
 #[derive(Args)]

@@ -1,7 +1,8 @@
 //! `posse run`
 
+use std::env;
 use std::io::{self, Write};
-use std::{env, process::ExitCode};
+use std::process::ExitCode;
 
 use anyhow::{bail, ensure};
 use clap::Args;

@@ -1,8 +1,10 @@
 //! What subcommands share: reading the settings, hiding a password, and stopping in good order.
 
+use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::{env, ffi::OsString, io, sync::Arc};
+use std::{env, io};
 
 use posse_config::{Flags, Redis, Resolved};
 use posse_runner::process;

@@ -1,16 +1,17 @@
 //! `posse status`
 
+use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::{collections::VecDeque, time::Instant};
-use std::{process::ExitCode, time::Duration};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use clap::Args;
+use posse_admin::status::{HeldBack, Pause, Process, Queue, Report, Rule, Running, Waiting, WaitingKey};
 use posse_catalog::text::printable;
 
 use crate::common::{self, Common};
 use crate::setup;
 use crate::terminal::{self, Style, brief, paint, section};
-use posse_admin::status::{HeldBack, Pause, Process, Queue, Report, Rule, Running, Waiting, WaitingKey};
 
 /// How many rows a table gets without --all. The worst queues and the oldest jobs are shown.
 const MAX_ROWS: usize = 25;

@@ -1,6 +1,8 @@
 //! `posse web`
 
-use std::{process::ExitCode, sync::Arc, time::Duration};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
 
 use clap::Args;
 use posse_config::WebFlags;

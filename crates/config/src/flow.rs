@@ -1,13 +1,16 @@
 //! The limits and the fair order of one class, or of one queue in `posse['queues']`.
 
-use std::{collections::BTreeMap, fmt, str::FromStr};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
 
 use posse_catalog::closest;
 use posse_job::key::{Key, KeyId, KeyPath};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Limits, Rate, value::Setting};
+use crate::value::Setting;
+use crate::{Limits, Rate};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use posse_catalog::{text, yaml};
 
-use crate::{Error, gitlab_rb::Assignments};
+use crate::Error;
+use crate::gitlab_rb::Assignments;
 
 /// Where each setting is within an environment's section.
 const KEYS: [(&str, &str); 11] = [

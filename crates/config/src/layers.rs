@@ -7,7 +7,9 @@ use posse_catalog::{Rule, closest};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::{Error, gitlab_rb::Assignments, value::Setting};
+use crate::Error;
+use crate::gitlab_rb::Assignments;
+use crate::value::Setting;
 
 /// Keys of gitlab.rb that are about runit, Consul or a client library, and have no counterpart here.
 const WITHOUT_EFFECT: [&str; 11] = [

@@ -6,8 +6,9 @@ use posse_job::unique::{Deduplication, Until};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::Seconds;
 use crate::flow::{Flow, no_such_option};
-use crate::{Seconds, value::Setting};
+use crate::value::Setting;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WorkerOptions {

@@ -4,12 +4,14 @@
 
 use std::time::Duration;
 
+use posse_protocol::JobId;
 use posse_protocol::exchange::Exchange;
-use posse_protocol::{JobId, runner::Order};
+use posse_protocol::runner::Order;
 
+use crate::context::Context;
+use crate::effect::Dropping;
 use crate::jobs::{Held, Jobs, Stage};
 use crate::settle::{Outcome, settle};
-use crate::{context::Context, effect::Dropping};
 
 /// How long a job gets to stop by itself.
 pub(crate) const ASKING: Duration = Duration::from_secs(2);

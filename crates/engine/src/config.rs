@@ -1,9 +1,12 @@
 //! What an engine works with, once the operator's settings and the app's own have been put together.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_config::Settings;
-use posse_job::{Job, retry::Policy};
+use posse_job::Job;
+use posse_job::retry::Policy;
 use posse_protocol::hosted::{Capsule, Gems};
 use posse_protocol::runner::Kind;
 

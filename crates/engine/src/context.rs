@@ -2,10 +2,12 @@
 
 use fastrand::Rng;
 use posse_job::Timestamp;
-use posse_protocol::{Moment, RunnerId, runner::Order};
+use posse_protocol::runner::Order;
+use posse_protocol::{Moment, RunnerId};
 
+use crate::config::Config;
 use crate::effect::{Effect, Note};
-use crate::{config::Config, input::Now};
+use crate::input::Now;
 
 pub(crate) struct Context<'a> {
     pub now: Moment,

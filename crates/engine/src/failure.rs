@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use posse_job::retry::{Answer, Failure, Fate, Step};
-use posse_job::{Changes, Job, suspect::Suspect};
-use posse_protocol::{JobId, RunnerId, runner::Order};
+use posse_job::suspect::Suspect;
+use posse_job::{Changes, Job};
+use posse_protocol::runner::Order;
+use posse_protocol::{JobId, RunnerId};
 
 use crate::context::Context;
 use crate::effect::{Effect, Note, Run};

@@ -1,11 +1,10 @@
 //! Letting go of a job: one closed set of outcomes, and where each sends it.
 
 use posse_job::batch::{Progress, Tally};
-use posse_job::expiry;
 use posse_job::retry::Fate;
-use posse_job::{Job, unique::Until};
-use posse_protocol::exchange::Cancellation;
-use posse_protocol::exchange::Unlock;
+use posse_job::unique::Until;
+use posse_job::{Job, expiry};
+use posse_protocol::exchange::{Cancellation, Unlock};
 use posse_protocol::{JobId, Place, Put, Set};
 
 use crate::context::Context;

@@ -11,9 +11,12 @@ use posse_job::{Job, compression};
 use posse_protocol::runner::{Kind, Order, Throttle};
 use posse_protocol::{JobId, RunnerId};
 
+use crate::context::Context;
+use crate::effect::Effect;
+use crate::failure::hand_back;
 use crate::fetching::{Fetching, Known, Route, key_path};
 use crate::jobs::{Held, Jobs, Stage};
-use crate::{context::Context, effect::Effect, failure::hand_back, runners::Runners};
+use crate::runners::Runners;
 
 /// After this long a job goes with those that have no key. Its limits hold all the same.
 const PATIENCE: Duration = Duration::from_secs(5);

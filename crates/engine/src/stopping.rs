@@ -5,7 +5,10 @@ use std::time::Duration;
 use posse_job::retry::Failure;
 use posse_protocol::Moment;
 
-use crate::{context::Context, effect::Effect, input::Command, runners::Runners};
+use crate::context::Context;
+use crate::effect::Effect;
+use crate::input::Command;
+use crate::runners::Runners;
 
 /// How long the pool waits for a Redis that is away. After that its jobs are recovered when the lease lapses.
 const SETTLE_GRACE: Duration = Duration::from_secs(4);

@@ -10,10 +10,12 @@ use posse_protocol::exchange::Verdict;
 use posse_protocol::runner::Admission;
 use posse_protocol::{JobId, Place, RunnerId, Waitlist};
 
+use crate::context::Context;
+use crate::dispatch;
 use crate::exchanges::accounts::Accounts;
+use crate::fetching::Fetching;
 use crate::jobs::{Jobs, Stage};
 use crate::settle::{Outcome, settle};
-use crate::{context::Context, dispatch, fetching::Fetching};
 
 /// A limit may be a proc whose answer changes, so a job is asked after at least this often.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);

@@ -2,11 +2,14 @@
 
 use std::io::{Read, Write};
 
-use base64::{Engine, engine::general_purpose::STANDARD};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use flate2::Compression;
 use flate2::bufread::{GzDecoder, ZlibDecoder};
-use flate2::{Compression, write::ZlibEncoder};
+use flate2::write::ZlibEncoder;
 
-use crate::{Job, MAX_NESTING, payload::nests_deeper_than};
+use crate::payload::nests_deeper_than;
+use crate::{Job, MAX_NESTING};
 
 /// Why a compressed job's arguments cannot be restored.
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -74,7 +77,8 @@ pub fn inflate(job: &Job, limit: usize) -> Result<Job, InflateError> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

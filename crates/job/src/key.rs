@@ -1,6 +1,9 @@
 //! A job's key: the tenant, user or account among which threads are shared.
 
-use std::{borrow::Cow, collections::HashMap, fmt, str::FromStr};
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::fmt;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -224,7 +227,8 @@ stored_as_text!(KeyPath, KeyId);
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

@@ -1,6 +1,7 @@
 //! GitLab's size limiter, which compresses or refuses large jobs as they are enqueued.
 
-use std::{fmt, str::FromStr};
+use std::fmt;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 

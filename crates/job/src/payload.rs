@@ -1,6 +1,9 @@
 //! A job's JSON, indexed by top-level key and otherwise left exactly as it came.
 
-use std::{borrow::Cow, fmt, ops::Range, sync::Arc};
+use std::borrow::Cow;
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
 
 use posse_catalog::QueueName;
 use serde::de::{Deserializer, MapAccess, Visitor};
@@ -335,7 +338,9 @@ pub(crate) fn nests_deeper_than(json: &[u8], limit: usize) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

@@ -3,7 +3,8 @@
 //! A class may have a say at two points, so the decision is made in steps. [`Policy::assess`] takes the first. Each
 //! [`Step`] is then either final or a question, whose answer gives the next step.
 
-use std::{fmt, time::Duration};
+use std::fmt;
+use std::time::Duration;
 
 use fastrand::Rng;
 use posse_catalog::QueueName;

@@ -1,7 +1,8 @@
 //! Wall-clock time as Sidekiq stores it.
 
+use std::fmt;
+use std::ops::Add;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
-use std::{fmt, ops::Add};
 
 /// A moment between 1970 and the year 5138, to the microsecond.
 ///

@@ -2,12 +2,14 @@
 
 use posse_catalog::QueueName;
 use posse_config::Level;
-use posse_job::{Job, compression::is_compressed};
+use posse_job::Job;
+use posse_job::compression::is_compressed;
 use serde_json::{Map, Value};
 
 use crate::job::{JobLog, MAX_NAME_BYTES, identify};
+use crate::layer::is_enabled;
 use crate::line::{Line, cut};
-use crate::{layer::is_enabled, redact::redact};
+use crate::redact::redact;
 
 /// A line that has `jid` is about a job of its own choosing, such as one that was not enqueued, and keeps these.
 const OWN_SUBJECT: [&str; 4] = ["class", "jid", "queue", "job_status"];

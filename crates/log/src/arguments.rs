@@ -1,6 +1,7 @@
 //! GitLab's filter for a job's arguments.
 
-use std::{borrow::Cow, collections::BTreeMap};
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use posse_job::{Job, compression, json_text};
 use serde_json::value::RawValue;

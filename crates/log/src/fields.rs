@@ -3,7 +3,8 @@
 //! A search index fixes a field's type when it first sees it, and then refuses lines that disagree. So a name that we
 //! know always gets our type, and any other keeps the type that it first had.
 
-use std::{borrow::Cow, collections::HashMap};
+use std::borrow::Cow;
+use std::collections::HashMap;
 
 use posse_job::{Job, Timestamp, json_text};
 use serde_json::{Map, Value};

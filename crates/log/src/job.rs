@@ -1,14 +1,21 @@
 //! The lines about a job.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_config::{Level, Settings};
-use posse_job::{Job, Timestamp, retry::Failure};
+use posse_job::retry::Failure;
+use posse_job::{Job, Timestamp};
 use serde_json::{Map, Value};
 
+use crate::arguments::filter_arguments;
+use crate::fields::Fields;
+use crate::layer::is_enabled;
 use crate::line::{Line, cut};
-use crate::{arguments::filter_arguments, fields::Fields, layer::is_enabled, output::Output, redact::redact};
+use crate::output::Output;
+use crate::redact::redact;
 
 pub(crate) const MAX_NAME_BYTES: usize = 512;
 const MAX_FRAMES: usize = 100;

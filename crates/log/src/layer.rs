@@ -5,10 +5,12 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use posse_config::Level;
 use posse_job::retry::Failure;
-use tracing::{Metadata, Subscriber, field::Field};
+use tracing::field::Field;
+use tracing::{Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-use crate::{line::Line, output::Output};
+use crate::line::Line;
+use crate::output::Output;
 
 static LEAST: AtomicU8 = AtomicU8::new(Level::Info as u8);
 

@@ -1,7 +1,8 @@
 //! A buffer with a thread that empties it, so that a slow reader of the log stalls nothing but fetching.
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::{mem, thread, time::Duration};
+use std::time::Duration;
+use std::{mem, thread};
 
 use posse_config::Level;
 

@@ -1,11 +1,14 @@
 //! What a supervisor and its pools say to each other: lines of JSON on the pool's standard input, which is a socket.
 
-use std::{io, os::unix::net::UnixStream as StdStream, time::Duration};
+use std::io;
+use std::os::unix::net::UnixStream as StdStream;
+use std::time::Duration;
 
 use posse_config::Redis;
 pub use posse_engine::Command;
 use posse_protocol::{DeadLimits, Identity};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot};

@@ -1,17 +1,22 @@
 //! A pool's first runner, up to the point where the app's settings are final and an engine can be made from them.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_config::Redis;
 use posse_engine::{Config, Engine};
-use posse_job::{Jid, retry::Failure};
+use posse_job::Jid;
+use posse_job::retry::Failure;
+use posse_protocol::hosted::Hosted;
 use posse_protocol::runner::{Event, Launch, Order};
-use posse_protocol::{Identity, RunnerId, hosted::Hosted};
+use posse_protocol::{Identity, RunnerId};
 use posse_runner::{Launcher, Report};
-use tokio::{sync::mpsc, time::timeout};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
 
+use crate::plan::Plan;
+use crate::runners::Runners;
 use crate::setup::{Setup, choose_redis, refusal};
-use crate::{plan::Plan, runners::Runners};
 
 pub(crate) struct FirstRunner {
     pub identity: Identity,

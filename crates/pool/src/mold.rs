@@ -7,10 +7,12 @@ use posse_job::retry::Failure;
 use posse_protocol::runner::{Event, Order};
 use posse_protocol::{Identity, RunnerId};
 use posse_runner::{Launcher, Report, Runner};
-use tokio::{sync::mpsc, time::timeout};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
 
 use crate::control::{Command, Notice, Sender};
-use crate::{plan::Plan, setup::refusal};
+use crate::plan::Plan;
+use crate::setup::refusal;
 
 const FROZEN: Duration = Duration::from_secs(10);
 

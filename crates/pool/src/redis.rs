@@ -3,8 +3,9 @@
 use std::time::{Duration, Instant};
 
 use posse_engine::Input;
+use posse_protocol::Identity;
+use posse_protocol::beat::Beat;
 use posse_protocol::exchange::{News, Request, Response};
-use posse_protocol::{Identity, beat::Beat};
 use posse_store::{Death, Error, Holder, Profile, Store};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 

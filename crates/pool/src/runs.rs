@@ -1,14 +1,16 @@
 //! Logging and counting runs, in one place so that the metrics and the log agree.
 
-use std::{collections::BTreeMap, collections::HashMap, mem, sync::Arc};
+use std::collections::{BTreeMap, HashMap};
+use std::mem;
+use std::sync::Arc;
 
 use posse_catalog::QueueName;
 use posse_config::Settings;
-use posse_engine::Dropping;
-use posse_engine::Run;
+use posse_engine::{Dropping, Run};
 use posse_job::{Job, Timestamp};
 use posse_log::{End, JobLines, JobLog, Output};
-use posse_protocol::{JobId, runner::Event};
+use posse_protocol::JobId;
+use posse_protocol::runner::Event;
 use posse_store::Work;
 
 use crate::stats::{Counts, Series, Totals};

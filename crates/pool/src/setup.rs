@@ -1,13 +1,15 @@
 //! What a pool works with, once the operator's settings and the app's own have been put together.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_catalog::{Group, QueueName};
 use posse_config::{Concurrency, Flow, Redis, RedisOptions, Settings};
 use posse_engine::Config;
 use posse_job::retry::{Failure, Policy};
-use posse_job::{TimeUnit, Timestamp, suspect::LIMIT_KEY};
+use posse_job::suspect::LIMIT_KEY;
+use posse_job::{TimeUnit, Timestamp};
 use posse_protocol::hosted::{Capsule, Hosted, JobClass};
 use posse_protocol::{Identity, Subject};
 use posse_runner::process;

@@ -1,23 +1,34 @@
 //! A pool's process, from its first order to the first turn of its loop.
 
-use std::os::{fd::AsFd, unix::net::UnixStream};
-use std::{io, process::ExitCode, sync::Arc, time::Duration};
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_config::Replace;
 use posse_engine::{Engine, Input};
-use posse_job::{TimeUnit, retry::Failure};
+use posse_job::TimeUnit;
+use posse_job::retry::Failure;
 use posse_log as log;
-use posse_protocol::{RunnerId, hosted::BootFault, runner::Event, runner::Launch};
+use posse_protocol::RunnerId;
+use posse_protocol::hosted::BootFault;
+use posse_protocol::runner::{Event, Launch};
 use posse_runner::{Launcher, Report};
 use posse_store::{Error as StoreError, Profile, Store};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, Semaphore, mpsc};
 
+use crate::chores::Chores;
 use crate::control::{self, Command, Instruction, Notice, Registration, Sender};
 use crate::driver::{self, Driver};
+use crate::first_runner::FirstRunner;
+use crate::outage::Outage;
+use crate::plan::Plan;
 use crate::redis::{Inputs, RedisLines};
+use crate::runs::Runs;
 use crate::setup::{Setup, refusal};
-use crate::{chores::Chores, first_runner::FirstRunner, outage::Outage, plan::Plan, runs::Runs};
 
 /// Runs this process as a pool of the supervisor that started it.
 pub fn main() -> io::Result<ExitCode> {

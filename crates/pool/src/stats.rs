@@ -1,6 +1,7 @@
 //! What a pool counts. It sends the changes to the supervisor, whose totals therefore outlive any pool.
 
-use std::{ops::AddAssign, time::Duration};
+use std::ops::AddAssign;
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_job::Job;

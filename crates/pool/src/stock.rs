@@ -11,7 +11,8 @@ use posse_runner::{Launcher, Report};
 use tokio::sync::mpsc;
 
 use crate::control::{Command, Notice, Sender};
-use crate::{plan::Plan, setup::refusal};
+use crate::plan::Plan;
+use crate::setup::refusal;
 
 pub(crate) async fn run(
     plan: &Plan,

@@ -1,16 +1,23 @@
 //! A pool that goes as far as being ready, and takes no job. It is for `posse check --boot`.
 
-use std::{fs::File, io, sync::Arc, time::Duration};
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_job::retry::Failure;
-use posse_protocol::{hosted::Capsule, runner::Launch, runner::Order};
+use posse_protocol::hosted::Capsule;
+use posse_protocol::runner::{Launch, Order};
 use posse_runner::{Launcher, Report};
 use posse_store::Store;
 use serde::Serialize;
-use tokio::{sync::mpsc, time::timeout};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
 
+use crate::first_runner::FirstRunner;
+use crate::mold::Mold;
+use crate::plan::Plan;
 use crate::setup::{Setup, refusal};
-use crate::{first_runner::FirstRunner, mold::Mold, plan::Plan};
 
 /// Shutdown hooks get at least this long, as in a pool.
 const LEAST_TIME_TO_END: Duration = Duration::from_secs(5);

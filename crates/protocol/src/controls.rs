@@ -1,6 +1,8 @@
 //! What operators have paused or limited. Every pool on a Redis obeys it.
 
-use std::{collections::BTreeMap, fmt, sync::Arc};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
 
 use posse_catalog::{Catalog, Query, QueueName};
 use posse_config::{Flow, Limits, Rate, Settings, Weight};

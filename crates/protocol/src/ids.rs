@@ -1,6 +1,7 @@
 //! The names of jobs, runners and pools.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 

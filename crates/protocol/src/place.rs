@@ -1,13 +1,15 @@
 //! Where in Redis a job can be.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::Arc;
 
 use posse_catalog::QueueName;
 use posse_job::batch::{Progress, Tally};
+use posse_job::due::Push;
 use posse_job::key::KeyId;
 use posse_job::suspect::Isolation;
 use posse_job::unique::{Lock, Unique};
-use posse_job::{Job, Timestamp, due::Push};
+use posse_job::{Job, Timestamp};
 use serde::{Deserialize, Serialize};
 
 /// Sidekiq's sorted sets of jobs.

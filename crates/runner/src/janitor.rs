@@ -3,7 +3,8 @@
 //! Each line of its input lists the sessions of the pool's runners, and the end of input means that the pool is gone.
 //! It holds the pool's control socket open, so the supervisor hands the jobs back only after it has finished.
 
-use std::{io, process::ExitCode};
+use std::io;
+use std::process::ExitCode;
 
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};

@@ -1,12 +1,15 @@
 //! Starting runners, and making sure that nothing they start outlives the pool.
 
+use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::io::{self, PipeReader, Write};
-use std::os::{fd::AsFd, fd::OwnedFd, unix::net::UnixStream};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
-use std::{collections::BTreeMap, ffi::OsString};
 
 use posse_config::App;
-use posse_protocol::{RunnerId, runner::Order};
+use posse_protocol::RunnerId;
+use posse_protocol::runner::Order;
 use rustix::process::Signal;
 use tokio::sync::mpsc;
 

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use posse_job::batch::{self, BatchEvent};
-use posse_job::{Job, Timestamp, due::Push};
+use posse_job::due::Push;
+use posse_job::{Job, Timestamp};
 use posse_protocol::Put;
 use posse_store::{Additions, Stub};
 

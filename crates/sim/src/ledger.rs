@@ -1,7 +1,8 @@
 //! What has become of every job, and the guarantees that are checked at each change.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{ops::Range, sync::Arc};
+use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use posse_catalog::QueueName;

@@ -1,7 +1,9 @@
 //! Holds the simulated Redis to a real one: both get the same scripts, and must give the same replies and state.
 
+use std::collections::BTreeMap;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::{collections::BTreeMap, path::Path, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use posse_store::Reply;

@@ -1,6 +1,8 @@
 //! The virtual clock, and the events that wait for it.
 
-use std::{collections::BTreeMap, ops::Range, time::Duration};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
 
 use fastrand::Rng;
 use posse_engine::Now;

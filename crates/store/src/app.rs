@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use posse_job::TimeUnit;
 use posse_protocol::hosted::JobClass;
 
+use crate::reply::Reply;
 use crate::script::{Script, script, words};
-use crate::{Error, keys, reply::Reply, store::Store};
+use crate::store::Store;
+use crate::{Error, keys};
 
 static RECORD: Script = script!("record");
 static SIDEKIQ_VERSION: Script = script!("sidekiq_version");

@@ -1,6 +1,8 @@
 //! The heartbeat: a pool's lease, and its entry on Sidekiq's Busy page.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_job::Job;
@@ -8,8 +10,10 @@ use posse_protocol::Identity;
 use posse_protocol::beat::{Beat, Pulse, Waiting, Work};
 use serde_json::{Value, json};
 
+use crate::link::Link;
 use crate::script::{Script, script, words};
-use crate::{Error, keys, link::Link, store::Store};
+use crate::store::Store;
+use crate::{Error, keys};
 
 static BEAT: Script = script!("beat");
 /// Longer arguments are left out of the lists of running and waiting jobs, which are written again at every beat.

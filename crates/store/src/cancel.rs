@@ -3,10 +3,13 @@
 use std::time::Duration;
 
 use posse_job::Job;
-use posse_protocol::{Source, exchange::Cancellation};
+use posse_protocol::Source;
+use posse_protocol::exchange::Cancellation;
 
+use crate::link::Link;
 use crate::script::{Script, script, words};
-use crate::{Error, keys, link::Link, store::Store};
+use crate::store::Store;
+use crate::{Error, keys};
 
 static CANCEL: Script = script!("cancel", "controls");
 

@@ -1,11 +1,12 @@
 //! Gives a new job what a push from Ruby would take from its class.
 
-use crate::client::{EnqueueError, Prepared};
 use posse_catalog::{Reason, Router};
 use posse_config::{Recurring, Settings};
 use posse_job::{InvalidJob, Jid, NewJob, Timestamp};
 use posse_protocol::hosted::JobClass;
 use serde_json::{Value, json};
+
+use crate::client::{EnqueueError, Prepared};
 
 /// For an entry that says `active_job`, if Ruby has not said which class runs those.
 const USUAL_WRAPPER: &str = "ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper";

@@ -5,15 +5,20 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fred::{prelude::TrackingInterface, types::client::Invalidation};
+use fred::prelude::TrackingInterface;
+use fred::types::client::Invalidation;
 use posse_config::{Redis, Secret};
 use posse_job::Timestamp;
 use posse_protocol::exchange::News;
-use tokio::sync::broadcast::{Receiver, error::RecvError};
+use tokio::sync::broadcast::Receiver;
+use tokio::sync::broadcast::error::RecvError;
 
 use crate::connect::sentinel::{Announcements, Listener};
 use crate::connect::{Dialled, connect};
-use crate::{Error, error, keys, link::Link, reply::Reply, script::words};
+use crate::link::Link;
+use crate::reply::Reply;
+use crate::script::words;
+use crate::{Error, error, keys};
 
 pub struct Connection {
     redis: Redis,

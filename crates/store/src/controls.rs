@@ -8,8 +8,11 @@ use posse_job::key::{Key, KeyId};
 use posse_protocol::{Controls, Part, Pause, Source, Subject, Target};
 use serde_json::{Value, json};
 
+use crate::link::Link;
+use crate::reply::Reply;
 use crate::script::{Script, script, words};
-use crate::{Error, keys, link::Link, reply::Reply, store::Store};
+use crate::store::Store;
+use crate::{Error, keys};
 
 static CONTROL: Script = script!("control", "controls", "waitlists", "lanes");
 
@@ -170,7 +173,8 @@ impl<L: Link> Store<L> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

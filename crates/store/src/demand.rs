@@ -7,7 +7,11 @@ use posse_config::{Flow, Limits};
 use posse_job::Timestamp;
 use posse_protocol::{Counter, Subject, Waitlist};
 
-use crate::{Error, keys, lanes::Lanes, script::words, store::Store, survey::Overview};
+use crate::lanes::Lanes;
+use crate::script::words;
+use crate::store::Store;
+use crate::survey::Overview;
+use crate::{Error, keys};
 
 /// Jobs that are still in their queue are all counted, since nobody knows their classes or keys yet.
 pub type Runnable = BTreeMap<QueueName, usize>;

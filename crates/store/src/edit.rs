@@ -4,7 +4,8 @@
 //! moves, or is set aside in another list, which goes back to the front at the end. Commands take turns, so that none
 //! misses the jobs that another has aside. If one dies, the next puts those back, and so does any pool.
 
-use std::{ops::ControlFlow, time::Duration};
+use std::ops::ControlFlow;
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_protocol::{Counter, Moved, Place, Put, Set, Source, Subject};
@@ -12,10 +13,12 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use crate::location::{Location, Scope, Stored};
+use crate::recovery::READ_BYTES;
 use crate::script::{Call, Script, script, words};
+use crate::store::Store;
 use crate::transfer::{Origin, Transfer};
 use crate::walk::{PageSize, elements, members};
-use crate::{Error, keys, recovery::READ_BYTES, store::Store};
+use crate::{Error, keys};
 
 static TURN: Script = script!("turn");
 static ABSORB: Script = script!("absorb", "controls", "waitlists");

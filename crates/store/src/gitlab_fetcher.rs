@@ -3,7 +3,9 @@
 use bytes::Bytes;
 use posse_catalog::QueueName;
 
-use crate::{Error, script::words, store::Store};
+use crate::Error;
+use crate::script::words;
+use crate::store::Store;
 
 /// The jobs that one of those fetchers has taken from one queue.
 #[derive(Debug, PartialEq)]

@@ -1,14 +1,17 @@
 //! What the fleet has done lately, for charts. Each supervisor adds its share four times a minute.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_job::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::Error;
 use crate::script::{Script, script, words};
-use crate::{Error, store::Store, survey::Overview};
+use crate::store::Store;
+use crate::survey::Overview;
 
 static RECORD: Script = script!("history");
 

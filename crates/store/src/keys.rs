@@ -2,7 +2,8 @@
 
 use posse_catalog::QueueName;
 use posse_job::suspect::Isolation;
-use posse_protocol::{Counter, Identity, JobId, Lane, Set, Source, Subject, Waitlist, exchange::Hold};
+use posse_protocol::exchange::Hold;
+use posse_protocol::{Counter, Identity, JobId, Lane, Set, Source, Subject, Waitlist};
 use serde::Serialize;
 
 pub const CONTROLS: &str = "posse:1:controls";
@@ -184,7 +185,8 @@ pub fn sorted_waitlist(source: &Source) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

@@ -2,11 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use posse_job::{Job, Timestamp, key::KeyId};
+use posse_job::key::KeyId;
+use posse_job::{Job, Timestamp};
 use posse_protocol::Waitlist;
 
+use crate::recovery::READ_BYTES;
+use crate::reply::Reply;
 use crate::script::{Script, script, words};
-use crate::{Error, keys, recovery::READ_BYTES, reply::Reply, store::Store};
+use crate::store::Store;
+use crate::{Error, keys};
 
 static SURVEY_LANES: Script = script!("survey_lanes", "lanes");
 

@@ -3,7 +3,8 @@
 use bytes::Bytes;
 use posse_job::Timestamp;
 
-use crate::{Error, reply::Reply};
+use crate::Error;
+use crate::reply::Reply;
 
 /// A way to one Redis. It connects when it must, and never sends a command twice.
 #[allow(async_fn_in_trait, reason = "tasks are spawned only with a concrete link, whose futures are `Send`")]

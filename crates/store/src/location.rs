@@ -1,14 +1,21 @@
 //! The places where jobs wait, as operators name them.
 
-use std::{collections::BTreeSet, fmt, time::Duration};
+use std::collections::BTreeSet;
+use std::fmt;
+use std::time::Duration;
 
 use bytes::Bytes;
 use posse_catalog::QueueName;
-use posse_job::{key::KeyId, suspect::Isolation};
-use posse_protocol::{Identity, Lane, Set, Source, Waitlist, beat::Awaits};
+use posse_job::key::KeyId;
+use posse_job::suspect::Isolation;
+use posse_protocol::beat::Awaits;
+use posse_protocol::{Identity, Lane, Set, Source, Waitlist};
 use tokio::time::{Instant, sleep};
 
-use crate::{Error, keys, reply::Reply, script::words, store::Store};
+use crate::reply::Reply;
+use crate::script::words;
+use crate::store::Store;
+use crate::{Error, keys};
 
 /// A pool keeps a job that it will not start for a moment only. These bound the wait for that.
 const SHORTEST_TRANSIT: Duration = Duration::from_millis(120);

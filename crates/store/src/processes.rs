@@ -5,10 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use posse_catalog::QueueName;
 use posse_config::{Flow, Limits};
 use posse_job::{Job, Timestamp, json_text};
-use posse_protocol::{Subject, beat::Awaits};
+use posse_protocol::Subject;
+use posse_protocol::beat::Awaits;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, reply::Reply, script::words, store::Store};
+use crate::Error;
+use crate::reply::Reply;
+use crate::script::words;
+use crate::store::Store;
 
 /// A process that has beaten within the last minute.
 #[derive(Clone, Debug, Default, Deserialize)]

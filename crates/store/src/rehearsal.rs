@@ -4,11 +4,16 @@ use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_job::Jid;
+use posse_protocol::Identity;
+use posse_protocol::beat::Beat;
 use posse_protocol::exchange::{Exchange, Fence, Request, Resume};
-use posse_protocol::{Identity, beat::Beat};
 
-use crate::{Error, keys, script::words};
-use crate::{beat::Profile, holder::Holder, recovery::Death, store::Store};
+use crate::beat::Profile;
+use crate::holder::Holder;
+use crate::recovery::Death;
+use crate::script::words;
+use crate::store::Store;
+use crate::{Error, keys};
 
 const LEASE: Duration = Duration::from_secs(30);
 

@@ -2,7 +2,10 @@
 
 use posse_config::Redis;
 
-use crate::{Error, link::Link, reply::Reply, store::Store};
+use crate::Error;
+use crate::link::Link;
+use crate::reply::Reply;
+use crate::store::Store;
 
 /// What a server says about itself. `None` where its ACL will not tell.
 #[derive(Debug, Default)]

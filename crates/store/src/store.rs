@@ -5,8 +5,11 @@ use posse_config::Redis;
 use posse_job::TimeUnit;
 use posse_protocol::DeadLimits;
 
+use crate::connection::Connection;
+use crate::link::Link;
+use crate::reply::Reply;
 use crate::script::Call;
-use crate::{Error, connection::Connection, error, link::Link, reply::Reply};
+use crate::{Error, error};
 
 /// A way to reach Redis. After any error the next call starts from a new connection.
 pub struct Store<L = Connection> {

@@ -8,8 +8,12 @@ use posse_config::{Flow, Limits};
 use posse_job::{Job, Timestamp};
 use posse_protocol::{Controls, Set, Source, Subject, Target, Waitlist};
 
+use crate::processes::Process;
+use crate::recovery::READ_BYTES;
+use crate::reply::Reply;
 use crate::script::{Script, script, words};
-use crate::{Error, Lanes, Location, keys, processes::Process, recovery::READ_BYTES, reply::Reply, store::Store};
+use crate::store::Store;
+use crate::{Error, Lanes, Location, keys};
 
 static SURVEY: Script = script!("survey");
 static SAMPLE: Script = script!("sample");

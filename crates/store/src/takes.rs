@@ -1,16 +1,22 @@
 //! A take and its limits as the scripts read them, and its result.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use posse_config::Limits;
-use posse_job::{Job, key::KeyId, suspect::Isolation};
+use posse_job::Job;
+use posse_job::key::KeyId;
+use posse_job::suspect::Isolation;
 use posse_protocol::exchange::{Hold, KeyLimits, KeyRules, Keyed, Left, Limit, Take, Taken};
 use posse_protocol::{Identity, JobId, Lane, Source};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::{keys, reply::Reply, script::Call};
+use crate::keys;
+use crate::reply::Reply;
+use crate::script::Call;
 
 /// The most bytes that one take brings for sorting. They pass through Lua twice.
 const SORTING_BUDGET: usize = 256 << 10;

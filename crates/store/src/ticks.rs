@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use posse_job::Timestamp;
 
+use crate::Error;
+use crate::link::Link;
+use crate::reply::Reply;
 use crate::script::{Script, script};
-use crate::{Error, link::Link, reply::Reply, store::Store};
+use crate::store::Store;
 
 static TICKS: Script = script!("ticks");
 

@@ -2,13 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
-use std::{ops::ControlFlow, time::Duration};
+use std::ops::ControlFlow;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use crate::location::{Location, Scope, Stored};
+use crate::reply::Reply;
 use crate::script::{Script, script, words};
-use crate::{Error, keys, reply::Reply, store::Store};
+use crate::store::Store;
+use crate::{Error, keys};
 
 static PAGE: Script = script!("page");
 const MAX_PAGE: usize = 128;

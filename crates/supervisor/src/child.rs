@@ -1,8 +1,10 @@
 //! One pool's process, from its start to the recovery of its jobs.
 
-use std::os::{fd::OwnedFd, unix::net::UnixStream};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::process::ExitStatus;
 use std::time::{Duration, Instant};
-use std::{io, process::ExitStatus, thread};
+use std::{io, thread};
 
 use posse_pool::Plan;
 use posse_pool::control::{self, Command, Instruction, Registration, Sender};

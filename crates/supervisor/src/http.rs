@@ -1,21 +1,30 @@
 //! `/metrics`, `/demand`, `/liveness` and `/readiness`. The supervisor's loop gives every verdict, so a stuck loop gives none.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
-use axum::http::{StatusCode, Uri, header::CONTENT_TYPE};
+use axum::Router;
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
-use axum::{Router, extract::State, routing::get};
+use axum::routing::get;
 use percent_encoding::percent_decode_str;
 use posse_catalog::Catalog;
 use posse_config::{Endpoint, Settings};
 use posse_web::listen::{acceptor, listen};
 use prometheus_client::encoding::prometheus_text;
 use serde_json::json;
-use tokio::{net::TcpListener, sync::oneshot, time::timeout};
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
 
+use crate::Error;
 use crate::event::{Event, Events};
 use crate::metrics::app::{self, AppMetrics};
-use crate::{Error, monitor::Monitor};
+use crate::monitor::Monitor;
 
 const JSON: &str = "application/json; charset=utf-8";
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -1,6 +1,7 @@
 //! systemd's journal, which takes a line's priority from its first characters.
 
-use std::{env, os::fd::AsFd};
+use std::env;
+use std::os::fd::AsFd;
 
 use posse_config::Level;
 

@@ -1,10 +1,11 @@
 //! The supervisor's own view of Redis, for metrics, the history, and noticing queues that nobody works.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_catalog::{Catalog, QueueName};
-use posse_config::Redis;
-use posse_config::Settings;
+use posse_config::{Redis, Settings};
 use posse_job::Timestamp;
 use posse_store::{Overview, Runnable, Store, Work};
 use tokio::sync::{Mutex, watch};

@@ -1,17 +1,20 @@
 //! All that the daemon does as it starts, short of taking a job. It is for `posse check --boot`.
 
-use std::{fs, net::TcpListener, path::Path};
+use std::fs;
+use std::net::TcpListener;
+use std::path::Path;
 
 use posse_config::{Settings, Target};
 use posse_job::retry::Failure;
 use posse_pool::Plan;
 use posse_pool::trial::{Findings, Trial};
 use posse_store::Store;
+use posse_web::listen::acceptor;
 use rustix::fs::{Access, access};
 use rustix::io::Errno;
 
-use crate::{Error, embedded::Embedded};
-use posse_web::listen::acceptor;
+use crate::Error;
+use crate::embedded::Embedded;
 
 #[derive(Default)]
 pub struct Preflight {

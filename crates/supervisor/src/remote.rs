@@ -2,10 +2,12 @@
 //!
 //! Only root and the daemon's own user are heard, who could signal it anyway.
 
+use std::fs;
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::{fs, path::PathBuf, time::Duration};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use posse_config::Redis;
 use posse_runner::process;

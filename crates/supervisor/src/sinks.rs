@@ -2,7 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::{self, IsTerminal, PipeReader, Read, Seek, SeekFrom, Write};
-use std::os::{fd::AsFd, unix::fs::OpenOptionsExt};
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use posse_config::{Destination, Format, Level, Target};

@@ -1,8 +1,9 @@
 //! The terminal in whose foreground the daemon may be running.
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::os::fd::{AsFd, OwnedFd};
-use std::{ffi::OsString, os::unix::ffi::OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 
 use posse_config::{Settings, Target};
 use posse_pool::Plan;

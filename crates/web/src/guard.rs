@@ -1,6 +1,7 @@
 //! Who may ask, and for what. Every request passes here first.
 
-use std::{net::IpAddr, net::SocketAddr, sync::Arc};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use axum::http::header::{self, HeaderMap, HeaderValue};

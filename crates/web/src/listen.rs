@@ -1,14 +1,20 @@
 //! Accepting HTTP connections, in a way that no client can use up the supervisor's descriptors.
 
-use std::{collections::VecDeque, path::PathBuf, sync::Arc, time::Duration};
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use hyper::server::conn::http1;
-use hyper_util::{rt::TokioIo, service::TowerToHyperService};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::{task::JoinHandle, time::timeout};
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 /// One more pushes the oldest out, so a probe gets its answer however many clients sit idle.

@@ -1,14 +1,17 @@
 //! `GET /api/…`, and the lookups that pages share with it.
 
-use std::{ops::ControlFlow, sync::Arc};
+use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use axum::extract::{Path, RawQuery, State};
 use axum::http::StatusCode;
 use axum::response::Response;
-use posse_admin::{Filter, status::Report};
+use posse_admin::Filter;
+use posse_admin::status::Report;
 use posse_job::Job;
 use posse_store::{Point, SPANS};
-use serde_json::{json, value::RawValue};
+use serde_json::json;
+use serde_json::value::RawValue;
 
 use crate::visit::{Fault, Params, Site, Visit, in_time, json_response};
 

@@ -2,7 +2,8 @@
 
 use posse_catalog::{Catalog, QueueName};
 use posse_config::{Limits, Weight};
-use posse_job::{Timestamp, key::KeyPath};
+use posse_job::Timestamp;
+use posse_job::key::KeyPath;
 use posse_protocol::{Part, Subject, Waitlist};
 use posse_store::{LaneState, Overview};
 use serde::Serialize;

@@ -2,7 +2,8 @@
 
 mod scalar;
 
-use std::{collections::HashMap, rc::Rc};
+use std::collections::HashMap;
+use std::rc::Rc;
 
 use libyaml_safer::{Event, EventData, Parser, ScalarStyle};
 use serde_json::Value;
@@ -222,7 +223,8 @@ fn holding<'a>(line: u64, shape: Shape, parts: impl Iterator<Item = &'a Node> + 
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
     use serde_json::json;
 
     use super::*;

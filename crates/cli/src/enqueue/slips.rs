@@ -1,6 +1,7 @@
 //! What in a job can be enqueued as it is, but is probably not what was meant.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::collections::BTreeSet;
+use std::time::Duration;
 
 use posse_job::{Job, Timestamp};
 

@@ -1,7 +1,8 @@
 //! `posse jobs list` and `show`.
 
 use std::io::{self, Write};
-use std::{ops::ControlFlow, process::ExitCode};
+use std::ops::ControlFlow;
+use std::process::ExitCode;
 
 use clap::Args;
 use posse_admin::Filter;

@@ -2,7 +2,8 @@
 
 mod fields;
 
-use std::{fmt, str::FromStr};
+use std::fmt;
+use std::str::FromStr;
 
 use croner::parser::{CronParser, FixedTimeRule, Seconds};
 use jiff::tz::{Offset, TimeZone};
@@ -130,7 +131,8 @@ impl From<Cron> for String {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

@@ -1,6 +1,8 @@
 //! Writes the part of a settings file that concerns Posse as plain values, for a daemon that may not read the file.
 
-use std::{collections::HashMap, fmt::Write, path::Path};
+use std::collections::HashMap;
+use std::fmt::Write;
+use std::path::Path;
 
 use serde_json::Value;
 
@@ -70,7 +72,9 @@ fn literal(value: &Value) -> String {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
     use serde_json::json;
 
     use super::*;

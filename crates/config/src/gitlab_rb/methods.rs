@@ -1,6 +1,7 @@
 //! The few of Ruby's methods that settings files use. An error names the method, and never a value.
 
-use std::{collections::HashMap, path::Path};
+use std::collections::HashMap;
+use std::path::Path;
 
 use posse_catalog::text;
 use serde_json::Value::{self, Array, Bool, Null, Number, Object, String as Text};

@@ -4,14 +4,16 @@ mod options;
 mod tls;
 mod url;
 
-use std::{fmt, path::PathBuf};
+use std::fmt;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub use self::options::RedisOptions;
 pub use self::tls::{CertStore, Pem, Tls};
-use crate::{Secret, value::Setting};
+use crate::Secret;
+use crate::value::Setting;
 
 /// One Redis database. It displays as a URL without credentials.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

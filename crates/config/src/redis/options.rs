@@ -6,7 +6,8 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Address, Host, Redis, Sentinel, Tls};
-use crate::{Secret, value::Setting};
+use crate::Secret;
+use crate::value::Setting;
 
 /// Each overrides its part of `url`.
 #[derive(Debug, Default, Deserialize)]

@@ -4,7 +4,10 @@ use std::path::{Path, PathBuf};
 
 use posse_catalog::{Catalog, text};
 
-use crate::{App, Error, gitlab_rb::Assignments, gitlab_yml, layers::Layers, value::Setting};
+use crate::gitlab_rb::Assignments;
+use crate::layers::Layers;
+use crate::value::Setting;
+use crate::{App, Error, gitlab_yml};
 
 /// Where Omnibus's own defaults differ from Posse's. Its gitlab.yml says the same, once it has been written.
 const OMNIBUS_DEFAULTS: [&str; 2] = ["sidekiq['metrics_enabled']", "sidekiq['health_checks_enabled']"];

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::{Error, MemoryLimit, Seconds, layers::Layers};
+use crate::layers::Layers;
+use crate::{Error, MemoryLimit, Seconds};
 
 impl Layers<'_> {
     pub(super) fn memory_limit(&mut self, flag: Option<u32>) -> Result<Option<MemoryLimit>, Error> {

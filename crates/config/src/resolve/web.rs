@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 use super::output::on_loopback_by_default;
-use crate::{Error, Web, WebFlags, layers::Layers};
+use crate::layers::Layers;
+use crate::{Error, Web, WebFlags};
 
 impl Layers<'_> {
     pub(super) fn web(&mut self, flags: &WebFlags) -> Result<Web, Error> {

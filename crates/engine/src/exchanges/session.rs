@@ -6,7 +6,8 @@ use posse_protocol::exchange::{Exchange, Fence, Resume, Resumed};
 use posse_protocol::{JobId, Moment, StoreError};
 
 use super::outcomes::{History, Sent};
-use crate::{context::Context, effect::Note};
+use crate::context::Context;
+use crate::effect::Note;
 
 /// How often every queue is looked at, in case a message about one was missed.
 const LOOK: Duration = Duration::from_secs(5);

@@ -7,7 +7,9 @@ use posse_protocol::exchange::{Keyed, Take};
 use posse_protocol::{Source, Waitlist};
 
 use super::Fetching;
-use crate::{capacity::Room, context::Context, jobs::Jobs};
+use crate::capacity::Room;
+use crate::context::Context;
+use crate::jobs::Jobs;
 
 /// How many jobs are sorted at a time, from at most this many queues. More would hold Redis for too long.
 const SORTING_BATCH: usize = 64;

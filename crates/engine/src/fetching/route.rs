@@ -1,6 +1,7 @@
 //! Whether a job that has been fetched may start, and if not, which waitlist or lane it goes to.
 
-use std::{collections::HashMap, sync::Arc};
+use std::collections::HashMap;
+use std::sync::Arc;
 
 use posse_job::key::{KeyId, KeyPath};
 use posse_job::suspect::Isolation;
@@ -9,7 +10,8 @@ use posse_protocol::runner::{Kind, Throttle};
 use posse_protocol::{Lane, Waitlist};
 
 use super::rules::{MAX_REMEMBERED, MAX_REMEMBERED_BYTES, Rule, class_path, queue_path};
-use crate::{config::Config, jobs::Held};
+use crate::config::Config;
+use crate::jobs::Held;
 
 /// With more keyed classes than this, looking for their names would cost Redis more than it saves.
 const MAX_MENTIONS: usize = 32;
@@ -143,7 +145,8 @@ mod tests {
     use posse_config::Flow;
 
     use super::*;
-    use crate::{jobs::Jobs, testing::Bench};
+    use crate::jobs::Jobs;
+    use crate::testing::Bench;
 
     fn fair_by(path: &str) -> Flow {
         Flow { fair_by: path.parse().ok(), ..Flow::default() }

@@ -2,7 +2,8 @@
 
 use posse_config::Replace;
 
-use crate::{context::Context, effect::Note};
+use crate::context::Context;
+use crate::effect::Note;
 
 /// This many successors in a row that fail beside their predecessor, for no known reason, may be failing because of it.
 const SUSPICIOUS: u32 = 3;

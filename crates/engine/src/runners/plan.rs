@@ -53,7 +53,8 @@ mod tests {
 
     #[test]
     fn only_an_urgent_need_costs_a_job_and_none_passes_the_bound() {
-        use {Need::*, Plan::*};
+        use Need::*;
+        use Plan::*;
         for (need, copies, max_copies, is_idle, expected) in [
             (None, 1, 3, true, Keep),
             (Eventual, 1, 3, false, Launch),

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use posse_protocol::{Moment, RunnerId, runner::Order};
+use posse_protocol::runner::Order;
+use posse_protocol::{Moment, RunnerId};
 
 use super::load::Load;
-use crate::{context::Context, effect::Note};
+use crate::context::Context;
+use crate::effect::Note;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// A runner that takes this long to answer was short of time, which excuses a job that it did not start.

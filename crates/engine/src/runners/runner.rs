@@ -1,11 +1,15 @@
 //! The life of one runner.
 
-use std::{fmt, time::Duration};
+use std::fmt;
+use std::time::Duration;
 
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{Moment, RunnerId};
 
-use super::{load::Load, plan::Need, pulse::Pulse, weight::Weight};
+use super::load::Load;
+use super::plan::Need;
+use super::pulse::Pulse;
+use super::weight::Weight;
 use crate::context::Context;
 use crate::effect::{Effect, Note};
 

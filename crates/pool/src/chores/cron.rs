@@ -1,15 +1,19 @@
 //! Enqueues recurring jobs. Every pool tries each tick, and Redis lets the first through.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_config::Recurring;
 use posse_engine::cron::{Reckoning, reckon};
 use posse_job::Timestamp;
-use posse_protocol::{Moved, Place, hosted::JobClass};
+use posse_protocol::hosted::JobClass;
+use posse_protocol::{Moved, Place};
 use posse_store::{Error, LastTick, MAX_SKEW, Origin, Store, Transfer, recurring_job};
 use tokio::time::Instant;
 
-use crate::{outage::Outage, plan::Plan};
+use crate::outage::Outage;
+use crate::plan::Plan;
 
 /// It starts afresh from Redis this often, since any host's clock may have been put back meanwhile.
 const REREAD: Duration = Duration::from_secs(10);

@@ -1,12 +1,15 @@
 //! Moves jobs from `schedule` and `retry` to their queues when their time comes.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_config::Settings;
 use posse_engine::Input;
 use posse_store::Store;
 
-use crate::{outage::Outage, redis::Inputs};
+use crate::outage::Outage;
+use crate::redis::Inputs;
 
 /// The milliseconds between looks, for a daemon's first pool. Pools that keep out of step race less for the same jobs.
 pub(super) const OFTEN: Range<u64> = 400..700;

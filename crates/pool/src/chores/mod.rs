@@ -11,7 +11,10 @@ use std::sync::Arc;
 use posse_store::Store;
 use tokio::task::JoinSet;
 
-use crate::{outage::Outage, plan::Plan, redis::Inputs, setup::Setup};
+use crate::outage::Outage;
+use crate::plan::Plan;
+use crate::redis::Inputs;
+use crate::setup::Setup;
 
 pub(crate) struct Chores {
     store: Store,

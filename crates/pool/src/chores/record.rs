@@ -1,6 +1,7 @@
 //! Keeps Redis's record of the app's classes and Sidekiq version, from which `posse enqueue` takes a job's options.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use posse_protocol::hosted::JobClass;
 use posse_store::{Error, Store};

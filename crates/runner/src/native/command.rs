@@ -1,14 +1,19 @@
 //! Runs a program for a job. No shell is involved, and nothing from the job is in its arguments.
 
-use std::{io, process::Stdio, time::Duration};
+use std::io;
+use std::process::Stdio;
+use std::time::Duration;
 
-use posse_job::{json_text, retry::Failure};
+use posse_job::json_text;
+use posse_job::retry::Failure;
 use posse_protocol::runner::Ending;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::{process::Command, time::timeout};
+use tokio::process::Command;
+use tokio::time::timeout;
 
-use super::{Context, worker::failed};
+use super::Context;
+use super::worker::failed;
 use crate::process;
 
 /// How much of the end of standard error becomes the job's error.

@@ -1,15 +1,15 @@
 //! What a Rust worker knows of its job, and can do besides return.
 
+use std::borrow::Cow;
+use std::fmt::Display;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::{borrow::Cow, fmt::Display};
 
 use posse_config::Level;
-use posse_job::batch;
-use posse_job::{Job, NewJob, json_text, unique::Dropped};
+use posse_job::unique::Dropped;
+use posse_job::{Job, NewJob, batch, json_text};
 use posse_protocol::JobId;
 use posse_protocol::runner::{Event, Fields};
-use posse_store::{Batch, BatchError, BatchStatus, NewBatch};
-use posse_store::{Client, EnqueueError, Enqueued};
+use posse_store::{Batch, BatchError, BatchStatus, Client, EnqueueError, Enqueued, NewBatch};
 
 use super::{Host, Wishes};
 

@@ -1,6 +1,8 @@
 //! Runs the store's scripts in Lua 5.1, with `redis` and `cjson` as Redis has them.
 
-use std::{cell::RefCell, collections::HashMap, rc::Rc};
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
 
 use bytes::Bytes;
 use mlua::{Function, Lua, Table, Value, Variadic};

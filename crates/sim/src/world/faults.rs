@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use posse_engine::{Command, Input};
-use posse_job::{Job, due::Push};
+use posse_job::Job;
+use posse_job::due::Push;
 use posse_protocol::{Moment, Moved, Pause, Put, RunnerId, Target};
 use posse_store::{Additions, CANCELLATION_LASTS, Change, Death, Origin, Transfer};
 

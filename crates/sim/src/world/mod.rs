@@ -9,7 +9,10 @@ mod network;
 mod pool;
 mod progress;
 
-use std::{cell::Cell, collections::BTreeMap, rc::Rc, time::Duration};
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use posse_config::Settings;

@@ -1,8 +1,11 @@
 //! The way to Redis. The store's futures run here unchanged: each is polled until it sends, and again at the reply.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
-use std::{collections::BTreeMap, pin::Pin, rc::Rc, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use posse_engine::Input;

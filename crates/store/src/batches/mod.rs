@@ -10,8 +10,10 @@ use serde::Serialize;
 
 pub use self::fill::{Additions, Batch, BatchError, NewBatch, Stub};
 pub use self::status::BatchStatus;
+use crate::Error;
+use crate::link::Link;
 use crate::script::{Script, script};
-use crate::{Error, link::Link, store::Store};
+use crate::store::Store;
 
 static MARK: Script = script!("mark_batch", "batches");
 

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use posse_job::Timestamp;
 use serde::Serialize;
 
-use crate::{Error, script::words, store::Store};
+use crate::Error;
+use crate::script::words;
+use crate::store::Store;
 
 const INDEX: &str = "posse:2:batches";
 /// What a child's id follows among the members of its parent.

@@ -3,8 +3,10 @@
 //! rustls checks the signatures, but asks nothing of an authority itself. And it has no place for a certificate that is
 //! its own authority, or is of X.509 version 1.
 
+use rustls::RootCertStore;
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::pki_types::{CertificateDer, SignatureVerificationAlgorithm, UnixTime};
-use rustls::{RootCertStore, client::verify_server_cert_signed_by_trust_anchor, server::ParsedCertificate};
+use rustls::server::ParsedCertificate;
 use x509_parser::oid_registry::{OID_PKCS1_SHA1WITHRSA, OID_SHA1_WITH_RSA};
 use x509_parser::prelude::{FromDer, ParsedExtension, X509Certificate, X509Version};
 

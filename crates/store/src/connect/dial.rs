@@ -1,6 +1,7 @@
 //! Opening a connection to one server.
 
-use std::{net::SocketAddr, time::Duration};
+use std::net::SocketAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use fred::interfaces::AuthInterface;
@@ -11,8 +12,11 @@ use posse_config::{Address, Host, Redis, Secret};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
-use super::{certificate::Objection, race::race, scheme, tls};
-use crate::{Error, error, reply::Reply};
+use super::certificate::Objection;
+use super::race::race;
+use super::{scheme, tls};
+use crate::reply::Reply;
+use crate::{Error, error};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Each of a host's addresses has this long before the next is tried too.

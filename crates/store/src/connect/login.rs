@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
 
 use posse_config::{Address, Redis, RedisOptions};
-use tokio::{io::AsyncReadExt, net::UnixStream, time::timeout};
+use tokio::io::AsyncReadExt;
+use tokio::net::UnixStream;
+use tokio::time::timeout;
 
 use super::timeout_of;
 

@@ -16,9 +16,13 @@ use std::time::Duration;
 
 use posse_config::{Address, Host, Redis, Sentinel};
 
+use self::dial::dial;
 pub(crate) use self::dial::{Dialled, timeout_of};
-use self::{dial::dial, race::race, sentinel::Announcements};
-use crate::{Error, reply::Reply, script::words};
+use self::race::race;
+use self::sentinel::Announcements;
+use crate::Error;
+use crate::reply::Reply;
+use crate::script::words;
 
 /// The Sentinel that is trusted most has this long to itself.
 const HEAD_START: Duration = Duration::from_secs(1);

@@ -1,11 +1,13 @@
 //! Finding out, after a failure, whether a server is up and only differs about TLS. No secret is sent.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_config::{Host, Tls};
 use rustls::ClientConnection;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::{net::TcpStream, time::timeout};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use super::tls;
 

@@ -3,14 +3,18 @@
 //! In a planned failover the old primary goes on taking writes for seconds after its replica was promoted, and they are
 //! all lost. So commands wait from the first word of a failover until its end, and then go to the new primary.
 
-use std::{collections::BTreeMap, sync::OnceLock, time::Duration};
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+use std::time::Duration;
 
 use fred::prelude::{ClientLike, EventInterface, PubsubInterface};
 use posse_config::{Address, Redis, Sentinel};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tokio::{sync::watch, task::JoinSet};
 
-use super::{dial::dial, login};
+use super::dial::dial;
+use super::login;
 
 /// The longest that commands wait for the end of a failover.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use posse_config::{Pem, Tls};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, crypto, version};
 use rustls_native_certs::{load_certs_from_paths, load_native_certs};

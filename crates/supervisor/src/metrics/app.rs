@@ -4,9 +4,11 @@
 //! is a length (32 bits), that much JSON, 1 to 8 bytes up to the next multiple of 8, and a double.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
 use std::fs::{self, File};
+use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::{fmt::Write, io::Read, time::SystemTime};
+use std::time::SystemTime;
 
 use posse_config::Settings;
 use serde_json::Value;
@@ -167,7 +169,9 @@ impl Family {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use posse_catalog::text::printable;
-use posse_job::{Timestamp, suspect::Isolation};
+use posse_job::Timestamp;
+use posse_job::suspect::Isolation;
 use posse_protocol::{Set, Target};
 use posse_store::{Overview, QueueState, Runnable};
 

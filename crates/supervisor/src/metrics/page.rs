@@ -3,8 +3,10 @@
 use std::fmt;
 
 use posse_pool::stats::Histogram;
+use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
-use prometheus_client::{collector::Collector, metrics::MetricType, registry::Registry};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
 
 pub(super) type Labels = Vec<(&'static str, String)>;
 

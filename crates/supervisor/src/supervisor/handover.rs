@@ -2,7 +2,8 @@
 //! pool's start-up hooks wait for the old one's shutdown hooks, or for its end if it keeps a port.
 
 use posse_config::Replace;
-use posse_pool::{Plan, control::Command};
+use posse_pool::Plan;
+use posse_pool::control::Command;
 
 use super::Supervisor;
 use crate::child::{Child, Post, State};

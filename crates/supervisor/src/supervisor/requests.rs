@@ -1,6 +1,7 @@
 //! What `posse reload`, `quiet` and `stop` ask. Each does what its signal does, and is told the outcome.
 
-use std::{fs, path::PathBuf};
+use std::fs;
+use std::path::PathBuf;
 
 use rustix::process::Signal;
 

@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use posse_config::{Redis, Replace, Resolved, Settings};
 use posse_log as log;
-use posse_pool::{Plan, control::Command};
+use posse_pool::Plan;
+use posse_pool::control::Command;
 
 use super::{Phase, Slot, Supervisor};
 use crate::child::{Child, Post};
