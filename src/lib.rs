@@ -68,6 +68,8 @@ mod daemon;
 
 pub use client::{Client, ClientBuilder, SettingsError};
 pub use daemon::Daemon;
-pub use posse_job::{InvalidJob, NewJob, batch::BatchEvent, limiter::Oversize};
+pub use posse_job::batch::BatchEvent;
+pub use posse_job::limiter::Oversize;
+pub use posse_job::{InvalidJob, NewJob};
 pub use posse_runner::native::{Cancelled, Context, Error, ResourceBoundary, Urgency, Worker};
 pub use posse_store::{Batch, BatchError, BatchStatus, EnqueueError, Enqueued, NewBatch};

@@ -19,6 +19,6 @@ pub mod yaml;
 pub use catalog::{Catalog, CatalogError};
 pub use entry::Entry;
 pub use group::{Group, GroupError, Selection};
-pub use name::{QueueName, closest, snake_case};
+pub use name::{QueueName, closest, did_you_mean, snake_case};
 pub use query::{Query, QueryError};
 pub use routing::{Reason, Route, Router, Rule};

@@ -1,6 +1,9 @@
 //! Queue names, and the ways a name is derived or guessed.
 
-use std::{borrow::Borrow, fmt, ops::Deref, sync::Arc};
+use std::borrow::Borrow;
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +22,10 @@ impl QueueName {
         let class = class.strip_prefix("Gitlab::").unwrap_or(class);
         let class = class.strip_suffix("Worker").filter(|rest| !rest.is_empty()).unwrap_or(class);
         let name = snake_case(class.trim_end_matches("::"));
-        namespace.map_or(name.clone(), |namespace| format!("{namespace}:{name}")).as_str().into()
+        match namespace {
+            Some(namespace) => Self(format!("{namespace}:{name}").into()),
+            None => Self(name.into()),
+        }
     }
 
     /// The part before the colon, if there is one: `cronjob` for `cronjob:admin_email`.
@@ -78,6 +84,11 @@ pub fn closest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -
         .filter(|(distance, candidate)| *distance <= (candidate.len() / 4).clamp(1, 3))
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, candidate)| candidate)
+}
+
+/// The end of a message that suggests the [`closest`] candidate, or nothing.
+pub fn did_you_mean<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+    closest(typed, candidates).map(|meant| format!("; did you mean {meant}?")).unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -1,5 +1,7 @@
 //! Routing rules: which queue a class's jobs are pushed to.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Catalog, Entry, Query, QueueName};
@@ -54,13 +56,12 @@ impl Router {
             Some(entry) => self.route_entry(entry),
             None if is_mail(class) => unrouted(QueueName::MAILERS, Reason::Mail),
             None => {
-                // Nobody would listen to its generated queue.
-                let entry = self.catalog.describe(class);
-                let is_named =
-                    |route: &Route| matches!(route.reason, Reason::Rule(index) if self.rules[index].queue.is_some());
-                Some(self.route_entry(&entry))
-                    .filter(is_named)
-                    .unwrap_or_else(|| unrouted(QueueName::DEFAULT, Reason::Unknown))
+                let route = self.route_entry(&self.catalog.describe(class));
+                match route.reason {
+                    Reason::Rule(index) if self.rules[index].queue.is_some() => route,
+                    // Nobody would listen to its generated queue.
+                    _ => unrouted(QueueName::DEFAULT, Reason::Unknown),
+                }
             }
         }
     }
@@ -80,19 +81,23 @@ impl Router {
     }
 
     /// The queues that new jobs go to.
-    pub fn destinations(&self) -> std::collections::HashSet<QueueName> {
+    pub fn destinations(&self) -> HashSet<QueueName> {
         let routed = self.catalog.entries().iter().map(|entry| self.route_entry(entry).queue);
-        let named = self.rules.iter().filter_map(|rule| rule.queue.clone()).chain(self.former_queues.clone());
-        routed.chain(named).chain([QueueName::DEFAULT, QueueName::MAILERS].map(QueueName::from)).collect()
+        routed.chain(self.named_queues()).collect()
     }
 
     /// What `*` stands for: every queue that a job may be in, before or after a change of rules.
     pub fn known_queues(&self) -> Vec<QueueName> {
-        let mut seen = std::collections::HashSet::new();
+        let mut seen = HashSet::new();
         let generated = self.catalog.entries().iter().map(|entry| entry.name.clone());
-        let routed = self.rules.iter().filter_map(|rule| rule.queue.clone()).chain(self.former_queues.clone());
+        generated.chain(self.named_queues()).filter(|queue| seen.insert(queue.clone())).collect()
+    }
+
+    /// The queues that may get jobs whatever the catalogue has.
+    fn named_queues(&self) -> impl Iterator<Item = QueueName> {
+        let of_rules = self.rules.iter().filter_map(|rule| rule.queue.clone());
         let fixed = [QueueName::DEFAULT, QueueName::MAILERS].map(QueueName::from);
-        generated.chain(routed).chain(fixed).filter(|queue| seen.insert(queue.clone())).collect()
+        of_rules.chain(self.former_queues.iter().cloned()).chain(fixed)
     }
 }
 

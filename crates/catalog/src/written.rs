@@ -1,7 +1,8 @@
 //! An [`Entry`] as Ruby or a person writes it: a bare queue name, or a map whose keys and values may be symbols.
 
+use crate::entry::KEYS;
 use crate::yaml::{Node, Shape};
-use crate::{Entry, QueueName, closest, entry::KEYS, text};
+use crate::{Entry, QueueName, closest, did_you_mean, text};
 
 const URGENCIES: [&str; 3] = ["high", "low", "throttled"];
 const BOUNDARIES: [&str; 3] = ["cpu", "memory", "unknown"];
@@ -55,7 +56,7 @@ fn missing_space(node: &Node) -> Option<String> {
 
 fn stranger(key: &Node, found: &Option<String>, known: [&str; 3]) -> Option<String> {
     let found = found.as_deref().filter(|found| !known.contains(found))?;
-    let advice = closest(found, known).map(|meant| format!("; did you mean {meant}?")).unwrap_or_default();
+    let advice = did_you_mean(found, known);
     Some(key.fault(format!("{} is {found:.100}, which is none of {}{advice}", key.name()?, known.join(", "))))
 }
 

@@ -3,12 +3,13 @@
 use std::path::Path;
 
 use posse_catalog::yaml::{self, Node, Shape};
-use posse_catalog::{closest, text};
+use posse_catalog::{did_you_mean, text};
 use posse_job::NewJob;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::{Cron, Error, value::Setting};
+use crate::value::Setting;
+use crate::{Cron, Error};
 
 const KEYS: [&str; 12] = [
     "name",
@@ -93,7 +94,7 @@ impl Recurring {
 
         let is_set = |value: &Value| !value.is_null() && *value != false && *value != "";
         if let Some((key, _)) = entry.iter().find(|(key, value)| !KEYS.contains(&key.as_str()) && is_set(value)) {
-            let advice = closest(key, KEYS).map(|meant| format!("; did you mean {meant}?")).unwrap_or_default();
+            let advice = did_you_mean(key, KEYS);
             return Err(format!("Posse does not know the key {key}{advice}"));
         }
         if get::<String>(entry, "status")?.is_some_and(|status| status != "enabled") {

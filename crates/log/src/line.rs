@@ -1,6 +1,8 @@
 //! Writing JSON by hand, which is most of what a pool does for a short job.
 
-use std::{cell::Cell, io::Write, time::Duration};
+use std::cell::Cell;
+use std::io::Write;
+use std::time::Duration;
 
 use posse_config::Level;
 use posse_job::Timestamp;
@@ -93,7 +95,8 @@ impl<'a> Line<'a> {
     fn digits<const N: usize>(&mut self, mut value: u64) -> &mut Self {
         let mut digits = [b'0'; N];
         for digit in digits.iter_mut().rev() {
-            (*digit, value) = (b'0' + (value % 10) as u8, value / 10);
+            *digit = b'0' + (value % 10) as u8;
+            value /= 10;
         }
         self.raw(&digits)
     }
@@ -122,7 +125,8 @@ pub(crate) fn cut(text: &str, limit: usize) -> &str {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{prelude::*, test_runner::RngSeed};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
     use super::*;
 
