@@ -28,7 +28,10 @@ module Posse
     # What can be set before the first call of #jobs. Times are in seconds.
     { description: "", tags: [].freeze, callback_queue: nil, linger: DAY, lifetime: 30 * DAY }.each do |name, default|
       define_method(name) { @settings.fetch(name, default) }
-      define_method(:"#{name}=") { |value| unstored(name).then { @settings[name] = value } }
+      define_method(:"#{name}=") do |value|
+        unstored(name)
+        @settings[name] = value
+      end
     end
 
     # With a +bid+, reopens that batch.
@@ -47,8 +50,7 @@ module Posse
       raise ArgumentError, "a callback's options must be a Hash" unless options.is_a?(Hash)
 
       unless /\A[A-Z][\w:]*(#\w+[?!]?)?\z/.match?(target.to_s)
-        raise ArgumentError,
-              "a callback must be a class, or its name"
+        raise ArgumentError, "a callback must be a class, or its name"
       end
 
       add_callback(event, "class" => Callback,
@@ -80,10 +82,10 @@ module Posse
     def include?(jid) = !Sidekiq.redis { |redis| redis.call("HGET", "posse:2:members:#{bid}", jid) }.nil?
 
     # They still run, but the batch neither counts them nor waits for them.
-    def remove_jobs(*jids) = MARK.call({ bid: bid, ids: jids.flatten, progress: "removed" }).then { nil }
+    def remove_jobs(*jids) = mark(ids: jids.flatten, progress: "removed")
 
     # Its jobs, and its children's, still start. They can ask +valid_within_batch?+.
-    def invalidate_all = MARK.call({ bid: bid, mark: "invalidated_at" }).then { nil }
+    def invalidate_all = mark(mark: "invalidated_at")
 
     def valid?
       !status.invalidated?
@@ -92,6 +94,11 @@ module Posse
     end
 
     private
+
+    def mark(**change)
+      MARK.call({ bid: bid, **change })
+      nil
+    end
 
     def unstored(what)
       raise ArgumentError, "#{what} must come before the batch's first jobs" if @is_stored

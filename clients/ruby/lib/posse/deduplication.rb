@@ -72,10 +72,12 @@ module Posse
     end
 
     def arguments(job)
-      now = Time.now.to_f
-      stored = job["at"] ? job.except("at", "enqueued_at") : job.merge("enqueued_at" => now)
-      ttl = job[KEY]["ttl"] + [job["at"].to_f - now, 0].max
-      [lock_key(job), job["jid"], (ttl * 1000).ceil, job["queue"].to_s, job["at"].to_s, Sidekiq.dump_json(stored)]
+      [lock_key(job), job["jid"], lock_millis(job), job["queue"].to_s, job["at"].to_s, payload(job)]
+    end
+
+    # The job as Sidekiq's client would store it.
+    def payload(job)
+      Sidekiq.dump_json(job["at"] ? job.except("at", "enqueued_at") : job.merge("enqueued_at" => stamp))
     end
 
     def successor(job)
@@ -91,6 +93,7 @@ module Posse
     end
 
     def lock_key(job) = "posse:1:unique:#{job[KEY]["digest"]}"
+    def lock_millis(job) = ((job[KEY]["ttl"] + [job["at"].to_f - Time.now.to_f, 0].max) * 1000).ceil
     def stamp = Sidekiq::VERSION.to_i >= 8 ? (Time.now.to_f * 1000).to_i : Time.now.to_f
 
     def runner = (Host::Runner.current if Posse.hosted?)

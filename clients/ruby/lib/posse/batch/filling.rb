@@ -107,7 +107,7 @@ module Posse
         holds = @blocks.map { |block| { bid: block.batch.bid, id: block.hold } }
         arguments = { id: SecureRandom.hex(12), by: Member.job&.fetch("jid", nil), new: @new, holds: holds,
                       jobs: @jobs.each_with_index.map { |job, index| entry(job, index) }, tallies: @tallies }
-        reply = CHANGE.call(arguments, @jobs.map { |job| payload(job) }).each_slice(2).to_h
+        reply = CHANGE.call(arguments, @jobs.map { |job| Deduplication.payload(job) }).each_slice(2).to_h
         refuse(reply["refused"], reply["cause"]) if reply["refused"]
         reply["twins"].each_slice(2) { |index, twin| drop(@jobs[index], twin) }
         @blocks.each { |block| note_stored(block) }
@@ -121,12 +121,8 @@ module Posse
 
       def entry(job, index)
         place = job["at"] ? { at: job["at"].to_s } : { queue: job["queue"].to_s }
-        lock = Deduplication.arguments(job).then { |key, _, ttl| { key: key, ttl: ttl } } if Deduplication.locks?(job)
+        lock = { key: Deduplication.lock_key(job), ttl: Deduplication.lock_millis(job) } if Deduplication.locks?(job)
         { bid: job["bid"], jid: job["jid"], payload: index + 2, lock: lock, **place }.compact
-      end
-
-      def payload(job)
-        Sidekiq.dump_json(job["at"] ? job.except("at", "enqueued_at") : job.merge("enqueued_at" => Deduplication.stamp))
       end
 
       def drop(job, twin)
