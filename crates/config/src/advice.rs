@@ -42,7 +42,6 @@ impl Settings {
 
     fn unheard_queues(&self, groups: &[Group]) -> Vec<String> {
         let router = &self.router;
-        let is_here = |shard: &Option<String>| shard.as_deref().unwrap_or(Self::MAIN_SHARD) == self.shard;
         let by_class = router
             .catalog
             .entries()
@@ -50,8 +49,10 @@ impl Settings {
             .map(|entry| router.route_entry(entry))
             .map(|route| (route.queue, route.shard));
         let by_rule = router.rules.iter().filter_map(|rule| Some((rule.queue.clone()?, rule.shard.clone())));
-        let routed =
-            by_rule.chain(by_class).chain([(QueueName::MAILERS.into(), None)]).filter(|(_, shard)| is_here(shard));
+        let routed = by_rule
+            .chain(by_class)
+            .chain([(QueueName::MAILERS.into(), None)])
+            .filter(|(_, shard)| self.works_shard(shard.as_deref()));
         let unheard: BTreeSet<_> = routed
             .map(|(queue, _)| queue)
             .filter(|queue| !groups.iter().any(|group| group.queues.contains(queue)))
@@ -65,13 +66,12 @@ impl Settings {
             .take(20)
             .map(|queue| format!("jobs are routed to {queue}, but no group listens to it; add {queue} {fix}"))
             .collect();
-        advice.extend(
-            (others.len() > 20)
-                .then(|| format!("{} more routed queues have no group; `posse routes` lists them", others.len() - 20)),
-        );
-        advice.extend(
-            mail.first().map(|_| format!("mail always goes to mailers, but no group listens to it; add mailers {fix}")),
-        );
+        if others.len() > 20 {
+            advice.push(format!("{} more routed queues have no group; `posse routes` lists them", others.len() - 20));
+        }
+        if !mail.is_empty() {
+            advice.push(format!("mail always goes to mailers, but no group listens to it; add mailers {fix}"));
+        }
         advice
     }
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::{Format, Level, Processes, Replace, Seconds};
+use crate::{Format, Level, Processes, Replace, Seconds, Threads};
 
 /// Every flag that bears on the settings.
 #[derive(Args, Clone, Debug, Default)]
@@ -68,13 +68,13 @@ pub struct DaemonFlags {
     /// Run each group this many times; auto shares out the CPUs that a container's limit allows [default: 1]
     #[arg(long, value_name = "N|auto")]
     pub processes: Option<Processes>,
-    /// Threads in each pool [default: 20]
-    #[arg(short, long, value_name = "N")]
-    pub concurrency: Option<u32>,
-    /// Without -c: a thread for each queue, plus one, up to N (0 is no limit)
+    /// Threads in each pool, or `auto` to follow the jobs [default: 20]
+    #[arg(short, long, value_name = "N|auto")]
+    pub concurrency: Option<Threads>,
+    /// The most threads under -c auto [default: 50]. Without -c: a thread for each queue, plus one, up to N (0 is no limit)
     #[arg(short, long, value_name = "N")]
     pub max_concurrency: Option<u32>,
-    /// Without -c: a thread for each queue, plus one, and at least N
+    /// The fewest threads under -c auto [default: 5]. Without -c: a thread for each queue, plus one, and at least N
     #[arg(long, value_name = "N")]
     pub min_concurrency: Option<u32>,
 

@@ -34,7 +34,7 @@ pub use resolve::{Located, RedisSource, Resolved, locate, resolve};
 pub use schedule::Recurring;
 pub use secret::Secret;
 pub use settings::{App, Concurrency, Endpoint, MemoryLimit, Replace, Settings, Web};
-pub use value::{Processes, Seconds};
+pub use value::{Processes, Seconds, Threads};
 pub use workers::{RustWorker, WorkerOptions};
 
 /// This process's environment, less what is not text.

@@ -1,6 +1,8 @@
 //! The settings that everything else runs on.
 
-use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use posse_catalog::{Group, QueueName, Router};
 use posse_job::limiter::SizeLimiter;
@@ -125,6 +127,9 @@ pub struct Endpoint {
 }
 
 impl Settings {
+    pub const MAIN_SHARD: &str = "main";
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
+
     /// Those of every class and queue.
     pub fn flows(&self) -> impl Iterator<Item = &Flow> {
         self.workers.values().map(|options| &options.flow).chain(self.queues.values())
@@ -135,13 +140,14 @@ impl Settings {
         if self.workers.is_empty() { None } else { self.workers.get(&*job.class())?.expires_in }
     }
 
-    pub const MAIN_SHARD: &str = "main";
-    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(25);
+    /// Whether a route to this shard, or with `None` to the main one, leads to this daemon's Redis.
+    pub fn works_shard(&self, shard: Option<&str>) -> bool {
+        shard.unwrap_or(Self::MAIN_SHARD) == self.shard
+    }
 
     /// The recurring jobs that are routed to this daemon's shard, where a tick and its push can be one step.
     pub fn own_schedule(&self) -> Vec<&Recurring> {
-        let shard = |job: &Recurring| self.router.route(&job.class).shard.unwrap_or_else(|| Self::MAIN_SHARD.into());
-        self.schedule.iter().filter(|job| shard(job) == self.shard).collect()
+        self.schedule.iter().filter(|job| self.works_shard(self.router.route(&job.class).shard.as_deref())).collect()
     }
 }
 
@@ -160,6 +166,11 @@ pub struct App {
 pub enum Concurrency {
     Unset,
     Fixed(u32),
+    /// A pool has `max` threads, and uses as many of them as its jobs call for.
+    Auto {
+        min: u32,
+        max: u32,
+    },
     /// The old formula of sidekiq-cluster: a thread for each queue, plus one. A `max` of 0 is no limit.
     PerQueue {
         min: u32,
@@ -170,12 +181,19 @@ pub enum Concurrency {
 impl Concurrency {
     pub const DEFAULT: u32 = 20;
     pub const MAX: u32 = 10_000;
+    pub(crate) const AUTO_MIN: u32 = 5;
+    pub(crate) const AUTO_MAX: u32 = 50;
+
+    /// Set if the number of threads in use changes.
+    pub fn least(self) -> Option<u32> {
+        if let Self::Auto { min, .. } = self { Some(min) } else { None }
+    }
 
     /// The threads for a group that lists this many queues, repeats included.
     pub fn threads(self, queues: usize) -> u32 {
         match self {
             Self::Unset => Self::DEFAULT,
-            Self::Fixed(threads) => threads,
+            Self::Fixed(threads) | Self::Auto { max: threads, .. } => threads,
             Self::PerQueue { min, max } => {
                 let wanted = u32::try_from(queues + 1).unwrap_or(u32::MAX).min(Self::MAX);
                 let most = if max > 0 { max } else { wanted };

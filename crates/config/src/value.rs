@@ -1,6 +1,11 @@
 //! The types that a setting can have, and how each is read from a variable or a file.
 
-use std::{collections::BTreeMap, fmt, num::NonZeroUsize, path::PathBuf, str::FromStr, time::Duration};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -63,15 +68,39 @@ impl FromStr for Processes {
     }
 }
 
-impl Setting for Processes {
-    fn read(value: &Value) -> Result<Self, String> {
-        Ok(String::read(value)?.parse()?)
-    }
-
-    fn show(&self) -> String {
+impl fmt::Display for Processes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Fixed(count) => count.to_string(),
-            Self::Auto => "auto".into(),
+            Self::Fixed(count) => count.fmt(f),
+            Self::Auto => f.write_str("auto"),
+        }
+    }
+}
+
+/// How many threads each pool has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Threads {
+    /// 0 is as if it were not set.
+    Fixed(u32),
+    Auto,
+}
+
+impl FromStr for Threads {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.trim() {
+            "auto" => Ok(Self::Auto),
+            count => count.parse().map(Self::Fixed).or(Err("expected a whole number, or auto")),
+        }
+    }
+}
+
+impl fmt::Display for Threads {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Fixed(count) => count.fmt(f),
+            Self::Auto => f.write_str("auto"),
         }
     }
 }
@@ -180,7 +209,7 @@ macro_rules! parsed {
 }
 
 parsed!(u16: "expected a number up to 65535", u32: "expected a whole number", u64: "expected a whole number");
-parsed!(crate::Rate, Seconds, Format, Level, posse_job::limiter::Mode);
+parsed!(crate::Rate, Seconds, Processes, Threads, Format, Level, posse_job::limiter::Mode);
 
 #[cfg(test)]
 mod tests {

@@ -1,7 +1,9 @@
 //! Works out each setting from its sources.
 
+mod app;
 mod gitlab;
 mod memory;
+mod omnibus_redis;
 mod output;
 mod queues;
 mod redis;
@@ -14,11 +16,9 @@ use posse_catalog::QueueName;
 use posse_job::limiter::SizeLimiter;
 
 pub use self::redis::RedisSource;
+use crate::gitlab_rb::Assignments;
 use crate::layers::{Layers, Origin};
-use crate::{App, AppFlags, DaemonFlags, Error, Flags, Level, RustWorker, Seconds, Secret, Settings, WorkerOptions};
-use crate::{Flow, Replace, gitlab_rb::Assignments};
-
-const OMNIBUS_ROOT: &str = "/opt/gitlab/embedded/service/gitlab-rails";
+use crate::{App, AppFlags, Error, Flags, Flow, Level, Replace, RustWorker, Seconds, Secret, Settings, WorkerOptions};
 
 /// The settings, with what `posse check` says about them.
 #[derive(Debug)]
@@ -131,32 +131,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         shards: redis.shards,
         embedded_redis,
     };
-    l.require("preload", !(settings.preload && settings.stock_sidekiq), "cannot be used with stock_sidekiq")?;
-    l.require(
-        "schedule",
-        settings.schedule.is_empty() || !settings.stock_sidekiq,
-        "cannot be used with stock_sidekiq",
-    )?;
-    for (class, _) in settings.workers.iter().filter(|(_, options)| options.deduplicate.is_some()) {
-        let is_idempotent = settings.router.catalog.find(class).is_none_or(|entry| entry.idempotent != Some(false));
-        l.require(
-            "workers",
-            is_idempotent,
-            &format!("deduplicates {class}, which the catalogue does not call idempotent"),
-        )?;
-    }
-    l.require("lease", settings.lease.as_secs() >= 1, "must be at least 1 second")?;
-    l.require("max_app_copies", settings.max_app_copies >= 1, "must be at least 1")?;
-    l.require("boot_timeout", !settings.boot_timeout.is_zero(), "must be above 0")?;
-    l.require("max_job_size", (1 << 20..=512 << 20).contains(&settings.max_job_size), "must be from 1 to 512 MiB")?;
-    if settings.stock_sidekiq
-        && (settings.job_timeout.is_some() || settings.memory_limit.is_some() || !settings.workers.is_empty())
-    {
-        l.warnings.push("time limits, memory limits and posse['workers'] have no effect on stock Sidekiq".into());
-    }
-    if settings.stock_sidekiq && !settings.queues.is_empty() {
-        l.warnings.push("posse['queues'] has no effect on stock Sidekiq".into());
-    }
+    l.check(&settings)?;
     l.account_for_the_rest()?;
     Ok(Resolved { settings, config, redis_source: redis.source, origins: layers.origins, warnings: layers.warnings })
 }
@@ -165,40 +140,43 @@ fn absolute(path: &Path) -> PathBuf {
     path::absolute(path).unwrap_or_else(|_| path.to_owned())
 }
 
-/// Whether Sidekiq's settings file has `:require:`. Only Ruby can read the file properly, as it may hold ERB.
-fn names_an_app(sidekiq_config: Option<&Path>) -> bool {
-    let usual = ["config/sidekiq.yml", "config/sidekiq.yml.erb"].map(Path::new);
-    let text = sidekiq_config.into_iter().chain(usual).find_map(|path| posse_catalog::text::read(path).ok());
-    text.is_some_and(|text| text.lines().any(|line| line.trim_start_matches([' ', ':']).starts_with("require:")))
-}
-
 impl Layers<'_> {
-    fn app(&mut self, flags: &AppFlags, sidekiq_config: Option<&Path>) -> Result<Option<App>, Error> {
-        let require = self.pick("require", flags.require.clone(), &["posse['require']"])?;
-        let ruby = self.pick_or("ruby", flags.ruby.clone(), &["posse['ruby']"], "ruby".into())?;
-        let is_rails = |root: &Path| root.join("config/application.rb").exists();
-        let is_implied = require.is_none() && (is_rails(".".as_ref()) || names_an_app(sidekiq_config));
-        let omnibus = Some(PathBuf::from(OMNIBUS_ROOT)).filter(|root| self.file.is_omnibus && is_rails(root));
-        let require = require.or(is_implied.then(|| ".".into())).or(omnibus);
-        let Some(require) = require.map(|path| absolute(&path)) else { return Ok(None) };
-        let beside = if require.is_dir() { Some(require.as_path()) } else { require.parent() };
-        let gemfiles = beside.into_iter().chain([Path::new(".")]).map(|dir| absolute(&dir.join("Gemfile")));
-        let named = self.variable("BUNDLE_GEMFILE").map(|path| absolute(path.as_ref()));
-        let gemfile = named.into_iter().chain(gemfiles.filter(|path| path.exists())).next();
-        Ok(Some(App { require, is_implied, ruby, gemfile }))
-    }
-
-    /// sidekiq-cluster and Sidekiq rank the variables differently. Groups show which of them is being replaced.
-    fn environment(&mut self, flag: Option<String>, has_groups: bool) -> Result<String, Error> {
-        let [first, second] =
-            if has_groups || self.file.is_omnibus { ["RAILS_ENV", "APP_ENV"] } else { ["APP_ENV", "RAILS_ENV"] };
-        let places = [first, second, "RACK_ENV", "posse['environment']", "gitlab_rails['environment']"];
-        self.pick_or(
-            "environment",
-            flag,
-            &places,
-            if self.file.is_omnibus { "production" } else { "development" }.into(),
-        )
+    /// Refuses values that are out of range, or do not go together.
+    fn check(&mut self, settings: &Settings) -> Result<(), Error> {
+        let is_auto = settings.concurrency.least().is_some();
+        self.require("concurrency", !(is_auto && settings.stock_sidekiq), "cannot be auto with stock_sidekiq")?;
+        self.require("preload", !(settings.preload && settings.stock_sidekiq), "cannot be used with stock_sidekiq")?;
+        self.require(
+            "schedule",
+            settings.schedule.is_empty() || !settings.stock_sidekiq,
+            "cannot be used with stock_sidekiq",
+        )?;
+        for (class, _) in settings.workers.iter().filter(|(_, options)| options.deduplicate.is_some()) {
+            let is_idempotent = settings.router.catalog.find(class).is_none_or(|entry| entry.idempotent != Some(false));
+            self.require(
+                "workers",
+                is_idempotent,
+                &format!("deduplicates {class}, which the catalogue does not call idempotent"),
+            )?;
+        }
+        self.require("lease", settings.lease.as_secs() >= 1, "must be at least 1 second")?;
+        self.require("max_app_copies", settings.max_app_copies >= 1, "must be at least 1")?;
+        self.require("boot_timeout", !settings.boot_timeout.is_zero(), "must be above 0")?;
+        self.require(
+            "max_job_size",
+            (1 << 20..=512 << 20).contains(&settings.max_job_size),
+            "must be from 1 to 512 MiB",
+        )?;
+        if settings.stock_sidekiq
+            && (settings.job_timeout.is_some() || settings.memory_limit.is_some() || !settings.workers.is_empty())
+        {
+            self.warnings
+                .push("time limits, memory limits and posse['workers'] have no effect on stock Sidekiq".into());
+        }
+        if settings.stock_sidekiq && !settings.queues.is_empty() {
+            self.warnings.push("posse['queues'] has no effect on stock Sidekiq".into());
+        }
+        Ok(())
     }
 
     fn workers(&mut self, rust_workers: Vec<RustWorker>) -> Result<BTreeMap<String, WorkerOptions>, Error> {
@@ -215,26 +193,6 @@ impl Layers<'_> {
     fn queue_flows(&mut self) -> Result<BTreeMap<QueueName, Flow>, Error> {
         let flows: BTreeMap<String, Flow> = self.pick_or("queues", None, &["posse['queues']"], BTreeMap::new())?;
         Ok(flows.into_iter().map(|(name, flow)| (name.as_str().into(), flow)).collect())
-    }
-
-    fn app_variables(&mut self) -> Result<BTreeMap<String, Secret>, Error> {
-        self.pick_or("env", None, &["posse['env']", "gitlab_rails['env']"], BTreeMap::new())
-    }
-
-    fn sidekiq_arguments(&mut self, flags: &DaemonFlags, file: Option<PathBuf>) -> Result<Vec<String>, Error> {
-        self.require(
-            "sidekiq_config",
-            file.as_ref().is_none_or(|file| file.exists()),
-            "names a file that does not exist",
-        )?;
-        let tag = self.pick("tag", flags.tag.clone(), &["posse['tag']"])?;
-        let queues = flags.sidekiq_queues.iter().map(|queue| format!("-q{queue}"));
-        Ok(file
-            .map(|file| format!("-C{}", file.display()))
-            .into_iter()
-            .chain(tag.map(|tag| format!("-g{tag}")))
-            .chain(queues)
-            .collect())
     }
 
     fn size_limiter(&mut self) -> Result<SizeLimiter, Error> {

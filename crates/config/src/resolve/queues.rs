@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use posse_catalog::{Catalog, Entry, Group, QueueName, Router, Rule, Selection};
 use serde_json::Value;
 
-use crate::{
-    App, Concurrency, DaemonFlags, Error, Processes, RustWorker, layers::Layers, layers::Source, value::Setting,
-};
+use crate::layers::{Layers, Source};
+use crate::value::Setting;
+use crate::{App, Concurrency, DaemonFlags, Error, Processes, RustWorker, Threads};
 
 /// More pools than this are a slip, and would exhaust the host.
 const MAX_GROUPS: usize = 1000;
@@ -116,11 +116,20 @@ impl Layers<'_> {
     }
 
     pub(super) fn concurrency(&mut self, flags: &DaemonFlags) -> Result<Concurrency, Error> {
-        let fixed = self.pick("concurrency", flags.concurrency, &["sidekiq['concurrency']"])?;
+        let chosen = self.pick("concurrency", flags.concurrency, &["sidekiq['concurrency']"])?;
         let max = self.pick("max_concurrency", flags.max_concurrency, &["sidekiq['max_concurrency']"])?;
         let min = self.pick("min_concurrency", flags.min_concurrency, &["sidekiq['min_concurrency']"])?;
-        for (name, threads) in [("concurrency", fixed), ("min_concurrency", min)] {
+        let fixed = if let Some(Threads::Fixed(threads)) = chosen { Some(threads) } else { None };
+        let is_auto = chosen == Some(Threads::Auto);
+        let most = max.filter(|_| is_auto);
+        for (name, threads) in [("concurrency", fixed), ("min_concurrency", min), ("max_concurrency", most)] {
             self.require(name, threads <= Some(Concurrency::MAX), "must be at most 10000")?;
+        }
+        if is_auto {
+            let (min, max) = (min.filter(|min| *min > 0), max.filter(|max| *max > 0));
+            self.require("min_concurrency", max.is_none() || min <= max, "must be at most max_concurrency")?;
+            let max = max.unwrap_or(Concurrency::AUTO_MAX.max(min.unwrap_or(0)));
+            return Ok(Concurrency::Auto { min: min.unwrap_or(Concurrency::AUTO_MIN.min(max)), max });
         }
         let formula_is_typed = flags.concurrency.is_none() && flags.max_concurrency.or(flags.min_concurrency).is_some();
         Ok(match (fixed, max.or(min)) {
