@@ -5,14 +5,17 @@
 //! [`Resume`], which shuts out whatever is still on its way and gives that number. So the pool knows whether an
 //! unanswered exchange ran, and whether Redis has lost any that it answered.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use posse_catalog::QueueName;
 use posse_config::{Limits, Weight};
+use posse_job::batch::Tally;
 use posse_job::key::{KeyId, KeyPath};
-use posse_job::{Job, Unreadable, unique::Lock};
-use posse_job::{Timestamp, batch::Tally};
+use posse_job::unique::Lock;
+use posse_job::{Job, Timestamp, Unreadable};
 
 use crate::controls::{Controls, Counter, Subject};
 use crate::ids::JobId;
@@ -289,6 +292,47 @@ impl Exchange {
     /// The most jobs that it can take.
     pub fn room(&self) -> usize {
         self.fetches.iter().flatten().chain(&self.sorts).map(|take| take.share).sum::<usize>() + 2 * self.due
+    }
+
+    /// Whether it only forgets jobs that came from queues, and takes from queues that have no limits.
+    pub fn is_plain(&self) -> bool {
+        // Every field is named, so that a new one cannot be overlooked.
+        let Self {
+            write_backs,
+            claims,
+            charges,
+            done,
+            verdicts,
+            tallies,
+            answers,
+            cancellable,
+            wants_notices,
+            key_paths,
+            puts,
+            unlocks,
+            renewals,
+            freed,
+            refunds,
+            sorted,
+            fetches,
+            sorts,
+            due,
+            fence: _,
+            number: _,
+            controls: _,
+            first_id: _,
+            budget: _,
+        } = self;
+        let moves = write_backs.len() + puts.len() + sorts.len() + sorted.len() + due;
+        let accounts = claims.len() + charges.len() + verdicts.len() + key_paths.len() + freed.len() + refunds.len();
+        let others = tallies.len() + answers.len() + unlocks.len() + renewals.len();
+        let is_queue = |source: &Source| matches!(source, Source::Queue(_));
+        let is_free = |take: &Take| is_queue(&take.source) && take.limits.is_empty() && take.sorting.is_none();
+        moves + accounts + others == 0
+            && cancellable.is_none()
+            && !wants_notices
+            && done.iter().all(|hold| is_queue(&hold.source))
+            && fetches.iter().flatten().all(is_free)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -105,20 +105,13 @@ end
 
 show_slots_to_limit_fetch()
 
-local has_taken = next_id > args.first_id
-if has_taken and not args.changes then
-  call('HSET', FENCES, args.identity, args.next_fence)
-end
-
-local time = call('TIME')
-return {
-  'is_recorded', (args.changes or has_taken) and 1 or 0,
+local reply = conclude(fetched, is_stale)
+for _, item in ipairs({
   'moved', moved,
-  'fetched', fetched,
-  'taken_at', time[1] * 1000000 + time[2],
   'callback_queues', callback_queues,
   'cancelled', args.cancellable and asked_among(args.cancellable, fetched) or {},
   'notices', args.wants_notices and take_notices() or {},
-  'oversized', oversized,
-  'is_stale', is_stale and 1 or 0,
-}
+}) do
+  reply[#reply + 1] = item
+end
+return reply

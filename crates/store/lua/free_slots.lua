@@ -1,4 +1,4 @@
--- Removes the slots of jobs that are about to be recovered. Nothing else would, where no limit is in force.
+-- Removes the slots of jobs that have been recovered. Nothing else would, where no limit is in force.
 
 begin_writing()
 for _, slot in ipairs(args.slots) do

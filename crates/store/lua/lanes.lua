@@ -213,7 +213,8 @@ local function charge(lane, time, weight)
   if lane.is_saved and time > 0 then
     lanes.count = lanes.count or math.max(call('HLEN', lanes.usage) - 1, 1)
     lane.used = lane.used + time / weight
-    lanes.clock = math.max(lanes.clock + time / lanes.count / lanes.heaviest, lanes.size == lanes.rested and lane.used or 0)
+    local least = lanes.size == lanes.rested and lane.used or 0
+    lanes.clock = math.max(lanes.clock + time / lanes.count / lanes.heaviest, least)
   end
 end
 

@@ -70,7 +70,8 @@ local function limit_fetch_allowance(gem)
       return 0
     end
   end
-  local in_all, in_each = tonumber(setting('limit', gem.queue) or ''), tonumber(setting('process_limit', gem.queue) or '')
+  local in_all = tonumber(setting('limit', gem.queue) or '')
+  local in_each = tonumber(setting('process_limit', gem.queue) or '')
   if setting('pause', gem.queue) then
     return 0
   elseif not (in_all or in_each) then

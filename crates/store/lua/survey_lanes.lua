@@ -20,6 +20,7 @@ show(call('ZRANGE', lanes.sizes, 0, args.longest - 1, 'REV'))
 show(call('ZRANGE', lanes.ready, 0, 2))
 show(call('ZRANGE', lanes.ready, -3, -1))
 return {
-  'size', lanes.size, 'resting', lanes.rested, 'keys', call('ZCARD', lanes.sizes), 'ready_keys', call('ZCARD', lanes.ready),
+  'size', lanes.size, 'resting', lanes.rested,
+  'keys', call('ZCARD', lanes.sizes), 'ready_keys', call('ZCARD', lanes.ready),
   'shown', shown,
 }

@@ -1,47 +1,8 @@
--- Taking jobs, and holding them for the pool.
+-- Taking jobs from each kind of source, under its limits.
 
-local next_id, budget, oversized, is_stale = args.first_id, args.budget, 0, false
+local is_stale = false
 
--- Holds up to `count` jobs from the front of a list, and adds them to `taken`.
-local function take_from_list(take, count, taken)
-  local format, suffix, max_job_size = string.format, take.suffix, args.max_job_size
-  while count > 0 and budget > 0 do
-    local wanted = math.min(count, 128)
-    local payloads, entries, size, used = call('LRANGE', take.key, -wanted, -1), {}, 0, 0
-    for index = #payloads, 1, -1 do
-      local payload = payloads[index]
-      if #payload > max_job_size and pcall(bury, payload) then
-        oversized = oversized + 1
-      else
-        entries[size + 1], entries[size + 2] = format('%d', next_id + size / 2) .. suffix, payload
-        size = size + 2
-      end
-      used, budget = used + 1, budget - #payload
-      if budget <= 0 then
-        break
-      end
-    end
-    if used == 0 then
-      return
-    end
-    call_with('HSET', args.held, entries)
-    local _, cause = try('LTRIM', take.key, 0, -used - 1)
-    if cause then
-      for index = 1, size, 2 do
-        call('HDEL', args.held, entries[index])
-      end
-      error(cause, 0)
-    end
-    local before = #taken
-    for index = 1, size / 2 do
-      taken[before + index] = entries[2 * index]
-    end
-    next_id = next_id + size / 2
-    count = used < wanted and 0 or count - used
-  end
-end
-
--- The same, and counts them against the take's limits.
+-- Holds jobs, and counts them against the take's limits.
 local function take_counted(take, count, taken)
   local first_id = next_id
   take_from_list(take, count, taken)
@@ -85,7 +46,8 @@ function TAKERS.queue(take, count, taken)
   local limits = take.limits
   local free, wait = allowance(limits, limits[1] and count > 0 and call('EXISTS', take.key) == 1 and take.key)
   take_counted(take, math.min(count, free), taken)
-  local is_reserved = reservation and has_keyed_job(take.keyed, taken) and call('SET', reservation, args.identity, 'PX', RESERVATION)
+  local is_reserved = reservation and has_keyed_job(take.keyed, taken)
+    and call('SET', reservation, args.identity, 'PX', RESERVATION)
   return call('EXISTS', take.key) == 1 and left_under(limits, free, #taken) or 'nothing', wait, is_reserved
 end
 
@@ -128,7 +90,9 @@ local function fetch(takes, results)
     local is_made, left, wait, is_reserved = pcall(TAKERS[take.kind], take, room, taken, runs)
     room, budget = room - #taken, budget + spared
     if is_made then
-      results[#results + 1] = { 'jobs', taken, 'runs', runs, 'left', left, 'wait', wait or 0, 'is_reserved', is_reserved and 1 or 0 }
+      results[#results + 1] = {
+        'jobs', taken, 'runs', runs, 'left', left, 'wait', wait or 0, 'is_reserved', is_reserved and 1 or 0,
+      }
     else
       results[#results + 1] = { 'jobs', taken, 'runs', runs, 'left', 'refused', 'cause', tostring(left) }
     end

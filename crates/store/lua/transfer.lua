@@ -13,12 +13,6 @@ local function release_lock(lock)
   return state[1] == lock.jid and call('DEL', lock.key) and state[2]
 end
 
-local function bury(payload)
-  call('ZADD', 'dead', args.dead.now, payload)
-  try('ZREMRANGEBYSCORE', 'dead', '-inf', args.dead.oldest)
-  try('ZREMRANGEBYRANK', 'dead', 0, args.dead.last_rank)
-end
-
 -- The lists that this run has registered, and what it has added to waitlists.
 local registered, arrivals, arrival_order = {}, {}, {}
 
@@ -40,6 +34,20 @@ local function add_to_lane(lane, command, payload)
   resize(change(lane), call(command, list_of(lane), payload))
 end
 
+-- A job that sidekiq-throttled has refused goes back behind any that a crash has returned meanwhile. Those still have
+-- the gem's slots, so it would be refused again for as long as it stood in their way.
+local function return_refused(lane, payload)
+  local list, front = list_of(lane), {}
+  add_to_lane(lane, 'RPUSH', payload) -- If Redis refuses this, nothing has been taken out.
+  front[1] = call('RPOP', list)
+  while #front < 1000 and string.find(call('LINDEX', list, -1) or '', '"posse_crash"', 1, true) do
+    table.insert(front, 2, call('RPOP', list))
+  end
+  for _, job in ipairs(front) do
+    add_to_lane(lane, 'RPUSH', job)
+  end
+end
+
 local function add(to, payload)
   if to.kind == 'dead' then
     bury(payload)
@@ -50,7 +58,12 @@ local function add(to, payload)
   elseif to.kind == 'set' then
     call('ZADD', to.key, to.score, payload)
   elseif to.kind == 'lane' then
-    add_to_lane(lane_of(lanes_named(to.name), to.lane), to.is_first and 'RPUSH' or 'LPUSH', payload)
+    local lane = lane_of(lanes_named(to.name), to.lane)
+    if to.is_first and lane.has_verdict then
+      return_refused(lane, payload)
+    else
+      add_to_lane(lane, to.is_first and 'RPUSH' or 'LPUSH', payload)
+    end
   elseif to.kind == 'list' and not (to.sorted and precede(to.sorted, payload)) then
     if not registered[to.key] then
       if to.registry then
@@ -160,6 +173,57 @@ local function sort(batch, results)
   call_with('HDEL', args.held, moved)
 end
 
+-- Pushes due jobs to the backs of their queues, if they are still at their origins. Gives the origins of those that went.
+local function push_due(batch, results, is_there)
+  local origins, groups, moved, first = batch.origins, {}, {}, #results
+  for index, origin in ipairs(origins) do
+    results[first + index] = GONE
+    if is_there(origin) then
+      local queue = batch.queues[index]
+      local group = groups[queue] or { payloads = {}, indices = {} }
+      local size = #group.indices + 1
+      groups[queue], group.payloads[size], group.indices[size] = group, ARGV[batch.payloads[index]], index
+    end
+  end
+  for queue, name in ipairs(batch.names) do
+    local group = groups[queue]
+    if group then
+      try('SADD', 'queues', name)
+      local _, cause = try('LPUSH', 'queue:' .. name, unpack(group.payloads))
+      for _, index in ipairs(group.indices) do
+        results[first + index] = cause and { 'blocked', cause } or MOVED
+        moved[#moved + 1] = not cause and origins[index] or nil
+      end
+    end
+  end
+  return moved
+end
+
+local function enqueue_held(batch, results)
+  local function is_held(field)
+    return call('HEXISTS', args.held, field) == 1
+  end
+  call_with('HDEL', args.held, push_due(batch, results, is_held))
+end
+
+-- They are nearly always still the first in their set, and then one command finds them all, and one removes them.
+local function enqueue_members(batch, results)
+  local set, members = batch.set, batch.origins
+  local earliest, are_earliest = call('ZRANGE', set, 0, #members - 1), true
+  for index, position in ipairs(members) do
+    members[index] = ARGV[position]
+    are_earliest = are_earliest and earliest[index] == members[index]
+  end
+  local moved = push_due(batch, results, function(member)
+    return are_earliest or call('ZRANK', set, member)
+  end)
+  if are_earliest and #moved == #members then
+    call('ZREMRANGEBYRANK', set, 0, #moved - 1)
+  else
+    call_with('ZREM', set, moved)
+  end
+end
+
 -- A job in a lane that is not saved would never have a turn, so all is saved even after an error.
 local function transfer_all(moves)
   local results = {}
@@ -167,6 +231,10 @@ local function transfer_all(moves)
     for _, move in ipairs(moves) do
       if move.fields then
         sort(move, results)
+      elseif move.set then
+        enqueue_members(move, results)
+      elseif move.origins then
+        enqueue_held(move, results)
       else
         results[#results + 1] = transfer(move)
       end

@@ -1,12 +1,14 @@
 //! Enqueuing: routing, context, the size limiter, and the push.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{collections::BTreeMap, sync::Arc};
 
 use posse_config::Settings;
 use posse_job::limiter::Oversize;
 use posse_job::{Jid, Job, NewJob, TimeUnit, Timestamp, due};
-use posse_protocol::{Moved, Put, hosted::JobClass};
+use posse_protocol::hosted::JobClass;
+use posse_protocol::{Moved, Put};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use crate::batches::{BatchError, BatchMark, BatchStatus};
@@ -138,7 +140,7 @@ impl Shard {
     }
 }
 
-fn failed(store: &Store, error: &crate::Error) -> EnqueueError {
+pub(crate) fn failed(store: &Store, error: &crate::Error) -> EnqueueError {
     EnqueueError::Redis(format!("{}: {error}", store.redis()))
 }
 

@@ -2,17 +2,22 @@
 
 use bytes::Bytes;
 use posse_config::Settings;
-use posse_job::{Job, due};
-use posse_job::{Timestamp, expiry};
+use posse_job::{Job, Timestamp, due, expiry};
 use posse_protocol::{Moved, Place, Put, Set};
 
+use crate::Error;
+use crate::link::Link;
+use crate::recovery::READ_BYTES;
+use crate::reply::Reply;
 use crate::script::{Script, script};
+use crate::store::Store;
 use crate::transfer::{Origin, Transfer};
-use crate::{Error, link::Link, recovery::READ_BYTES, reply::Reply, store::Store};
 
 static READ: Script = script!("read_due");
 const SETS: [Set; 2] = [Set::Retry, Set::Schedule];
-const BATCH: usize = 100;
+/// How many are read at first. Their size is not known beforehand, so more are read only after small ones.
+const FIRST_BATCH: usize = 100;
+const LARGEST_BATCH: usize = 400;
 
 /// Jobs that are due. A set that Redis refuses to read holds up no other.
 #[derive(Default)]
@@ -31,8 +36,11 @@ impl<L: Link> Store<L> {
 
     /// Moves all that are due.
     pub async fn enqueue_due_jobs(&mut self, settings: &Settings) -> Result<(), Error> {
+        let mut count = FIRST_BATCH;
         loop {
-            let (Due { jobs, refusal }, now) = (self.due(BATCH).await?, self.link.now());
+            let (Due { jobs, refusal }, now) = (self.due(count).await?, self.link.now());
+            let are_small = jobs.iter().all(|(_, payload, _)| payload.len() < READ_BYTES / LARGEST_BATCH);
+            count = if are_small { LARGEST_BATCH } else { FIRST_BATCH };
             let push = |job: Job, at| {
                 let of_class = settings.expires_in(&job);
                 Put::push(due::prepare(&expiry::fallen_due(job, at, of_class), now, self.time_unit), now)

@@ -2,29 +2,35 @@
 
 use std::collections::BTreeMap;
 
-use posse_job::{Job, Timestamp, key::KeyId};
+use posse_job::key::KeyId;
+use posse_job::{Job, Timestamp};
 use posse_protocol::exchange::{Charge, Exchange, Exchanged, Fetched, Hold, Take, Unlock, Verdict, WriteBack};
-use posse_protocol::{Counter, Identity, JobId, Lane, Place, Put, Set, Source, Ticket, Waitlist};
+use posse_protocol::{Counter, Identity, JobId, Lane, Place, Set, Source, Waitlist};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use crate::moves::Moves;
+use crate::reply::Reply;
 use crate::script::{Call, Script, script};
 use crate::takes::{TakeKeys, limit_keys, read_jobs, read_left};
-use crate::transfer::{From, LockKey, Move, To, read_moved};
-use crate::{batches, keys, reply::Reply};
+use crate::transfer::{LockKey, To, read_moved};
+use crate::{batches, keys};
 
-pub(crate) static EXCHANGE: Script = script!(
+static EXCHANGE: Script = script!(
     "exchange",
     "controls",
     "waitlists",
     "limits",
     "lanes",
     "batches",
+    "bury",
     "transfer",
+    "hold",
     "take",
     "take_lanes",
     "cancellations"
 );
+static PLAIN: Script = script!("plain_exchange", "bury", "hold");
 
 /// A job's entry among the slots or the starts that have this key.
 #[derive(Serialize)]
@@ -44,27 +50,9 @@ struct Usage {
     left: Vec<KeyId>,
 }
 
-#[derive(Serialize)]
-#[serde(untagged)]
-enum Moves<'a> {
-    One(Box<Move>),
-    /// Held jobs that go unchanged to the backs of one waitlist's lanes.
-    Sorted {
-        #[serde(skip)]
-        list: &'a Waitlist,
-        name: String,
-        fields: Vec<String>,
-        lanes: Vec<KeyId>,
-    },
-}
-
-pub(crate) fn encode(mut call: Call, identity: &Identity, exchange: &Exchange) -> Call {
-    let Exchange { write_backs, done, puts, unlocks, renewals, .. } = exchange;
-    let changes = !(write_backs.is_empty() && done.is_empty() && puts.is_empty() && unlocks.is_empty());
-    let write_backs: Vec<_> = write_backs.iter().map(|back| write_back(&mut call, identity, back)).collect();
-    let moves = moves(&mut call, puts);
-    let unlocks: Vec<_> = unlocks.iter().map(|one| unlock(&mut call, one)).collect();
-    let key_paths = exchange.key_paths.iter().map(|(list, path)| (keys::of(&Source::Lanes(list.clone())), path));
+pub(crate) fn encode(identity: &Identity, exchange: &Exchange) -> Call {
+    let Exchange { write_backs, done, puts, unlocks, .. } = exchange;
+    let mut call = if exchange.is_plain() { PLAIN.call() } else { with_the_unusual(identity, exchange) };
 
     call.key(keys::CONTROLS);
     let mut fetches = Vec::<Vec<_>>::new();
@@ -73,29 +61,39 @@ pub(crate) fn encode(mut call: Call, identity: &Identity, exchange: &Exchange) -
     }
     fetches.extend(exchange.sorts.iter().map(|take| vec![TakeKeys::new(&mut call, identity, take).for_sorting()]));
 
+    call.with("changes", !(write_backs.is_empty() && done.is_empty() && puts.is_empty() && unlocks.is_empty()))
+        .with("done", Vec::from_iter(done.iter().map(keys::field)))
+        .with("controls", &exchange.controls)
+        .with("fetches", fetches)
+        .with("first_id", exchange.first_id)
+        .with("budget", exchange.budget)
+}
+
+/// A call of the whole script, with all that a plain exchange lacks.
+fn with_the_unusual(identity: &Identity, exchange: &Exchange) -> Call {
+    let mut call = EXCHANGE.call();
+    let write_backs: Vec<_> = exchange.write_backs.iter().map(|back| write_back(&mut call, identity, back)).collect();
+    let mut moves = Moves::default();
+    exchange.puts.iter().for_each(|(hold, put)| moves.add_held(&mut call, hold, put));
+    let unlocks: Vec<_> = exchange.unlocks.iter().map(|one| unlock(&mut call, one)).collect();
+    let key_paths = exchange.key_paths.iter().map(|(list, path)| (keys::of(&Source::Lanes(list.clone())), path));
     if let Some(jids) = &exchange.cancellable {
         call = call.with("cancellable", jids);
     }
-    call.with("changes", changes)
-        .with("write_backs", write_backs)
+    call.with("write_backs", write_backs)
         .with("claims", slots(&exchange.claims, keys::slots))
         .with("tallies", batches::grouped(&exchange.tallies))
         .with("answers", &exchange.answers)
         .with("wants_notices", exchange.wants_notices)
         .with("usage", usage(exchange))
-        .with("done", Vec::from_iter(done.iter().map(keys::field)))
         .with("verdicts", Vec::from_iter(exchange.verdicts.iter().map(verdict)))
         .with("key_paths", BTreeMap::from_iter(key_paths))
         .with("moves", moves)
         .with("freed", slots(&exchange.freed, keys::slots))
         .with("unlocks", unlocks)
-        .with("renewals", Vec::from_iter(renewals.iter().map(LockKey::of)))
+        .with("renewals", Vec::from_iter(exchange.renewals.iter().map(LockKey::of)))
         .with("refunds", slots(&exchange.refunds, keys::starts))
         .with("sorted", Vec::from_iter(exchange.sorted.iter().map(|queue| keys::queue(queue))))
-        .with("controls", &exchange.controls)
-        .with("fetches", fetches)
-        .with("first_id", exchange.first_id)
-        .with("budget", exchange.budget)
 }
 
 fn due_takes(exchange: &Exchange) -> Vec<Take> {
@@ -105,28 +103,6 @@ fn due_takes(exchange: &Exchange) -> Vec<Take> {
 
 fn slots(entries: &[(Hold, Counter)], key_of: fn(&Counter) -> String) -> Vec<Slot> {
     entries.iter().map(|(hold, counter)| Slot { key: key_of(counter), field: keys::field(hold) }).collect()
-}
-
-fn moves<'a>(call: &mut Call, puts: &'a [(Hold, Put)]) -> Vec<Moves<'a>> {
-    let mut moves = Vec::new();
-    for (hold, put) in puts {
-        let field = keys::field(hold);
-        match (put, moves.last_mut()) {
-            (Put { place: Place::Lane(lane, Ticket::Back), job: None, locking: None, tally: None }, last) => match last
-            {
-                Some(Moves::Sorted { list, fields, lanes, .. }) if **list == lane.list => {
-                    fields.push(field);
-                    lanes.push(lane.key);
-                }
-                _ => {
-                    let (list, name) = (&lane.list, keys::lanes_name(&lane.list));
-                    moves.push(Moves::Sorted { list, name, fields: vec![field], lanes: vec![lane.key] });
-                }
-            },
-            _ => moves.push(Moves::One(Move::new(call, From::Held { key: None, field }, put).into())),
-        }
-    }
-    moves
 }
 
 fn usage(exchange: &Exchange) -> Vec<Usage> {

@@ -6,9 +6,12 @@ use posse_catalog::QueueName;
 use posse_protocol::exchange::{Exchange, Exchanged, Fence, News, Request, Response, Resume, Resumed};
 use posse_protocol::{Identity, Source};
 
-use crate::exchange::{self, EXCHANGE};
+use crate::connection::Connection;
+use crate::link::Link;
+use crate::reply::Reply;
 use crate::script::{Call, Script, script};
-use crate::{Error, connection::Connection, controls, keys, link::Link, reply::Reply, store::Store, takes};
+use crate::store::Store;
+use crate::{Error, controls, exchange, keys, takes};
 
 static RESUME: Script = script!("resume");
 static LOOK: Script = script!("look");
@@ -69,10 +72,10 @@ impl<L: Link> Holder<L> {
     }
 
     async fn exchange(&mut self, asked: &Exchange) -> Result<Exchanged, Error> {
-        let call = (self.store.with_dead_limits(EXCHANGE.call()))
+        let call = (self.store.with_dead_limits(exchange::encode(&self.identity, asked)))
             .with("next_fence", self.fence(Fence { exchange: asked.number, ..asked.fence }))
             .with("max_job_size", self.max_job_size);
-        let reply = self.fenced(exchange::encode(call, &self.identity, asked), asked.fence).await?;
+        let reply = self.fenced(call, asked.fence).await?;
         Ok(exchange::decode(asked, reply))
     }
 

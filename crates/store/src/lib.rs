@@ -28,6 +28,7 @@ mod keys;
 mod lanes;
 mod link;
 mod location;
+mod moves;
 mod processes;
 mod recovery;
 mod rehearsal;

@@ -3,12 +3,16 @@
 use bytes::Bytes;
 use posse_job::suspect::{self, Suspect};
 use posse_job::{Job, Timestamp};
-use posse_protocol::{Counter, Identity, Lane, Moved, Put, Source, Subject, Waitlist, exchange::Hold};
+use posse_protocol::exchange::Hold;
+use posse_protocol::{Counter, Identity, Lane, Moved, Put, Source, Subject, Waitlist};
 use serde_json::json;
 
+use crate::exchange::Slot;
+use crate::link::Link;
 use crate::script::{Script, script};
+use crate::store::Store;
 use crate::transfer::{Origin, Transfer};
-use crate::{Error, exchange::Slot, keys, link::Link, store::Store};
+use crate::{Error, keys};
 
 static REVOKE: Script = script!("revoke");
 static READ: Script = script!("read_held");
@@ -46,12 +50,13 @@ impl<L: Link> Store<L> {
         while !holds.is_empty() {
             let (found, now) = (self.read_held(identity, &mut holds).await?, self.link.now());
             let slots: Vec<_> = found.iter().flat_map(|(hold, payload)| slots_of(hold, payload)).collect();
-            self.eval(FREE_SLOTS.call().with("held", &key).with("slots", slots)).await?;
             let transfer = |(hold, payload): (Hold, Bytes)| Transfer {
                 from: Origin::Held { key: key.clone(), field: keys::field(&hold) },
                 to: homeward(hold.source, &payload, death, now),
             };
             let results = self.transfer_or_bury(&Vec::from_iter(found.into_iter().map(transfer))).await?;
+            // Any sooner, and a later job could take the slot of one that is not back at the front yet.
+            self.eval(FREE_SLOTS.call().with("held", &key).with("slots", slots)).await?;
             count += results.iter().filter(|moved| **moved != Moved::Gone).count() as u64;
         }
         if count > 0 {

@@ -2,16 +2,21 @@
 
 use bytes::Bytes;
 use posse_job::batch::{Progress, Tally};
+use posse_job::key::KeyId;
 use posse_job::unique::{Dropped, Lock};
-use posse_job::{Job, Timestamp, key::KeyId};
+use posse_job::{Job, Timestamp};
 use posse_protocol::{Locking, Moved, Place, Put, Set, Source, Ticket};
 use serde::Serialize;
 use serde_json::json;
 
+use crate::link::Link;
+use crate::moves::Moves;
+use crate::reply::Reply;
 use crate::script::{Call, Script, script};
-use crate::{Error, keys, link::Link, reply::Reply, store::Store};
+use crate::store::Store;
+use crate::{Error, keys};
 
-static MOVE: Script = script!("move", "controls", "waitlists", "lanes", "batches", "transfer");
+static MOVE: Script = script!("move", "controls", "waitlists", "lanes", "batches", "bury", "transfer");
 
 /// Where a job is now.
 #[derive(Clone, Debug)]
@@ -130,7 +135,7 @@ impl Move {
 }
 
 impl From {
-    fn of(call: &mut Call, origin: &Origin) -> Self {
+    pub fn of(call: &mut Call, origin: &Origin) -> Self {
         match origin.clone() {
             Origin::New => Self::New,
             Origin::Member(set, payload) => Self::Member { key: set.key(), payload: call.payload(payload) },
@@ -224,11 +229,8 @@ impl<L: Link> Store<L> {
             return Ok(Some(Vec::new()));
         }
         let mut call = condition(self.with_dead_limits(MOVE.call()));
-        let mut moves = Vec::with_capacity(transfers.len());
-        for Transfer { from, to } in transfers {
-            let from = From::of(&mut call, from);
-            moves.push(Move::new(&mut call, from, to));
-        }
+        let mut moves = Moves::default();
+        transfers.iter().for_each(|Transfer { from, to }| moves.add(&mut call, from, to));
         let adds_jobs = transfers.iter().any(|transfer| matches!(transfer.from, Origin::New));
         let reply = self.eval(call.with("adds_jobs", adds_jobs).with("moves", moves)).await?;
         if reply.is_nil() {
@@ -255,7 +257,7 @@ impl<L: Link> Store<L> {
         Ok(results)
     }
 
-    /// Adds what `bury` needs in `transfer.lua`. The set is trimmed as Sidekiq trims it, whatever the numbers.
+    /// Adds what `bury` needs in `bury.lua`. The set is trimmed as Sidekiq trims it, whatever the numbers.
     pub(crate) fn with_dead_limits(&self, call: Call) -> Call {
         let now = self.link.now().as_secs_f64();
         let oldest = now - self.dead_limits.max_seconds as f64;

@@ -118,6 +118,7 @@ impl Keyspace {
                 count(items.len())
             }
             b"RPOP" => optional(items.pop_back().as_ref()),
+            b"LINDEX" => optional(items.range(ranks(items.len(), &[rest[0].clone(), rest[0].clone()])?).next()),
             b"LLEN" => count(items.len()),
             b"LRANGE" => list(items.range(ranks(items.len(), rest)?)),
             b"LTRIM" => {
@@ -156,6 +157,7 @@ impl Keyspace {
                 count(rest.iter().filter_map(|member| find(members, member).map(|at| members.remove(at))).count())
             }
             b"ZSCORE" => find(members, &rest[0]).map_or(Reply::Nil, |at| text(members[at].0)),
+            b"ZRANK" => find(members, &rest[0]).map_or(Reply::Nil, count),
             b"ZCARD" => count(members.len()),
             b"ZRANGE" => {
                 let found = members[ranks(members.len(), rest)?].iter();

@@ -1,15 +1,19 @@
 //! Making a batch, and adding jobs to one.
 
-use std::{collections::BTreeMap, mem, time::Duration};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use posse_job::batch::{self, BatchEvent, Progress, Tally};
 use posse_job::{Jid, Job, NewJob, TimeUnit, Timestamp, due, unique};
 use posse_protocol::{Locking, Place, Put};
 use serde_json::{Value, json};
 
-use crate::client::{Client, EnqueueError, Prepared};
+use crate::Error;
+use crate::client::{Client, EnqueueError, Prepared, failed};
+use crate::link::Link;
 use crate::script::{Script, script};
-use crate::{Error, link::Link, store::Store, transfer::LockKey};
+use crate::store::Store;
+use crate::transfer::LockKey;
 
 static CHANGE: Script = script!("change_batches", "batches");
 
@@ -182,8 +186,9 @@ impl Batch {
             tallies: Vec::from_iter(is_last.then_some(release)),
         };
         let stored = store.add_to_batches(&additions).await;
-        stored.map_err(|error| EnqueueError::Redis(format!("{}: {error}", store.redis())))??;
-        _ = (self.unsent.take(), mem::take(&mut self.jobs));
+        stored.map_err(|error| failed(&store, &error))??;
+        self.unsent = None;
+        self.jobs.clear();
         Ok(())
     }
 }
