@@ -1,6 +1,8 @@
 //! What one pool is to do, and what follows from that for its runners.
 
-use std::{collections::BTreeSet, ffi::OsString, path::PathBuf};
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::path::PathBuf;
 
 use posse_catalog::{Group, QueueName};
 use posse_config::{App, Concurrency, Replace, Settings};
@@ -117,6 +119,7 @@ impl Plan {
             arguments,
             fallback_queues: if self.group().is_some() { Vec::new() } else { settings.router.known_queues() },
             fallback_concurrency: Concurrency::DEFAULT,
+            thread_bounds: settings.concurrency.least().zip(self.concurrency()),
             number: self.number,
             redis: settings.redis_is_firm.then(|| settings.redis.clone()),
             identity: identity.clone(),

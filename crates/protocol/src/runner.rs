@@ -14,8 +14,9 @@ use posse_job::{Changes, Job};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use crate::hosted::Hosted;
 use crate::ids::{Identity, JobId};
-use crate::{hosted::Hosted, moment::Moment};
+use crate::moment::Moment;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -35,7 +36,7 @@ pub struct Task {
     pub job: Job,
     /// Past this the pool takes the job back, so it must not start.
     ///
-    /// The runner writes `Started` and *then* reads the clock; the pool reads the clock and *then* the socket. So the
+    /// The runner writes `Started` and *then* reads the clock; the pool reads the clock and *then* what it wrote. So the
     /// pool sees the start, or the runner sees that it is late.
     pub start_by: Moment,
 }
@@ -61,6 +62,8 @@ pub enum Order {
         arguments: Vec<String>,
         classes: Vec<String>,
     },
+    /// Where the runner's journal is. It works without one if it cannot open that.
+    Journal(std::path::PathBuf),
     /// Fire the start-up hooks and start the threads. Ruby knows how many; the native runner starts `threads`.
     Start {
         threads: usize,
@@ -144,6 +147,8 @@ pub struct Boot {
     /// The queues and threads to use if neither the arguments nor sidekiq.yml name any.
     pub fallback_queues: Vec<QueueName>,
     pub fallback_concurrency: u32,
+    /// Set under `-c auto`. The app's database pool may then lower the second, as far as the first.
+    pub thread_bounds: Option<(u32, u32)>,
     pub number: usize,
     /// The Redis that the operator named.
     pub redis: Option<Redis>,

@@ -46,7 +46,8 @@ module Posse
         @cli.parse(boot["arguments"].dup)
         fall_back(boot)
         @given_queues = SIDEKIQ.queues.dup
-        ENV["RAILS_MAX_THREADS"] = [ENV["RAILS_MAX_THREADS"].to_i, SIDEKIQ.concurrency].max.to_s
+        Database.least_threads, Database.most_threads = boot["thread_bounds"]
+        Database.suggest_size
         SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
         startup = options[:lifecycle_events][:startup]
         startup.unshift(-> { Gitlab.silence_health_server }) if boot["serves_health"]

@@ -6,7 +6,12 @@ module Posse
     class DueJobs
       # A client that keeps what it would have pushed.
       class Client < Sidekiq::Client
-        attr_reader :pushed
+        # Nil if the middleware stops the push.
+        def would_push(job)
+          @pushed = nil
+          push(job)
+          @pushed
+        end
 
         private def raw_push(payloads) = (@pushed = payloads.first)
       end
@@ -23,13 +28,15 @@ module Posse
 
       private
 
+      # Each answer goes at once. Middleware that takes a lock would stop a job that a crash sent through it again.
       def prepare(id, json)
-        client = Client.new
-        client.push(Sidekiq.load_json(json))
-        @wire.event(:prepared, id: id, changes: client.pushed && Text.changes(json, client.pushed))
+        job = Sidekiq.load_json(json)
+        pushed = (@client ||= Client.new).would_push(job)
+        @wire.event(:prepared, id: id, changes: pushed && Text.changes(json, pushed))
       rescue Exception => e
         # Sidekiq would lose the job here. It is enqueued as it was.
-        Failure.report(e, { context: "Client middleware failed on a due job" })
+        name = ", #{job["wrapped"] || job["class"]} JID-#{job["jid"]}" if job
+        Failure.report(e, { context: "Client middleware failed on a due job#{name}" })
         @wire.event(:prepared, id: id, changes: { set: [], removed: [] })
       end
     end

@@ -17,23 +17,21 @@ module Posse
         Thread.current.thread_variable_set(:posse_execution, execution)
       end
 
-      def self.micros(clock = Process::CLOCK_MONOTONIC) = Process.clock_gettime(clock, :microsecond)
-
       attr_reader :id, :job, :mailbox, :cancellation
       attr_writer :aborted
 
       # With a +failure+, the job fails with that error in place of running.
-      def initialize(host, processor, task, began)
+      def initialize(host, seat, task, began)
         @host = host
-        @processor = processor
+        @processor = seat.processor
+        @cpu = seat.cpu
         @id, _start_by, @queue, @json, @failure = task
         @began = began
-        # That clock is a system call, and the thread has hardly run since it was last read.
-        @cpu_began = Thread.current[:posse_cpu] || Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)
+        @cpu.start(began)
         @job = @instance = @error = @ended = @aborted = @cancellation = nil
       end
 
-      # Returns the frame of a plain success, for the caller to send. Any other ending has been sent.
+      # Returns a plain success as Wire#done takes it, for the caller to send. Any other ending has been sent.
       def call(shortcut)
         work = @processor.instance_variable_set(:@job, SIDEKIQ.unit_of_work(@processor, @queue, @json))
         Thread.handle_interrupt(INTERRUPTIBLE) do
@@ -59,7 +57,7 @@ module Posse
       end
 
       # As Sidekiq's processor describes a running job.
-      def work_state = { queue: @queue, payload: @json, run_at: Time.now.to_i - (micros / 1_000_000) }
+      def work_state = { queue: @queue, payload: @json, run_at: Time.now.to_i - ((Host.micros - @began) / 1_000_000) }
 
       # Sees to the failures that come from outside the job's class, and to those of jobs that are never retried.
       def guard(retrier, json, queue)
@@ -138,7 +136,7 @@ module Posse
         return finish(:done, fields) if fields
 
         @ended = true
-        @host.wire.done_frame(@id, micros, cpu_micros)
+        measure
       end
 
       def conclude(error)
@@ -166,6 +164,7 @@ module Posse
       end
 
       def finish(ending, fields = @host.log_fields(@job))
+        _, micros, cpu_micros = measure
         @host.wire.event(:ended, id: @id, ending: ending, micros: micros, cpu_micros: cpu_micros, fields: fields)
         @ended = true
         nil
@@ -182,9 +181,10 @@ module Posse
         Text.plain(@instance.class.get_sidekiq_options["retry"]) if @instance.class.respond_to?(:get_sidekiq_options)
       end
 
-      def micros = Execution.micros - @began
-
-      def cpu_micros = (Thread.current[:posse_cpu] = Execution.micros(Process::CLOCK_THREAD_CPUTIME_ID)) - @cpu_began
+      def measure
+        now = Host.micros
+        [@id, now - @began, @cpu.stop(now, now - @began)]
+      end
     end
   end
 end

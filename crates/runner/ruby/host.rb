@@ -104,6 +104,8 @@ module Posse
         end
       end
 
+      def on_journal(path) = @wire.open_journal(path)
+
       def on_fail(order)
         threads(order["capsule"]).tasks << order.values_at("id", "start_by", "queue", "job", "failure")
       end

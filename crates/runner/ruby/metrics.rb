@@ -12,15 +12,19 @@ module Posse
         tracker.prepend(self) if %i[track flush].all? { |name| Patches.stock?(tracker.instance_method(name)) }
       end
 
-      # No other thread runs within the line that counts, so it needs no lock.
       def track(queue, name)
-        began = Process.clock_gettime(Process::CLOCK_MONOTONIC, :millisecond)
-        result = yield
-        took = Process.clock_gettime(Process::CLOCK_MONOTONIC, :millisecond) - began
-        ((@posse_successes ||= {})[name] ||= Hash.new(0))[took] += 1
-        result
+        began = Host.micros
+        yield.tap { posse_count(name, began) }
       rescue Exception => e
-        super(queue, name) { raise e }
+        super(queue, name) { raise e } unless SIDEKIQ.silent?(e)
+        posse_count(name, began) # An iterable job that is interrupted has not failed.
+        raise
+      end
+
+      # No other thread runs within the line that counts, so it needs no lock.
+      def posse_count(name, began)
+        took = (Host.micros / 1000) - (began / 1000)
+        ((@posse_successes ||= {})[name] ||= Hash.new(0))[took] += 1
       end
 
       def flush(...)

@@ -64,6 +64,8 @@ module Posse
 
         def stock?(code) = code.source_location&.first&.start_with?(HOME)
 
+        def unpatched?(code) = stock?(code) || ours?(code)
+
         # Whether it was made with define_method, as wrappers that keep the earlier method in a variable are.
         def closure?(code) = RubyVM::InstructionSequence.of(code)&.label&.start_with?("block")
 
@@ -92,7 +94,7 @@ module Posse
                                              .reject { |code| HARMLESS.match?(code.owner.name) }
         end
 
-        def sidekiqs?(code) = code.source_location.nil? || stock?(code) || ours?(code)
+        def sidekiqs?(code) = code.source_location.nil? || unpatched?(code)
       end
     end
   end

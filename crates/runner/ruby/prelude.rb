@@ -32,6 +32,9 @@ module Posse
   module Host
     SIDEKIQ_VERSION = Sidekiq::VERSION.split(".").values_at(0, 1, 2).map(&:to_i).freeze
 
+    # The clock that a pool and its runners share.
+    def self.micros = Process.clock_gettime(Process::CLOCK_MONOTONIC, :microsecond)
+
     def self.sidekiq_since?(version) = (SIDEKIQ_VERSION <=> version.split(".").map(&:to_i)) >= 0
   end
 end

@@ -79,9 +79,8 @@ module Posse
         end
 
         def own_method(owner, name)
-          Patches.chain(owner.instance_method(name)).find do |found|
-            found.owner == owner
-          end || owner.instance_method(name)
+          outermost = owner.instance_method(name)
+          Patches.chain(outermost).find { |found| found.owner == owner } || outermost
         end
       end
     end

@@ -37,8 +37,8 @@ module Posse
       private
 
       def run(polls:)
-        Shortcut.open(self)
         Metrics.install
+        Shortcut.open(self)
         LimitFetch.prepare if gems[:limit_fetch]
         @lifecycle.run(polls: polls)
         LimitFetch.watch_queues(@host.wire) if gems[:limit_fetch]
@@ -54,6 +54,7 @@ module Posse
         SIDEKIQ.drop_threadless_capsules.each do |name|
           @host.logging.log("WARN", "the capsule #{name} has no threads, so its queues are not worked")
         end
+        Database.bound_threads&.then { |words| @host.logging.log("INFO", words) }
         @lifecycle.prepare
         Schedule.check(@boot["schedule"], @lifecycle.launcher)
         @descriptions = @lifecycle.managers.filter_map do |manager|

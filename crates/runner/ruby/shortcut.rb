@@ -29,7 +29,7 @@ module Posse
           return unless Host.sidekiq_since?("7.0.0") && !Host.sidekiq_since?("9.0.0")
 
           @server = server
-          [Sidekiq::Processor, Sidekiq::JobRetry, Sidekiq::JobLogger].each do |part|
+          [Sidekiq::Processor, Sidekiq::JobRetry, Sidekiq::JobLogger, *StockChain.parts].each do |part|
             part.singleton_class.prepend(Watch)
           end
           Sidekiq::Processor::WORK_STATE.extend(WorkState)
@@ -51,8 +51,7 @@ module Posse
         private
 
         def plain?(part, names)
-          names.select { |name| part.respond_to?(name, true) }.map { |name| part.method(name) }
-               .all? { |code| Patches.stock?(code) || Patches.ours?(code) }
+          names.select { |name| part.respond_to?(name, true) }.all? { |name| Patches.unpatched?(part.method(name)) }
         end
       end
 
@@ -63,6 +62,7 @@ module Posse
         @chain = SIDEKIQ.server_middleware(processor)
         @logged = SIDEKIQ.options[:logged_job_attributes] || %w[bid tags]
         @has_context = Host.sidekiq_since?("7.3.0")
+        @stock_chain = StockChain.for(@chain)
       end
 
       # The wrappers have work to do for a job with these.
@@ -77,7 +77,7 @@ module Posse
           instance._context = @processor if @has_context
           begin
             yield instance
-            @chain.invoke(instance, job, queue) { instance.perform(*job["args"]) }
+            chain(instance).invoke(instance, job, queue) { instance.perform(*job["args"]) }
           rescue Exception => e
             @retrier.local(instance, json, queue) { raise e }
           end
@@ -89,6 +89,8 @@ module Posse
       end
 
       private
+
+      def chain(instance) = @stock_chain&.takes?(instance) ? @stock_chain : @chain
 
       def context(job)
         context = { class: job["wrapped"] || job["class"], jid: job["jid"] }

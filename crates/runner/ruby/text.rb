@@ -52,9 +52,11 @@ module Posse
       # What a hook did to +job+, which was parsed from +json+, as the pool's Changes.
       def changes(json, job)
         before = Sidekiq.load_json(json)
-        after = Sidekiq.load_json(Sidekiq.dump_json(job))
-        { set: after.reject { |key, value| before.key?(key) && before[key].eql?(value) }.to_a,
-          removed: before.keys - after.keys }
+        is_same = ->(key, value) { before.key?(key) && before[key].eql?(value) }
+        touched = job.reject(&is_same)
+        # What it has set may differ only in ways that JSON does not keep, as a symbol does from a string.
+        touched = Sidekiq.load_json(Sidekiq.dump_json(touched)) unless touched.empty?
+        { set: touched.reject(&is_same).to_a, removed: before.keys - job.keys - touched.keys }
       rescue JSON::JSONError, EncodingError
         { set: [], removed: [] }
       end

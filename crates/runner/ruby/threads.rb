@@ -9,7 +9,9 @@ module Posse
     # when the first blocks, and not at all if the first finishes the batch.
     class Threads
       # What one thread works with.
-      Seat = Struct.new(:processor, :tid, :shortcut)
+      Seat = Struct.new(:processor, :tid, :shortcut, :cpu)
+      # Ruby has no memory fence, so a start gets this many microseconds to reach the pool before its deadline.
+      MARGIN = 1000
 
       # Shared without a lock: Array#<< and Array#shift are atomic.
       attr_reader :tasks
@@ -63,7 +65,7 @@ module Posse
         @lock.synchronize { @threads[processor] = Thread.current }
         parts(processor).each { |part| part.instance_variable_set(:@posse_thread, Thread.current) }
         SIDEKIQ.enter_thread(processor)
-        seat = Seat.new(processor, processor.tid.to_i(36), Shortcut.for(processor))
+        seat = Seat.new(processor, processor.tid.to_i(36), Shortcut.for(processor), CpuClock.new)
         Thread.handle_interrupt(Execution::UNINTERRUPTED) { take_tasks(seat) }
       rescue Timeout, Cancelled, Sidekiq::Shutdown
         nil # It came as the job was ending.
@@ -114,28 +116,29 @@ module Posse
         done = nil
         until done == :last
           task = @tasks.shift
-          done = task ? run(seat, task, done) : wait(done)
+          done = task ? run(seat, task, done) : wait(seat, done)
         end
       end
 
-      def wait(done)
-        @host.wire.write(done) if done
+      def wait(seat, done)
+        @host.wire.done(done) if done
+        seat.cpu.sleep
         @bell.pop
         @ringing = false
         nil
       end
 
-      # +done+ is the unsent frame of this thread's last job. Returns the same for this one.
+      # +done+ is this thread's last success, if the pool has yet to hear of it. Returns the same for this job.
       def run(seat, task, done)
         wake
-        id, start_by = task
-        return done if Execution.micros >= start_by
+        id = task[0]
+        start_by = task[1] - MARGIN
+        return done if Host.micros >= start_by
 
-        @host.wire.started(id, seat.tid, done)
-        began = Execution.micros
+        began = @host.wire.started(id, seat.tid, done)
         return decline(id) if began >= start_by || @host.lifecycle.asked_for_quiet?
 
-        execute(Execution.new(@host, seat.processor, task, began), seat.shortcut)
+        execute(Execution.new(@host, seat, task, began), seat.shortcut)
       end
 
       def execute(execution, shortcut)
@@ -144,7 +147,7 @@ module Posse
         Execution.current = nil
         return done unless execution.ends_thread?
 
-        @host.wire.write(done) if done
+        @host.wire.done(done) if done
         :last
       end
 

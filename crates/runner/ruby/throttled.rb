@@ -15,9 +15,8 @@ module Posse
       # Only the classes that have been loaded. The pool learns of the others from their jobs.
       def self.classes
         registry = Sidekiq::Throttled::Registry
-        (registry.each.map do |name, _|
-           name
-         end + registry.instance_variable_get(:@aliases).to_h.keys).map(&Text.method(:utf8))
+        names = registry.each.map { |name, _| name } + registry.instance_variable_get(:@aliases).to_h.keys
+        names.map { |name| Text.utf8(name) }
       end
 
       def initialize(wire)
@@ -62,9 +61,8 @@ module Posse
       end
 
       def name_of(strategy)
-        Text.utf8(Sidekiq::Throttled::Registry.each.find do |_, one|
-                    one.equal?(strategy)
-                  end&.first.to_s)
+        name, = Sidekiq::Throttled::Registry.each.find { |_, one| one.equal?(strategy) }
+        Text.utf8(name.to_s)
       end
 
       def rules(strategy) = [*strategy.concurrency, *strategy.threshold].compact

@@ -6,7 +6,7 @@ module Posse
     class Wire
       HEADER = 5
       TASK_HEADER = HEADER + 24
-      TASK, STARTED, DONE, MESSAGE = "TSDJ".bytes
+      TASK, STARTED, DONE, MARK, MESSAGE = "TSDMJ".bytes
       UNINTERRUPTED = { Object => :never }.freeze
 
       def initialize(io)
@@ -15,6 +15,8 @@ module Posse
         @lock = Mutex.new
         @pid = Process.pid
         @unread = "".b
+        @journal = nil
+        @marked = 0
       end
 
       # False in a process that a job has forked, whose frames could land inside ours.
@@ -23,6 +25,8 @@ module Posse
       def close = @io.close
 
       def to_io = @io
+
+      def open_journal(path) = (@journal = Journal.open(path))
 
       # Waits for frames, and yields each task's capsule with [id, start_by, queue, payload]. Returns the orders, each
       # as [name, details], or nil if the pool is gone.
@@ -46,14 +50,31 @@ module Posse
         Thread.handle_interrupt(UNINTERRUPTED) { write([MESSAGE, body.bytesize, body].pack("CL<a*")) }
       end
 
-      # +earlier+ is a frame from #done_frame, or nil. Sending both at once halves a busy thread's system calls.
-      def started(id, tid, earlier) = write([STARTED, 16, id, tid].pack("CL<Q<2", buffer: earlier || "".b))
+      # +done+ is [id, microseconds, CPU microseconds], for a job that has ended well with nothing to add.
+      def done(done) = write(done_frame(done))
 
-      def done_frame(id, micros, cpu_micros) = [DONE, 24, id, micros, cpu_micros].pack("CL<Q<3")
+      # Says that a job starts, and with that how the thread's last one ended. Returns a moment after it was said.
+      def started(id, tid, done)
+        if @journal && @lock.synchronize { @journal.write(done, id, tid) }
+          promised = @journal.promised
+          now = Host.micros
+          return now if now < promised
+
+          write("".b)
+        else
+          write([STARTED, 16, id, tid].pack("CL<Q<2", buffer: done ? done_frame(done) : "".b))
+        end
+        Host.micros
+      end
+
+      private
+
+      def done_frame(done) = [DONE, 24, *done].pack("CL<Q<3")
 
       # A write that does not block also keeps Ruby's lock, which is far cheaper than handing it round.
       def write(frames)
         @lock.synchronize do
+          frames = mark << frames if @journal && @journal.position > @marked
           written = @io.write_nonblock(frames, exception: false)
           @io.write(written.is_a?(Integer) ? frames.byteslice(written..) : frames) unless written == frames.bytesize
         end
@@ -61,12 +82,14 @@ module Posse
         exit!(1)
       end
 
-      private
+      def mark = [MARK, 8, @marked = @journal.position].pack("CL<Q<")
 
+      # The length is read byte by byte, since a slice would be a new string and Ruby 3.0 cannot unpack at an offset.
       def whole_frame(at)
         return if @unread.bytesize < at + HEADER
 
-        length = @unread.byteslice(at + 1, 4).unpack1("L<")
+        length = @unread.getbyte(at + 1) + (@unread.getbyte(at + 2) * 0x100) + (@unread.getbyte(at + 3) * 0x10000) +
+                 (@unread.getbyte(at + 4) * 0x1000000)
         length if @unread.bytesize >= at + HEADER + length
       end
 

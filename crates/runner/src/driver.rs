@@ -1,27 +1,23 @@
-//! The pool's end of one runner: the tasks that write to it, read from it and wait for its death.
+//! The pool's handle on one runner, and the tasks that write to it and log what it prints.
 
 use std::io::{self, PipeReader};
-use std::{os::unix::net::UnixStream as StdStream, pin::pin, time::Duration};
+use std::os::unix::net::UnixStream as StdStream;
+use std::path::PathBuf;
 
 use posse_protocol::RunnerId;
 use posse_protocol::runner::{Event, Order, Task};
-use rustix::{buffer::spare_capacity, process::Signal};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf, pipe};
-use tokio::{
-    net::UnixStream,
-    sync::mpsc,
-    task::JoinSet,
-    time::{sleep, timeout},
-};
+use tokio::net::UnixStream;
+use tokio::net::unix::{OwnedWriteHalf, pipe};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 
-use crate::{claims::Claims, clock, frame, process};
+use crate::frame;
+use crate::journal::Journal;
+use crate::listener::{Listener, Request};
 
 /// A longer line of the app's output is logged in pieces.
 const MAX_LINE_BYTES: u64 = 1 << 20;
-const READ_BYTES: usize = 64 << 10;
-/// A runner that has closed its socket and is not gone after this long never will be.
-const EXIT_GRACE: Duration = Duration::from_secs(2);
 
 /// A batch of one runner's events, in order.
 pub type Report = (RunnerId, Vec<Event>);
@@ -31,13 +27,11 @@ pub struct Runner {
     pub id: RunnerId,
     pub pid: u32,
     unsent: Vec<u8>,
+    has_unsent_tasks: bool,
+    /// Where its journal is, until it has been told.
+    journal: Option<PathBuf>,
     writes: mpsc::UnboundedSender<Vec<u8>>,
     requests: mpsc::UnboundedSender<Request>,
-}
-
-enum Request {
-    Sync,
-    Kill,
 }
 
 /// Our ends of a new runner.
@@ -65,10 +59,10 @@ impl Runner {
         }
         let ((writes, to_write), (requests, requested)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         tokio::spawn(write(writer, to_write));
-        let listener =
-            Listener { id, pid, reader, buffer: Vec::new(), is_open: true, claims: Claims::default(), reports };
-        tokio::spawn(listener.run(ends.exit, requested, relays));
-        Ok(Self { id, pid, unsent, writes, requests })
+        let journal = Journal::create().inspect_err(|error| tracing::debug!("a runner has no journal: {error}")).ok();
+        let path = journal.as_ref().map(Journal::path);
+        tokio::spawn(Listener::new(id, pid, reader, journal, reports).run(ends.exit, requested, relays));
+        Ok(Self { id, pid, unsent, has_unsent_tasks: false, journal: path, writes, requests })
     }
 
     pub(crate) fn beginning_with(mut self, order: &Order) -> Self {
@@ -78,7 +72,11 @@ impl Runner {
     }
 
     pub fn run(&mut self, task: &Task) {
+        if let Some(path) = self.journal.take() {
+            self.order(&Order::Journal(path));
+        }
         frame::put_task(&mut self.unsent, task);
+        self.has_unsent_tasks = true;
     }
 
     pub fn order(&mut self, order: &Order) {
@@ -88,6 +86,9 @@ impl Runner {
     pub fn flush(&mut self) {
         if !self.unsent.is_empty() {
             _ = self.writes.send(std::mem::take(&mut self.unsent));
+        }
+        if std::mem::take(&mut self.has_unsent_tasks) {
+            _ = self.requests.send(Request::Watch);
         }
     }
 
@@ -117,91 +118,5 @@ async fn relay(pid: u32, stream: &'static str, output: pipe::Receiver) {
             tracing::info!(pid, stream, "{text}");
         }
         line = Vec::new();
-    }
-}
-
-struct Listener {
-    id: RunnerId,
-    pid: u32,
-    reader: OwnedReadHalf,
-    buffer: Vec<u8>,
-    is_open: bool,
-    claims: Claims,
-    reports: mpsc::Sender<Report>,
-}
-
-impl Listener {
-    async fn run(
-        mut self,
-        exit: impl Future<Output = String>,
-        mut requests: mpsc::UnboundedReceiver<Request>,
-        relays: JoinSet<()>,
-    ) {
-        let mut exit = pin!(exit);
-        // It is first polled, and so begins, when the socket has closed.
-        let mut grace = pin!(async { sleep(EXIT_GRACE).await });
-        let cause = loop {
-            self.buffer.reserve(READ_BYTES / 2);
-            tokio::select! {
-                read = self.reader.read_buf(&mut self.buffer), if self.is_open => {
-                    self.is_open = matches!(read, Ok(1..));
-                    self.report(None).await;
-                }
-                request = requests.recv() => match request {
-                    Some(Request::Sync) => self.drain(Event::Synced(clock::now())).await,
-                    Some(Request::Kill) | None => {
-                        process::signal(self.pid, Signal::KILL);
-                        break exit.await;
-                    }
-                },
-                () = &mut grace, if !self.is_open => {
-                    process::signal(self.pid, Signal::KILL);
-                    exit.await;
-                    break "a closed socket".into();
-                }
-                cause = &mut exit => break cause,
-            }
-        };
-        let session = self.pid;
-        process::kill_all(|entry| entry.session == session).await;
-        // The pipes end now, unless a subprocess left the session and took them along.
-        _ = timeout(Duration::from_millis(500), relays.join_all()).await;
-        self.drain(Event::Exited(cause)).await;
-    }
-
-    /// Reports all that has been written so far, and then `last`. It asks the kernel, as tokio may not know yet.
-    async fn drain(&mut self, last: Event) {
-        while self.is_open {
-            self.buffer.reserve(READ_BYTES);
-            let room = self.buffer.capacity() - self.buffer.len();
-            if rustix::io::read(self.reader.as_ref(), spare_capacity(&mut self.buffer)) != Ok(room) {
-                break;
-            }
-        }
-        self.report(Some(last)).await;
-    }
-
-    async fn report(&mut self, last: Option<Event>) {
-        let mut events = Vec::new();
-        if let Err(error) = frame::take_events(&mut self.buffer, &mut events) {
-            tracing::error!(pid = self.pid, "killing the runner: {error}");
-            process::signal(self.pid, Signal::KILL);
-            (self.is_open, self.buffer) = (false, Vec::new());
-        }
-        if self.buffer.is_empty() {
-            self.buffer.shrink_to(READ_BYTES);
-        }
-        let is_milestone = |event: &Event| matches!(event, Event::Booted(_) | Event::Ready(_) | Event::ShutDown);
-        if let Some(at) = events.iter().position(is_milestone) {
-            let claims = match events[at] {
-                Event::ShutDown => self.claims.still_held(self.pid),
-                _ => self.claims.before_jobs(self.pid),
-            };
-            events.insert(at, Event::Claims(claims));
-        }
-        events.extend(last);
-        if !events.is_empty() {
-            _ = self.reports.send((self.id, events)).await;
-        }
     }
 }

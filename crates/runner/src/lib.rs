@@ -3,7 +3,8 @@
 //! A runner is a process in a session of its own. It takes orders and gives events over a socket, and knows
 //! nothing of queues or retries. Whatever a job does to that process, the pool and its heartbeat go on.
 //!
-//! - [`posse_protocol::runner`] is what the two say, and `frame` how it is put on the socket.
+//! - [`posse_protocol::runner`] is what the two say, and `frame` how it is put on the socket. The `journal` is
+//!   a quicker way to say that a job starts.
 //! - [`Launcher`] starts runners, and [`Runner`] is the pool's handle on one.
 //! - [`process`] starts, measures and kills sessions, and the [`janitor`] kills those of a pool that has died.
 //! - `ruby` embeds the files in `ruby/`, which host an application; [`fork`] gets a runner from a preloaded one.
@@ -15,7 +16,9 @@ mod driver;
 pub mod fork;
 mod frame;
 pub mod janitor;
+mod journal;
 mod launcher;
+mod listener;
 pub mod native;
 pub mod process;
 mod ruby;

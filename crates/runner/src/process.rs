@@ -1,8 +1,9 @@
 //! Starting, measuring and ending processes, on Linux.
 
+use std::fs;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus};
-use std::{fs, time::Duration};
+use std::time::Duration;
 
 use rustix::process::{self as os, Pid, Signal};
 
@@ -133,6 +134,16 @@ pub async fn kill_all(is_chosen: impl Fn(&Entry) -> bool) {
 pub fn resident_bytes(pid: u32) -> u64 {
     let statm = fs::read_to_string(format!("/proc/{pid}/statm")).unwrap_or_default();
     statm.split(' ').nth(1).and_then(|pages| pages.parse::<u64>().ok()).unwrap_or(0) * rustix::param::page_size() as u64
+}
+
+/// The CPU time that all of a process's threads have used.
+#[allow(unsafe_code, reason = "rustix has no clock for another process, and /proc counts only in ticks of 10 ms")]
+pub fn cpu_time(pid: u32) -> Option<Duration> {
+    let (mut clock, mut time) = (0, libc::timespec::default());
+    // SAFETY: each call writes only to the local that it is given.
+    let is_read =
+        unsafe { libc::clock_getcpuclockid(pid as i32, &mut clock) == 0 && libc::clock_gettime(clock, &mut time) == 0 };
+    is_read.then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
 }
 
 /// How a process ended: `SIGKILL`, or `exit status 3`.

@@ -27,6 +27,7 @@ pub(crate) fn command(app: &App) -> Command {
 /// The files in the order of loading. The last never returns.
 pub(crate) fn sources() -> Vec<u8> {
     let files = files!(
+        "journal",
         "wire",
         "text",
         "prelude",
@@ -44,6 +45,7 @@ pub(crate) fn sources() -> Vec<u8> {
         "limit_fetch",
         "metrics",
         "cancellation",
+        "stock_chain",
         "shortcut",
         "foreign_gems",
         "job_classes",
@@ -59,6 +61,7 @@ pub(crate) fn sources() -> Vec<u8> {
         "mold",
         "app",
         "failure",
+        "cpu_clock",
         "execution",
         "threads",
         "due_jobs",

@@ -1,17 +1,23 @@
 //! One thread's work: running jobs, and saying how each ended.
 
+use std::backtrace::Backtrace;
+use std::cell::RefCell;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::{backtrace::Backtrace, cell::RefCell, thread, time::Duration};
+use std::thread;
+use std::time::Duration;
 
-use posse_job::{Job, retry::Failure};
+use posse_job::Job;
+use posse_job::retry::Failure;
+use posse_protocol::Moment;
 use posse_protocol::runner::{Ended, Ending, Event};
 
+use super::cpu_clock::CpuClock;
 use super::worker::failed;
-use super::{Cancelled, Context, Error, Host, command, thread_cpu};
+use super::{Cancelled, Context, Error, Host, command};
 use crate::clock;
-use crate::frame::{self, Queued};
+use crate::frame::{Done, Queued};
 
 pub(super) const THREAD_NAME: &str = "posse-job";
 
@@ -31,31 +37,46 @@ pub(super) fn trace_panics() {
     }));
 }
 
+/// What a thread carries from one job to the next.
+#[derive(Default)]
+struct Seat {
+    /// The end of one job is told along with the start of the next.
+    untold: Option<Done>,
+    cpu: CpuClock,
+    /// When it last read the clock.
+    now: Moment,
+}
+
 impl Host {
     /// `current` shows the id of the job that is running.
     pub(super) fn work(self: Arc<Self>, current: &AtomicU64) {
-        // The end of one job is sent along with the start of the next.
-        let (mut unsent, mut next) = (Vec::new(), None);
+        let (mut seat, mut next) = (Seat::default(), None);
         loop {
-            let queued = next.unwrap_or_else(|| {
-                self.send(&mut unsent);
-                self.line.wait()
-            });
+            let queued = next.unwrap_or_else(|| self.wait(&mut seat));
             let id = queued.id;
             current.store(id.0, Ordering::Relaxed);
-            let took = self.run(queued, &mut unsent);
+            let took = self.run(queued, &mut seat);
             current.store(0, Ordering::Relaxed);
             next = self.line.next(id, took);
         }
     }
 
-    fn run(self: &Arc<Self>, Queued { id, start_by, queue, payload }: Queued, unsent: &mut Vec<u8>) -> Duration {
-        if clock::now() >= start_by {
+    fn wait(&self, seat: &mut Seat) -> Queued {
+        if let Some(done) = seat.untold.take() {
+            self.wire().done(done);
+        }
+        let queued = self.line.wait();
+        seat.cpu.sleep();
+        seat.now = clock::now();
+        queued
+    }
+
+    fn run(self: &Arc<Self>, Queued { id, start_by, queue, payload }: Queued, seat: &mut Seat) -> Duration {
+        if seat.now >= start_by {
             return Duration::ZERO;
         }
-        frame::put_started(unsent, id);
-        self.send(unsent);
-        let (began, cpu_began) = (clock::now(), thread_cpu());
+        let began = self.wire().started(id, seat.untold.take());
+        seat.cpu.begin(began);
         let (mut fields, mut is_ours) = (None, true);
         let ending = match Job::parse(payload.as_bytes()) {
             _ if began >= start_by => Ending::Declined,
@@ -67,14 +88,14 @@ impl Host {
                 ending
             }
         };
-        let micros = clock::now().0 - began.0;
-        match (ending, fields, is_ours.then(|| (thread_cpu() - cpu_began).as_micros() as u64)) {
-            (Ending::Done, None, Some(cpu_micros)) => frame::put_done(unsent, id, micros, cpu_micros),
-            (ending, fields, cpu_micros) => {
-                frame::put_json(unsent, &Event::Ended(Ended { id, ending, micros, cpu_micros, fields }))
-            }
+        seat.now = clock::now();
+        let took = seat.now - began;
+        let micros = took.as_micros() as u64;
+        match (ending, fields, is_ours.then(|| seat.cpu.end(seat.now, took).as_micros() as u64)) {
+            (Ending::Done, None, Some(cpu_micros)) => seat.untold = Some(Done { id, micros, cpu_micros }),
+            (ending, fields, cpu_micros) => self.say(&Event::Ended(Ended { id, ending, micros, cpu_micros, fields })),
         }
-        Duration::from_micros(micros)
+        took
     }
 
     /// Clears `is_ours` if the work is done by another process, whose CPU time this thread's would not show.

@@ -5,26 +5,33 @@
 
 mod command;
 mod context;
+mod cpu_clock;
 mod execution;
 mod line;
+mod wire;
 mod worker;
 
-use std::io::{self, Read, Write};
-use std::os::{fd::AsFd, unix::net::UnixStream};
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::{fs::File, process::ExitCode, thread, time::Duration};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::thread;
 
 use posse_config::Settings;
 use posse_protocol::JobId;
 use posse_protocol::runner::{Event, Order};
 use posse_store::Client;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::{runtime::Runtime, sync::watch};
+use tokio::sync::watch;
 
 pub use self::context::{Cancelled, Context};
 use self::line::Line;
+use self::wire::Wire;
 pub use self::worker::{Error, Registry, ResourceBoundary, Urgency, Worker};
 use crate::frame::{self, Sent};
 
@@ -37,7 +44,7 @@ struct Host {
     settings: OnceLock<Box<Settings>>,
     client: OnceLock<Client>,
     runtime: Runtime,
-    socket: Mutex<UnixStream>,
+    wire: Mutex<Wire>,
     line: Line,
     wishes: watch::Sender<Wishes>,
 }
@@ -61,8 +68,8 @@ pub fn main(registry: &'static Registry) -> io::Result<ExitCode> {
     })?;
     execution::trace_panics();
     let (settings, client, line, wishes) = Default::default();
-    Arc::new(Host { registry, settings, client, runtime, socket: socket.try_clone()?.into(), line, wishes })
-        .serve(socket)
+    let wire = Wire::new(socket.try_clone()?).into();
+    Arc::new(Host { registry, settings, client, runtime, wire, line, wishes }).serve(socket)
 }
 
 impl Host {
@@ -95,6 +102,7 @@ impl Host {
                 _ = self.settings.set(settings);
                 self.say(&Event::Booted(Box::default()));
             }
+            Order::Journal(path) => self.wire().open_journal(&path),
             Order::Start { threads, .. } => {
                 *running = (0..threads).map(|_| AtomicU64::new(0)).collect();
                 for index in 0..threads {
@@ -114,7 +122,10 @@ impl Host {
             Order::Abort { id, .. } | Order::Cancel { id } => self.wishes.send_modify(|wishes| wishes.overdue.push(id)),
             Order::Shutdown => self.wishes.send_modify(|wishes| wishes.is_stopping = true),
             Order::Interrupt => {
-                self.wishes.send_modify(|wishes| (wishes.is_stopping, wishes.is_interrupting) = (true, true))
+                self.wishes.send_modify(|wishes| {
+                    wishes.is_stopping = true;
+                    wishes.is_interrupting = true;
+                });
             }
             Order::Exit => std::process::exit(0),
             // The rest are for Ruby's hooks.
@@ -124,20 +135,10 @@ impl Host {
     }
 
     fn say(&self, event: &Event) {
-        let mut frame = Vec::new();
-        frame::put_json(&mut frame, event);
-        self.send(&mut frame);
+        self.wire().say(event);
     }
 
-    /// Sends the frames, and empties their buffer.
-    fn send(&self, frames: &mut Vec<u8>) {
-        if !frames.is_empty() && self.socket.lock().unwrap_or_else(PoisonError::into_inner).write_all(frames).is_err() {
-            std::process::exit(1);
-        }
-        frames.clear();
+    fn wire(&self) -> MutexGuard<'_, Wire> {
+        self.wire.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-fn thread_cpu() -> Duration {
-    Duration::try_from(rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime)).unwrap_or_default()
 }
