@@ -1,28 +1,29 @@
-//! Which job starts where, and which has waited too long to keep.
+//! Which job starts where.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
-use posse_job::suspect::Suspect;
-use posse_job::{Job, compression, retry::Failure};
+use posse_job::retry::Failure;
+use posse_job::{Job, compression};
 use posse_protocol::runner::{Kind, Order, Task};
 use posse_protocol::{JobId, Moment, RunnerId};
 
-use crate::capacity::{has_free_thread, open_runner};
+use crate::capacity::{Capacity, open_runner};
+use crate::context::Context;
+use crate::effect::Effect;
 use crate::failure::{hand_back, log_failure};
 use crate::jobs::{Held, Jobs, Stage};
-use crate::{context::Context, effect::Effect, runners::Runners, settle::unlocks_at_start};
+use crate::patience::{PATIENCE, is_line_late};
+use crate::runners::Runners;
+use crate::settle::unlocks_at_start;
 
-/// No job waits longer than this behind a busy pool, while another pool may be idle.
-const PATIENCE: Duration = Duration::from_millis(90);
 /// How long a runner gets to start a job for which it has a free thread.
 const START_LIMIT: Duration = Duration::from_secs(10);
-/// How long the procs in a class's throttle get to say whether its job may start.
-const ANSWER_LIMIT: Duration = Duration::from_secs(60);
 
 /// Gives the jobs in line to runners, in order, for as long as those can take them.
-pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners) {
-    start_lone(cx, jobs, runners);
+pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, capacity: &Capacity) {
+    start_lone(cx, jobs, runners, capacity);
     for capsule in 0..cx.config.capsules.len() {
+        let mut is_late = None;
         while let Some(held) = jobs.next_in_line(capsule) {
             let id = held.hold.id;
             if held.logged_failure.is_some() && held.kind == Kind::Native {
@@ -35,9 +36,12 @@ pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners)
                 continue;
             }
             let Some(runner) = open_runner(cx, jobs, runners, held.kind) else { break };
-            if has_free_thread(cx, jobs, capsule) {
+            if capacity.has_free_thread(cx.config, jobs, capsule) {
                 start(cx, jobs, id, runner);
-            } else if may_queue_in(cx, runner, held, jobs) {
+            } else if capacity.uses_all_threads(cx.config, capsule)
+                && may_queue_in(cx, runner, held, jobs)
+                && !*is_late.get_or_insert_with(|| is_line_late(jobs, capsule, cx.now))
+            {
                 let start_by = held.since() + PATIENCE;
                 send(cx, jobs, id, runner, None, Some(start_by));
             } else {
@@ -47,14 +51,14 @@ pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners)
     }
 }
 
-fn start_lone(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners) {
+fn start_lone(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, capacity: &Capacity) {
     let Some(lone) = jobs.lone().filter(|lone| matches!(lone.stage(), Stage::Isolating)) else { return };
     let id = lone.hold.id;
     if jobs.has_running_twin(lone) {
         jobs.advance(id, Stage::Twin, cx.now);
     } else if let Some(runner) = runners.serving(lone.kind)
         && runners.is_fit(lone.kind)
-        && has_free_thread(cx, jobs, lone.capsule)
+        && capacity.has_free_thread(cx.config, jobs, lone.capsule)
         && !jobs.is_in_use(runner)
     {
         start(cx, jobs, id, runner);
@@ -144,67 +148,10 @@ fn send(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId, job:
     jobs.assign(id, Stage::Sent { start_by, is_ahead: ahead.is_some() }, Some(runner), cx.now);
 }
 
-// ---- Jobs that do not start
-
-/// Hands back what has waited too long or can no longer start, and ends the isolation of suspects that have done well.
-/// Says whether it did either.
-pub(crate) fn tend(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, is_working: bool) -> bool {
-    let mut late_runners = BTreeSet::new();
-    let stale = jobs.select(|held| match held.stage() {
-        Stage::Waiting | Stage::Isolating | Stage::Twin | Stage::Asking | Stage::Unlocking | Stage::Inflating
-            if !is_working =>
-        {
-            true
-        }
-        Stage::Waiting if held.logged_failure.is_some() => cx.is_due(held.since() + cx.config.settings.boot_timeout),
-        Stage::Waiting => cx.is_due(held.since() + PATIENCE),
-        Stage::Isolating => runners.cannot_isolate(cx, held.kind, held.since()),
-        Stage::Asking => held.runner() != runners.serving(held.kind) || cx.is_due(held.since() + ANSWER_LIMIT),
-        Stage::Unlocking | Stage::Inflating => held.runner() != runners.serving(held.kind),
-        Stage::Sent { start_by, .. } if cx.is_due(*start_by) => {
-            late_runners.extend(held.runner());
-            false
-        }
-        _ => false,
-    });
-    stale.iter().for_each(|id| hand_back(cx, jobs, *id));
-    late_runners.into_iter().for_each(|runner| cx.emit(Effect::Sync(runner)));
-
-    let mut has_done_well = |held: &&Held| {
-        let probation = Suspect::of(&held.job).and_then(|suspect| suspect.probation());
-        held.is_running() && probation.is_some_and(|probation| cx.is_due(held.since() + probation))
-    };
-    let cleared: Vec<_> = jobs.isolated().filter(&mut has_done_well).map(|held| held.hold.id).collect();
-    cleared.iter().for_each(|id| jobs.end_isolation(*id));
-    !(stale.is_empty() && cleared.is_empty())
-}
-
-/// Hands back the jobs that a runner had not started by this moment, and now never will.
-pub(crate) fn take_back(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Runners, runner: RunnerId, at: Moment) {
-    let mut missed = None;
-    let late = jobs.select(|held| match held.stage() {
-        Stage::Sent { start_by, is_ahead } if held.runner() == Some(runner) && *start_by <= at => {
-            if !is_ahead {
-                missed = Some(held.since());
-            }
-            true
-        }
-        _ => false,
-    });
-    late.into_iter().for_each(|id| hand_back(cx, jobs, id));
-    if let Some(sent) = missed {
-        runners.missed_start(cx, runner, sent);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::Bench;
-
-    fn stages(jobs: &Jobs) -> String {
-        jobs.iter().map(|held| format!("{:.4} ", format!("{:?}", held.stage()))).collect()
-    }
+    use crate::testing::{Bench, stages};
 
     #[test]
     fn jobs_start_in_order_and_only_plain_ones_queue_inside_a_runner() {
@@ -215,13 +162,7 @@ mod tests {
         for (id, members) in (1..).zip([r#""jid":"a""#, r#""jid":"a""#, "", "", "", "", compressed, ""]) {
             bench.hold(&mut jobs, id, members);
         }
-        dispatch(&mut bench.cx(), &mut jobs, &runners);
+        dispatch(&mut bench.cx(), &mut jobs, &runners, &Capacity::new(&Bench::new().config));
         assert_eq!(stages(&jobs), "Sent Twin Sent Sent Sent Sent Wait Wait ");
-
-        tend(&mut bench.after(0.1), &mut jobs, &runners, true);
-        assert!(bench.saw("Sync"));
-        let now = bench.now;
-        take_back(&mut bench.cx(), &mut jobs, &mut runners, RunnerId::FIRST, now);
-        assert_eq!(stages(&jobs), "Sent Twin Sent Sent Sent Sett Sett Sett ");
     }
 }

@@ -1,16 +1,18 @@
 //! Due jobs in an app that has client middleware. They are held while Ruby looks at them, so a crash loses none.
 
-use posse_job::expiry;
-use posse_job::{Changes, due};
+use posse_job::{Changes, due, expiry};
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{JobId, Put, RunnerId};
 
+use crate::capacity::open_runner;
+use crate::context::Context;
+use crate::effect::Note;
 use crate::jobs::{Held, Jobs, Stage};
+use crate::runners::Runners;
 use crate::settle::{Outcome, settle};
-use crate::{capacity::open_runner, context::Context, runners::Runners};
 
-/// How many are taken from each set at a time.
-const BATCH: usize = 50;
+/// How many are taken from each set at a time. The next are taken while Ruby still has half of that to do.
+const BATCH: usize = 100;
 
 #[derive(Default)]
 pub(crate) struct DueJobs {
@@ -18,8 +20,16 @@ pub(crate) struct DueJobs {
 }
 
 impl DueJobs {
+    pub fn has_room(&self, jobs: &Jobs) -> bool {
+        self.are_waiting && jobs.due() <= BATCH / 2
+    }
+
     pub fn room(&mut self, jobs: &Jobs) -> usize {
-        if jobs.due() == 0 && std::mem::take(&mut self.are_waiting) { BATCH } else { 0 }
+        if !self.has_room(jobs) {
+            return 0;
+        }
+        self.are_waiting = false;
+        BATCH
     }
 
     pub fn admit(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, held: Held) {
@@ -37,7 +47,10 @@ impl DueJobs {
     /// `changes` is `None` if the middleware cancelled the push.
     pub fn prepared(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, id: JobId, changes: Option<&Changes>) {
         let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Due)) else { return };
-        let Some(changes) = changes else { return settle(cx, jobs, id, Outcome::Stopped) };
+        let Some(changes) = changes else {
+            cx.note(Note::StoppedByMiddleware(held.job.clone()));
+            return settle(cx, jobs, id, Outcome::Stopped);
+        };
         let job = held.job.edit().apply(changes).finish();
         let job = expiry::fallen_due(job, held.due_at, cx.config.settings.expires_in(&held.job));
         let put = Put::push(due::prepare(&job, cx.time, cx.config.policy.time_unit), cx.time);

@@ -3,9 +3,12 @@
 use std::time::Duration;
 
 use posse_catalog::QueueName;
-use posse_job::{Job, Timestamp, retry::Failure};
+use posse_job::retry::Failure;
+use posse_job::{Job, Timestamp};
+use posse_protocol::beat::Beat;
+use posse_protocol::exchange::Request;
 use posse_protocol::runner::{Event, Fields, Kind, Order, Task};
-use posse_protocol::{Identity, JobId, RunnerId, Source, Target, beat::Beat, exchange::Request};
+use posse_protocol::{Identity, JobId, RunnerId, Source, Target};
 
 #[derive(Debug)]
 pub enum Effect {
@@ -141,6 +144,8 @@ pub enum Note {
         queue: QueueName,
         is_kept: bool,
     },
+    /// It was due, and is dropped.
+    StoppedByMiddleware(Job),
     Unreadable(String),
     Oversized(usize),
     RunningJobs(usize),

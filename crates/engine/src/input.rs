@@ -1,8 +1,13 @@
 //! Everything that can happen to an engine.
 
-use posse_job::{Job, Timestamp, retry::Failure};
+use std::time::Duration;
+
+use posse_job::retry::Failure;
+use posse_job::{Job, Timestamp};
+use posse_protocol::beat::Pulse;
 use posse_protocol::exchange::{News, Response};
-use posse_protocol::{JobId, Moment, RunnerId, StoreError, beat::Pulse, runner::Event};
+use posse_protocol::runner::Event;
+use posse_protocol::{JobId, Moment, RunnerId, StoreError};
 
 /// Both clocks. Waits are measured by the first, and only what is stored or shown uses the second.
 #[derive(Clone, Copy, Debug)]
@@ -30,6 +35,8 @@ pub enum Input {
     /// What a runner has said, in order.
     Events(RunnerId, Vec<Event>),
     Sample(RunnerId, Sample),
+    /// All the CPU time that a runner has used. Under `-c auto` it must come several times a second.
+    Computed(RunnerId, Duration),
     Inflated(JobId, Result<Job, Box<Failure>>),
     /// Whether the log is so far behind that no more jobs should be taken.
     LogCongested(bool),
@@ -65,6 +72,7 @@ impl Input {
                     | Event::Ended(_)
                     | Event::Logged { .. }
                     | Event::Wrote { .. }
+                    | Event::Prepared { .. }
                     | Event::Classified { .. }
                     | Event::Admitted { .. }
             )

@@ -1,13 +1,15 @@
 //! When to beat, what to say, and when to recover other pools.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use posse_protocol::beat::{Awaits, Beat, Pulse, Waiting, Work};
 use posse_protocol::{Identity, JobId, Moment, StoreError};
 
+use crate::context::Context;
 use crate::effect::{Effect, Note};
+use crate::exchanges::retry_wait;
 use crate::jobs::{Held, Jobs, Stage};
-use crate::{context::Context, exchanges::retry_wait};
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(500);
@@ -163,6 +165,7 @@ fn awaits(held: &Held) -> Option<Awaits> {
         Stage::Twin => Some(Awaits::SameJid),
         Stage::Isolating => Some(Awaits::EmptyRunner),
         Stage::Waiting if held.logged_failure.is_some() => Some(Awaits::Hooks),
+        Stage::Due => Some(Awaits::ClientMiddleware),
         Stage::Blocked => Some(Awaits::Redis),
         _ => None,
     }

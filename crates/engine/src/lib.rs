@@ -8,12 +8,13 @@
 //! | Module | Decides |
 //! |---|---|
 //! | `jobs` | nothing: it is the table of held jobs, and the one truth about them |
-//! | `capacity` | how much room there is |
+//! | `capacity` | how much room there is, and how many threads to use |
 //! | `fetching` | which queues, waitlists and lanes to ask, and which jobs go to them |
 //! | `sorting` | when a job whose key is hard to read goes on |
 //! | `throttling` | what follows when sidekiq-throttled lets a job start, or does not |
 //! | `due` | how due jobs pass through the app's client middleware |
 //! | `dispatch` | which job starts where |
+//! | `patience` | which jobs have waited too long, and go back |
 //! | `runs`, `failure`, `settle` | what each ending means, and where the job goes |
 //! | `time_limits` | when a job is overdue, and when it is stuck |
 //! | `runners` | which runners there should be |
@@ -37,6 +38,7 @@ mod fetching;
 mod input;
 mod jobs;
 mod lease;
+mod patience;
 mod runners;
 mod runs;
 mod settle;

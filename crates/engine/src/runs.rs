@@ -66,7 +66,8 @@ pub(crate) fn ended(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, end
         Ending::Declined => {
             log(Run::Withdrawn("a late start"));
             held.started_at = None;
-            hand_back(cx, jobs, id);
+            // It goes back with the line that it was in.
+            jobs.advance(id, Stage::Sent { start_by: cx.now, is_ahead: true }, cx.now);
         }
         Ending::Unreadable => {
             log(Run::Withdrawn("an unreadable payload"));

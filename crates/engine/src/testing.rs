@@ -5,13 +5,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use posse_job::{Job, Timestamp};
 use posse_protocol::exchange::Hold;
-use posse_protocol::{JobId, Moment, RunnerId, Source, runner::Kind};
-
 use posse_protocol::hosted::Capsule;
+use posse_protocol::runner::Kind;
+use posse_protocol::{JobId, Moment, RunnerId, Source};
 
 use crate::config::Config;
+use crate::context::Context;
+use crate::effect::Effect;
 use crate::jobs::{Held, Jobs, Stage};
-use crate::{context::Context, effect::Effect};
 
 pub(crate) struct Bench {
     pub config: Config,
@@ -75,4 +76,9 @@ impl Bench {
         jobs.get_mut(id).unwrap().started_at = Some(Timestamp::default());
         id
     }
+}
+
+/// The first four letters of each job's stage.
+pub(crate) fn stages(jobs: &Jobs) -> String {
+    jobs.iter().map(|held| format!("{:.4} ", format!("{:?}", held.stage()))).collect()
 }

@@ -1,23 +1,35 @@
 //! The loop round the engine: wait for an input, take a step, and carry out its effects. It decides nothing.
 
-use std::{collections::BTreeSet, mem, pin::pin, sync::Arc, time::Duration};
+use std::collections::BTreeSet;
+use std::mem;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_engine::{Effect, Engine, Exit, Input, Note, Now, Run};
-use posse_job::{Job, Timestamp, compression, retry::Failure};
+use posse_job::retry::Failure;
+use posse_job::{Job, Timestamp, compression};
 use posse_log::Output;
-use posse_protocol::{JobId, Moment, RunnerId, runner::Event};
+use posse_protocol::runner::Event;
+use posse_protocol::{JobId, Moment, RunnerId};
 use posse_runner::{Report, clock, process};
 use tokio::sync::{Semaphore, mpsc};
 
+use crate::chores::Chores;
 use crate::control::{Notice, Sender};
+use crate::notes;
+use crate::plan::Plan;
 use crate::redis::{Inputs, RedisLines};
+use crate::runners::Runners;
+use crate::runs::Runs;
+use crate::setup::Setup;
 use crate::stats::{Gauges, Series, Stats};
-use crate::{chores::Chores, notes, plan::Plan, runners::Runners, runs::Runs, setup::Setup};
 
 /// How often the supervisor hears from a pool that has work, and from one that has none.
 const REPORT_BUSY: Duration = Duration::from_millis(200);
 const REPORT_IDLE: Duration = Duration::from_millis(500);
 const LONGEST_SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
+const TUNING: Duration = Duration::from_millis(200);
 const CONGESTION_RECHECK: Duration = Duration::from_millis(20);
 
 pub(crate) struct Driver {
@@ -39,6 +51,7 @@ pub(crate) struct Driver {
 #[derive(Default)]
 pub(crate) struct Watch {
     sample_at: Moment,
+    tune_at: Moment,
     report_at: Moment,
     trouble: Option<String>,
     is_congested: bool,
@@ -199,6 +212,12 @@ impl Driver {
             self.watch.sample_at = now + interval.clamp(CONGESTION_RECHECK, LONGEST_SAMPLE_INTERVAL);
             self.runners.sample().into_iter().for_each(|(id, sample)| _ = self.inputs.send(Input::Sample(id, sample)));
         }
+        if self.plan.settings.concurrency.least().is_none() {
+            self.watch.tune_at = Moment::NEVER;
+        } else if now >= self.watch.tune_at {
+            self.watch.tune_at = now + TUNING;
+            self.runners.cpu_times().for_each(|(id, cpu)| _ = self.inputs.send(Input::Computed(id, cpu)));
+        }
         let is_congested = self.output.is_congested();
         if mem::replace(&mut self.watch.is_congested, is_congested) != is_congested {
             _ = self.inputs.send(Input::LogCongested(is_congested));
@@ -206,7 +225,7 @@ impl Driver {
         if now >= self.watch.report_at || self.engine.trouble() != self.watch.trouble {
             self.watch.report_at = now + self.report();
         }
-        let next = self.watch.sample_at.min(self.watch.report_at);
+        let next = self.watch.sample_at.min(self.watch.tune_at).min(self.watch.report_at);
         if is_congested { next.min(now + CONGESTION_RECHECK) } else { next }
     }
 
@@ -215,7 +234,7 @@ impl Driver {
         self.watch.trouble = self.engine.trouble();
         let gauges = Gauges {
             trouble: self.watch.trouble.clone(),
-            concurrency: self.setup.concurrency(),
+            concurrency: self.engine.threads(),
             running: self.engine.running().map(|(job, queue)| Series::of(job, &queue)).collect(),
             held: self.engine.held().count(),
             runner_bytes: if self.plan.settings.metrics.is_some() { self.runners.resident_bytes() } else { 0 },

@@ -60,6 +60,10 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         ),
         Note::Died { job, is_kept: true, .. } => about(job, "the job has no retries left, and goes to dead"),
         Note::Died { .. } => {}
+        Note::StoppedByMiddleware(job) => {
+            let (class, jid) = job.label();
+            info!(class, jid, "the app's client middleware has stopped this due job, so it is not enqueued");
+        }
         Note::Unheeded(job) => about(job, "the job is cancelled and has not stopped, so it is being stopped"),
         Note::AskedToReload => info!("pool {number} has been asked, through Redis, to have the daemon reload"),
         Note::AwaitingJobs(count, time) => {

@@ -1,7 +1,9 @@
 //! A pool's runner processes. The engine says when each starts and ends.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{io, sync::Arc};
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_config::{Redis, Settings};
 use posse_engine::Sample;
@@ -88,6 +90,10 @@ impl Runners {
         let sample =
             |pid| Sample { resident_bytes: process::resident_bytes(pid), is_stopped: process::is_stopped(pid) };
         self.living.values().map(|runner| (runner.id, sample(runner.pid))).collect()
+    }
+
+    pub fn cpu_times(&self) -> impl Iterator<Item = (RunnerId, Duration)> {
+        self.living.values().filter_map(|runner| Some((runner.id, process::cpu_time(runner.pid)?)))
     }
 
     pub fn resident_bytes(&self) -> u64 {

@@ -46,6 +46,8 @@ pub enum Awaits {
     Hooks,
     /// Redis, which refuses its outcome.
     Redis,
+    /// The app's client middleware, on its way from `schedule` or `retry`.
+    ClientMiddleware,
 }
 
 #[derive(Debug, Default)]
@@ -63,6 +65,6 @@ pub struct Pulse {
 impl Awaits {
     /// As it is stored, and as metrics label it.
     pub fn name(self) -> &'static str {
-        ["same_jid", "empty_runner", "hooks", "redis"][self as usize]
+        ["same_jid", "empty_runner", "hooks", "redis", "client_middleware"][self as usize]
     }
 }

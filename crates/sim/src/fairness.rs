@@ -1,6 +1,9 @@
 //! Keys with deep backlogs, unequal jobs and unequal weights share a fleet, while faults strike and newcomers arrive.
 
-use std::{collections::BTreeMap, ops::RangeInclusive, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use posse_config::{Flow, Settings};
@@ -43,6 +46,7 @@ impl Contest {
             false => _ = settings.queues.insert(queue.clone(), flow),
         }
         scenario.config.settings = Arc::new(settings);
+        Arc::make_mut(&mut scenario.config.settings).concurrency = posse_config::Concurrency::Unset;
         scenario.config.capsules = vec![Capsule { name: String::new(), queues: vec![(queue.clone(), 1)], concurrency }];
         scenario.config.kinds.truncate(1);
         scenario.config.gems = Default::default();

@@ -1,6 +1,7 @@
 //! What a seed draws. Each feature and each fault is in only some seeds, so that every mix comes up.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use posse_catalog::QueueName;
@@ -10,8 +11,9 @@ use posse_job::batch::BatchEvent;
 use posse_job::key::{Key, KeyId};
 use posse_job::unique::{Deduplication, Until};
 use posse_job::{Job, compression};
+use posse_protocol::Target;
 use posse_protocol::hosted::{Capsule, Gems};
-use posse_protocol::{Target, runner::Kind};
+use posse_protocol::runner::Kind;
 
 use crate::batches::Plan;
 use crate::runner::Stage;
@@ -93,6 +95,9 @@ impl Scenario {
         draw.limits(&mut settings);
         let kinds = draw.kinds(&mut settings);
         draw.batches_and_drops(&mut settings);
+        if draw.chance(0.15) {
+            settings.concurrency = posse_config::Concurrency::Auto { min: 2, max: 20 };
+        }
         draw.operations();
         draw.faults();
 
@@ -289,7 +294,8 @@ impl Draw {
     }
 
     fn batch(&mut self, depth: usize) -> Plan {
-        use {BatchEvent::*, Behaviour::*};
+        use BatchEvent::*;
+        use Behaviour::*;
         let member = |draw: &mut Self| {
             let odd = draw.pick(&[FailsOnce, FailsOnce, Fails, KillsRunner]);
             let (class, behaviour) =

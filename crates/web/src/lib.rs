@@ -17,7 +17,8 @@ mod pages;
 mod views;
 mod visit;
 
-use std::{io, sync::Arc};
+use std::io;
+use std::sync::Arc;
 
 use axum::Router;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};

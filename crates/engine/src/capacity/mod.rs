@@ -1,15 +1,23 @@
 //! How much room there is. This is the only answer to that question, and it is derived from the table of jobs.
 
 mod pace;
+mod tuner;
 
-use std::{cell::OnceCell, time::Duration};
+use std::cell::OnceCell;
+use std::time::Duration;
 
 use posse_job::suspect::Isolation;
-use posse_protocol::{Moment, RunnerId, Source, Subject, exchange::Limit, runner::Kind};
+use posse_protocol::exchange::Limit;
+use posse_protocol::runner::Kind;
+use posse_protocol::{Moment, RunnerId, Source, Subject};
 
-use self::pace::{Pace, SHORT};
+use self::pace::{MAX_BATCH, Pace, SHORT};
+pub(crate) use self::tuner::Reading;
+use self::tuner::Tuner;
+use crate::config::Config;
+use crate::context::Context;
 use crate::jobs::{Held, Jobs};
-use crate::{config::Config, context::Context, runners::Runners};
+use crate::runners::Runners;
 
 /// A pool stops fetching while the payloads that it holds add up to this.
 const BYTE_BUDGET: usize = 256 << 20;
@@ -19,6 +27,8 @@ const MAX_TWINS: usize = 1000;
 pub(crate) struct Capacity {
     /// One for each capsule.
     paces: Vec<Pace>,
+    /// For the first capsule, under `-c auto`.
+    tuner: Option<Tuner>,
     pub is_log_congested: bool,
     /// Why the pool has not been fetching, in words that follow its name.
     pub stall: Option<&'static str>,
@@ -29,6 +39,7 @@ pub(crate) struct Capacity {
 pub(crate) struct Room<'a> {
     pub jobs: usize,
     capsule: usize,
+    threads: usize,
     held: &'a Jobs,
     runners: &'a Runners,
     threads_for_limited: OnceCell<usize>,
@@ -37,8 +48,10 @@ pub(crate) struct Room<'a> {
 
 impl Capacity {
     pub fn new(config: &Config) -> Self {
+        let bounds = config.settings.concurrency.least().zip(config.capsules.first());
         Self {
             paces: vec![Pace::default(); config.capsules.len()],
+            tuner: bounds.map(|(least, capsule)| Tuner::new(least as usize, capsule.concurrency)),
             is_log_congested: false,
             stall: None,
             blocked_since: None,
@@ -47,6 +60,29 @@ impl Capacity {
 
     pub fn finished(&mut self, capsule: usize, took: Duration, now: Moment) {
         self.paces[capsule].finished(took, now);
+    }
+
+    /// A run has ended, however it did.
+    pub fn ran(&mut self, took: Duration, cpu: Duration) {
+        self.tuner.iter_mut().for_each(|tuner| tuner.ended(took, cpu));
+    }
+
+    pub fn tune(&mut self, reading: Reading, jobs: &Jobs) {
+        self.tuner.iter_mut().for_each(|tuner| tuner.tune(reading, in_hand(jobs, 0)));
+    }
+
+    /// How many of a capsule's threads may have jobs.
+    pub fn threads(&self, config: &Config, capsule: usize) -> usize {
+        self.tuner.as_ref().filter(|_| capsule == 0).map_or(config.capsules[capsule].concurrency, Tuner::threads)
+    }
+
+    pub fn has_free_thread(&self, config: &Config, jobs: &Jobs, capsule: usize) -> bool {
+        jobs.on_threads(capsule) < self.threads(config, capsule)
+    }
+
+    /// Whether a runner has no thread that must be left idle. It would start any job that was queued in it there.
+    pub fn uses_all_threads(&self, config: &Config, capsule: usize) -> bool {
+        self.threads(config, capsule) == config.capsules[capsule].concurrency
     }
 
     pub fn exchanged(&mut self, round_trip: Duration) {
@@ -84,13 +120,13 @@ impl Capacity {
 
     pub fn room<'a>(&mut self, cx: &Context<'_>, jobs: &'a Jobs, runners: &'a Runners, capsule: usize) -> Room<'a> {
         // One thread is how an app asks for jobs in order, and a job that is taken back could be overtaken.
-        let wanted = match cx.config.capsules[capsule].concurrency {
-            1 => 1,
-            threads => threads + self.paces[capsule].ahead(cx.now),
-        };
+        let threads = self.threads(cx.config, capsule);
+        let ahead = if threads == 1 { 0 } else { self.paces[capsule].ahead(cx.now) };
+        let lacking = (threads + ahead).saturating_sub(in_hand(jobs, capsule)).min(threads + MAX_BATCH);
         Room {
-            jobs: if self.is_open(cx, jobs, runners) { wanted.saturating_sub(in_hand(jobs, capsule)) } else { 0 },
+            jobs: if self.is_open(cx, jobs, runners) { lacking } else { 0 },
             capsule,
+            threads,
             held: jobs,
             runners,
             threads_for_limited: OnceCell::new(),
@@ -100,9 +136,9 @@ impl Capacity {
 
     /// Whether the threads have so much in hand that waiting would only make the next batch bigger.
     pub fn has_plenty(&mut self, cx: &Context<'_>, jobs: &Jobs) -> bool {
-        self.paces.iter_mut().zip(&cx.config.capsules).enumerate().all(|(index, (pace, capsule))| {
-            let ahead = pace.ahead(cx.now);
-            ahead > 1 && in_hand(jobs, index) > capsule.concurrency + ahead / 2
+        (0..self.paces.len()).all(|capsule| {
+            let (threads, pace) = (self.threads(cx.config, capsule), &mut self.paces[capsule]);
+            pace.ahead(cx.now) > 1 && in_hand(jobs, capsule) > threads + pace.reserve(cx.now)
         })
     }
 }
@@ -114,12 +150,11 @@ impl Room<'_> {
         let list =
             source.waitlist().filter(|list| list.isolation > Isolation::None || limits.iter().any(is_of_class))?;
         // A job that is fetched ahead would keep a slot from a pool that could use it.
-        let concurrency = cx.config.capsules[self.capsule].concurrency;
-        let threads = *self.threads_for_limited.get_or_init(|| concurrency.saturating_sub(self.lasting(cx.now)));
+        let threads = *self.threads_for_limited.get_or_init(|| self.threads.saturating_sub(self.lasting(cx.now)));
         Some(threads.min(match list.isolation {
             Isolation::None => threads,
             _ if self.has_offered_suspects => 0,
-            Isolation::Few => (concurrency / 4).max(1).saturating_sub(self.held.isolated().count()),
+            Isolation::Few => (self.threads / 4).max(1).saturating_sub(self.held.isolated().count()),
             Isolation::Runner | Isolation::Host => self.can_isolate(cx, cx.config.kind_of(&list.class)).into(),
         }))
     }
@@ -154,10 +189,6 @@ pub(crate) fn open_runner(cx: &Context<'_>, jobs: &Jobs, runners: &Runners, kind
         None => lone.is_in_line() && runners.is_clearing(cx, kind, lone.since()),
     });
     (!is_kept).then_some(runner)
-}
-
-pub(crate) fn has_free_thread(cx: &Context<'_>, jobs: &Jobs, capsule: usize) -> bool {
-    jobs.on_threads(capsule) < cx.config.capsules[capsule].concurrency
 }
 
 /// The jobs that have a thread in any runner, even one that is draining, or are in line for one.

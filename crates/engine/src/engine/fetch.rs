@@ -7,14 +7,16 @@ use posse_protocol::exchange::{Exchanged, Fetched, Request, Response, Taken};
 use posse_protocol::{JobId, Place, Source, Ticket};
 
 use super::Pool;
-use crate::cancelling;
+use crate::capacity::Capacity;
+use crate::context::Context;
 use crate::effect::{Dropping, Effect, Note, Run};
-use crate::exchanges::{Next, outcomes::Outcomes};
-use crate::fetching::{Known, Route};
+use crate::exchanges::Next;
+use crate::exchanges::outcomes::Outcomes;
+use crate::fetching::{Known, Route, key_path};
 use crate::jobs::{Held, Jobs, Stage};
 use crate::settle::{Outcome, settle};
 use crate::sorting::{Arrival, Sorting};
-use crate::{capacity::Capacity, context::Context, failure};
+use crate::{cancelling, failure, patience};
 
 impl Pool {
     /// Sends the next request, if there is anything to settle or any room for jobs.
@@ -30,7 +32,7 @@ impl Pool {
                 Request::Look(fence, self.queues.clone())
             }
             Next::Exchange { may_fetch } => {
-                if is_routine && self.capacity.has_plenty(cx, &self.jobs) && !self.is_awaited() {
+                if is_routine && self.may_wait(cx) {
                     return;
                 }
                 let (mut exchange, sent) = self.outcomes.gather(cx, &mut self.jobs, &mut self.fetching);
@@ -58,6 +60,14 @@ impl Pool {
             }
         };
         cx.emit(Effect::Request(request));
+    }
+
+    /// Whether the next exchange can be left for the next tick, which is milliseconds away, and carry more.
+    fn may_wait(&mut self, cx: &Context<'_>) -> bool {
+        let is_trickle = || self.fetching.is_idle() && Outcomes::are_plain(&self.jobs);
+        !self.is_awaited()
+            && !self.due.has_room(&self.jobs)
+            && (is_trickle() || self.capacity.has_plenty(cx, &self.jobs))
     }
 
     /// Whether a thread, a lane or another pool is waiting for the next exchange.
@@ -116,6 +126,7 @@ impl Pool {
                 self.admit(cx, held, Arrival { known, taken_at: exchanged.taken_at });
             }
         }
+        patience::follow(cx, &mut self.jobs);
         if !exchanged.cancelled.is_empty() {
             cancelling::cancel(cx, &mut self.jobs, &exchanged.cancelled);
         }
@@ -168,6 +179,7 @@ impl Pool {
 
     /// Puts a job in line, or sends it where it must go first.
     fn send_on(&mut self, cx: &mut Context<'_>, mut held: Held, route: Route, arrival: &Arrival) {
+        let is_fair = matches!(route, Route::Lane(_)) && key_path(cx.config, &held).is_some();
         let place = match route {
             Route::Waitlist(list) => Place::Waitlist(list, Ticket::TakenAt(arrival.taken_at)),
             Route::Lane(lane) => Place::Lane(lane, Ticket::Back),
@@ -185,8 +197,8 @@ impl Pool {
         if ["lock_digest", "unique_digest"].iter().any(|key| held.job.is_truthy(key)) {
             cx.note(Note::HiddenFromReaper(held.job.clone()));
         }
-        if !arrival.known.is_for_sorting {
-            // To the pace it is a very short job, so a flood is cleared in large batches.
+        if !arrival.known.is_for_sorting && !is_fair {
+            // To the pace it is a very short job, so a flood is cleared in large batches. Sorting clears a fair one.
             self.capacity.finished(held.capsule, Duration::ZERO, cx.now);
         }
         let id = held.hold.id;

@@ -2,25 +2,35 @@
 
 mod fetch;
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use posse_catalog::QueueName;
-use posse_job::{Job, retry::Failure};
+use posse_job::Job;
+use posse_job::retry::Failure;
+use posse_protocol::beat::Pulse;
 use posse_protocol::exchange::News;
 use posse_protocol::runner::{Ending, Event, Kind, Order};
-use posse_protocol::{JobId, Moment, RunnerId, StoreError, beat::Pulse};
+use posse_protocol::{JobId, Moment, RunnerId, StoreError};
 
 use crate::cancelling::Cancelling;
+use crate::capacity::{Capacity, Reading};
+use crate::config::Config;
+use crate::context::Context;
+use crate::due::DueJobs;
 use crate::effect::{Effect, Exit, Note, Run};
-use crate::exchanges::{Session, outcomes::Outcomes};
+use crate::exchanges::Session;
+use crate::exchanges::outcomes::Outcomes;
+use crate::fetching::Fetching;
 use crate::input::{Command, Input, Now};
 use crate::jobs::{Jobs, Stage};
+use crate::lease::Lease;
 use crate::runners::{Cause, Runners};
 use crate::sorting::Sorting;
 use crate::stopping::{Phase, Stopping};
-use crate::{capacity::Capacity, config::Config, context::Context, due::DueJobs, fetching::Fetching, lease::Lease};
-use crate::{dispatch, failure, runs, throttling, time_limits};
+use crate::{dispatch, failure, patience, runs, throttling, time_limits};
 
 /// While jobs flow, the clock's work is done this often rather than at every step.
 const UPKEEP: Duration = Duration::from_millis(10);
@@ -100,7 +110,7 @@ impl Engine {
         pool.handle(cx, input);
         pool.sort(cx);
         if pool.stopping.is_working() {
-            dispatch::dispatch(cx, &mut pool.jobs, &pool.runners);
+            dispatch::dispatch(cx, &mut pool.jobs, &pool.runners, &pool.capacity);
         }
         if !is_routine {
             pool.tend(cx);
@@ -119,6 +129,11 @@ impl Engine {
     /// Every job that the pool holds, whatever its stage.
     pub fn held(&self) -> impl Iterator<Item = &Job> {
         self.pool.jobs.iter().map(|held| &held.job)
+    }
+
+    /// How many threads may have jobs now.
+    pub fn threads(&self) -> usize {
+        (0..self.config.capsules.len()).map(|capsule| self.pool.capacity.threads(&self.config, capsule)).sum()
     }
 
     /// Why a pool that should be working cannot.
@@ -167,6 +182,12 @@ impl Pool {
                 self.runners.sampled(cx, &self.jobs, runner, sample);
                 self.capacity.watch(cx, &self.jobs, &self.runners);
             }
+            Input::Computed(runner, cpu) if self.runners.serving(cx.config.kinds[0]) == Some(runner) => {
+                // Only Ruby has a lock to queue for.
+                let cpu = if cx.config.kinds[0] == Kind::Ruby { cpu } else { Duration::ZERO };
+                self.capacity.tune(Reading { runner, at: cx.now, cpu }, &self.jobs);
+            }
+            Input::Computed(..) => {}
             Input::Inflated(id, inflated) if self.sorting.has(id) => self.inflated_for_key(cx, id, inflated.ok()),
             Input::Inflated(id, inflated) => dispatch::inflated(cx, &mut self.jobs, id, inflated),
             Input::LogCongested(is_congested) => self.capacity.is_log_congested = is_congested,
@@ -186,7 +207,7 @@ impl Pool {
         time_limits::enforce(cx, &mut self.jobs, &mut self.runners);
         // Each of these two can give the other more to do: a runner that drains, a job that is handed back.
         self.runners.tend(cx, &self.jobs, !self.stopping.is_quiet());
-        if dispatch::tend(cx, &mut self.jobs, &self.runners, self.stopping.is_working()) {
+        if patience::tend(cx, &mut self.jobs, &self.runners, self.stopping.is_working()) {
             cx.is_due(cx.now + Duration::from_micros(1));
         }
         self.outcomes.tend(cx, &mut self.jobs);
@@ -207,8 +228,10 @@ impl Pool {
         match event {
             Event::Started(id, thread) => runs::started(cx, jobs, runners, runner, id, thread),
             Event::Ended(ended) => {
+                let [took, cpu] = [ended.micros, ended.cpu_micros.unwrap_or(0)].map(Duration::from_micros);
+                self.capacity.ran(took, cpu);
                 if let (Some(held), Ending::Done) = (jobs.get(ended.id), &ended.ending) {
-                    self.capacity.finished(held.capsule, Duration::from_micros(ended.micros), cx.now);
+                    self.capacity.finished(held.capsule, took, cx.now);
                 }
                 runs::ended(cx, jobs, runner, ended);
             }
@@ -246,7 +269,7 @@ impl Pool {
             Event::Wrote { .. } | Event::Described { .. } | Event::Deduplicated(_) => {
                 cx.emit(Effect::Relay(event, None))
             }
-            Event::Synced(moment) => dispatch::take_back(cx, jobs, runners, runner, moment),
+            Event::Synced(moment) => patience::take_back(cx, jobs, runners, runner, moment),
 
             Event::Booted(_) => runners.loaded(runner, cx.now),
             Event::Claims(claims) => runners.claimed(cx, runner, claims),

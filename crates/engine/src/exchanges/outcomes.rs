@@ -3,15 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use posse_job::Job;
 use posse_job::batch::{Progress, Tally};
-use posse_job::{Job, unique::Lock};
+use posse_job::unique::Lock;
 use posse_protocol::exchange::{Exchange, Limit, Resumed, Taken, WriteBack};
-use posse_protocol::{Counter, JobId, Moment, Moved, Place, Source, runner::Order};
+use posse_protocol::runner::Order;
+use posse_protocol::{Counter, JobId, Moment, Moved, Place, Source};
 
 use super::accounts::Accounts;
+use crate::context::Context;
+use crate::dispatch;
+use crate::effect::Note;
+use crate::fetching::Fetching;
 use crate::jobs::{Held, Jobs, Settlement, Stage};
 use crate::settle::{self, Outcome, settle};
-use crate::{context::Context, dispatch, effect::Note, fetching::Fetching};
 
 /// How often Redis is asked again for an outcome that it has refused.
 const BLOCKED_RETRY: Duration = Duration::from_secs(5);
@@ -52,6 +57,13 @@ impl Outcomes {
     /// Whether a thread is waiting for Redis.
     pub fn is_urgent(jobs: &Jobs) -> bool {
         jobs.unsent().iter().any(|id| jobs.get(*id).is_some_and(Held::has_thread))
+    }
+
+    /// Whether they are only successes that free nothing.
+    pub fn are_plain(jobs: &Jobs) -> bool {
+        jobs.unsent().iter().filter_map(|id| jobs.get(*id)).all(|held| {
+            matches!(held.hold.source, Source::Queue(_)) && held.settlement.is_none() && held.counters.is_empty()
+        })
     }
 
     pub fn admitted(&mut self, held: &Held, now: Moment) {

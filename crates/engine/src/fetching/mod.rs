@@ -11,10 +11,12 @@ mod rules;
 mod sorts;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
+use std::time::Duration;
 
 use posse_catalog::QueueName;
-use posse_job::{key::KeyPath, suspect::Isolation};
+use posse_job::key::KeyPath;
+use posse_job::suspect::Isolation;
 use posse_protocol::exchange::Left;
 use posse_protocol::{Controls, Counter, Moment, Pause, Source, Subject, Waitlist};
 
@@ -23,7 +25,10 @@ use self::route::KeyedClasses;
 pub(crate) use self::route::{Known, Route, key_path};
 use self::rules::{Rules, Terms};
 use self::sorts::Sorts;
-use crate::{config::Config, context::Context, effect::Note, jobs::Held};
+use crate::config::Config;
+use crate::context::Context;
+use crate::effect::Note;
+use crate::jobs::Held;
 
 /// How often a list at its limit is asked after, in case its slots were with another pool.
 const RECHECK: Duration = Duration::from_millis(250);
@@ -126,6 +131,11 @@ impl Fetching {
     }
 
     // ---- What may have jobs
+
+    /// Whether there is nothing to ask, until Redis has news.
+    pub fn is_idle(&self) -> bool {
+        self.ask_at.is_empty() && self.sorts.awake.is_empty() && self.queues.iter().all(Queues::are_asleep)
+    }
 
     pub fn obey(&mut self, cx: &mut Context<'_>, mut controls: Controls) {
         controls.pauses = controls.paused(cx.time).cloned().collect();
@@ -254,7 +264,10 @@ mod tests {
     use posse_protocol::{RunnerId, Target};
 
     use super::*;
-    use crate::{capacity::Capacity, jobs::Jobs, runners::Runners, testing::Bench};
+    use crate::capacity::Capacity;
+    use crate::jobs::Jobs;
+    use crate::runners::Runners;
+    use crate::testing::Bench;
 
     /// What an idle pool asks for, after this many seconds more.
     fn asked(bench: &mut Bench, fetching: &mut Fetching, seconds: f64) -> Vec<String> {

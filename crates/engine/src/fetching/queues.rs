@@ -43,6 +43,10 @@ impl Queues {
         }
     }
 
+    pub fn are_asleep(&self) -> bool {
+        self.awake.is_empty()
+    }
+
     pub fn has(&self, queue: &str) -> bool {
         self.positions.contains_key(queue)
     }

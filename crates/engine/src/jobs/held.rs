@@ -8,10 +8,11 @@ use posse_catalog::QueueName;
 use posse_job::batch::Tally;
 use posse_job::retry::{Failure, Step};
 use posse_job::suspect::{Isolation, Suspect};
-use posse_job::{Job, Timestamp, Unreadable, unique::Unique};
-use posse_protocol::exchange::Cancellation;
-use posse_protocol::exchange::{Hold, Unlock};
-use posse_protocol::{Counter, Moment, Put, RunnerId, Source, Subject, runner::Kind};
+use posse_job::unique::Unique;
+use posse_job::{Job, Timestamp, Unreadable};
+use posse_protocol::exchange::{Cancellation, Hold, Unlock};
+use posse_protocol::runner::Kind;
+use posse_protocol::{Counter, Moment, Put, RunnerId, Source, Subject};
 
 use crate::context::Context;
 
@@ -37,6 +38,8 @@ pub(crate) struct Held {
     /// A failure that the pool has seen and logged, of which the class's hooks are still to hear.
     pub logged_failure: Option<Box<Failure>>,
     pub overdue: Option<Box<Overdue>>,
+    /// Whether it is going back because it did not start in time.
+    pub is_late: bool,
     pub is_cancelled: bool,
     /// When its run was asked to stop for that reason.
     pub asked_at: Option<Moment>,
@@ -135,6 +138,7 @@ impl Held {
             thread: 0,
             logged_failure: None,
             overdue: None,
+            is_late: false,
             is_cancelled: false,
             asked_at: None,
             due_at: None,

@@ -214,7 +214,7 @@ impl Index {
         match held.stage {
             Stage::Waiting => set(&mut self.line, (held.capsule, id), is_adding),
             Stage::Twin => set(&mut self.twins, (held.jid.unwrap_or_default(), id), is_adding),
-            Stage::Asking | Stage::Inflating => change(&mut self.preparing, 1),
+            Stage::Asking | Stage::Unlocking | Stage::Inflating => change(&mut self.preparing, 1),
             Stage::Due => change(&mut self.due, 1),
             _ => {}
         }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use posse_engine::{Command, Input, cron::reckon};
+use posse_engine::cron::reckon;
+use posse_engine::{Command, Input};
 use posse_job::Timestamp;
 use posse_protocol::{Identity, Moment, Place, Set};
 use posse_store::{Death, Origin, Transfer};
@@ -81,6 +82,13 @@ impl World<'_> {
         let samples = pool.runners.iter().map(|(id, runner)| (*id, runner.sample(now)));
         for (runner, sample) in Vec::from_iter(samples.filter(|(_, sample)| is_weighed || sample.is_stopped)) {
             self.tell(id, Input::Sample(runner, sample));
+        }
+        if self.scenario.config.settings.concurrency.least().is_some() {
+            // Ruby's lock is busy for 20 seconds, and then idle for 10.
+            let seconds = now.0 / 1_000_000;
+            let cpu = Duration::from_secs(seconds / 30 * 20 + (seconds % 30).min(20));
+            let runners = Vec::from_iter(self.pools.get(&id).into_iter().flat_map(|pool| pool.runners.keys().copied()));
+            runners.into_iter().for_each(|runner| self.tell(id, Input::Computed(runner, cpu)));
         }
         if is_working && self.has_due_jobs() {
             self.see_to_due_jobs(host, id);

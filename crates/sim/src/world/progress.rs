@@ -155,14 +155,16 @@ impl World<'_> {
         if !pool.is_ready || pool.is_quiet || is_isolating || is_hindered || lacks_runner {
             return false;
         }
-        config.capsules.iter().any(|capsule| {
+        let unused = config.capsules.iter().map(|capsule| capsule.concurrency).sum::<usize>() - pool.engine.threads();
+        config.capsules.iter().enumerate().any(|(index, capsule)| {
+            let threads = capsule.concurrency - if index == 0 { unused } else { 0 };
             let is_its = |queue: &QueueName| capsule.queues.iter().any(|(other, _)| other == queue);
             let busy = self.ledger.runs.values().filter(|run| run.pool == id && is_its(&run.queue)).count();
             let has_work = |(key, jids): (&bytes::Bytes, &Vec<Jid>)| {
                 let source = posse_store::source_of(&String::from_utf8_lossy(key));
                 source.is_some_and(|source| source.queue().is_some_and(is_its) && self.could_start(&source, jids[0]))
             };
-            busy < capsule.concurrency && self.ledger.contents.iter().any(has_work)
+            busy < threads && self.ledger.contents.iter().any(has_work)
         })
     }
 

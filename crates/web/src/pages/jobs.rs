@@ -180,6 +180,7 @@ fn why(job: &Job) -> String {
         (Some("turn_or_limit"), _) => "Held back until its key has a turn, room under its limit, and no pause.",
         (Some("crashes"), _) => "It was running at several crashes, and waits to run with fewer others.",
         (Some("empty_runner"), _) => "It was running at several crashes, and waits for a runner to itself.",
+        (Some("client_middleware"), _) => "It is due, and waits to pass through the app's client middleware.",
         (Some("same_jid"), _) => "It waits for the end of a run with the same jid.",
         (Some("hooks"), _) => "It has failed, and waits for a thread on which its class can hear of that.",
         (Some(_), _) => "It has ended, and Redis refuses to store the outcome.",
