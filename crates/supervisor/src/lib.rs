@@ -23,12 +23,14 @@ mod systemd;
 mod terminal;
 mod text;
 
-use std::{io, path::PathBuf, process::ExitCode, time::Duration};
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
 
 use posse_config::Resolved;
 use posse_log as log;
 use posse_pool::Plan;
-
 pub use preflight::Preflight;
 
 /// Why the daemon cannot start.

@@ -11,7 +11,8 @@ use posse_config::Settings;
 use posse_pool::stats::{Counts, Series, Totals};
 use posse_store::{Overview, Runnable};
 
-use self::{jobs::Jobs, page::Page};
+use self::jobs::Jobs;
+use self::page::Page;
 use crate::child::{Child, Post};
 
 /// Everything since the daemon started.
@@ -47,7 +48,11 @@ impl Metrics {
         fleet::write(&mut page, overview);
 
         let threads = children.iter().filter(|child| child.is_serving()).map(|child| child.gauges.concurrency);
-        page.gauge("sidekiq_concurrency", "Threads in all pools.", [(Vec::new(), threads.sum::<usize>() as f64)]);
+        page.gauge(
+            "sidekiq_concurrency",
+            "Threads that may have jobs, in all pools.",
+            [(Vec::new(), threads.sum::<usize>() as f64)],
+        );
         page.gauge("posse_ready", "Whether /readiness would succeed.", [(Vec::new(), is_ready.into())]);
         let reloaded = [(Vec::new(), has_reloaded.into())];
         page.gauge("posse_last_reload_successful", "0 from a failed reload until one succeeds.", reloaded);

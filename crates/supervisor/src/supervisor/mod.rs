@@ -2,48 +2,34 @@
 
 mod handover;
 mod health;
+mod notices;
 mod requests;
 mod roll;
+mod slots;
 
-use std::process::{ExitCode, ExitStatus};
-use std::time::{Duration, Instant};
-use std::{fs, os::unix::process::ExitStatusExt, path::PathBuf};
+use std::fs;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
 
 use posse_config::{Resolved, Settings};
-use posse_engine::Backoff;
-use posse_pool::Plan;
-use posse_pool::control::{Command, Notice};
-use posse_pool::stats::{Gauges, Stats};
+use posse_pool::control::Command;
 use posse_runner::process;
-use rustix::process::{self as os, Signal, WaitOptions};
+use rustix::process::{self as os, Signal};
 use tokio::sync::mpsc;
 
-use crate::child::{Child, Post, STOP_MARGIN, State};
-use crate::event::{self, ChildId, Event, Events};
+use self::slots::Slot;
+use crate::child::{Child, STOP_MARGIN};
+use crate::embedded::Embedded;
+use crate::event::{self, Event, Events};
+use crate::metrics::{Health, Metrics};
+use crate::monitor::Monitor;
+use crate::release::Release;
 use crate::remote::{self, Answer, Request};
-use crate::{
-    Error, Reload,
-    embedded::Embedded,
-    http,
-    metrics::{Health, Metrics},
-    monitor::Monitor,
-    sinks::Sinks,
-    systemd::Systemd,
-};
-use crate::{release::Release, terminal::Terminal};
-
-/// A place that should always have a pool in it.
-struct Slot {
-    plan: Plan,
-    backoff: Backoff,
-    next_start: Instant,
-}
-
-impl Slot {
-    fn new(plan: Plan) -> Self {
-        Self { backoff: Backoff::new(plan.settings.max_backoff), plan, next_start: Instant::now() }
-    }
-}
+use crate::sinks::Sinks;
+use crate::systemd::Systemd;
+use crate::terminal::Terminal;
+use crate::{Error, Reload, http};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Phase {
@@ -226,183 +212,13 @@ impl Supervisor {
         tracing::info!("stopping");
         let longest = self.children.iter().map(|child| child.shutdown_timeout).max();
         self.systemd.stopping(longest.unwrap_or_default() + 2 * STOP_MARGIN);
-        (self.phase, self.roll) = (Phase::Stopping { has_failed }, None);
+        self.phase = Phase::Stopping { has_failed };
+        self.roll = None;
         self.tell_all(Command::Stop);
     }
 
     fn tell_all(&mut self, command: Command) {
         self.children.iter_mut().for_each(|child| child.tell(command));
-    }
-
-    fn notified(&mut self, id: ChildId, notice: Notice) {
-        let is_candidate = self.is_candidate(id);
-        let Some(child) = self.children.iter_mut().find(|child| child.id == id) else { return };
-        match notice {
-            Notice::Registered(registration) => child.registration = Some(*registration),
-            Notice::Loaded { claims, busy_ports } => {
-                child.handover.busy_ports = busy_ports;
-                child.handover.is_waiting = true;
-                child.handover.loaded_with = claims;
-            }
-            Notice::Failed(cause) => child.failure = Some(cause),
-            Notice::Clash(cause) => {
-                child.handover.has_clashed = true;
-                let post = child.post.clone();
-                self.clashed(id, &post, &cause);
-            }
-            Notice::Ready { shutdown_timeout } => {
-                (child.shutdown_timeout, child.ready_since) = (shutdown_timeout, Some(Instant::now()));
-                child.registration.iter().for_each(|registration| self.monitor.aim(&registration.redis));
-                if child.state == State::Starting {
-                    child.state = State::Ready;
-                    tracing::info!(pid = child.pid, "pool {} is ready", child.title);
-                    match child.post {
-                        Post::Pool(_) if is_candidate => self.candidate_ready(),
-                        Post::Pool(_) => self.ready(),
-                        Post::Mold(_) => {
-                            self.roll.iter_mut().for_each(|roll| roll.has_mold |= roll.needs(&child.post));
-                        }
-                    }
-                }
-            }
-            Notice::ShutDown(claims) => child.handover.shut_down_with = Some(claims),
-            Notice::Outdated => child.tell(Command::Retire),
-            Notice::Quiet if child.is_serving() => child.state = State::Quiet,
-            Notice::Quiet => {}
-            Notice::Recovered(count) => self.metrics.totals.recovered += count,
-            Notice::Reload => self.signalled(rustix::process::Signal::HUP),
-            Notice::Traced(jid, frames) => _ = tokio::spawn(self.monitor.clone().keep_backtrace(jid, frames)),
-            Notice::Stats(Stats { gauges, totals, work, counts }) => {
-                self.monitor.count(&work);
-                child.reported = Some(Instant::now());
-                child.gauges = if matches!(child.state, State::Exited(_)) { Gauges::default() } else { gauges };
-                self.metrics.add(totals, counts, &self.settings);
-            }
-            Notice::Outage(cause) if is_candidate && !child.handover.is_waiting && !child.handover.has_been_started => {
-                let redis = child.registration.as_ref().map(|registration| registration.redis.clone());
-                self.candidate_outage(redis.zip(cause));
-            }
-            Notice::Outage(cause) => {
-                child.outage = cause;
-                self.report_outage();
-            }
-        }
-    }
-
-    fn ready(&mut self) {
-        if self.phase != Phase::Starting {
-            return;
-        }
-        if self
-            .children
-            .iter()
-            .filter(|child| child.state == State::Ready && matches!(child.post, Post::Pool(_)))
-            .count()
-            == self.slots.len()
-        {
-            self.phase = Phase::Running;
-            tracing::info!("all pools are ready");
-            self.systemd.ready();
-            tokio::spawn(self.monitor.clone().watch());
-        }
-    }
-
-    fn reap(&mut self) {
-        while let Ok(Some((pid, status))) = os::wait(WaitOptions::NOHANG) {
-            let (pid, status) = (pid.as_raw_pid() as u32, ExitStatus::from_raw(status.as_raw()));
-            if let Some(embedded) = &mut self.embedded {
-                embedded.note_exit(pid, status);
-            }
-            self.exited(pid, status);
-        }
-    }
-
-    fn exited(&mut self, pid: u32, status: ExitStatus) {
-        let Some(child) = self.children.iter_mut().find(|c| c.pid == pid && !matches!(c.state, State::Exited(_)))
-        else {
-            return;
-        };
-        let (was_serving, post, worked) =
-            (child.is_serving(), child.post.clone(), child.ready_since.map(|since| since.elapsed()));
-        if !status.success() {
-            tracing::error!(pid, "pool {} ended with {}", child.title, process::describe(status));
-        } else if !matches!(self.phase, Phase::Stopping { .. }) {
-            tracing::info!(pid, "pool {} has stopped", child.title);
-        }
-        (child.state, child.outage, child.gauges) = (State::Exited(status), None, Gauges::default());
-        child.clean_up(&self.events);
-        let (id, cause) = (child.id, child.why_not_started());
-        if self.is_candidate(id) {
-            return self.candidate_gone(id);
-        }
-        if self.roll.as_ref().is_some_and(|roll| roll.needs(&post)) {
-            return self.abort_roll(&cause);
-        }
-        match self.slots.iter_mut().chain(&mut self.molds).find(|slot| was_serving && Post::of(&slot.plan) == post) {
-            Some(_) if self.phase == Phase::Starting && worked.is_none() && status.code() > Some(0) => self.stop(true),
-            Some(slot) => {
-                slot.next_start = Instant::now() + slot.backoff.next(worked.unwrap_or_default());
-                self.metrics.pool_restarts += 1;
-            }
-            None => {}
-        }
-    }
-
-    /// Starts what is missing and kills what is overdue. Returns when to look again.
-    fn reconcile(&mut self, now: Instant) -> Instant {
-        let mut deadlines = vec![now + Duration::from_secs(1)];
-        deadlines.extend(self.embedded.as_mut().and_then(|embedded| embedded.tend(now)));
-        deadlines.extend(self.kill_overdue(now));
-        if matches!(self.phase, Phase::Starting | Phase::Running) {
-            self.match_molds();
-            let in_roll =
-                self.roll.as_ref().filter(|roll| roll.has_begun_on_slot()).map(|roll| Post::Pool(roll.number));
-            let is_vacant = |slot: &&mut Slot| {
-                let post = Post::of(&slot.plan);
-                in_roll.as_ref() != Some(&post)
-                    && !self.children.iter().any(|child| child.is_serving() && child.post == post)
-            };
-            let mut due = Vec::new();
-            for slot in self.molds.iter_mut().chain(&mut self.slots).filter(is_vacant) {
-                if now >= slot.next_start {
-                    // In case it cannot even be spawned.
-                    slot.next_start = now + Duration::from_secs(1);
-                    due.push(slot.plan.clone());
-                }
-                deadlines.push(slot.next_start);
-            }
-            due.iter().for_each(|plan| _ = self.spawn(plan));
-        }
-        deadlines.into_iter().min().unwrap_or(now)
-    }
-
-    /// Keeps a slot for each mold that some plan names, and no others.
-    fn match_molds(&mut self) {
-        let mut plans: Vec<_> =
-            self.slots.iter().map(|slot| &slot.plan).chain(self.roll.iter().flat_map(|roll| &roll.plans)).collect();
-        // The app sizes its connection pools as it loads, so it loads as the pool with the most threads.
-        plans.sort_by_key(|plan| std::cmp::Reverse(plan.concurrency()));
-        self.molds.retain(|mold| plans.iter().any(|plan| plan.mold == mold.plan.mold));
-        for plan in plans.into_iter().filter(|plan| plan.mold.is_some()) {
-            if !self.molds.iter().any(|mold| mold.plan.mold == plan.mold) {
-                self.molds.push(Slot::new(Plan { keeps_mold: true, ..plan.clone() }));
-            }
-        }
-        for child in self.children.iter_mut().filter(|child| child.is_serving() && matches!(child.post, Post::Mold(_)))
-        {
-            if !self.molds.iter().any(|mold| Post::of(&mold.plan) == child.post) {
-                child.tell(Command::Stop);
-            }
-        }
-    }
-
-    fn spawn(&mut self, plan: &Plan) -> Option<ChildId> {
-        self.spawned += 1;
-        let id = ChildId(self.spawned);
-        let child = Child::spawn(id, &self.with_predecessors(plan), &self.sinks, &self.events);
-        self.children
-            .push(child.inspect_err(|error| tracing::error!("cannot start pool {}: {error}", plan.number)).ok()?);
-        Some(id)
     }
 
     async fn clean_up(&mut self) {
