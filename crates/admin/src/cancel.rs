@@ -6,13 +6,14 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use posse_job::{Job, Timestamp};
-use posse_protocol::{Source, exchange::Cancellation};
+use posse_protocol::Source;
+use posse_protocol::exchange::Cancellation;
 use posse_store::{CANCELLATION_LASTS, Location};
 use serde::Serialize;
 
 use crate::change::narrow;
 use crate::filter::Matcher;
-use crate::{Action, Admin, Error, Filter};
+use crate::{Action, Admin, Error, Filter, counted, grouped};
 
 /// How long a request stands while its answer is awaited. Pools look at each job's jid for that long.
 const WHILE_WAITING: Duration = Duration::from_secs(600);
@@ -34,8 +35,9 @@ pub struct Cancelled {
 impl std::fmt::Display for Cancelled {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self { removed, stopped, finished, .. } = self;
-        write!(f, "Cancelled {}: {stopped} running and {removed} waiting.", crate::counted(removed + stopped, "job"))?;
-        if *finished > 0 { write!(f, " {finished} finished before they could be stopped.") } else { Ok(()) }
+        let [running, waiting, late] = [stopped, removed, finished].map(|count| grouped(*count as u64));
+        write!(f, "Cancelled {}: {running} running and {waiting} waiting.", counted(removed + stopped, "job"))?;
+        if *finished > 0 { write!(f, " {late} finished before they could be stopped.") } else { Ok(()) }
     }
 }
 

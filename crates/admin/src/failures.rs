@@ -1,6 +1,7 @@
 //! The jobs in `retry` and `dead`, in groups.
 
-use std::{collections::BTreeMap, ops::ControlFlow};
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use posse_job::{Job, Timestamp};
 use posse_store::{Location, Stored};
@@ -41,7 +42,8 @@ impl Admin<'_> {
             let failed_at = job.time("retried_at").or(job.time("failed_at")).map(Timestamp::as_secs_f64);
             let (jobs, last, message) = groups.entry(name).or_insert((0, None, String::new()));
             if *jobs == 0 || failed_at > *last {
-                (*last, *message) = (failed_at, text("error_message"));
+                *last = failed_at;
+                *message = text("error_message");
             }
             *jobs += 1;
             ControlFlow::Continue(())

@@ -25,12 +25,11 @@ pub use filter::Filter;
 pub use keys::KeyPaths;
 pub use limit::Limiting;
 pub use pause::{Pausing, Resuming};
+use posse_config::Settings;
+use posse_store::Store;
 pub use processes::Signal;
 pub use schedule::Recurrence;
 pub use words::{brief, counted, grouped};
-
-use posse_config::Settings;
-use posse_store::Store;
 
 pub struct Admin<'a> {
     pub store: &'a mut Store,

@@ -1,9 +1,10 @@
 //! Pausing and resuming.
 
 use clap::Args;
-use posse_catalog::{Catalog, Query, closest};
+use posse_catalog::{Catalog, Query, did_you_mean};
 use posse_config::{Seconds, Settings};
-use posse_job::{Timestamp, key::Key};
+use posse_job::Timestamp;
+use posse_job::key::Key;
 use posse_protocol::{Subject, Target};
 use posse_store::{Change, Overview};
 
@@ -71,6 +72,9 @@ impl Targets {
 impl Admin<'_> {
     /// Says what it has done, in a sentence for each target.
     pub async fn pause(&mut self, Pausing { length, targets }: Pausing) -> Result<Vec<String>, Error> {
+        if length.is_some_and(|length| length.0.is_zero()) {
+            self.watcher.warn("a pause of 0 seconds is over at once; leave out --for to pause until you resume".into());
+        }
         let (targets, settings, watcher) = (targets.into_vec()?, self.settings, self.watcher);
         let paths = KeyPaths::new(&self.store.overview(Default::default()).await?, settings);
         let (targets, until) = (vetted(targets, &paths), length.map(|length| Timestamp::now() + length.0));
@@ -156,6 +160,6 @@ fn check_query(query: &Query, catalog: &Catalog, watcher: &dyn Watcher) {
 }
 
 fn warn_of_stranger<'a>(watcher: &dyn Watcher, name: &str, what: &str, known: impl Iterator<Item = &'a str>) {
-    let advice = closest(name, known).map(|meant| format!("; did you mean {meant}?")).unwrap_or_default();
+    let advice = did_you_mean(name, known);
     watcher.warn(format!("{name} is not {what}{advice}"));
 }

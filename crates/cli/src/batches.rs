@@ -10,8 +10,11 @@ use posse_job::Timestamp;
 use posse_store::BatchStatus;
 use serde_json::{Value, json};
 
-use crate::terminal::{self, Style, brief, paint, remark, table};
-use crate::{cancel::Manner, common::Common, console::Console, jobs::change::Caution};
+use crate::cancel::Manner;
+use crate::common::Common;
+use crate::console::Console;
+use crate::jobs::change::Caution;
+use crate::terminal::{Style, brief, paint, print_json, remark, table};
 
 /// List, show, retry or cancel batches
 #[derive(Args)]
@@ -101,7 +104,7 @@ impl Batches {
 
 fn list(batches: &[BatchStatus], count: usize, is_json: bool) -> anyhow::Result<ExitCode> {
     if is_json {
-        terminal::json(&mut io::stdout(), &serde_json::to_string_pretty(batches)?)?;
+        print_json(&batches)?;
     } else {
         table(
             &mut io::stdout(),
@@ -136,9 +139,8 @@ fn progress(batch: &BatchStatus) -> String {
 
 fn show(batch: &BatchStatus, is_json: bool) -> anyhow::Result<ExitCode> {
     if is_json {
-        return Ok(
-            terminal::json(&mut io::stdout(), &serde_json::to_string_pretty(batch)?).map(|()| ExitCode::SUCCESS)?
-        );
+        print_json(batch)?;
+        return Ok(ExitCode::SUCCESS);
     }
     let Value::Object(fields) = json!(batch) else { return Ok(ExitCode::SUCCESS) };
     for (name, value) in fields.into_iter().chain([("progress".into(), progress(batch).into())]) {

@@ -5,12 +5,15 @@ use std::process::ExitCode;
 
 use anyhow::ensure;
 use clap::Args;
-use posse_admin::{Action, Admin, Cancelled, Filter, Watcher};
+use posse_admin::{Action, Admin, Cancelled, Filter, Watcher, counted};
 use posse_catalog::text::printable;
 use posse_config::Seconds;
 use serde_json::json;
 
-use crate::{common::Common, console::Console, jobs::change::Caution, terminal};
+use crate::common::Common;
+use crate::console::Console;
+use crate::jobs::change::Caution;
+use crate::terminal::{print_json, remark};
 
 /// Stop jobs for good, whether they are running, queued, held back, scheduled or retrying
 #[derive(Args)]
@@ -61,30 +64,39 @@ impl Manner {
         bid: Option<&str>,
     ) -> anyhow::Result<ExitCode> {
         let (Caution { dry_run, yes, json }, is_named) = (&self.caution, !filter.jid.is_empty());
+        let mut matched = 0;
         if *dry_run || !is_named {
             let matches = self.caution.count(admin, Action::Cancel, filter).await?;
-            let matched = matches.total();
+            matched = matches.total();
             if *dry_run {
-                let summary = json!({ "dry_run": true, "matched": matched, "classes": matches.0 });
-                let text = if *json { format!("{summary:#}") } else { format!("Would cancel {matched} jobs.") };
-                return Ok(terminal::json(&mut io::stdout(), &text).map(|()| ExitCode::SUCCESS)?);
+                match json {
+                    true => print_json(&json!({ "dry_run": true, "matched": matched, "classes": matches.0 }))?,
+                    false => writeln!(io::stdout(), "Would cancel {matched} jobs.")?,
+                }
+                return Ok(ExitCode::SUCCESS);
             }
             console.confirm(&format!("Really cancel {matched} jobs?"), *yes || (matched == 0 && bid.is_none()))?;
         } else {
-            console.confirm("", true)?;
+            console.defer_interruption()?;
         }
         let outcome = match bid {
             Some(bid) => admin.cancel_batch(bid, self.wait.0).await?,
             None => admin.cancel(filter, self.wait.0).await?,
         };
         match json {
-            true => terminal::json(&mut io::stdout(), &serde_json::to_string_pretty(&outcome)?)?,
+            true => print_json(&outcome)?,
             false => writeln!(io::stdout(), "{outcome}")?,
         }
         let Cancelled { removed, stopped, finished, stopping } = &outcome;
         let first = printable(&Vec::from_iter(stopping.iter().take(5).cloned()).join(", ")).into_owned();
         ensure!(stopping.is_empty(), "{} jobs have not stopped yet, and stay cancelled: {first}", stopping.len());
         ensure!(!console.is_interrupted(), "interrupted; run it again for the rest");
+        if let escaped @ 1.. = matched.saturating_sub(removed + stopped + finished) {
+            let jobs = counted(escaped, "job");
+            remark(format_args!(
+                "warning: {jobs} that matched had run or gone by then; `posse pause` first prevents that"
+            ));
+        }
         let missing = filter.jid.len().saturating_sub(removed + stopped + finished);
         ensure!(
             missing == 0,

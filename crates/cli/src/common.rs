@@ -1,6 +1,9 @@
 //! The settings of a command that runs no jobs, which must lead it to the daemon's Redis.
 
-use std::{env, fs::File, io::ErrorKind, path::Path};
+use std::env;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::path::Path;
 
 use anyhow::Context;
 use clap::Args;
@@ -9,7 +12,8 @@ use posse_protocol::runner::{Event, Order};
 use posse_store::Store;
 
 use crate::local::{Daemon, PACKAGED};
-use crate::{setup, terminal::remark};
+use crate::setup;
+use crate::terminal::remark;
 
 #[derive(Args)]
 pub struct Common {
@@ -40,13 +44,16 @@ impl Common {
         let mut flags = Flags { app: self.app, redis: self.redis, ..Flags::default() };
         flags.daemon.web = web;
         let Resolved { mut settings, config, redis_source, .. } = resolve_or_packaged(flags)?;
-        let from_daemon = || redis_of_daemon(config.as_deref()?, &settings.redis, redis_source);
-        let is_doubtful =
-            || redis_source == RedisSource::Nothing || !setup::block_on(has_daemon(&settings.redis)).unwrap_or(false);
-        let from_app = || (has_require && is_doubtful()).then(|| redis_of_app(&settings))?;
-        if let Some(redis) = (!redis_source.is_firm()).then(|| from_daemon().or_else(from_app)).flatten() {
-            settings.shards.insert(settings.shard.clone(), redis.clone());
-            settings.redis = redis;
+        if !redis_source.is_firm() {
+            let mut found = config.and_then(|config| redis_of_daemon(&config, &settings.redis, redis_source));
+            let is_in_use = || setup::block_on(has_daemon(&settings.redis)).unwrap_or(false);
+            if found.is_none() && has_require && (redis_source == RedisSource::Nothing || !is_in_use()) {
+                found = redis_of_app(&settings);
+            }
+            if let Some(redis) = found {
+                settings.shards.insert(settings.shard.clone(), redis.clone());
+                settings.redis = redis;
+            }
         }
         Ok(Found { settings, is_named: matches!(redis_source, RedisSource::Flag | RedisSource::Variable) })
     }

@@ -41,7 +41,7 @@ impl Console {
         self.bar().suspend(|| io::stdout().write_all(bytes))
     }
 
-    /// Asks the question unless the answer is known. From then on, Ctrl-C waits for a safe point.
+    /// Asks the question unless the answer is known.
     pub fn confirm(&self, question: &str, is_answered: bool) -> anyhow::Result<()> {
         if !is_answered {
             write!(io::stderr(), "{question} [y/N] ")?;
@@ -51,6 +51,11 @@ impl Console {
                 bail!("nothing was changed; answer y, or pass --yes");
             }
         }
+        self.defer_interruption()
+    }
+
+    /// From now on, Ctrl-C waits for a safe point.
+    pub fn defer_interruption(&self) -> anyhow::Result<()> {
         _ = self.interruption.set(Interruption::catch(None)?);
         Ok(())
     }

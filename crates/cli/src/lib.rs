@@ -26,7 +26,11 @@ mod status;
 mod terminal;
 mod web;
 
-use std::{env, ffi::OsString, io, path::Path, process::ExitCode, sync::OnceLock};
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::OnceLock;
+use std::{env, io};
 
 use clap::{Parser, Subcommand};
 use posse_catalog::text::printable;

@@ -1,7 +1,9 @@
 //! `posse migrate`
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::{collections::BTreeMap, ops::ControlFlow, process::ExitCode};
+use std::ops::ControlFlow;
+use std::process::ExitCode;
 
 use clap::Args;
 use indicatif::ProgressBar;
@@ -14,7 +16,7 @@ use serde_json::json;
 
 use crate::common::{self, Common};
 use crate::setup::{self, Interruption};
-use crate::terminal::{progress, table};
+use crate::terminal::{print_json, progress, table};
 
 /// How many kinds of job that are left alone get a row of their own.
 const MAX_KINDS: usize = 200;
@@ -67,11 +69,7 @@ impl Migrate {
                     .map(|((from, detail), jobs)| json!({ "from": from, what: detail, "jobs": jobs }))
                     .collect::<Vec<_>>()
             };
-            writeln!(
-                out,
-                "{:#}",
-                json!({ "dry_run": self.dry_run, "moved": rows(moved, "to"), "left": rows(left, "reason") })
-            )?;
+            print_json(&json!({ "dry_run": self.dry_run, "moved": rows(moved, "to"), "left": rows(left, "reason") }))?;
         } else {
             let rows = |tally: Tally| tally.into_iter().map(|((from, detail), jobs)| [from, detail, jobs.to_string()]);
             table(out, ["FROM", "TO QUEUE", ">JOBS"], rows(moved))?;
@@ -111,10 +109,11 @@ async fn survey(
             Verdict::InPlace => {}
             Verdict::Move(queue, _) => *planned.entry((location.to_string(), queue.to_string())).or_default() += 1,
             Verdict::Leave(reason) => {
-                let key = (location.to_string(), reason);
-                let has_row = left.len() < MAX_KINDS || left.contains_key(&key);
-                *left.entry(if has_row { key } else { (key.0, "other classes with no route".into()) }).or_default() +=
-                    1;
+                let mut row = (location.to_string(), reason);
+                if left.len() >= MAX_KINDS && !left.contains_key(&row) {
+                    row.1 = "other classes with no route".into();
+                }
+                *left.entry(row).or_default() += 1;
             }
         }
         if interruption.has_come() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -127,13 +126,13 @@ async fn survey(
 fn judge(settings: &Settings, location: &Location, stored: &Stored) -> Verdict {
     let Ok(job) = Job::parse(&stored.payload) else { return Verdict::Leave("the payload cannot be read".into()) };
     let route = settings.router.route(&job.class());
-    let shard = route.shard.as_deref().unwrap_or(Settings::MAIN_SHARD);
     let queue = location.queue().cloned().unwrap_or_else(|| job.queue());
     if route.reason == Reason::Mail {
         Verdict::Leave("mail is never moved".into())
     } else if settings.router.catalog.find(&job.class()).is_none() {
         Verdict::Leave(format!("{:.100} is not in the catalogue", job.class()))
-    } else if shard != settings.shard {
+    } else if !settings.works_shard(route.shard.as_deref()) {
+        let shard = route.shard.as_deref().unwrap_or(Settings::MAIN_SHARD);
         Verdict::Leave(format!("its route is on the shard {shard}, and a move there could not be atomic"))
     } else if route.queue == queue {
         Verdict::InPlace

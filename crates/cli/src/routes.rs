@@ -1,6 +1,6 @@
 //! `posse routes`
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::Args;
@@ -8,7 +8,8 @@ use posse_catalog::{Reason, Route};
 use posse_config::Flags;
 use serde_json::{Map, Value};
 
-use crate::{setup, terminal::table};
+use crate::setup;
+use crate::terminal::{print_json, table};
 
 /// Show the queue of each class, the rule that chose it, and the groups that listen
 #[derive(Args)]
@@ -40,7 +41,7 @@ impl Routes {
         let out = &mut io::stdout().lock();
         if self.json {
             let table: Map<_, _> = routes.map(|(class, route)| (class, Value::from(&*route.queue))).collect();
-            writeln!(out, "{:#}", Value::from(table))?;
+            print_json(&table)?;
             return Ok(ExitCode::SUCCESS);
         }
         let groups = settings.effective_groups();
@@ -53,9 +54,7 @@ impl Routes {
             let listening = groups.iter().flatten().enumerate().filter(|(_, group)| group.queues.contains(&queue));
             let listeners =
                 match listening.map(|(number, group)| format!("{number}: {}", group.source)).collect::<Vec<_>>() {
-                    _ if shard.as_deref().unwrap_or(posse_config::Settings::MAIN_SHARD) != settings.shard => {
-                        "(another shard's)".to_owned()
-                    }
+                    _ if !settings.works_shard(shard.as_deref()) => "(another shard's)".to_owned(),
                     _ if groups.is_none() => "(see sidekiq.yml)".to_owned(),
                     listeners if listeners.is_empty() => "NONE".to_owned(),
                     listeners => listeners.join("; "),

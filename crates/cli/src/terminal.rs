@@ -1,9 +1,9 @@
 //! Output for people: aligned tables, progress bars, and colour only on a terminal.
 
-pub use posse_admin::brief;
 use std::io::{self, IsTerminal, Write};
 
 use indicatif::{ProgressBar, ProgressStyle};
+pub use posse_admin::brief;
 use posse_catalog::text::{acts, printable};
 
 /// A wider cell pushes the rest of its row along, rather than widening the column.
@@ -55,6 +55,11 @@ pub fn section<const N: usize>(
 ) -> io::Result<()> {
     let mut rows = rows.into_iter().peekable();
     if rows.peek().is_none() { Ok(()) } else { table(out, headings, rows).and_then(|()| writeln!(out)) }
+}
+
+/// Prints a value as indented [`json`].
+pub fn print_json(value: &impl serde::Serialize) -> io::Result<()> {
+    json(&mut io::stdout(), &serde_json::to_string_pretty(value)?)
 }
 
 /// Writes valid JSON and a newline, escaping what JSON allows in a string but a terminal would act on.

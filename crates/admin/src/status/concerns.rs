@@ -56,7 +56,7 @@ impl Report {
             let text = format!("{} {} {state}.", counted(count, "job"), if count == 1 { "is" } else { "are" });
             found.extend((count > 0).then(|| about(false, "failures", text)));
         }
-        let of_apps = self.warnings.iter().filter(|warning| !warning.contains("has no live listener"));
+        let of_apps = self.warnings.iter().skip(self.unheard);
         found.extend(of_apps.take(MAX_OF_A_KIND).map(|warning| about(false, "processes", warning.clone())));
         found
     }

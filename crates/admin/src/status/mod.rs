@@ -33,6 +33,9 @@ pub struct Report {
     pub retry: usize,
     pub dead: usize,
     pub warnings: Vec<String>,
+    /// How many of those, at their start, are of queues that nothing listens to.
+    #[serde(skip)]
+    unheard: usize,
 }
 
 #[derive(Serialize)]
@@ -110,8 +113,8 @@ pub struct Waiting {
 impl Report {
     /// With the classes of this queue alone.
     pub async fn of_queue(store: &mut Store, settings: &Settings, name: QueueName) -> Result<Self, Error> {
-        let mut report = Self::gather(store, settings, [name.clone()].into(), 0).await?;
         let overview = store.overview([name.clone()].into()).await?;
+        let mut report = Self::of(store, settings, &overview, 0).await?;
         let state = overview.queues.iter().find(|state| state.name == name);
         if let Some((queue, state)) = report.queues.iter_mut().find(|queue| queue.name == name).zip(state) {
             queue.classes = shares(store, state, &overview).await?;
@@ -133,22 +136,28 @@ impl Report {
         sampled: usize,
     ) -> Result<Self, Error> {
         let overview = store.overview(unregistered).await?;
-        let runnable = store.runnable(&overview, &settings.router.catalog).await?;
+        Self::of(store, settings, &overview, sampled).await
+    }
+
+    async fn of(store: &mut Store, settings: &Settings, overview: &Overview, sampled: usize) -> Result<Self, Error> {
+        let runnable = store.runnable(overview, &settings.router.catalog).await?;
         let age = |since| Timestamp::now().since(since).as_secs_f64();
-        let unheard = overview.queues.iter().filter(|queue| queue.is_unheard());
+        let unheard =
+            Vec::from_iter(overview.queues.iter().filter(|queue| queue.is_unheard()).map(QueueState::unheard_warning));
         let mut report = Self {
             queues: Vec::new(),
             processes: Vec::new(),
             running: Vec::new(),
             pauses: overview.controls.paused(Timestamp::now()).map(Pause::from).collect(),
-            held_back: HeldBack::all(&overview),
-            waiting: Waiting::all(&overview),
-            keys: WaitingKey::busiest(&overview, &KeyPaths::new(&overview, settings), &settings.router.catalog),
-            rules: Rule::all(&overview),
+            held_back: HeldBack::all(overview),
+            waiting: Waiting::all(overview),
+            keys: WaitingKey::busiest(overview, &KeyPaths::new(overview, settings), &settings.router.catalog),
+            rules: Rule::all(overview),
             scheduled: overview.size_of(Set::Schedule),
             retry: overview.size_of(Set::Retry),
             dead: overview.size_of(Set::Dead),
-            warnings: unheard.map(QueueState::unheard_warning).collect(),
+            unheard: unheard.len(),
+            warnings: unheard,
         };
         let rates = store.queue_rates().await?;
         report.queues.extend(overview.queues.iter().map(|queue| Queue {
@@ -165,7 +174,7 @@ impl Report {
         let mut order = Vec::from_iter(0..report.queues.len());
         order.sort_by(|a, b| report.queues[*a].worse_first(&report.queues[*b]));
         for index in order.into_iter().take(sampled) {
-            report.queues[index].classes = shares(store, &overview.queues[index], &overview).await?;
+            report.queues[index].classes = shares(store, &overview.queues[index], overview).await?;
         }
         if overview.processes.iter().any(|process| process.has_limit_fetch) {
             for queue in overview.queues.iter().filter(|queue| queue.total() > 0) {
@@ -181,8 +190,8 @@ impl Report {
         }
         let of_apps: BTreeSet<_> = overview.processes.iter().flat_map(|process| &process.warnings).collect();
         report.warnings.extend(of_apps.into_iter().cloned());
-        for process in overview.processes {
-            report.running.extend(store.running(&process).await?.into_iter().map(|running| Running {
+        for process in &overview.processes {
+            report.running.extend(store.running(process).await?.into_iter().map(|running| Running {
                 jid: running.job.jid().into_owned(),
                 class: running.job.class().into_owned(),
                 queue: running.queue,
@@ -191,13 +200,13 @@ impl Report {
             }));
             report.processes.push(Process {
                 kind: if process.is_posse() { "posse" } else { "sidekiq" },
-                identity: process.identity,
+                identity: process.identity.clone(),
                 quiet: process.is_quiet,
                 busy: process.busy,
                 concurrency: process.concurrency,
                 rss_bytes: process.rss_kib.saturating_mul(1024),
                 silent_s: age(process.beat),
-                queues: process.queues,
+                queues: process.queues.clone(),
             });
         }
         report.running.sort_by(|a, b| b.age_s.total_cmp(&a.age_s));

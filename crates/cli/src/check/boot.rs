@@ -1,12 +1,11 @@
 //! What `posse check --boot` adds.
 
-use std::{io, time::Duration};
+use std::time::Duration;
 
 use posse_config::{Replace, Settings};
-use posse_pool::trial::Findings;
 use posse_supervisor::Preflight;
 
-use crate::{setup, terminal::section};
+use crate::setup;
 
 /// A patch that would have no effect is a fault, unless Sidekiq itself is to run.
 pub fn run(settings: &Settings, warnings: &mut Vec<String>, notes: &mut Vec<String>) -> anyhow::Result<Preflight> {
@@ -14,7 +13,11 @@ pub fn run(settings: &Settings, warnings: &mut Vec<String>, notes: &mut Vec<Stri
     let mut preflight = setup::block_on(async { Ok(Preflight::run(settings).await) })?;
     output.flush(Duration::from_secs(5));
 
-    let add = |list: &mut Vec<String>, text: String| list.extend((!list.contains(&text)).then_some(text));
+    let add = |list: &mut Vec<String>, text: String| {
+        if !list.contains(&text) {
+            list.push(text);
+        }
+    };
     for pool in &preflight.pools {
         pool.warnings.iter().for_each(|warning| add(warnings, warning.clone()));
         pool.ignored_patches.iter().for_each(|patch| add(&mut preflight.faults, patch.clone()));
@@ -38,17 +41,4 @@ pub fn run(settings: &Settings, warnings: &mut Vec<String>, notes: &mut Vec<Stri
         }
     }
     Ok(preflight)
-}
-
-pub fn show(out: &mut impl io::Write, pools: &[Findings]) -> io::Result<()> {
-    let rows = pools.iter().flat_map(|pool| {
-        pool.capsules.iter().map(|capsule| {
-            let queue = |(queue, weight): &(_, u32)| {
-                if *weight > 1 { format!("{queue} ({weight})") } else { format!("{queue}") }
-            };
-            let queues = Vec::from_iter(capsule.queues.iter().map(queue)).join(", ");
-            [pool.pool.to_string(), capsule.name.clone(), capsule.concurrency.to_string(), queues]
-        })
-    });
-    section(out, [">POOL", "CAPSULE", ">THREADS", "QUEUES"], rows)
 }

@@ -1,19 +1,19 @@
 //! `posse check`
 
 mod boot;
+mod report;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::Args;
-use posse_catalog::{Group, text::printable};
-use posse_config::{Flags, Recurring, Resolved, Settings};
-use posse_job::Timestamp;
+use posse_catalog::Group;
+use posse_config::{Flags, Resolved, Settings};
 use posse_supervisor::Preflight;
-use serde_json::json;
 
+use self::report::Report;
 use crate::setup;
-use crate::terminal::{Style, paint, section, table};
+use crate::terminal::print_json;
 
 /// Show the effective settings, where each came from, and what is wrong with them
 #[derive(Args)]
@@ -66,83 +66,14 @@ impl Check {
             }
         };
         let Preflight { pools, faults } = preflight;
-
-        let out = &mut io::stdout().lock();
-        let threads = |group: &Group| settings.concurrency.threads(group.queues.len());
-        let next_runs = |job: &Recurring| -> Vec<_> {
-            let ticks = std::iter::successors(job.cron.after(Timestamp::now()), |tick| job.cron.after(*tick));
-            ticks.take(3).map(|tick| job.cron.show(tick)).collect()
-        };
-        if self.json {
-            let entry = |job: &Recurring| json!({ "name": job.name, "class": job.class, "cron": job.cron, "next": next_runs(job) });
-            let schedule: Vec<_> = settings.schedule.iter().map(entry).collect();
-            let groups: Vec<_> = groups
-                .iter()
-                .map(|g| json!({ "group": g.source, "concurrency": threads(g), "queues": g.queues }))
-                .collect();
-            writeln!(
-                out,
-                "{:#}",
-                json!({ "settings": origins, "groups": groups, "schedule": schedule, "pools": pools, "errors": faults, "warnings": warnings, "notes": notes })
-            )?;
-        } else {
-            let (usual, set): (Vec<_>, Vec<_>) = origins.into_iter().partition(|origin| origin.source == "default");
-            for fault in &faults {
-                writeln!(out, "{}: {}", paint(Style::Red, "error"), printable(fault))?;
-            }
-            for warning in &warnings {
-                writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(warning))?;
-            }
-            writeln!(out, "{}", if warnings.is_empty() && faults.is_empty() { "No problems found.\n" } else { "" })?;
-            section(
-                out,
-                ["SETTING", "VALUE", "FROM"],
-                set.into_iter().map(|origin| [origin.name, origin.value, origin.source]),
-            )?;
-            let row = |(number, group): (usize, &Group)| {
-                [
-                    number.to_string(),
-                    group.source.clone(),
-                    threads(group).to_string(),
-                    group.tag().replacen("queues:", "", 1),
-                ]
-            };
-            if pools.is_empty() {
-                table(out, [">POOL", "GROUP", ">THREADS", "QUEUES"], groups.iter().enumerate().map(row))?;
-                writeln!(out)?;
-            }
-            boot::show(out, &pools)?;
-            let row = |job: &Recurring| {
-                [job.name.clone(), job.class.clone(), job.cron.to_string(), next_runs(job).join("  ")]
-            };
-            section(out, ["RECURRING", "CLASS", "CRON", "NEXT RUNS"], settings.schedule.iter().map(row))?;
-            section(out, ["NOT SET", "VALUE", "FROM"], usual.into_iter().map(usual_row))?;
-            notes.iter().try_for_each(|note| writeln!(out, "note: {}", printable(note)))?;
+        let has_failed = !faults.is_empty() || (self.strict && !warnings.is_empty());
+        let report = Report { settings, origins, groups, pools, faults, warnings, notes };
+        match self.json {
+            true => print_json(&report.to_json())?,
+            false => report.write(&mut io::stdout().lock())?,
         }
-        Ok(if !faults.is_empty() || (self.strict && !warnings.is_empty()) {
-            ExitCode::FAILURE
-        } else {
-            ExitCode::SUCCESS
-        })
+        Ok(if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
     }
-}
-
-/// What applies in place of a setting that has no value of its own.
-fn usual_row(origin: posse_config::Origin) -> [String; 3] {
-    let meaning = match origin.name.as_str() {
-        _ if origin.value != "none" => &origin.value,
-        "concurrency" => "sidekiq.yml's, else 20",
-        "shutdown_timeout" => "sidekiq.yml's, else 25s",
-        "queue_groups" => "the app's own queues",
-        "sidekiq_config" => "config/sidekiq.yml, if it exists",
-        "log_directory" | "log_file" => "standard output",
-        "tag" => "the app's own",
-        "max_concurrency" | "min_concurrency" | "job_timeout" | "max_rss" => "no limit",
-        name if name.starts_with("memory_killer") => "no limit",
-        name if name.ends_with("_address") || name == "embedded_redis" => "off",
-        _ => "not set",
-    };
-    [origin.name.clone(), meaning.into(), origin.source]
 }
 
 async fn look_at_redis(

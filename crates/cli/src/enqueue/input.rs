@@ -69,7 +69,8 @@ impl Input {
         }
         let mut file = io::BufWriter::new(tempfile::tempfile()?);
         jobs.iter().try_for_each(|job| writeln!(file, "{}", job.get().replace(['\r', '\n'], "")))?;
-        (self.file, self.unit) = (file.into_inner()?, "job");
+        self.file = file.into_inner()?;
+        self.unit = "job";
         Ok(())
     }
 }

@@ -8,8 +8,9 @@ use clap::Args;
 use posse_admin::{Action, Admin, Filter, Matches, Watcher};
 use serde_json::json;
 
-use crate::terminal::{self, table};
-use crate::{common::Common, console::Console};
+use crate::common::Common;
+use crate::console::Console;
+use crate::terminal::{print_json, table};
 
 #[derive(Args)]
 pub struct Change {
@@ -73,7 +74,7 @@ impl Caution {
         }
         let summary = json!({ "dry_run": self.dry_run, "matched": matched, "changed": changed, "classes": matches.0 });
         match (self.json, self.dry_run) {
-            (true, _) => terminal::json(&mut io::stdout(), &format!("{summary:#}"))?,
+            (true, _) => print_json(&summary)?,
             (false, true) => writeln!(io::stdout(), "Would {verb} {matched} jobs.")?,
             (false, false) => writeln!(io::stdout(), "{done} {changed} jobs.")?,
         }

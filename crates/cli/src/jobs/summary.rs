@@ -1,13 +1,15 @@
 //! `posse jobs summary`
 
-use std::{io, process::ExitCode};
+use std::io;
+use std::process::ExitCode;
 
 use clap::Args;
 use posse_admin::{FailureGroup, Filter};
 use posse_job::Timestamp;
 
-use crate::terminal::{self, brief, remark, table};
-use crate::{common::Common, console::Console};
+use crate::common::Common;
+use crate::console::Console;
+use crate::terminal::{brief, print_json, remark, table};
 
 #[derive(Args)]
 #[command(mut_arg("places", |arg| arg.help("retry, schedule, dead, or a queue's name [default: retry and dead]")))]
@@ -27,7 +29,7 @@ impl Summary {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let groups = Console::run(self.common, async |admin, _| Ok(admin.failures(&self.filter).await?))?;
         match (self.json, groups.is_empty()) {
-            (true, _) => terminal::json(&mut io::stdout(), &serde_json::to_string_pretty(&groups)?)?,
+            (true, _) => print_json(&groups)?,
             (false, true) => remark("No job matches."),
             (false, false) => table(
                 &mut io::stdout(),
