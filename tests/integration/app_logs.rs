@@ -1,6 +1,5 @@
 //! The app's own logging goes on, and lets no job's arguments into Posse's log.
 
-use crate::rails::shop;
 use crate::support::*;
 
 #[test]

@@ -1,10 +1,6 @@
 //! Batches.
 
-use crate::flow::tell;
-use crate::operator::ask;
-use crate::rails::{console, shop};
 use crate::support::*;
-use crate::workers::rusty;
 
 fn app(ruby: &str) -> World {
     let world = World::on(ruby);
@@ -26,11 +22,6 @@ fn told(world: &World, count: usize) -> Vec<String> {
     events
 }
 
-fn counts(world: &World, bid: &str) -> [u64; 5] {
-    let status = ask(world, &format!("batches show {bid}"));
-    ["total", "succeeded", "pending", "dead", "cancelled"].map(|name| status[name].as_u64().unwrap())
-}
-
 #[test]
 fn each_event_comes_once_and_in_its_time_under_posse_and_plain_sidekiq() {
     let rubies = sidekiqs();
@@ -41,15 +32,15 @@ fn each_event_comes_once_and_in_its_time_under_posse_and_plain_sidekiq() {
         let bid = make(&world, &format!("told('a') {{ {jobs} }}"));
         world.await_ledger("told", 1);
         until("the others to have had their turn", || {
-            counts(&world, &bid) == [4, 1, 3, 1, 0] && world.redis.size("retry") == 1
+            batch_counts(&world, &bid) == [4, 1, 3, 1, 0] && world.redis.size("retry") == 1
         });
         assert_eq!(world.ledger("told").len(), 1);
 
         world.write("go", "");
         assert_eq!(told(&world, 2), ["a complete", "a death"]);
-        tell(&world, "jobs retry retry --yes");
+        posse_text(&world, "jobs retry retry --yes");
         assert_eq!(told(&world, 3), ["a complete", "a death", "a finish"]);
-        assert_mentions(&tell(&world, "batches list"), &[&bid, "failed", "4/4"]);
+        assert_mentions(&posse_text(&world, "batches list"), &[&bid, "failed", "4/4"]);
         assert_mentions(
             &world
                 .ruby(&format!("(Sidekiq::Batch.new('{bid}').jobs {{ Act.perform_async }} rescue $!.message)"))
@@ -58,7 +49,7 @@ fn each_event_comes_once_and_in_its_time_under_posse_and_plain_sidekiq() {
         );
 
         world.write("mended", "");
-        assert_mentions(&tell(&world, &format!("batches retry {bid} --yes")), &["Retried 1 jobs"]);
+        assert_mentions(&posse_text(&world, &format!("batches retry {bid} --yes")), &["Retried 1 jobs"]);
         assert_eq!(told(&world, 4), ["a complete", "a death", "a finish", "a success"]);
         assert_eq!(world.ledger("told")[3]["counts"], json!([4, 0, 0]));
         assert!(world.redis.lasting_keys().iter().all(|key| key.starts_with("posse:1:")));
@@ -74,7 +65,7 @@ fn a_job_that_runs_twice_counts_once() {
     let _daemon = world.run(&["default"]);
     world.await_ledger("finish", 2);
     until("both runs to be settled", || world.redis.held() == 1);
-    assert_eq!((counts(&world, &bid), world.ledger("told").len()), ([2, 1, 1, 0, 0], 0));
+    assert_eq!((batch_counts(&world, &bid), world.ledger("told").len()), ([2, 1, 1, 0, 0], 0));
     world.write("go", "");
     assert_eq!(told(&world, 3), ["a complete", "a finish", "a success"]);
 }
@@ -87,7 +78,7 @@ fn a_parent_waits_for_its_children_and_for_what_their_callbacks_add() {
     let bid = make(&world, &format!("told('parent') {{ {first}; told('empty') {{}} }}"));
     let _daemon = world.run(&["default", "-c", "2"]);
     world.await_ledger("told", 3);
-    assert_eq!(ask(&world, &format!("batches show {bid}"))["child_count"], 2);
+    assert_eq!(posse_json(&world, &format!("batches show {bid}"))["child_count"], 2);
     world.write("go", "");
     assert_eq!(told(&world, 9).len(), 9);
     let names =
@@ -105,12 +96,12 @@ fn jobs_that_are_expired_deduplicated_deleted_or_cancelled_let_a_batch_finish() 
     let cut = make(&world, "told('cut') { Act.perform_in(600); ChattyWorker.perform_async('await never') }");
     let _daemon = world.run(&["default"]);
     world.await_ledger("told", 3);
-    assert_eq!(counts(&world, &whole), [2, 1, 0, 0, 0]);
+    assert_eq!(batch_counts(&world, &whole), [2, 1, 0, 0, 0]);
 
-    tell(&world, "jobs delete schedule --yes");
-    tell(&world, "cancel --class ChattyWorker --yes");
+    posse_text(&world, "jobs delete schedule --yes");
+    posse_text(&world, "cancel --class ChattyWorker --yes");
     assert_eq!(told(&world, 5), ["cut complete", "cut finish", "whole complete", "whole finish", "whole success"]);
-    assert_eq!(counts(&world, &cut), [2, 0, 0, 0, 2]);
+    assert_eq!(batch_counts(&world, &cut), [2, 0, 0, 0, 2]);
 }
 
 #[test]
@@ -123,9 +114,9 @@ fn cancelling_a_batch_reaches_its_children_and_members_that_are_lost() {
     world.redis.tell(&["DEL", "schedule"]);
     let _daemon = world.run(&["default", "-c", "3"]);
     world.await_ledger("start", 3);
-    assert_mentions(&tell(&world, &format!("batches cancel {bid} --yes")), &["Cancelled 30 jobs"]);
+    assert_mentions(&posse_text(&world, &format!("batches cancel {bid} --yes")), &["Cancelled 30 jobs"]);
     assert_eq!(told(&world, 4), ["child complete", "child finish", "parent complete", "parent finish"]);
-    assert_eq!(counts(&world, &bid), [1, 0, 0, 0, 1]);
+    assert_eq!(batch_counts(&world, &bid), [1, 0, 0, 0, 1]);
     world.posse(&["batches", "show", "none"]).refused(&["there is no batch none"]);
 }
 
@@ -138,7 +129,7 @@ fn a_large_batch_cannot_end_while_it_is_being_filled_and_an_error_spoils_it() {
         "told('small') {{ Noop.perform_async; raise }} rescue nil; told('large') {{ {fill}; raise }} rescue nil"
     ));
     assert_eq!(told(&world, 2), ["large complete", "large finish"]);
-    assert_eq!(ask(&world, "batches list").as_array().unwrap().len(), 1);
+    assert_eq!(posse_json(&world, "batches list").as_array().unwrap().len(), 1);
 }
 
 #[test]
@@ -162,7 +153,7 @@ fn rust_makes_nested_batches_of_any_kind_of_job() {
     world.push(with(act("maker", &[]), json!({ "class": "Crab::RustyWorker", "args": ["batch", 1200] })));
     world.await_ledger("start", 1);
     until("the parent's own jobs", || {
-        ask(&world, "batches list").as_array().unwrap().iter().any(|batch| batch["succeeded"] == 1200)
+        posse_json(&world, "batches list").as_array().unwrap().iter().any(|batch| batch["succeeded"] == 1200)
     });
     assert!(daemon.saying(" has 1").is_empty());
     world.write("go", "");
@@ -199,7 +190,7 @@ fn a_rails_app_imports_a_csv_file_through_a_kill() {
         std::fs::read_to_string(world.path("orders.csv.report")).ok().filter(|text| text.ends_with('\n'))
     });
     assert_eq!(report, "600 orders worth 360600 dollars\n");
-    assert_eq!(ask(&world, &format!("batches show {}", bid.as_str().unwrap()))["state"], "succeeded");
+    assert_eq!(posse_json(&world, &format!("batches show {}", bid.as_str().unwrap()))["state"], "succeeded");
 }
 
 #[test]
@@ -217,63 +208,10 @@ fn only_a_block_that_runs_to_its_end_is_stored_and_a_batch_may_be_entered_again(
     stored.sort();
     assert_eq!(stored, [r#""again""#, r#""outer""#]);
     let _daemon = world.run(&["default"]);
-    until("it to succeed", || ask(&world, "batches list")[0]["state"] == "succeeded");
-    let batches = ask(&world, "batches list");
+    until("it to succeed", || posse_json(&world, "batches list")[0]["state"] == "succeeded");
+    let batches = posse_json(&world, "batches list");
     assert_eq!(
         (batches.as_array().unwrap().len(), &batches[0]["total"], &batches[0]["parent_bid"]),
         (1, &json!(2), &Value::Null)
     );
-}
-
-/// For the chaos test. The parent's callbacks go to a queue that nobody works. Every other child has a job cancelled.
-pub struct NestedBatch {
-    round: usize,
-    bids: [String; 2],
-    members: Vec<String>,
-}
-
-impl NestedBatch {
-    pub fn push(world: &World, round: usize) -> Self {
-        let script = format!(
-            "require '{}'
-             push = ->(step) {{ Sidekiq::Client.push('class' => 'Chaos', 'args' => ['lock', step], 'retry' => 1000) }}
-             parent, child, members, endless = Posse::Batch.new, nil, [], nil
-             parent.callback_queue = 'callbacks'
-             %w[complete success finish].each {{ |event| parent.enqueue_on(event, 'Noop', {round}, event) }}
-             parent.jobs do
-               members += Array.new(10) {{ push.call('sleep 0.1') }}
-               (child = Posse::Batch.new).enqueue_on(:finish, 'Chaos', 'env child-{round}')
-               child.jobs do
-                 members += ['fail_once', 'sleep 0.1'].cycle(5).map(&push)
-                 endless = push.call('ensure') if {round}.odd?
-               end
-             end
-             Posse.cancel(endless)
-             [[parent.bid, child.bid], members]",
-            source("clients/ruby/lib/posse.rb")
-        );
-        let (bids, members) = serde_json::from_value(world.ruby(&script)).unwrap();
-        Self { round, bids, members }
-    }
-
-    pub fn faults(&self, world: &World) -> Vec<String> {
-        let Self { round, bids, members } = self;
-        let cancelled = (round % 2) as u64;
-        let callbacks = world.redis.jobs("queue:callbacks").into_iter().filter(|job| job["args"][0] == *round);
-        let callbacks = Vec::from_iter(callbacks);
-        let finishes = world.ledger("finish");
-        let done_at =
-            |jid: &String| finishes.iter().find(|entry| entry["jid"] == **jid).and_then(|entry| entry["at"].as_f64());
-        let last = members.iter().map(|jid| done_at(jid).unwrap_or(f64::MAX)).fold(0.0, f64::max);
-        let child_told = world.ledger("env").into_iter().find(|entry| entry["name"] == format!("child-{round}"));
-        let ready_at = child_told.and_then(|entry| entry["at"].as_f64()).unwrap_or(f64::MAX).max(last) - 0.002;
-        let is_early = |job: &Value| job["args"][1] != "complete" && job["enqueued_at"].as_f64() < Some(ready_at);
-        let checks = [
-            (counts(world, &bids[0]) == [10, 10, 0, 0, 0], "the parent's counts"),
-            (counts(world, &bids[1]) == [10 + cancelled, 10, 0, 0, cancelled], "the child's counts"),
-            (callbacks.len() as u64 == 3 - cancelled, "the number of callbacks"),
-            (!callbacks.iter().any(is_early), "the time of a callback"),
-        ];
-        checks.into_iter().filter(|(holds, _)| !holds).map(|(_, what)| format!("{what} in round {round}")).collect()
-    }
 }

@@ -1,10 +1,10 @@
 //! Cancelling and expiry.
 
-use crate::flow::{of, tell};
-use crate::monitoring::{scrape, total};
-use crate::operator::{ask, listed};
+use std::fs::File;
+use std::io::Write;
+use std::process::Stdio;
+
 use crate::support::*;
-use crate::workers::rusty;
 
 fn statuses(daemon: &Daemon, jid: &str) -> Vec<String> {
     let lines = daemon.lines().into_iter().filter(|line| line["jid"] == jid);
@@ -38,7 +38,7 @@ fn a_sleeping_job_is_stopped_with_its_lock_and_slot_while_its_neighbours_go_on()
         world.push(act("neighbour", &["await go"]));
         world.await_ledger("start", 2);
 
-        assert_mentions(&tell(&world, &format!("cancel {jid}")), &["Cancelled 1 job: 1 running"]);
+        assert_mentions(&posse_text(&world, &format!("cancel {jid}")), &["Cancelled 1 job: 1 running"]);
         assert_eq!(world.jids("ensure"), [jid.as_str()]);
         await_last(&daemon, &jid, "cancelled");
         world.write("go", "");
@@ -49,7 +49,7 @@ fn a_sleeping_job_is_stopped_with_its_lock_and_slot_while_its_neighbours_go_on()
 
         let twin = enqueue().trim().to_owned();
         assert_eq!(world.await_ledger("start", 3)[2]["jid"], twin.as_str());
-        tell(&world, &format!("cancel {twin}"));
+        posse_text(&world, &format!("cancel {twin}"));
     }
 }
 
@@ -60,7 +60,7 @@ fn one_that_rescues_everything_ends_with_its_runner_and_a_neighbour_is_not_blame
     let daemon = world.run(&["default", "-t", "1"]);
     world.redis.push_all([act("stubborn", &["stubborn"]), act("neighbour", &["await go"])]);
     world.await_ledger("start", 2);
-    assert_eq!(ask(&world, "cancel stubborn")["stopped"], 1);
+    assert_eq!(posse_json(&world, "cancel stubborn")["stopped"], 1);
     await_last(&daemon, "stubborn", "cancelled");
     world.write("go", "");
     assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "neighbour");
@@ -90,19 +90,19 @@ fn a_filter_finds_jobs_in_every_place_and_asks_first() {
         "posse['workers'] = { 'BadWorker' => { 'fair_by' => 'args.0', 'concurrency_limit_per_key' => 1 } }",
     );
     let daemon = world.run(&["default", "--config", "posse.rb"]);
-    world.redis.push_all((0..4).map(|number| of("BadWorker", number, &["await never"])));
-    world.push(with(of("BadWorker", "queued", &[]), json!({ "queue": "unheard" })));
+    world.redis.push_all((0..4).map(|number| job_of("BadWorker", number, &["await never"])));
+    world.push(with(job_of("BadWorker", "queued", &[]), json!({ "queue": "unheard" })));
     for set in ["schedule", "retry", "dead"] {
-        world.redis.tell(&["ZADD", set, "9e9", &of("BadWorker", set, &[]).to_string()]);
+        world.redis.tell(&["ZADD", set, "9e9", &job_of("BadWorker", set, &[]).to_string()]);
     }
     world.redis.tell(&["ZADD", "schedule", "9e9", &act("innocent", &[]).to_string()]);
     world.await_ledger("start", 1);
 
-    assert_mentions(&tell(&world, "cancel --class BadWorker --dry-run"), &["Would cancel 7 jobs"]);
+    assert_mentions(&posse_text(&world, "cancel --class BadWorker --dry-run"), &["Would cancel 7 jobs"]);
     world.posse(&["cancel", "--class", "BadWorker"]).refused(&["Really cancel 7 jobs?", "nothing was changed"]);
     world.posse(&["cancel"]).refused(&["name a jid"]);
     world.posse(&["cancel", "unknown"]).refused(&["match no job"]);
-    let outcome = ask(&world, "cancel --class BadWorker --yes");
+    let outcome = posse_json(&world, "cancel --class BadWorker --yes");
     assert_eq!(outcome["removed"].as_u64().unwrap() + outcome["stopped"].as_u64().unwrap(), 7);
     assert_eq!(listed(&world, ""), "innocent dead");
     ["0", "3", "queued", "schedule", "retry"].iter().for_each(|jid| await_last(&daemon, jid, "cancelled"));
@@ -125,13 +125,17 @@ fn iterable_jobs_rust_workers_and_commands_stop_by_themselves() {
         let daemon = world
             .spawn(&mut rusty(&world, &["run", "default", "--config", "posse.rb", "-r", &app, "--ruby", &ruby]))
             .ready();
-        let crab = |jid, task| with(of("Crab::RustyWorker", jid, &[]), json!({ "args": [task, 0] }));
-        world.redis.push_all([of("Endless", "iterable", &[]), of("Nap", "command", &[]), crab("victim", "wait")]);
+        let crab = |jid, task| with(job_of("Crab::RustyWorker", jid, &[]), json!({ "args": [task, 0] }));
+        world.redis.push_all([
+            job_of("Endless", "iterable", &[]),
+            job_of("Nap", "command", &[]),
+            crab("victim", "wait"),
+        ]);
         world.await_ledger("start", 1);
         ["command", "victim"].iter().for_each(|jid| await_last(&daemon, jid, "start"));
 
         world.push(crab("canceller", "cancel"));
-        assert_eq!(ask(&world, "cancel iterable command")["finished"], 0);
+        assert_eq!(posse_json(&world, "cancel iterable command")["finished"], 0);
         ["iterable", "command", "victim"].iter().for_each(|jid| await_last(&daemon, jid, "cancelled"));
         assert_eq!((world.ledger("stop").len(), daemon.saying("has not stopped").len()), (1, 0));
         assert_gone(&world);
@@ -160,7 +164,7 @@ fn a_job_expires_only_if_it_has_not_started_and_a_scheduled_one_counts_from_when
         world.write("initializer.rb", middleware);
         world.write("posse.rb", "posse['workers'] = { 'StaleWorker' => { 'expires_in' => '10m' } }");
         let aged = |class, jid, age: f64| {
-            with(of(class, jid, &[]), json!({ "created_at": now() - 9000.0, "enqueued_at": now() - age }))
+            with(job_of(class, jid, &[]), json!({ "created_at": now() - 9000.0, "enqueued_at": now() - age }))
         };
         world.redis.push_all([
             aged("StaleWorker", "old", 700.0),
@@ -200,16 +204,32 @@ fn a_job_that_a_stop_cuts_short_does_not_expire() {
 
 #[test]
 fn active_job_does_not_retry_a_cancelled_job_under_a_new_jid() {
-    let world = crate::rails::shop("ruby");
+    let world = shop("ruby");
     let fail = "Ledger.note('start', jid: provider_job_id); sleep 0.01 until Posse::Host::Execution.current.cancellation; raise 'no'";
     world.write(
         "app/jobs/flaky_job.rb",
         format!("class FlakyJob < ActiveJob::Base; retry_on StandardError, wait: 600; def perform; {fail}; end; end"),
     );
     world.expect_errors(&["FlakyJob"]);
-    crate::rails::console(&world, "FlakyJob.perform_later.job_id");
+    console(&world, "FlakyJob.perform_later.job_id");
     let _daemon = world.run(&["-r", ".", "-e", "production"]);
     let jid = world.await_ledger("start", 1)[0]["jid"].as_str().unwrap().to_owned();
-    assert_eq!(ask(&world, &format!("cancel {jid}"))["stopped"], 1);
+    assert_eq!(posse_json(&world, &format!("cancel {jid}"))["stopped"], 1);
     assert_gone(&world);
+}
+
+#[test]
+fn jobs_that_got_away_after_they_were_counted_are_reported() {
+    let world = World::new();
+    world.redis.push_all((0..1500).map(|number| act(&number.to_string(), &[])));
+    let mut command = world.command(POSSE);
+    command.args(["cancel", "--class", "Act"]).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut cancel = command.stderr(File::create(world.path("errors")).unwrap()).spawn().unwrap();
+    let errors = || std::fs::read_to_string(world.path("errors")).unwrap();
+    until("the question", || errors().contains("Really cancel 1500 jobs?"));
+    world.redis.tell(&["RPOP", "queue:default", "300"]);
+    cancel.stdin.take().unwrap().write_all(b"y\n").unwrap();
+    let out = String::from_utf8(cancel.wait_with_output().unwrap().stdout).unwrap();
+    assert_mentions(&out, &["Cancelled 1,200 jobs: 0 running and 1,200 waiting."]);
+    assert_mentions(&errors(), &["300 jobs that matched", "posse pause"]);
 }

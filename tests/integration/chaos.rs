@@ -2,14 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use crate::batches::NestedBatch;
 use crate::support::*;
-
-pub const GITLAB_FETCHER: &str = "require 'sidekiq-reliable-fetch'
-    Sidekiq.configure_server do |config|
-      config.options[:semi_reliable_fetch] = true
-      Sidekiq::ReliableFetch.setup_reliable_fetch!(config)
-    end";
 
 const CONTROLS: &str = "posse['schedule'] = 'schedule.yml'
 posse['workers'] = { 'Capped' => { 'concurrency_limit' => 5 }, 'Unique' => { 'deduplicate' => 'until_executed' },
@@ -220,7 +213,7 @@ impl Chaos {
         };
         Audit {
             jobs: expected.len(),
-            batch_faults: self.batches.iter().flat_map(|batch| batch.faults(world)).collect(),
+            batch_faults: NestedBatch::faults(&self.batches, world),
             lost: (&(&unfinished - &buried) - &stranded).len(),
             buried: buried.len(),
             stranded: stranded.len(),

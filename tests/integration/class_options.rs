@@ -1,6 +1,5 @@
 //! Jobs that Posse itself pushes or moves have the form that the app's Ruby would give them.
 
-use crate::rails::shop;
 use crate::support::*;
 
 const DOOMED: &str = "class Doomed < Act; sidekiq_options queue: :low, retry: 0, dead: false, custom: { a: 1 }; end";

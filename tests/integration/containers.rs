@@ -1,7 +1,10 @@
 //! What a container needs: several processes, honest probes, and private data.
 
+use std::fs;
+use std::io::Read;
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
-use std::{fs, io::Read, net::TcpStream, process::Stdio};
+use std::process::Stdio;
 
 use crate::support::*;
 

@@ -1,6 +1,7 @@
-//! `posse reload`, `quiet` and `stop`, how commands find their Redis, and life as a service.
+//! `posse reload`, `quiet` and `stop`, and how commands find their daemon and its Redis.
 
-use std::{fs, os::unix::fs::MetadataExt, process::Stdio};
+use std::fs;
+use std::process::Stdio;
 
 use crate::support::*;
 
@@ -14,12 +15,7 @@ fn a_reload_reports_its_outcome_and_a_metric_remembers_it() {
     world.write("posse.rb", &settings);
     let _daemon = world.run(&["default", "--config", "posse.rb"]);
     let reload = || world.posse(&["reload", "--config", "posse.rb"]);
-    let metric = |value| {
-        assert_mentions(
-            &try_http(port, "GET", "/metrics", "").unwrap().1,
-            &[&format!("posse_last_reload_successful {value}")],
-        )
-    };
+    let metric = |value| assert_mentions(&scrape(port), &[&format!("posse_last_reload_successful {value}")]);
 
     world.write("posse.rb", settings.clone() + "posse['leese'] = 3");
     reload().refused(&["old pools keep working", "did you mean posse['lease']"]);
@@ -118,54 +114,6 @@ fn commands_read_the_packaged_settings() {
     world.write("etc/posse/posse.rb", "posse['leese'] = 1");
     packaged(&[POSSE, "status"]).refused(&["leese"]);
     packaged(&[POSSE, "status", "--redis-url", &world.redis.url()]).ok();
-}
-
-#[test]
-fn the_journal_gets_priorities_and_the_cause_of_a_failure_and_bad_settings_their_own_status() {
-    let world = World::new();
-    world.expect_errors(&[NO_START, FAILED]);
-    world.write("initializer.rb", "raise 'no boot'");
-    let under_systemd = |arguments: &[&str]| {
-        let journal = fs::File::create(world.path("journal")).unwrap();
-        let stream = journal.metadata().map(|file| format!("{}:{}", file.dev(), file.ino())).unwrap();
-        let mut command = world.run_command(arguments);
-        command.env("JOURNAL_STREAM", stream).env("NOTIFY_SOCKET", "@nobody");
-        let status = command.stdout(journal.try_clone().unwrap()).stderr(journal).status().unwrap();
-        (status.code(), fs::read_to_string(world.path("journal")).unwrap())
-    };
-    let has_error = |text: &str, words: &str| text.lines().any(|line| line.starts_with("<3>") && line.contains(words));
-
-    let (code, text) = under_systemd(&["default"]);
-    assert!(code == Some(1) && text.starts_with(r#"{"severity":"INFO""#) && has_error(&text, "no boot"), "{text}");
-    let (_, text) = under_systemd(&["default", "--log-file", "posse.log"]);
-    assert!(has_error(&text, "no boot") && !text.contains("INFO"), "{text}");
-    let (code, text) = under_systemd(&["default", "--lease", "0"]);
-    assert!(code == Some(78) && has_error(&text, "lease"), "{text}");
-    assert_eq!(world.posse(&["run", "--lease", "0"]).code, Some(1));
-}
-
-#[test]
-fn a_new_daemon_recovers_the_pools_that_died_on_its_host_and_no_others() {
-    let world = World::new();
-    let flags = ["default", "-c", "1", "--lease", "600"];
-    world.push(act("frozen", &["await go"]));
-    let frozen = world.run(&flags);
-    world.await_ledger("start", 1);
-    let others = world.processes();
-    world.push(act("orphan", &["await go"]));
-    let _killed = world.run(&flags);
-    world.await_ledger("start", 2);
-    kill_together(world.processes().into_iter().filter(|pid| !others.contains(pid)));
-    others.iter().for_each(|pid| signal(*pid, Signal::STOP));
-
-    let daemon = world.run(&["default"]);
-    daemon.await_line("recovered 1 jobs");
-    world.await_ledger("start", 3);
-    assert_eq!(
-        (world.jids("start"), world.redis.held()),
-        (["frozen", "orphan", "orphan"].map(String::from).to_vec(), 2)
-    );
-    drop(frozen);
 }
 
 #[test]

@@ -2,13 +2,6 @@
 
 use crate::support::*;
 
-/// Waits until Redis's clock has moved on by this much, as the leases of live pools show.
-pub fn outlast(world: &World, seconds: usize) {
-    let latest = || world.redis.ask::<Vec<(String, f64)>>(&["ZRANGE", "posse:1:leases", "-1", "-1", "WITHSCORES"])[0].1;
-    let began = latest();
-    until("time to pass", || latest() >= began + 1000.0 * seconds as f64);
-}
-
 #[test]
 fn whichever_processes_are_killed_a_running_daemon_finishes_their_jobs() {
     let runner: fn(&Daemon) -> u32 = Daemon::runner;
@@ -196,7 +189,7 @@ fn term_to_every_process_at_once_is_one_orderly_stop() {
 #[test]
 fn jobs_of_gitlabs_dead_fetchers_are_adopted() {
     let world = World::new();
-    world.write("fetcher.rb", format!("require '{}'\n{}", source("tests/apps/act.rb"), crate::chaos::GITLAB_FETCHER));
+    world.write("fetcher.rb", format!("require '{}'\n{}", source("tests/apps/act.rb"), GITLAB_FETCHER));
     world.push(with(act("stranded", &["await go"]), json!({ "queue": "cron:a" })));
     let sidekiq = world.sidekiq(&["-r", "./fetcher.rb", "-q", "cron:a"]);
     world.await_ledger("start", 1);
@@ -232,4 +225,28 @@ fn a_log_that_nobody_reads_stops_the_fetching_and_loses_no_line() {
         log.lines().map(Result::unwrap).filter(|line| line.contains(r#""job_status":"done""#)).take(count).count(),
         count
     );
+}
+
+#[test]
+fn a_new_daemon_recovers_the_pools_that_died_on_its_host_and_no_others() {
+    let world = World::new();
+    let flags = ["default", "-c", "1", "--lease", "600"];
+    world.push(act("frozen", &["await go"]));
+    let frozen = world.run(&flags);
+    world.await_ledger("start", 1);
+    let others = world.processes();
+    world.push(act("orphan", &["await go"]));
+    let _killed = world.run(&flags);
+    world.await_ledger("start", 2);
+    kill_together(world.processes().into_iter().filter(|pid| !others.contains(pid)));
+    others.iter().for_each(|pid| signal(*pid, Signal::STOP));
+
+    let daemon = world.run(&["default"]);
+    daemon.await_line("recovered 1 jobs");
+    world.await_ledger("start", 3);
+    assert_eq!(
+        (world.jids("start"), world.redis.held()),
+        (["frozen", "orphan", "orphan"].map(String::from).to_vec(), 2)
+    );
+    drop(frozen);
 }

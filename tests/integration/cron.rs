@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use crate::operator::ask;
 use crate::support::*;
 
 const CHECK: &str = "check --config posse.rb";
@@ -142,7 +141,7 @@ fn a_schedule_that_is_unreadable_or_doubled_stops_the_start() {
 
 /// Asserts that `posse check` shows the runs that fugit would, and returns how many entries there are.
 fn compare_with_fugit(world: &World) -> usize {
-    let schedule = ask(world, CHECK)["schedule"].take();
+    let schedule = posse_json(world, CHECK)["schedule"].take();
     world.write("ours.json", schedule.to_string());
     // Time has passed since the check, so fugit starts from just before our first run and must also find no earlier one.
     let differences = world.ruby(
@@ -206,7 +205,7 @@ fn gitlabs_schedule_loads_and_agrees_with_fugit() {
     let Some(path) = gitlab_file("schedule-19.3.yml") else { return };
     let world = scheduled(&fs::read_to_string(path).unwrap());
     assert_eq!(compare_with_fugit(&world), 114);
-    assert_mentions(&ask(&world, CHECK)["warnings"].to_string(), &["has an empty cron"]);
+    assert_mentions(&posse_json(&world, CHECK)["warnings"].to_string(), &["has an empty cron"]);
 }
 
 #[test]

@@ -3,8 +3,6 @@
 use std::io::{Read, Write};
 use std::process::Command;
 
-use crate::flow::{of, tell};
-use crate::operator::{ask, listed};
 use crate::support::*;
 
 const PAGES: [&str; 9] =
@@ -102,12 +100,12 @@ fn an_incident_is_handled_from_the_overview() {
     world.write("posse.rb", "posse['queues'] = { 'default' => { 'fair_by' => 'meta.user' } }");
     let flags = ["default", "--config", "posse.rb", "-c", "3", "-t", "1", "--lease", "6"];
     let daemons = [world.run(&[&flags[..], &["--web-address", &port.to_string()]].concat()), world.run(&flags)];
-    world.push(of("StuckWorker", "stuck", &["await never"]));
+    world.push(job_of("StuckWorker", "stuck", &["await never"]));
     world.await_ledger("start", 1);
     let flood = json!({ "meta.user": "acme", "enqueued_at": now() - 600.0 });
-    world.redis.push_all((0..3000).map(|number| with(of("ImportWorker", number, &["sleep 0.5"]), flood.clone())));
-    (0..3).for_each(|number| bury(&world, of("MailWorker", format!("mail-{number}"), &[]), "Timeout"));
-    bury(&world, of("MailWorker", "other", &[]), "TimeoutOfAnotherKind");
+    world.redis.push_all((0..3000).map(|number| with(job_of("ImportWorker", number, &["sleep 0.5"]), flood.clone())));
+    (0..3).for_each(|number| bury(&world, job_of("MailWorker", format!("mail-{number}"), &[]), "Timeout"));
+    bury(&world, job_of("MailWorker", "other", &[]), "TimeoutOfAnotherKind");
 
     let browser = Browser::open(&world);
     browser.visit(&format!("http://127.0.0.1:{port}/"));
@@ -187,7 +185,7 @@ fn each_guard_refuses() {
         assert_eq!(status, expected, "{line} {headers:?}");
         assert_mentions(&reply, &["content-security-policy: default-src 'none'; script-src 'self';"]);
     }
-    assert_eq!(ask(&world, "status")["pauses"], json!([]));
+    assert_eq!(posse_json(&world, "status")["pauses"], json!([]));
     post(port, "pause", "key=hunter2");
     web.await_line("used the dashboard: Paused");
     let shown = ["/jobs", "/job?jid=secret", "/api/jobs", "/queues"]
@@ -216,7 +214,7 @@ fn each_guard_refuses() {
         200
     );
     assert_eq!(web.await_line("used the dashboard")["user"], "ann");
-    assert!(!(tell(&world, "check --config posse.rb") + &web.text()).contains("sesame"));
+    assert!(!(posse_text(&world, "check --config posse.rb") + &web.text()).contains("sesame"));
 
     let (_web, port) = serve(&world, "posse['web_user_header'] = 'X-User'; posse['web_prefix'] = '/admin/posse/'");
     let asked = [
@@ -244,7 +242,7 @@ fn the_api_agrees_with_the_command_line_keeps_history_and_steers_a_daemon() {
     world.write("schedule.yml", "nightly: { class: Act, cron: '0 3 1 1 *', queue: default }");
     let (_web, port) = serve(&world, "posse['schedule'] = 'schedule.yml'");
     world.push(act("fails", &["raise"]));
-    assert_eq!(get(port, "status"), ask(&world, "status"));
+    assert_eq!(get(port, "status"), posse_json(&world, "status"));
     let daemon = world.run(&["default", "--lease", "3"]);
     post(port, "schedule/run", "name=nightly");
     world.await_ledger("finish", 1);

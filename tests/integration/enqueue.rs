@@ -55,7 +55,8 @@ fn each_line_of_bulk_input_has_its_own_context_and_one_bad_line_stops_all() {
         json!([["Act", [1], "all", null, true], ["Act", [2], "ann", null, 3], ["B", [], "all", "p", true]])
     );
     assert!(jobs[1]["correlation_id"] == "c" && jobs[0]["correlation_id"] != jobs[2]["correlation_id"]);
-    assert_eq!(enqueue(&"[0]\n".repeat(5000)).ok().lines().count(), world.redis.size("queue:default") - 3);
+    assert_eq!(enqueue(&"[0]\n".repeat(5000)).ok().lines().count(), 5000);
+    assert_eq!(world.redis.size("queue:default"), 5003);
 }
 
 #[test]

@@ -1,6 +1,5 @@
 //! Sentinel replaces the primary.
 
-use crate::redis_faults::run_with;
 use crate::support::*;
 
 impl Replicated {

@@ -2,9 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use crate::flow::{of, tell};
-use crate::monitoring::{assert_promtool_accepts, scrape, total};
-use crate::operator::{ask, listed};
 use crate::support::*;
 
 const FAIR_QUEUE: &str = "posse['queues'] = { 'default' => { 'fair_by' => 'meta.user' } }";
@@ -25,29 +22,9 @@ fn numbers(world: &World, user: &str) -> Vec<usize> {
     world.jids("start").iter().filter_map(|jid| jid.strip_prefix(user)?.strip_prefix('-')?.parse().ok()).collect()
 }
 
-pub fn await_in_lanes(world: &World, count: usize) {
-    let in_lanes = || world.redis.keys("posse:2:lane:*").iter().map(|key| world.redis.size(key)).sum::<usize>();
-    until(&format!("{count} jobs to be in lanes"), || in_lanes() == count);
-}
-
 fn await_nothing_left(world: &World) {
     let is_meant = |key: &String| ["posse:1:controls", "posse:1:fences", "posse:1:leases"].contains(&key.as_str());
     until("idle keys to be forgotten", || world.redis.lasting_keys().iter().all(is_meant));
-}
-
-/// The most of these jobs that ran at once, by the ledger.
-pub fn most_at_once(world: &World, prefix: &str) -> usize {
-    let entries = json_lines(&world.path("ledger.jsonl"));
-    let ours = entries.iter().filter(|entry| entry["jid"].as_str().is_some_and(|jid| jid.starts_with(prefix)));
-    let mut running = BTreeSet::new();
-    let count = |entry: &Value| {
-        match entry["event"].as_str() {
-            Some("start") => running.insert(entry["jid"].to_string()),
-            _ => running.remove(&entry["jid"].to_string()),
-        };
-        running.len()
-    };
-    ours.map(count).max().unwrap_or(0)
 }
 
 fn demand(port: u16, query: &str) -> Value {
@@ -109,7 +86,7 @@ fn a_limit_for_each_key_spans_daemons_a_reload_and_a_kill() {
     second.signal(Signal::HUP);
     await_in_lanes(&world, 16);
 
-    assert_mentions(&tell(&world, "limit Act --key ann --concurrency 3"), &["the key ann: 3 at once"]);
+    assert_mentions(&posse_text(&world, "limit Act --key ann --concurrency 3"), &["the key ann: 3 at once"]);
     await_in_lanes(&world, 15);
     world.await_ledger("start", 5);
     kill_together([first.pid(), first.pool(), first.runner()]);
@@ -127,11 +104,11 @@ fn a_rate_for_each_key_holds_no_other_key_up_and_may_be_raised() {
     world.redis.push_all((0..5).map(|number| by("ann", number, &[])).chain([by("bob", 0, &[])]));
     world.await_ledger("finish", 3);
     await_in_lanes(&world, 3);
-    assert_eq!(ask(&world, "status")["queues"][0]["runnable"], 0);
+    assert_eq!(posse_json(&world, "status")["queues"][0]["runnable"], 0);
     assert_eq!(BTreeSet::from_iter(world.jids("start")), ["ann-0", "ann-1", "bob-0"].map(String::from).into());
 
     let began = now();
-    tell(&world, "limit --queue default --key ann --rate 4/hour");
+    posse_text(&world, "limit --queue default --key ann --rate 4/hour");
     world.await_ledger("finish", 5);
     assert!(now() - began < 50.0, "it waited for the lane's rest to end");
     assert_eq!(listed(&world, "default"), "ann-4");
@@ -144,10 +121,10 @@ fn a_new_limit_counts_the_jobs_that_are_running() {
         let _daemons = [0, 1].map(|_| start(&world, settings, &["default,other"]));
         world.redis.push_all((0..3).map(|number| by("ann", number, &["await go"])));
         world.await_ledger("start", 3);
-        tell(&world, &format!("limit {command} --concurrency 4"));
+        posse_text(&world, &format!("limit {command} --concurrency 4"));
         world.redis.push_all((3..10).map(|number| by("ann", number, &["await go"])));
         world.await_ledger("start", 4);
-        world.push(with(of("LateWorker", "witness", &["sleep 0.5"]), json!({ "queue": "other" })));
+        world.push(with(job_of("LateWorker", "witness", &["sleep 0.5"]), json!({ "queue": "other" })));
         world.await_ledger("finish", 1);
         world.write("go", "");
         world.await_ledger("finish", 11);
@@ -180,10 +157,10 @@ fn an_operator_sees_pauses_and_deletes_by_key() {
         .push_all((0..5).map(|n| old("ann", n)).chain((0..3).map(|n| old("b\u{1b}[2J", n))).chain([old("cy", 0)]));
     await_in_lanes(&world, 9);
 
-    let (status, page) = (ask(&world, "status"), scrape(port));
+    let (status, page) = (posse_json(&world, "status"), scrape(port));
     let keys = Vec::from_iter(status["keys"].as_array().unwrap().iter().map(|row| json!([row["key"], row["waiting"]])));
     assert_eq!(json!(keys), json!([["ann", 5], ["b\u{1b}[2J", 3], ["cy", 1]]));
-    assert!(!tell(&world, "status").contains('\u{1b}') && !page.contains("\"ann"));
+    assert!(!posse_text(&world, "status").contains('\u{1b}') && !page.contains("\"ann"));
     assert!(total(&page, "posse_queue_latency_seconds", &["default"]) >= 90.0);
     assert_eq!(total(&page, "posse_jobs_runnable", &["default"]), 9.0);
     assert_promtool_accepts(&world, &page);
@@ -191,14 +168,14 @@ fn an_operator_sees_pauses_and_deletes_by_key() {
     assert_eq!(demand(port, "?queue=other")["runnable"], 0);
     assert_eq!(listed(&world, "--key ann"), "ann-0 ann-1 ann-2 ann-3 ann-4");
 
-    assert_mentions(&tell(&world, "pause --key ann"), &["Paused the key ann"]);
+    assert_mentions(&posse_text(&world, "pause --key ann"), &["Paused the key ann"]);
     until("paused jobs to be no demand", || demand(port, "?queue=default")["runnable"] == 4);
-    tell(&world, "jobs delete default --key cy --yes");
+    posse_text(&world, "jobs delete default --key cy --yes");
     world.write("go", "");
     world.await_ledger("finish", 4);
-    assert_eq!(ask(&world, "status")["keys"][0]["waits_for"], "pause");
+    assert_eq!(posse_json(&world, "status")["keys"][0]["waits_for"], "pause");
     assert!(numbers(&world, "ann").is_empty());
-    tell(&world, "resume --key ann");
+    posse_text(&world, "resume --key ann");
     world.await_ledger("finish", 9);
     assert_eq!((numbers(&world, "ann"), numbers(&world, "cy")), (vec![0, 1, 2, 3, 4], vec![]));
     await_nothing_left(&world);
@@ -210,21 +187,23 @@ fn a_key_is_as_secret_as_its_argument_and_bounded_in_length() {
     let settings =
         "posse['workers'] = { 'Act' => { 'fair_by' => 'args.0' }, 'LongWorker' => { 'fair_by' => 'meta.user' } }";
     let daemon = start(&world, settings, &["default", "--metrics-address", &port.to_string()]);
-    let mut shown = tell(&world, "pause --key hunter2 --class Act") + &tell(&world, "pause --class LongWorker");
+    let mut shown =
+        posse_text(&world, "pause --key hunter2 --class Act") + &posse_text(&world, "pause --class LongWorker");
     world.redis.push_all([
         act("secret", &["hunter2"]),
-        with(of("LongWorker", "long", &[]), json!({ "meta.user": "x".repeat(100_000) })),
+        with(job_of("LongWorker", "long", &[]), json!({ "meta.user": "x".repeat(100_000) })),
     ]);
     await_in_lanes(&world, 2);
-    shown += &tell(&world, "limit Act --key hunter2 --concurrency 1");
+    shown += &posse_text(&world, "limit Act --key hunter2 --concurrency 1");
     let controls: Vec<String> = world.redis.ask(&["HGETALL", "posse:1:controls"]);
-    let status = ask(&world, "status");
-    shown += &[tell(&world, "status"), status.to_string(), scrape(port), daemon.text(), controls.concat()].concat();
+    let status = posse_json(&world, "status");
+    shown +=
+        &[posse_text(&world, "status"), status.to_string(), scrape(port), daemon.text(), controls.concat()].concat();
     shown += &world.redis.keys("*").concat();
     assert!(!shown.contains("hunter2") && !shown.contains(&"x".repeat(300)), "{shown}");
 
     let row = status["keys"].as_array().unwrap().iter().find(|row| row["class"] == "Act").unwrap();
-    tell(&world, &format!("resume --class Act --key {}", row["key"].as_str().unwrap()));
+    posse_text(&world, &format!("resume --class Act --key {}", row["key"].as_str().unwrap()));
     assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "secret");
 }
 
@@ -232,15 +211,15 @@ fn a_key_is_as_secret_as_its_argument_and_bounded_in_length() {
 fn jobs_in_lanes_outlive_their_setting_and_are_released_in_order() {
     for is_released in [false, true] {
         let world = World::new();
-        tell(&world, "pause --class Act");
+        posse_text(&world, "pause --class Act");
         world.redis.push_all((0..600).map(|number| by(["ann", "bob"][number % 2], number / 2, &[])));
         let mut daemon = start(&world, FAIR_CLASS, &["default"]);
         await_in_lanes(&world, 600);
         daemon.stop();
-        tell(&world, "resume --all");
+        posse_text(&world, "resume --all");
 
         let mut daemon = if is_released {
-            assert_mentions(&tell(&world, "release"), &["600"]);
+            assert_mentions(&posse_text(&world, "release"), &["600"]);
             assert_eq!(world.redis.lasting_keys(), [""; 0]);
             world.sidekiq(&["-c", "1"])
         } else {
@@ -256,14 +235,14 @@ fn jobs_in_lanes_outlive_their_setting_and_are_released_in_order() {
 #[test]
 fn migrate_moves_the_jobs_in_lanes() {
     let world = World::new();
-    tell(&world, "pause --key ann");
+    posse_text(&world, "pause --key ann");
     world.redis.push_all((0..5).map(|number| by("ann", number, &[])));
     let mut daemon = start(&world, FAIR_QUEUE, &["default"]);
     await_in_lanes(&world, 5);
     daemon.stop();
     world.write("all_queues.yml", "- {name: act, worker_name: Act}");
     world.write("posse.rb", "sidekiq['routing_rules'] = [['*', 'elsewhere']]");
-    tell(&world, "migrate --config posse.rb");
+    posse_text(&world, "migrate --config posse.rb");
     assert_eq!(listed(&world, "elsewhere"), "ann-0 ann-1 ann-2 ann-3 ann-4");
     assert_eq!(world.redis.keys("posse:2:*@default"), [""; 0]);
 }
@@ -271,12 +250,12 @@ fn migrate_moves_the_jobs_in_lanes() {
 #[test]
 fn a_backlog_is_sorted_again_when_its_key_changes() {
     let world = World::new();
-    tell(&world, "pause --class Act");
+    posse_text(&world, "pause --class Act");
     world.redis.push_all((0..8).map(|number| by("ann", number, &[&number.to_string(), "sleep 0.05"])));
     let mut daemon = start(&world, &FAIR_CLASS.replace("meta.user", "args.0"), &["default"]);
     await_in_lanes(&world, 8);
     daemon.stop();
-    tell(&world, "resume --all");
+    posse_text(&world, "resume --all");
     let _daemon = start(&world, &FAIR_CLASS.replace("' }", "', 'concurrency_limit_per_key' => 1 }"), &["default"]);
     world.await_ledger("finish", 8);
     assert_eq!(most_at_once(&world, "ann"), 1);
@@ -286,9 +265,9 @@ fn a_backlog_is_sorted_again_when_its_key_changes() {
 fn a_number_within_a_filtered_argument_is_a_secret_key_too() {
     let world = World::new();
     let daemon = start(&world, &FAIR_CLASS.replace("meta.user", "args.0.card"), &["default"]);
-    let shown = tell(&world, "pause --key 4111111111111111");
+    let shown = posse_text(&world, "pause --key 4111111111111111");
     world.push(with(act("a", &[]), json!({ "args": [{ "card": 4111111111111111_u64 }] })));
     await_in_lanes(&world, 1);
     daemon.await_line("the key #");
-    assert!(![shown, tell(&world, "status"), daemon.text()].concat().contains("41111111"));
+    assert!(![shown, posse_text(&world, "status"), daemon.text()].concat().contains("41111111"));
 }

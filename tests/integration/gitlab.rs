@@ -1,9 +1,8 @@
 //! What Posse does for GitLab in particular: its defaults, its logger, its metrics and its workers' options.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
-use crate::monitoring::{assert_promtool_accepts, scrape, total};
-use crate::operator::ask;
 use crate::support::*;
 
 /// A GitLab root with this many workers, beside an Omnibus gitlab.rb.
@@ -24,7 +23,7 @@ fn gitlab_rb_goes_before_gitlab_yml_and_that_before_omnibuss_defaults() {
     let world = World::new();
     install(&world, "19.3.0", 1);
     let ports = || {
-        let report = ask(&world, "check -r gitlab --config gitlab.rb");
+        let report = posse_json(&world, "check -r gitlab --config gitlab.rb");
         ["metrics_address", "health_address"].map(|name| setting(&report, name))
     };
     assert_eq!(ports(), ["127.0.0.1:8082", "127.0.0.1:8092"]);
@@ -36,7 +35,10 @@ fn gitlab_rb_goes_before_gitlab_yml_and_that_before_omnibuss_defaults() {
         "external_url 'x'\nsidekiq['health_checks_listen_port'] = 9001\nsidekiq_cluster['negate'] = true",
     );
     assert_eq!(ports(), ["none", "127.0.0.1:9001"]);
-    assert_mentions(&ask(&world, "check --config gitlab.rb")["warnings"].to_string(), &["write sidekiq['negate']"]);
+    assert_mentions(
+        &posse_json(&world, "check --config gitlab.rb")["warnings"].to_string(),
+        &["write sidekiq['negate']"],
+    );
 }
 
 #[test]
@@ -86,7 +88,7 @@ fn a_heartbeat_leaves_out_the_queues_that_nothing_is_routed_to_and_they_are_stil
     world.await_ledger("finish", 1);
     world.redis.tell(&["DEL", &identity]);
     until("status to know all its queues", || {
-        ask(&world, "status")["processes"][0]["queues"].as_array().is_some_and(|all| all.len() == 1002)
+        posse_json(&world, "status")["processes"][0]["queues"].as_array().is_some_and(|all| all.len() == 1002)
     });
 }
 
@@ -96,11 +98,13 @@ fn gitlabs_own_lines_stand_as_they_are_and_each_run_has_one_start_and_one_end() 
         let world = World::on(&ruby);
         world.expect_errors(&[KILLED]);
         world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'timeout' => 0.2 } }");
-        let late =
-            |jid: &str, step: &str, retry: bool| with(act(jid, &[step]), json!({ "class": "Chatty", "retry": retry }));
+        let late = |jid: &str, step: &str, retry: bool| {
+            with(act(jid, &[step]), json!({ "class": "Chatty", "retry": retry, "retry_count": 9 }))
+        };
         world.redis.push_all([
             with(act("done", &["twin", "secret"]), json!({ "meta.user_id": 7 })),
-            act("fails", &["raise"]),
+            // A first retry could fall due before the end.
+            with(act("fails", &["raise"]), json!({ "retry_count": 9 })),
             with(act("discarded", &["raise"]), json!({ "retry": false })),
             late("late", "sleep 9", true),
             late("late and discarded", "sleep 9", false),
@@ -295,7 +299,8 @@ fn a_flattened_file_stands_for_one_that_includes_and_reads_others() {
     world.posse(&["flatten", "--config", "etc/posse.rb", "--output", "flat.rb"]).ok();
     fs::remove_dir_all(world.path("etc")).unwrap();
 
-    let (report, text) = (ask(&world, "check --config flat.rb"), fs::read_to_string(world.path("flat.rb")).unwrap());
+    let (report, text) =
+        (posse_json(&world, "check --config flat.rb"), fs::read_to_string(world.path("flat.rb")).unwrap());
     assert_eq!(["concurrency", "lease", "environment"].map(|name| setting(&report, name)), ["7", "9s", "production"]);
     assert!(text.contains("s3cret") && !text.contains("not ours"));
     assert_eq!(fs::metadata(world.path("flat.rb")).unwrap().permissions().mode() & 0o777, 0o600);

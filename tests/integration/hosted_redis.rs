@@ -1,7 +1,8 @@
 //! Any Redis that Sidekiq can reach: its logins, its URLs, its addresses and its protocol.
 
+use std::fs;
 use std::net::{TcpListener, TcpStream};
-use std::{fs, time::Duration};
+use std::time::Duration;
 
 use crate::support::*;
 
@@ -38,7 +39,7 @@ fn any_password_logs_in_by_any_form_of_url() {
 
 #[test]
 fn a_password_proc_is_asked_at_each_connection_and_again_after_a_crash() {
-    let Some((ruby, _)) = sidekiqs().into_iter().find(|(_, major)| *major >= 8) else { return };
+    let Some(ruby) = sidekiq_8() else { return };
     let (world, port) = on_port(&ruby, &[]);
     world.expect_errors(&[AWAY, KILLED]);
     let options = format!("url: 'redis://127.0.0.1:{port}', username: 'app', password: ->(_) {{ File.read('token') }}");

@@ -146,7 +146,7 @@ fn a_gem_that_patches_the_fetcher_stops_the_start_and_names_the_ways_out() {
         );
         world.run(&["default", "--ignore-gem", name]).stop();
     }
-    world.write("initializer.rb", crate::chaos::GITLAB_FETCHER);
+    world.write("initializer.rb", GITLAB_FETCHER);
     world.run(&["default"]).stop();
 }
 

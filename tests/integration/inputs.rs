@@ -30,6 +30,7 @@ fn a_schedules_arguments_are_what_ruby_makes_of_them() {
     let tick = wait_for("a tick", || world.redis.jobs("queue:no").pop());
     let wrong =
         Vec::from_iter(known.iter().zip(tick["args"].as_array().unwrap()).filter(|(pair, ours)| pair[1] != **ours));
+    assert_eq!(tick["args"].as_array().unwrap().len(), known.len());
     assert!(known.len() > 2000 && wrong.is_empty() && tick["retry"] == false, "{wrong:?}");
 }
 

@@ -137,28 +137,32 @@ fn retries_run_out_into_a_dead_set_of_limited_size() {
 fn a_job_that_exits_or_kills_its_thread_only_fails() {
     let world = World::new();
     world.redis.push_all([act("a", &["exit"]), act("b", &["kill_thread"]), act("c", &[])]);
-    let daemon = world.run(&["default", "-c", "1"]);
+    let mut daemon = world.run(&["default", "-c", "1"]);
     world.await_ledger("finish", 1);
     world.redis.await_size("retry", 2);
+    daemon.stop();
     assert_eq!(daemon.saying("runner ready").len(), 1);
 }
 
 #[test]
-fn commands_at_once_take_turns_and_miss_nothing() {
+fn a_jid_that_is_running_waits_in_sight_and_holds_no_thread() {
+    let (world, port) = (World::new(), free_port());
+    let twin = act("twin", &["lock", "await go"]);
+    world.redis.push_all([twin.clone(), twin, act("other", &[])]);
+    let _daemon = world.run(&["default", "-c", "2", "--metrics-address", &port.to_string()]);
+    assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "other");
+    await_waiting_in_sight(&world, port, "twin", "same_jid");
+    world.write("go", "");
+    world.await_ledger("finish", 3);
+    assert_eq!(world.ledger("overlap"), [Value::Null; 0]);
+}
+
+#[test]
+fn a_job_that_fails_on_a_thread_which_has_only_just_begun_still_hears_its_fate() {
     let world = World::new();
-    let job = |class, n: usize| with(act(&n.to_string(), &[]), json!({ "class": class }));
-    let ends = |class| [job(class, 0)].into_iter().cycle().take(50);
-    world.redis.push_all(ends("Early").chain((0..60_000).map(|n| job("Act", n))).chain(ends("Late")));
-    std::thread::scope(|scope| {
-        let mut late = world.command(POSSE);
-        let late =
-            scope.spawn(move || Finished::of(late.args(["jobs", "delete", "default", "--class", "Late", "-y"]), b""));
-        until("the first command to have the early jobs aside", || world.redis.size("posse:1:aside:default") > 50);
-        assert_mentions(
-            &world.posse(&["jobs", "delete", "default", "--class", "Early", "-y"]).ok(),
-            &["Deleted 50 jobs"],
-        );
-        assert_mentions(&late.join().unwrap().ok(), &["Deleted 50 jobs"]);
-    });
-    assert!(world.redis.jids("queue:default").into_iter().eq((0..60_000).map(|n| n.to_string())));
+    let slow_return = "def new(...) = super.tap { sleep 0.5 if Thread.current.name.to_s.start_with?('posse.') }";
+    world.write("initializer.rb", format!("Thread.singleton_class.prepend(Module.new {{ {slow_return} }})"));
+    world.redis.push_all(["a", "b", "c"].map(|jid| act(jid, &["raise"])));
+    let _daemon = world.run(&["default", "-c", "1"]);
+    world.redis.await_size("retry", 3);
 }

@@ -38,6 +38,7 @@ fn a_log_that_is_rotated_or_truncated_keeps_whole_lines() {
     world.write("posse.rb", "sidekiq['log_directory'] = 'log'");
     let daemon = world.spawn(&mut world.run_command(&["default", "--config", "posse.rb"]));
     await_message(&world, "log/current", "all pools are ready");
+    await_message(&world, "log/current", "runner ready");
 
     let rules = fs::read_to_string(source("debian/logrotate")).unwrap();
     let signalling = rules.lines().find(|line| line.contains("--signal=USR1")).unwrap();

@@ -1,6 +1,7 @@
 //! What the log says, and what it never says.
 
-use std::{collections::HashMap, mem::discriminant};
+use std::collections::HashMap;
+use std::mem::discriminant;
 
 use crate::support::*;
 

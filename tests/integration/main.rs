@@ -6,6 +6,7 @@ mod app_logs;
 mod batches;
 mod cancel;
 mod chaos;
+mod check_boot;
 mod class_options;
 mod containers;
 mod control;

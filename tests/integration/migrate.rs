@@ -60,11 +60,11 @@ fn jobs_move_with_their_bytes_order_and_times_and_the_old_rules_move_them_back()
 }
 
 #[test]
-fn a_killed_migration_is_finished_by_the_next_in_flat_memory() {
+fn a_killed_migration_is_finished_by_the_next() {
     let (world, count) = (world(), scale(60_000, 1_000_000));
     world.redis.push_all(numbered(count));
     let mut peaks = Vec::new();
-    for share in [10, 4] {
+    for share in [60, 10] {
         let mut migration = world.command(POSSE).args(NEW).stdout(Stdio::null()).spawn().unwrap();
         until("some jobs to move", || world.redis.size("queue:urgent") > count / share);
         peaks.push(peak_kib(migration.id()).unwrap());
@@ -74,7 +74,7 @@ fn a_killed_migration_is_finished_by_the_next_in_flat_memory() {
     }
     world.posse(&NEW).ok();
     assert_sorted_out(&world, count);
-    println!("peak memory in KiB after moving a fifth and a half of {count} jobs: {peaks:?}");
+    println!("peak memory in KiB after moving a thirtieth and a fifth of {count} jobs: {peaks:?}");
 }
 
 #[test]
@@ -102,4 +102,11 @@ fn each_job_runs_once_when_daemons_work_during_a_migration() {
     let mut jids: Vec<usize> = world.jids("start").iter().map(|jid| jid.parse().unwrap()).collect();
     jids.sort();
     assert!(jids.into_iter().eq(0..6000));
+}
+
+#[test]
+fn a_class_cannot_act_on_the_terminal_through_json() {
+    let world = world();
+    world.push(with(act("a", &[]), json!({ "class": "A\u{9b}2J\u{202e}" })));
+    assert_mentions(&world.posse(&[&NEW[..], &["--json"]].concat()).ok(), &[r"A\u009b2J\u202e is not in"]);
 }

@@ -1,26 +1,9 @@
 //! Metrics, health checks, and the alerts and dashboard that read them.
 
-use std::{collections::BTreeSet, fs};
+use std::collections::BTreeSet;
+use std::fs;
 
 use crate::support::*;
-
-pub fn scrape(port: u16) -> String {
-    try_http(port, "GET", "/metrics", "").unwrap().1
-}
-
-/// The sum of a metric's samples that have each of `labels`.
-pub fn total(page: &str, name: &str, labels: &[&str]) -> f64 {
-    let is_chosen = |line: &&str| {
-        line.strip_prefix(name).is_some_and(|rest| rest.starts_with(['{', ' ']))
-            && labels.iter().all(|l| line.contains(l))
-    };
-    page.lines().filter(is_chosen).map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
-}
-
-#[track_caller]
-pub fn assert_promtool_accepts(world: &World, page: &str) {
-    Finished::of(world.command("promtool").args(["check", "metrics"]), page.as_bytes()).ok();
-}
 
 #[test]
 fn under_load_the_metrics_equal_the_log_and_outlive_a_pool() {
@@ -39,6 +22,8 @@ fn under_load_the_metrics_equal_the_log_and_outlive_a_pool() {
         until("every run to be counted", || ended() >= f64::from(round * 5000) && world.redis.held() == 0);
         if round == 1 {
             until("the deaths to be counted", || total(&scrape(port), "sidekiq_jobs_dead_total", &[]) == 50.0);
+            let is_end = |line: &&Value| line["job_status"] == "done" || line["job_status"] == "fail";
+            until("every run to be logged", || daemon.lines().iter().filter(is_end).count() == 5000);
             signal(daemon.pool(), Signal::KILL);
             daemon.await_nth(3, ") is ready");
         }
@@ -55,7 +40,13 @@ fn under_load_the_metrics_equal_the_log_and_outlive_a_pool() {
     world.posse(&["pause", "--class", "Held"]).ok();
     world.push(with(act("held", &[]), json!({ "class": "Held" })));
     let page = wait_for("the last counts", || {
-        let has_all = |page: &String| total(page, "gitlab_sli_sidekiq_execution_total", &[]) == 10_001.0;
+        // Each pool reports in its own time.
+        let has_all = |page: &String| {
+            total(page, "gitlab_sli_sidekiq_execution_total", &[]) >= 10_001.0
+                && total(page, "sidekiq_jobs_dead_total", &[]) >= 100.0
+                && total(page, "posse_restarts_total", &["runner"]) >= 1.0
+                && total(page, "sidekiq_jobs_interrupted_total", &[]) >= 1.0
+        };
         Some(scrape(port)).filter(|page| has_all(page) && page.contains("posse_waitlist_size"))
     });
 
@@ -86,6 +77,7 @@ fn under_load_the_metrics_equal_the_log_and_outlive_a_pool() {
         ("sidekiq_concurrency", &[], 40),
     ] {
         assert_eq!(total(&page, name, labels), f64::from(expected), "{name} {labels:?} in\n{page}");
+        assert_mentions(&page, &[name]);
     }
     assert!(total(&page, "posse_queue_latency_seconds", &["idle"]) > 1e9);
     assert!(total(&page, "posse_runner_memory_bytes", &[]) > 1e7);
@@ -193,12 +185,4 @@ fn gitlab_rbs_keys_serve_metrics_over_tls() {
          end"
     ));
     assert_mentions(page.as_str().unwrap(), &["\nposse_ready 1\n"]);
-}
-
-/// Waits until `status`, `jobs` and the metrics all show that this one job waits, for this reason.
-pub fn await_waiting_in_sight(world: &World, port: u16, jid: &str, reason: &str) {
-    let waiting = json!([{ "class": "Act", "queue": "default", "reason": reason, "jobs": 1 }]);
-    until("status to show the job", || crate::operator::ask(world, "status")["waiting"] == waiting);
-    assert_eq!(crate::operator::ask(world, &format!("jobs list --jid {jid}"))[0]["reason"], reason);
-    assert_eq!(total(&scrape(port), "posse_jobs_waiting", &[reason]), 1.0);
 }

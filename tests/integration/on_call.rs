@@ -1,7 +1,5 @@
 //! The command line, as someone who has been paged uses it.
 
-use crate::flow::{of, tell};
-use crate::operator::ask;
 use crate::support::*;
 
 #[test]
@@ -11,7 +9,7 @@ fn status_shows_the_worst_few_of_many_queues_and_fits_a_terminal() {
         with(act("j", &[]), json!({ "queue": format!("q{number}"), "enqueued_at": now() - 10.0 * number as f64 }))
     };
     world.redis.push_all((0..5000).map(job));
-    let status = tell(&world, "status");
+    let status = posse_text(&world, "status");
     assert!(status.lines().count() < 60, "{status}");
     assert_mentions(&status, &["\nq4999 ", "4975 queues with jobs"]);
 
@@ -30,19 +28,19 @@ fn status_shows_the_worst_few_of_many_queues_and_fits_a_terminal() {
 
 #[test]
 fn a_running_job_can_be_shown_failures_are_grouped_and_a_stop_says_what_it_waits_for() {
-    let world = World::new();
-    let mut daemon = world.run(&["default", "-t", "1"]);
+    let (world, port) = (World::new(), free_port());
+    let mut daemon = world.run(&["default", "-t", "1", "--metrics-address", &port.to_string()]);
     world.redis.push_all([
         act("a", &["raise one"]),
         act("b", &["raise two"]),
-        of("Missing", "c", &[]),
+        job_of("Missing", "c", &[]),
         act("long", &["await never"]),
     ]);
     world.redis.await_size("retry", 3);
-    until("it to show", || ask(&world, "jobs show long")[0]["process"].is_string());
-    assert_eq!(ask(&world, "jobs show long")[0]["place"], "running");
+    until("it to show", || posse_json(&world, "jobs show long")[0]["process"].is_string());
+    assert_eq!(posse_json(&world, "jobs show long")[0]["place"], "running");
     let groups = Vec::from_iter(
-        ask(&world, "jobs summary")
+        posse_json(&world, "jobs summary")
             .as_array()
             .unwrap()
             .iter()
@@ -50,6 +48,7 @@ fn a_running_job_can_be_shown_failures_are_grouped_and_a_stop_says_what_it_waits
     );
     assert_eq!(json!(groups), json!([["Act", "RuntimeError", 2], ["Missing", "NameError", 1]]));
 
+    until("the supervisor to know of it", || total(&scrape(port), "sidekiq_running_jobs", &[]) == 1.0);
     assert_mentions(
         &world.posse(&["stop", "--pid", &daemon.pid().to_string()]).err,
         &["Waiting up to 1s for 1 running job"],
@@ -62,7 +61,7 @@ fn a_running_job_can_be_shown_failures_are_grouped_and_a_stop_says_what_it_waits
 fn check_leads_with_what_is_wrong_and_what_was_set() {
     let world = World::new();
     world.push(with(act("j", &[]), json!({ "queue": "stray" })));
-    let report = tell(&world, "check default --lease 20");
+    let report = posse_text(&world, "check default --lease 20");
     let at = |words: &str| report.find(words).unwrap_or_else(|| panic!("{words:?} is not in {report}"));
     assert!(at("warning: the queue stray") < at("\nlease ") && at("\nlease ") < at("NOT SET"));
     assert!(at("NOT SET") < at("else 25s") && !report.contains(" none "), "{report}");

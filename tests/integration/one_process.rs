@@ -45,7 +45,7 @@ fn start_up_hooks_wait_for_the_shutdown_hooks_before_them_and_long_jobs_go_on() 
         assert!(world.path("ready").exists());
         world.write("go", "");
         world.await_ledger("finish", 2);
-        assert_eq!(world.ledger("start").len(), 3);
+        assert_eq!(world.jids("start").iter().filter(|jid| *jid != "late").count(), 2);
         daemon.stop();
     }
 }
@@ -213,7 +213,7 @@ fn a_job_finds_its_own_process_and_thread_as_under_sidekiq() {
 #[test]
 fn the_app_or_a_signal_to_its_process_quiets_the_pool_and_a_term_then_restarts_it() {
     for (ruby, _) in sidekiqs() {
-        for quiet in ["Sidekiq::CLI.instance.launcher.quiet", "Process.kill('TSTP', $$); sleep 0.2"] {
+        for quiet in ["Sidekiq::CLI.instance.launcher.quiet", "Process.kill('TSTP', $$); do_await('go')"] {
             let world = World::on(&ruby);
             let hook = "Sidekiq.configure_server { |config| config.on(:quiet) { Ledger.note('quiet') } }";
             world.write("initializer.rb", format!("class Act; def do_hush = ({quiet}); end\n{hook}"));
@@ -221,6 +221,7 @@ fn the_app_or_a_signal_to_its_process_quiets_the_pool_and_a_term_then_restarts_i
             let daemon = world.run(&["default", "-c", "1"]);
             let quieted = daemon.runner();
             daemon.await_line("pool 0 is quiet");
+            world.write("go", "");
             world.await_ledger("finish", 1);
             world.await_ledger("quiet", 1);
             world.redis.await_size("queue:default", 1);

@@ -5,16 +5,6 @@ use std::process::Stdio;
 
 use crate::support::*;
 
-pub fn ask(world: &World, command: &str) -> Value {
-    let words: Vec<_> = command.split(' ').chain(["--json"]).collect();
-    serde_json::from_str(&world.posse(&words).ok()).unwrap()
-}
-
-pub fn listed(world: &World, what: &str) -> String {
-    let jobs = ask(world, format!("jobs list {what}").trim());
-    jobs.as_array().unwrap().iter().map(|job| job["jid"].as_str().unwrap_or("?")).collect::<Vec<_>>().join(" ")
-}
-
 #[test]
 fn status_shows_queues_both_kinds_of_process_and_running_jobs() {
     let world = World::new();
@@ -24,7 +14,8 @@ fn status_shows_queues_both_kinds_of_process_and_running_jobs() {
     world.redis.tell(&["ZADD", "retry", "1e11", "{}"]);
     let (daemon, _sidekiq) = (world.run(&["default"]), world.sidekiq(&["-q", "old"]));
 
-    let status = wait_for("both jobs to show", || Some(ask(&world, "status")).filter(|s| s["running"][1].is_object()));
+    let status =
+        wait_for("both jobs to show", || Some(posse_json(&world, "status")).filter(|s| s["running"][1].is_object()));
     let column = |table: &str, key: &str| {
         let mut cells: Vec<_> = status[table].as_array().unwrap().iter().map(|row| row[key].to_string()).collect();
         cells.sort();
@@ -127,10 +118,30 @@ fn bulk_changes_ask_first_and_leave_other_jobs_as_they_were() {
     world.redis.tell(&["DEL", "queue:default"]);
     world.redis.pipe(0..count, |pipeline, n| _ = pipeline.zadd("dead", job(n).to_string(), n));
     world.redis.tell(&["ZADD", "dead", "1", "cut off"]);
-    assert_eq!(ask(&world, "jobs retry dead --class B --yes")["changed"], half);
+    assert_eq!(posse_json(&world, "jobs retry dead --class B --yes")["changed"], half);
     assert_eq!([world.redis.size("dead"), world.redis.size("queue:default")], [half + 1, half]);
     assert!(world.redis.jobs("queue:default").iter().all(|job| job["class"] == "B" && job["retry_count"] == 23));
-    assert_eq!(ask(&world, "jobs retry --jid 0 --yes")["changed"], 1);
-    assert_eq!(ask(&world, "jobs delete dead --yes")["changed"], half);
+    assert_eq!(posse_json(&world, "jobs retry --jid 0 --yes")["changed"], 1);
+    assert_eq!(posse_json(&world, "jobs delete dead --yes")["changed"], half);
     assert_eq!(world.redis.keys("*"), ["queue:default", "queues"]);
+}
+
+#[test]
+fn commands_at_once_take_turns_and_miss_nothing() {
+    let world = World::new();
+    let job = |class, n: usize| with(act(&n.to_string(), &[]), json!({ "class": class }));
+    let ends = |class| [job(class, 0)].into_iter().cycle().take(50);
+    world.redis.push_all(ends("Early").chain((0..60_000).map(|n| job("Act", n))).chain(ends("Late")));
+    std::thread::scope(|scope| {
+        let mut late = world.command(POSSE);
+        let late =
+            scope.spawn(move || Finished::of(late.args(["jobs", "delete", "default", "--class", "Late", "-y"]), b""));
+        until("the first command to have the early jobs aside", || world.redis.size("posse:1:aside:default") > 50);
+        assert_mentions(
+            &world.posse(&["jobs", "delete", "default", "--class", "Early", "-y"]).ok(),
+            &["Deleted 50 jobs"],
+        );
+        assert_mentions(&late.join().unwrap().ok(), &["Deleted 50 jobs"]);
+    });
+    assert!(world.redis.jids("queue:default").into_iter().eq((0..60_000).map(|n| n.to_string())));
 }

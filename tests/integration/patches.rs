@@ -24,13 +24,14 @@ fn patches_round_a_job_and_its_retry_are_called_as_under_sidekiq() {
             world.write("initializer.rb", format!("{WRAP}\nif Sidekiq.server?\n{patches}\nend"));
             world.push(act("job", &["raise"]));
         }
-        let (_sidekiq, daemon) = (theirs.sidekiq(&[]), ours.run(&["default"]));
+        let (_sidekiq, mut daemon) = (theirs.sidekiq(&[]), ours.run(&["default"]));
         let [expected, seen] = [&theirs, &ours].map(|world| {
             world.redis.await_size("retry", 1);
             (world.jids("called"), world.redis.jobs("retry")[0]["args"].clone())
         });
         assert_eq!((expected.0.len(), &expected.1), (6, &json!(["raise", { "cursor": "job" }])));
         assert_eq!(seen, expected);
+        daemon.stop();
         assert_eq!(daemon.saying("has no effect"), [(); 0].map(|()| Value::Null));
     }
 }
@@ -183,7 +184,7 @@ fn holding_back_a_job_that_has_a_lock_of_sidekiq_unique_jobs_is_warned_of_once()
 
 #[test]
 fn a_job_that_asks_for_a_profile_gets_one() {
-    for (ruby, _) in sidekiqs().into_iter().filter(|(_, major)| *major >= 8) {
+    if let Some(ruby) = sidekiq_8() {
         let world = World::on(&ruby);
         world.write(
             "vernier.rb",
@@ -223,5 +224,24 @@ fn unpatched_jobs_are_in_sidekiqs_work_state_and_metrics_and_a_late_patch_takes_
         let query = "require 'sidekiq/metrics/query'; Sidekiq::Metrics::Query.new.for_job('Act').job_results['Act']";
         let found = world.ruby(&format!("{query}.then {{ |job| [job.totals['p'], job.totals['f'], job.totals['ms'] >= 30, job.hist.values.flatten.sum] }}"));
         assert_eq!(found, json!([5, 1, true, 4]));
+    }
+}
+
+#[test]
+fn an_interrupted_iterable_job_has_its_time_in_sidekiqs_metrics() {
+    const APP: &str = "class Walk; include Sidekiq::IterableJob
+          def build_enumerator(cursor:) = array_enumerator(Array.new(10_000), cursor: cursor)
+          def each_iteration(_) = sleep(0.05).then { Ledger.note('step') }
+        end";
+    for (ruby, _) in sidekiqs().into_iter().filter(|(_, major)| *major >= 7) {
+        let world = World::on(&ruby);
+        world.write("initializer.rb", APP);
+        let mut daemon = world.run(&["default"]);
+        world.push(with(act("walk", &[]), json!({ "class": "Walk" })));
+        world.await_ledger("step", 2);
+        daemon.stop();
+        let query = "require 'sidekiq/metrics/query'; Sidekiq::Metrics::Query.new.for_job('Walk').job_results['Walk']";
+        let found = world.ruby(&format!("{query}.totals.then {{ |all| [all['p'], all['f'], all['ms'] >= 100] }}"));
+        assert_eq!(found, json!([1, 0, true]));
     }
 }

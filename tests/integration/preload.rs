@@ -23,7 +23,11 @@ fn runners_are_forked_from_one_load_and_share_no_connection() {
         );
         let mut daemon = world.run(&["--preload", "default", "default", "other"]);
         daemon.await_mentions(&["will not exist in runners", "ticker"]);
-        world.redis.push_all((0..100).map(|n| act(&n.to_string(), &["echo"])).chain([act("shared", &["use_shared"])]));
+        world.redis.push_all(
+            (0..100)
+                .map(|n| act(&n.to_string(), &["echo"]))
+                .chain([with(act("shared", &["use_shared"]), json!({ "retry": false }))]),
+        );
         world.await_ledger("finish", 100);
         assert_eq!(daemon.await_line(": fail")["exception.class"], "Errno::EPIPE");
 

@@ -2,23 +2,6 @@
 
 use crate::support::*;
 
-/// A world that is a Rails root. The installed Ruby uses Bundler; the unpacked ones cannot.
-pub fn shop(ruby: &str) -> World {
-    let world = World::on(ruby);
-    Finished::of(world.command("cp").args(["-r", &source("tests/apps/rails/."), "."]), b"").ok();
-    std::fs::copy(source("tests/apps/ledger.rb"), world.path("config/initializers/ledger.rb")).unwrap();
-    if ruby != "ruby" {
-        std::fs::remove_file(world.path("Gemfile")).unwrap();
-    }
-    world
-}
-
-pub fn console(world: &World, script: &str) -> Value {
-    world.ruby(&format!(
-        "ENV['RAILS_ENV'] = 'production'; Object.send(:remove_const, :Ledger); require './config/environment'\n{script}"
-    ))
-}
-
 const RUN: [&str; 4] = ["-r", ".", "-e", "production"];
 
 #[test]
@@ -35,6 +18,7 @@ fn a_batched_background_migration_survives_a_term_and_a_kill() {
     std::fs::remove_file(world.path("hold-500")).unwrap();
     let daemon = start();
     reach(1200);
+    until("the batch before it to be settled", || world.redis.held() == 1);
     kill_together([daemon.pid(), daemon.pool(), daemon.runner()]);
     std::fs::remove_file(world.path("hold-1200")).unwrap();
     let _daemon = start();
@@ -72,7 +56,7 @@ fn active_job_mail_current_attributes_and_database_pools_work() {
         // database.yml allows two connections, and sidekiq.yml six threads.
         console(&world, "7.times { ShopJob.perform_later('crowd') }");
         world.await_ledger("crowd", 6);
-        crate::crashes::outlast(&world, 2);
+        outlast(&world, 2);
         assert!(
             world.ledger("crowd").len() == 6
                 && daemon.saying(": fail").iter().all(|line| line["exception.class"] == "RuntimeError")

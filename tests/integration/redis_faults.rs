@@ -2,57 +2,10 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::{collections::BTreeSet, sync::Arc};
 
-use crate::crashes::outlast;
 use crate::support::*;
-
-fn schedule(world: &World, count: usize) {
-    world.redis.pipe(0..count, |pipeline, n| _ = pipeline.zadd("schedule", act(&n.to_string(), &[]).to_string(), n));
-}
-
-/// A daemon whose Redis comes from these settings alone.
-pub fn run_with(world: &World, settings: &str) -> Daemon {
-    world.write("gitlab.rb", settings);
-    world.spawn(world.run_command(&["default", "--config", "gitlab.rb"]).env_remove("REDIS_URL"))
-}
-
-#[test]
-fn due_jobs_are_queued_once_through_kills_and_bad_ones_block_nothing() {
-    let (world, count) = (World::new(), 100_000);
-    world.expect_errors(&["a due payload went to dead", "LPUSH queue:string"]);
-    schedule(&world, count);
-    let blocked = with(act("blocked", &[]), json!({ "queue": "string" })).to_string();
-    world.redis.tell(&["ZADD", "schedule", "5", "not JSON", "6", &blocked]);
-    world.redis.tell(&["SET", "queue:string", "x"]);
-    let mut random = fastrand::Rng::with_seed(3);
-    for _ in 0..4 {
-        let goal = world.redis.size("queue:default") + random.usize(1..10_000);
-        let daemon = world.run(&["other"]);
-        until("some to move", || world.redis.size("queue:default") >= goal.min(count));
-        kill_together([daemon.pid(), daemon.pool()]);
-    }
-    let _daemon = world.run(&["other"]);
-    world.redis.await_size("schedule", 0);
-    assert!(world.redis.jids("queue:default").into_iter().eq((0..count).map(|n| n.to_string())));
-    assert_eq!(world.redis.payloads("dead"), ["not JSON", &blocked]);
-}
-
-#[test]
-fn two_daemons_and_a_real_sidekiq_move_each_due_job_once() {
-    let world = World::new();
-    world.write("config/sidekiq.yml", ":poll_interval_average: 0.01");
-    let mut sidekiq = world.sidekiq(&[]);
-    world.redis.tell(&["ZADD", "schedule", "0", &act("first", &[]).to_string()]);
-    world.await_ledger("finish", 1);
-    let mut daemons = [(); 2].map(|()| world.run(&["default"]));
-    schedule(&world, 10_000);
-    world.await_ledger("finish", 10_001);
-    daemons.iter_mut().chain([&mut sidekiq]).for_each(Daemon::stop);
-    let jids = world.jids("start");
-    assert_eq!((jids.len(), BTreeSet::from_iter(&jids).len(), world.redis.size("queue:default")), (10_001, 10_001, 0));
-}
 
 #[test]
 fn a_full_redis_loses_no_retry_and_starts_no_robbery() {

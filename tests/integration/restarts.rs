@@ -25,6 +25,7 @@ fn a_rolling_restart_brings_new_settings_and_code_and_lets_long_jobs_finish() {
     }
     assert_eq!(world.ledger("load").len(), 2);
 
+    world.await_ledger("finish", 1);
     assert!(is_alive(old_runner));
     world.write("go", "");
     daemon.await_nth(3, "has stopped");

@@ -1,6 +1,7 @@
 //! The settings file, routing, `check` and `routes`.
 
-use std::{collections::BTreeMap, fs};
+use std::collections::BTreeMap;
+use std::fs;
 
 use crate::support::*;
 
@@ -227,6 +228,7 @@ fn passwords_are_never_shown() {
     assert_eq!(world.await_ledger("env", 1)[0]["value"], "hunter2");
     assert_mentions(&world.redis.ask::<String>(&["CLIENT", "LIST"]), &["user=app"]);
 
+    daemon.await_line("JID-job: done");
     let titles = world.processes().into_iter().map(|pid| fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap());
     let mut shown: Vec<_> = titles.chain([daemon.text()]).collect();
     world.write("broken.rb", "gitlab_rails['redis_password'] = 'hunter2' 'x' hunter2");

@@ -98,7 +98,7 @@ fn a_missing_app_or_ruby_is_named() {
 }
 
 #[test]
-fn the_embedded_redis_is_durable_and_private() {
+fn the_embedded_redis_is_durable_and_has_one_daemon() {
     let world = World::new();
     let url = format!("unix://{}", world.path("data/redis.sock").display());
     let start = || {
@@ -124,8 +124,9 @@ fn the_demo_runs_anywhere_and_leaves_nothing_behind() {
     let out = Finished::of(world.command(POSSE).arg("demo").env("TMPDIR", world.path("tmp")), b"").ok();
     assert_mentions(&out, &["imported 50000 rows", "IOError", "TidyWorker", "All 6 jobs are done"]);
     assert_eq!(std::fs::read_dir(world.path("tmp")).unwrap().count(), 0);
-    let mut pids = out.split("pid=").skip(1).map(|rest| rest.split_whitespace().next().unwrap().parse().unwrap());
-    assert!(!pids.any(is_alive));
+    let pids =
+        Vec::from_iter(out.split("pid=").skip(1).map(|rest| rest.split_whitespace().next().unwrap().parse().unwrap()));
+    assert!(!pids.is_empty() && !pids.into_iter().any(is_alive));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The units, and what the daemon tells systemd.
 
 use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::{Arc, Mutex};
 use std::{fs, thread};
@@ -128,4 +129,28 @@ fn every_command_has_examples_a_manual_page_and_completions() {
         assert_mentions(&world.posse(&words).ok(), &["Examples:\n  "]);
     }
     assert_mentions(&world.posse(&["completions", "bash"]).ok(), &["--queue-selector"]);
+}
+
+#[test]
+fn the_journal_gets_priorities_and_the_cause_of_a_failure_and_bad_settings_their_own_status() {
+    let world = World::new();
+    world.expect_errors(&[NO_START, FAILED]);
+    world.write("initializer.rb", "raise 'no boot'");
+    let under_systemd = |arguments: &[&str]| {
+        let journal = fs::File::create(world.path("journal")).unwrap();
+        let stream = journal.metadata().map(|file| format!("{}:{}", file.dev(), file.ino())).unwrap();
+        let mut command = world.run_command(arguments);
+        command.env("JOURNAL_STREAM", stream).env("NOTIFY_SOCKET", "@nobody");
+        let status = command.stdout(journal.try_clone().unwrap()).stderr(journal).status().unwrap();
+        (status.code(), fs::read_to_string(world.path("journal")).unwrap())
+    };
+    let has_error = |text: &str, words: &str| text.lines().any(|line| line.starts_with("<3>") && line.contains(words));
+
+    let (code, text) = under_systemd(&["default"]);
+    assert!(code == Some(1) && text.starts_with(r#"{"severity":"INFO""#) && has_error(&text, "no boot"), "{text}");
+    let (_, text) = under_systemd(&["default", "--log-file", "posse.log"]);
+    assert!(has_error(&text, "no boot") && !text.contains("INFO"), "{text}");
+    let (code, text) = under_systemd(&["default", "--lease", "0"]);
+    assert!(code == Some(78) && has_error(&text, "lease"), "{text}");
+    assert_eq!(world.posse(&["run", "--lease", "0"]).code, Some(1));
 }

@@ -2,9 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use crate::fairness::{await_in_lanes, most_at_once};
-use crate::flow::of;
-use crate::operator::ask;
 use crate::support::*;
 
 fn install(world: &World, stand_in: &str, setup: &str) {
@@ -22,7 +19,7 @@ fn in_queue(queue: &str, number: usize, steps: &[&str]) -> Value {
 /// Waits until a job that was pushed after all others has had time to show what else would start.
 fn let_settle(world: &World, queue: &str) {
     let jid = format!("witness-{}", fastrand::u32(..));
-    world.push(with(of("LateWorker", &jid, &["sleep 0.7"]), json!({ "queue": queue })));
+    world.push(with(job_of("LateWorker", &jid, &["sleep 0.7"]), json!({ "queue": queue })));
     until("the witness to finish", || world.jids("finish").contains(&jid));
 }
 
@@ -36,7 +33,7 @@ fn a_throttled_job_keeps_its_jid_and_its_place_and_delays_no_other_key() {
         let daemons = [0, 1].map(|_| world.run(&["default", "--lease", "2"]));
         let_settle(&world, "default");
         await_in_lanes(&world, 56);
-        assert_eq!(ask(&world, "status")["keys"][0]["class"], "throttled:Act");
+        assert_eq!(posse_json(&world, "status")["keys"][0]["class"], "throttled:Act");
 
         let pid = world.await_ledger("start", 5).iter().find(|start| start["jid"] == "ann-00").unwrap()["pid"].clone();
         let victim = daemons.iter().find(|daemon| daemon.runner() == pid_in(&pid)).unwrap();
@@ -48,6 +45,29 @@ fn a_throttled_job_keeps_its_jid_and_its_place_and_delays_no_other_key() {
         assert_eq!((most_at_once(&world, "ann"), most_at_once(&world, "vip")), (1, 3));
         assert_eq!(world.redis.size("retry") + world.redis.size("schedule"), 0);
     }
+}
+
+#[test]
+fn a_refused_job_does_not_get_in_front_of_a_crashed_one_that_still_has_the_gems_slot() {
+    let world = World::new();
+    world.expect_errors(&[KILLED]);
+    let slow_limit =
+        "->(word) { word == 'slow' && Ledger.note('asking').then { sleep 0.01 until File.exist?('answer') }; 1 }";
+    throttle(&world, &format!("limit: {slow_limit}, key_suffix: ->(_) {{ 'all' }}"));
+    let first = world.run(&["default"]);
+    world.push(act("crashes", &["await go"]));
+    world.await_ledger("start", 1);
+    first.signal(Signal::TSTP);
+    first.await_line("is quiet");
+
+    let _second = world.run(&["default", "-c", "1"]);
+    world.push(act("refused", &["slow"]));
+    world.await_ledger("asking", 1);
+    signal(first.runner(), Signal::KILL);
+    await_in_lanes(&world, 1);
+    ["answer", "go"].iter().for_each(|name| world.write(name, ""));
+    world.await_ledger("finish", 2);
+    assert_eq!(world.jids("finish"), ["crashes", "refused"]);
 }
 
 #[test]

@@ -176,7 +176,7 @@ fn the_wrong_scheme_is_named() {
 
 #[test]
 fn a_plain_sentinel_with_a_user_leads_to_a_tls_primary() {
-    let Some((ruby, _)) = sidekiqs().into_iter().find(|(_, major)| *major >= 8) else { return };
+    let Some(ruby) = sidekiq_8() else { return };
     let world = World::on(&ruby);
     authority(&world, "ca", "ca", "");
     signed(&world, "server", "x", "ca", "subjectAltName=IP:127.0.0.1", 1);

@@ -1,6 +1,5 @@
 //! Deduplication, through the Rust client and the gem.
 
-use crate::operator::ask;
 use crate::support::*;
 
 const SETTINGS: &str = "posse['workers'] = {
@@ -65,6 +64,16 @@ fn the_gem_and_the_rust_client_drop_each_others_twins() {
 }
 
 #[test]
+fn a_job_with_a_lock_is_stamped_in_its_sidekiqs_unit() {
+    for (ruby, major) in sidekiqs() {
+        let world = world(&ruby);
+        world.ruby("Early.perform_async");
+        let stamp = &world.redis.jobs("queue:default")[0]["enqueued_at"];
+        assert_eq!((stamp.is_u64(), stamp.is_f64()), (major >= 8, major < 8), "Sidekiq {major}: {stamp}");
+    }
+}
+
+#[test]
 fn each_strategy_releases_its_lock_at_its_moment_under_posse_and_plain_sidekiq() {
     for is_posse in [true, false] {
         let world = world("ruby");
@@ -116,7 +125,7 @@ fn a_lock_never_blocks_its_own_job_and_ends_with_it() {
     world.redis.await_size("dead", 1);
     daemon.stop();
     assert!(push(&world, "Late", "raise", &[]).is_some());
-    assert_eq!(ask(&world, "jobs delete default --yes")["changed"], 1);
+    assert_eq!(posse_json(&world, "jobs delete default --yes")["changed"], 1);
     assert_eq!(world.redis.keys("posse:1:unique:*"), [""; 0]);
 
     // The Web UI knows nothing of locks.
@@ -132,11 +141,11 @@ fn a_lock_with_a_dropped_twin_outlasts_its_ttl_while_the_job_runs() {
     let options = "'deduplicate' => 'until_executed', 'reschedule_once' => true, 'ttl' => 2";
     world.write("posse.rb", format!("posse['workers'] = {{ 'Act' => {{ {options} }} }}"));
     let _daemon = world.run(&["default", "--lease", "2"]);
-    let enqueue = || world.posse(&["enqueue", "--config", "posse.rb", "Act", r#"["await go"]"#]).ok();
-    enqueue();
+    let enqueue = || world.posse(&["enqueue", "--config", "posse.rb", "Act", r#"["await go"]"#]);
+    enqueue().ok();
     world.await_ledger("start", 1);
-    enqueue();
-    crate::crashes::outlast(&world, 5);
+    assert_mentions(&enqueue().err, &["deduplicated"]);
+    outlast(&world, 5);
     world.write("go", "");
     world.await_ledger("finish", 2);
 }

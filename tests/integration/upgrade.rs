@@ -1,17 +1,13 @@
 //! What an earlier release left in Redis, and working beside one. `script/upgrade` runs the tests that need its binary.
 
-use std::{collections::BTreeSet, fs};
+use std::collections::BTreeSet;
+use std::fs;
 
-use crate::operator::ask;
 use crate::support::*;
 
 const FORMAT_1: &str = "tests/fixtures/format-1.jsonl";
 const SETTINGS: &str = "posse['schedule'] = 'schedule.yml'
 posse['workers'] = { 'UniqueWorker' => { 'deduplicate' => 'until_executed' } }";
-
-fn of(class: &str, jid: impl ToString, steps: &[&str]) -> Value {
-    with(act(&jid.to_string(), steps), json!({ "class": class }))
-}
 
 fn world() -> World {
     let world = World::new();
@@ -29,7 +25,7 @@ fn old_posse(world: &World) -> std::process::Command {
 fn old_daemon(world: &World) -> Daemon {
     let app = source("tests/apps/act.rb");
     world
-        .spawn(old_posse(world).args(["run", "default,paused", "-r", &app, "--lease", "2", "--config", "posse.rb"]))
+        .spawn(old_posse(world).args(["run", "default,paused,old", "-r", &app, "--lease", "2", "--config", "posse.rb"]))
         .ready()
 }
 
@@ -41,7 +37,7 @@ fn what_format_1_left_in_redis_opens_whole() {
     }
     // So that the last tick is long past, whatever this machine's clock says.
     world.redis.tell(&["HINCRBYFLOAT", "posse:1:ticks", "tick", "-315360000"]);
-    let status = ask(&world, "status");
+    let status = posse_json(&world, "status");
     let held_back = status["held_back"].as_array().unwrap().iter();
     let held_back =
         held_back.map(|class| json!([class["class"], class["concurrency"], class["rate"], class["waiting"]]));
@@ -54,7 +50,7 @@ fn what_format_1_left_in_redis_opens_whole() {
         ])
     );
     assert_eq!(status["pauses"].as_array().unwrap().len(), 2);
-    assert_eq!(ask(&world, "jobs list --class PausedWorker").as_array().unwrap().len(), 3);
+    assert_eq!(posse_json(&world, "jobs list --class PausedWorker").as_array().unwrap().len(), 3);
     assert_mentions(
         &world.posse(&["enqueue", "--config", "posse.rb", "UniqueWorker", r#"["await go"]"#]).err,
         &["deduplicated"],
@@ -63,7 +59,7 @@ fn what_format_1_left_in_redis_opens_whole() {
     let daemon = world.run(&["default,paused", "--lease", "2", "--config", "posse.rb"]);
     daemon.await_line("recovered 4 jobs");
     daemon.await_line("the recurring job tick was missed from 2016-12");
-    world.push(of("PausedWorker", "paused 3", &[]));
+    world.push(job_of("PausedWorker", "paused 3", &[]));
     world.await_ledger("start", 4);
     world.write("go", "");
     world.await_ledger("finish", 6);
@@ -104,7 +100,7 @@ fn record_format_1() {
     daemon.await_nth(2, "runner ready");
     tell(r#"enqueue|--config|posse.rb|UniqueWorker|["await go"]"#);
     let numbered =
-        |class, name: &'static str, count, steps| (0..count).map(move |n| of(class, format!("{name} {n}"), steps));
+        |class, name: &'static str, count, steps| (0..count).map(move |n| job_of(class, format!("{name} {n}"), steps));
     world.redis.push_all(numbered("PausedWorker", "paused", 3, &[]).chain(numbered(
         "CappedWorker",
         "capped",
@@ -144,25 +140,32 @@ fn record_format_1() {
 fn an_old_release_and_this_one_share_a_redis_and_lose_nothing() {
     let world = world();
     world.posse(&["limit", "CappedWorker", "--concurrency", "3"]).ok();
-    let new_daemon = || world.run(&["default,paused", "--lease", "2", "--config", "posse.rb"]);
+    let new_daemon = || world.run(&["default,paused,new", "--lease", "2", "--config", "posse.rb"]);
     let (mut daemons, batch) = ([old_daemon(&world), new_daemon()], 1000);
     // Each release's host dies in turn, and the other release recovers its jobs.
     for round in 0..6 {
-        let job = |n: usize| of(["CappedWorker", "PausedWorker", "Act", "Act"][n % 4], n, &["lock", "sleep 0.02"]);
+        let job = |n: usize| job_of(["CappedWorker", "PausedWorker", "Act", "Act"][n % 4], n, &["lock", "sleep 0.02"]);
         world.posse(&["pause", "--class", "PausedWorker", "--for", "1"]).ok();
         world.redis.push_all((round * batch..(round + 1) * batch).map(job));
         world.await_ledger("start", round * batch + batch / 4);
         let doomed = &daemons[round % 2];
+        let (jid, own_queue) = (format!("held-{round}"), ["old", "new"][round % 2]);
+        world.push(with(act(&jid, &["once await never"]), json!({ "queue": own_queue })));
+        until("a job that only it can hold", || world.path(&format!("{jid}.once")).exists());
         kill_together([doomed.pid(), doomed.pool()].into_iter().chain(children(doomed.pool())));
         daemons[1 - round % 2].await_line(&format!(":{}:", doomed.pool()));
         daemons[round % 2] = if round % 2 == 0 { old_daemon(&world) } else { new_daemon() };
     }
+    until("the old release to work its own queue", || {
+        world.jids("finish").iter().filter(|jid| ["held-0", "held-2", "held-4"].contains(&jid.as_str())).count() >= 3
+    });
     daemons[0].stop();
-    until("every job to finish", || BTreeSet::from_iter(world.jids("finish")).len() == 6 * batch);
+    let total = 6 * (batch + 1);
+    until("every job to finish", || BTreeSet::from_iter(world.jids("finish")).len() == total);
     daemons[1].stop();
     let ticks: Vec<_> =
         world.redis.jobs("queue:ticks").iter().map(|job| job["scheduled_at"].as_f64().unwrap()).collect();
     assert!(ticks.is_sorted_by(|earlier, later| earlier < later));
     assert_eq!((world.ledger("overlap"), world.redis.size("dead"), world.redis.held()), (vec![], 0, 0));
-    println!("{} jobs, none lost, {} finished twice", 6 * batch, world.ledger("finish").len() - 6 * batch);
+    println!("{total} jobs, none lost, {} finished twice", world.ledger("finish").len() - total);
 }

@@ -1,17 +1,6 @@
 //! Workers in Rust, and commands.
 
-use std::process::Command;
-
 use crate::support::*;
-
-/// `tests/apps/rust_workers.rs`, which Cargo builds as an example.
-pub fn rusty(world: &World, arguments: &[&str]) -> Command {
-    let program = std::path::Path::new(POSSE).with_file_name("examples/rust_workers");
-    assert!(program.exists(), "run `cargo test` without --test, or `cargo build --examples` first");
-    let mut command = world.command(program);
-    command.args(arguments);
-    command
-}
 
 fn crab(jid: &str, task: &str, seconds: f64) -> Value {
     with(act(jid, &[]), json!({ "class": "Crab::RustyWorker", "args": [task, seconds] }))
@@ -96,11 +85,17 @@ fn blocking_jobs_get_every_thread_even_after_a_burst_and_cancelled_ones_are_hand
     let world = World::new();
     let mut daemon = world.spawn(&mut rusty(&world, &["run", "default", "-t", "600"])).ready();
     let burst = (0..5000).map(|_| json!({ "class": "RustNoop", "queue": "default", "args": [] }));
-    let waiting: Vec<_> = (0..20).map(|n| crab(&format!("{n} wait"), "wait", 0.0)).collect();
+    let waiting: Vec<_> = (0..20).map(|n| crab(&format!("{n:02} wait"), "wait", 0.0)).collect();
     world.redis.push_all(burst.chain(waiting.clone()));
     daemon.await_nth(20, "wait: start");
     daemon.stop();
-    assert_eq!((world.redis.jobs("queue:default"), world.redis.size("retry")), (waiting, 0));
+    // In a burst a job may be overtaken, and then finds no thread.
+    let (overtaken, mut handed_back): (Vec<_>, Vec<_>) =
+        world.redis.jobs("queue:default").into_iter().partition(|job| job["class"] == "RustNoop");
+    handed_back.sort_by_key(|job| job["jid"].to_string());
+    assert_eq!((handed_back, world.redis.size("retry")), (waiting, 0));
+    let done = daemon.lines().into_iter().filter(|line| line["class"] == "RustNoop" && line["job_status"] == "done");
+    assert_eq!(done.count() + overtaken.len(), 5000);
 }
 
 #[test]
@@ -174,42 +169,4 @@ fn a_command_that_fails_hangs_or_is_missing_is_retried() {
             && error("bad").len() < 4200
     );
     assert_mentions(&(error("slow") + &error("absent")), &["time limit of 2s", "cannot run no-such-program"]);
-}
-
-#[test]
-fn two_pools_share_slow_jobs_evenly_straight_after_a_burst_of_fast_ones() {
-    let world = World::new();
-    let _daemon = world.run(&["default", "default", "-c", "5"]);
-    let burst = (0..20_000).map(|_| json!({ "class": "Noop", "queue": "default", "args": [] }));
-    world.redis.push_all(burst.chain((0..30).map(|n| act(&n.to_string(), &["await go"]))));
-    let started = world.await_ledger("start", 10);
-    assert_eq!(started.iter().filter(|entry| entry["pool"] == "0").count(), 5);
-    // What either fetched ahead goes back to the queue.
-    until("the rest to be handed back", || (world.redis.held(), world.redis.size("queue:default")) == (10, 20));
-    world.write("go", "");
-    world.await_ledger("finish", 30);
-    assert_eq!(world.ledger("start").len(), 30);
-}
-
-#[test]
-fn a_jid_that_is_running_waits_in_sight_and_holds_no_thread() {
-    let (world, port) = (World::new(), free_port());
-    let twin = act("twin", &["lock", "await go"]);
-    world.redis.push_all([twin.clone(), twin, act("other", &[])]);
-    let _daemon = world.run(&["default", "-c", "2", "--metrics-address", &port.to_string()]);
-    assert_eq!(world.await_ledger("finish", 1)[0]["jid"], "other");
-    crate::monitoring::await_waiting_in_sight(&world, port, "twin", "same_jid");
-    world.write("go", "");
-    world.await_ledger("finish", 3);
-    assert_eq!(world.ledger("overlap"), [Value::Null; 0]);
-}
-
-#[test]
-fn a_job_that_fails_on_a_thread_which_has_only_just_begun_still_hears_its_fate() {
-    let world = World::new();
-    let slow_return = "def new(...) = super.tap { sleep 0.5 if Thread.current.name.to_s.start_with?('posse.') }";
-    world.write("initializer.rb", format!("Thread.singleton_class.prepend(Module.new {{ {slow_return} }})"));
-    world.redis.push_all(["a", "b", "c"].map(|jid| act(jid, &["raise"])));
-    let _daemon = world.run(&["default", "-c", "1"]);
-    world.redis.await_size("retry", 3);
 }

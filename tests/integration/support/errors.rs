@@ -1,8 +1,9 @@
 //! Every test fails on an ERROR line that it did not expect, in any log of its world.
 
+use std::fs;
 use std::io::{BufRead, BufReader};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
-use std::{fs, path::Path};
 
 #[derive(Clone, Default)]
 pub struct ExpectedErrors(Arc<Mutex<Vec<String>>>);

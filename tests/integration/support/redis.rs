@@ -1,9 +1,11 @@
 //! A real redis-server, with a client that shares no code with Posse's.
 
+use std::cell::RefCell;
+use std::fs;
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
-use std::{cell::RefCell, fs, net::TcpListener};
 
 use redis::{Connection, FromRedisValue};
 
