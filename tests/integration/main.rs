@@ -3,7 +3,9 @@
 mod support;
 
 mod app_logs;
+mod auto_threads;
 mod batches;
+mod bursts;
 mod cancel;
 mod chaos;
 mod check_boot;
@@ -15,6 +17,7 @@ mod cron;
 mod dashboard;
 mod deploys;
 mod differential;
+mod due_jobs;
 mod enqueue;
 mod failover;
 mod fairness;
