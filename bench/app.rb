@@ -18,6 +18,34 @@ class Nap < Noop
   def perform = sleep(0.01)
 end
 
+# Waits for longer, as a job that calls another service does.
+class Wait < Noop
+  def perform = sleep(0.05)
+end
+
+# Computes for a few milliseconds.
+class Compute < Noop
+  def perform(rounds = 100_000) = rounds.times.sum
+end
+
+# Needs about 30 threads to keep Ruby busy.
+class Blend < Compute
+  def perform = super(25_000).then { sleep(0.03) }
+end
+
+# Collects all garbage, once in each process. It then keeps its thread, so that the others get such jobs too.
+class Collect < Noop
+  LOCK = Mutex.new
+
+  def perform
+    LOCK.synchronize do
+      3.times { GC.start } unless File.exist?("collected-#{Process.pid}")
+      File.write("collected-#{Process.pid}", "")
+    end
+    sleep 0.05 until File.exist?("measured")
+  end
+end
+
 # Notes how long ago it was pushed.
 class Stopwatch < Noop
   def perform(pushed)
@@ -33,6 +61,14 @@ class Inflate
   end
 end
 
+# Client middleware of the usual kind, which adds some context.
+class Stamp
+  def call(_class, job, _queue, _pool)
+    job["request_id"] ||= "none"
+    yield
+  end
+end
+
 if defined?(ActiveJob::Base)
   # Does nothing, through Active Job.
   class NoopJob < ActiveJob::Base
@@ -43,6 +79,8 @@ end
 Sidekiq.configure_server do |config|
   config.logger.formatter = Sidekiq::Logger::Formatters::JSON.new
   config.server_middleware.add(Inflate) if ENV["BENCH_INFLATE"]
+  config.client_middleware.add(Stamp) if ENV["BENCH_STAMP"]
+  config[:poll_interval_average] = 1 if ENV["BENCH_DUE"]
   if ENV["BENCH_GITLAB_FETCHER"]
     require "sidekiq-reliable-fetch"
     Redis.silence_deprecations = true

@@ -9,7 +9,7 @@ require "tmpdir"
 # One Redis and one directory, in which servers are started and stopped.
 class Lab
   ROOT = File.expand_path("..", __dir__)
-  RELEASE = "#{ROOT}/target/release".freeze
+  RELEASE = ENV.fetch("POSSE_BUILD", "#{ROOT}/target/release")
   PEERS = "#{ROOT}/target/peers/release".freeze
   SIDEKIQ = "require 'sidekiq/cli'; Sidekiq::CLI.instance.parse; Sidekiq::CLI.instance.run"
 
@@ -35,18 +35,26 @@ class Lab
     @helpers = [spawn("redis-server", *options, out: File::NULL, chdir: directory),
                 spawn("#{PEERS}/delay", @slow_port.to_s, @port.to_s)]
     @redis = Redis.new(port: @port, host: "127.0.0.1", timeout: 60, reconnect_attempts: 50, reconnect_delay: 0.1)
-    FileUtils.cp_r("#{ROOT}/tests/apps/rails", directory)
-    FileUtils.rm(%W[#{directory}/rails/Gemfile #{directory}/rails/config/sidekiq.yml])
-    FileUtils.cp("#{ROOT}/bench/app.rb", "#{directory}/rails/config/initializers/bench.rb")
+    copy_app("rails", "app.rb")
+    copy_app("mix", "app.rb", "mix.rb")
+    File.write("#{directory}/mix/config/database.yml", "production: { pool: 52 }")
   end
 
-  def close = end_all(@helpers)
+  def close
+    end_all(@helpers)
+    @database&.close
+  end
+
+  def database
+    @database ||= Database.new(free_ports(1).first).tap { |database| await("PostgreSQL") { database.fill } }
+  end
 
   # Runs +count+ servers or pools for the length of the block, which gets their pids and logs. Returns the logs.
   def serving(server, count: 1, slow: false, env: {}, settings: nil, **options)
     File.write(config = "#{directory}/posse.rb", settings.to_s)
     env = env.merge("REDIS_URL" => "redis://127.0.0.1:#{slow ? @slow_port : @port}", "POSSE_CONFIG" => config)
     env["BENCH_GITLAB_FETCHER"] = "1" if server == :gitlab
+    env["RUBYOPT"] = options[:installed]
     commands = commands(server, count, **options)
     logs = commands.each_index.map { |index| "#{directory}/#{index}.log" }
     pids = commands.zip(logs).map { |command, log| spawn(env, *command, out: log, err: "#{log}.err", chdir: directory) }
@@ -86,14 +94,24 @@ class Lab
 
   private
 
-  def commands(server, count, queues: 1, rails: false, flags: nil)
-    names = Array.new(queues) { |index| "q#{index}" }
-    app = ["-r", rails ? "#{directory}/rails" : "#{ROOT}/bench/app.rb", "-e", "production"]
-    sidekiq = ["-e", SIDEKIQ, "--", *app, "-c", "20", *names.map { |name| "-q#{name},1" }]
+  def copy_app(name, *initializers)
+    FileUtils.cp_r("#{ROOT}/tests/apps/rails", app = "#{directory}/#{name}")
+    FileUtils.rm(%W[#{app}/Gemfile #{app}/config/sidekiq.yml])
+    initializers.each { |file| FileUtils.cp("#{ROOT}/bench/#{file}", "#{app}/config/initializers") }
+  end
+
+  # +options+ may have +queues+, +threads+, +flags+, the name of a +rails+ app, and flags for the +installed+ Ruby.
+  def commands(server, count, **options)
+    names = Array.new(options.fetch(:queues, 1)) { |index| "q#{index}" }
+    ruby = options[:installed] ? "ruby" : @ruby
+    flags = options[:flags]
+    app = ["-r", options[:rails] ? "#{directory}/#{options[:rails]}" : "#{ROOT}/bench/app.rb", "-e", "production",
+           "-c", options.fetch(:threads, 20).to_s]
+    sidekiq = ["-e", SIDEKIQ, "--", *app, *names.map { |name| "-q#{name},1" }]
     # With flags there is one daemon with several pools, and without them there are several daemons.
-    posse = ["#{RELEASE}/posse", "run", "--ruby", @ruby, *app, *flags, *([names.join(",")] * (flags ? count : 1))]
+    posse = ["#{RELEASE}/posse", "run", "--ruby", ruby, *app, *flags, *([names.join(",")] * (flags ? count : 1))]
     command = { posse: posse, posse_rust: ["#{RELEASE}/examples/rust_workers", "run", names.join(",")],
-                sidekiq: [@ruby, *sidekiq], gitlab: ["ruby", *sidekiq], rusty: ["#{PEERS}/rusty"] }.fetch(server)
+                sidekiq: [ruby, *sidekiq], gitlab: ["ruby", *sidekiq], rusty: ["#{PEERS}/rusty"] }.fetch(server)
     [command] * (server == :posse && flags ? 1 : count)
   end
 

@@ -16,8 +16,10 @@ Lab.open(ruby) do |lab|
   Integer(ENV.fetch("ROUNDS", 3)).times do |round|
     runs.each do |name, call|
       options = call.last.is_a?(Hash) ? call.last : {}
+      began = Lab.now
       samples[name] << Trials.new(lab).public_send(*call.grep_v(Hash), **options).compact
-      warn "round #{round + 1}: #{name}: #{samples[name].last.transform_values { |value| Chart.number(value) }}"
+      figures = samples[name].last.transform_values { |value| Chart.number(value) }
+      warn "round #{round + 1}: #{name}, in #{(Lab.now - began).round} s: #{figures}"
     end
   end
   versions = IO.popen([ruby, "-rsidekiq", "-e", "print 'Sidekiq ', Sidekiq::VERSION, ', Ruby ', RUBY_VERSION"], &:read)

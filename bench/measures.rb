@@ -1,41 +1,9 @@
 # frozen_string_literal: true
 
-# What is run, and how Posse's figures are held against the peers'.
-module Measures
-  # Each run's name, and the call of Trials that makes it. Job counts give each server a few seconds' work.
-  RUNS = {
-    ruby: [:drain, :posse, "Noop", 200_000],
-    ruby_sidekiq: [:drain, :sidekiq, "Noop", 20_000],
-    ruby_gitlab: [:drain, :gitlab, "Noop", 10_000],
-    ruby_500_one_full: [:drain, :posse, "Noop", 200_000, { queues: 500 }],
-    ruby_500_all_full: [:drain, :posse, "Noop", 200_000, { queues: 500, spread: 500 }],
-    members: [:drain, :posse, :member, 200_000],
-    keys: [:drain, :posse, "Noop", 200_000, { keys: 100_000 }],
-    keys_few: [:drain, :posse, "Noop", 200_000, { keys: 1000 }],
-    newcomer: %i[newcomer posse],
-    newcomer_sidekiq: %i[newcomer sidekiq],
-    pages: [:pages, 1_000_000],
-    pages_few: [:pages, 10_000],
-    rust_100k: [:drain, :posse_rust, "RustNoop", 100_000],
-    rust: [:drain, :posse_rust, "RustNoop", 1_000_000],
-    rust_rusty: [:drain, :rusty, "RustNoop", 50_000],
-    nap: [:drain, :posse, "Nap", 5000],
-    nap_sidekiq: [:drain, :sidekiq, "Nap", 5000],
-    active: [:drain, :posse, :active_job, 10_000, { rails: true }],
-    active_sidekiq: [:drain, :sidekiq, :active_job, 5000, { rails: true }],
-    large: [:drain, :posse, :large, 400],
-    large_sidekiq: [:drain, :sidekiq, :large, 400],
-    memory: [:drain, :posse, :active_job, 10_000, { rails: true, count: 4, flags: ["--preload"] }],
-    memory_sidekiq: [:drain, :sidekiq, :active_job, 10_000, { rails: true, count: 4 }],
-    far: [:drain, :posse, "Noop", 150_000, { slow: true }],
-    far_sidekiq: [:drain, :sidekiq, "Noop", 10_000, { slow: true }],
-    **[2, 4].to_h { |count| [:"daemons_#{count}", [:drain, :posse, "Noop", 200_000, { count: count }]] },
-    **[2, 4].to_h { |count| [:"daemons_#{count}_sidekiq", [:drain, :sidekiq, "Noop", 20_000, { count: count }]] },
-    **%i[latency idle].product([1, 500], %i[posse sidekiq]).to_h do |trial, queues, server|
-      [:"#{trial}_#{queues}#{"_sidekiq" if server == :sidekiq}", [trial, server, queues]]
-    end
-  }.freeze
+require_relative "runs"
 
+# How Posse's figures are held against the peers'.
+module Measures
   # A title, the figure, Posse's run, the peer's run, and what must hold of the two.
   Row = Struct.new(:title, :figure, :ours, :theirs, :bound, :limit) do
     def values(results) = [ours, theirs].map { |run| results.dig(run, figure) }
@@ -55,10 +23,23 @@ module Measures
   QUEUES = { 1 => "1 queue", 500 => "500 queues" }.freeze
 
   ROWS = [
-    ["No-op Ruby jobs/s, against Sidekiq", :rate, :ruby, :ruby_sidekiq, :at_least, 6],
+    *{ mix: "Rails mix", mix_yjit: "Rails mix with YJIT" }.flat_map do |run, title|
+      [["#{title}: jobs/s for each GB", :per_gb, run, :"#{run}_sidekiq", :at_least, 1.5],
+       ["#{title}: jobs/s", :rate, run, :"#{run}_sidekiq"], ["#{title}: PSS, MB", :pss, run, :"#{run}_sidekiq"],
+       ["#{title}: p99 wait at 75 jobs/s, ms", :p99, run, :"#{run}_sidekiq"]]
+    end,
+    *MixTrials::LOADS.keys.map do |load|
+      ["Jobs/s under `-c auto`, #{load}, against our best fixed count", :rate, :"auto_#{load}", :"auto_#{load}_fixed",
+       :at_least, 0.9]
+    end,
+    ["No-op Ruby jobs/s, against Sidekiq", :rate, :ruby, :ruby_sidekiq, :at_least, 9],
     ["No-op Ruby jobs/s, against GitLab's fetcher", :rate, :ruby, :ruby_gitlab],
-    ["No-op Rust jobs/s, against rusty-sidekiq", :rate, :rust, :rust_rusty, :at_least, 10],
-    ["Redis CPU per job, µs", :redis_us, :ruby, :ruby_sidekiq, :at_most, 0.2],
+    ["No-op Rust jobs/s, against rusty-sidekiq", :rate, :rust, :rust_rusty, :at_least, 15],
+    ["Redis CPU per no-op job, µs", :redis_us, :ruby, :ruby_sidekiq, :at_most, 0.1],
+    ["Redis CPU per job that sleeps 10 ms, µs", :redis_us, :nap, :nap_sidekiq, :at_most, 0.5],
+    ["Redis CPU per 1 MB job, µs", :redis_us, :large, :large_sidekiq, :at_most, 2],
+    ["Due jobs enqueued a second, of 1,000,000", :rate, :due, :due_sidekiq, :at_least, 20],
+    ["The same through client middleware", :rate, :due_middleware, :due_middleware_sidekiq, :at_least, 3],
     ["Jobs/s on 500 queues, one full, against our rate on 1", :rate, :ruby_500_one_full, :ruby, :at_least, 0.9],
     ["Jobs/s on 500 queues, all full, against our rate on 1", :rate, :ruby_500_all_full, :ruby, :at_least, 0.9],
     ["A new tenant's wait behind 100,000 jobs, ms", :unsorted, :newcomer, :newcomer_sidekiq, :below, 5000],
@@ -73,13 +54,14 @@ module Measures
     ["Jobs/s with 1 MB of compressed arguments", :rate, :large, :large_sidekiq, :at_least, 1],
     *[1, 500].product(%i[median p99]).map do |queues, figure|
       ["Push to `perform` on #{QUEUES[queues]}, idle, #{figure}, ms", figure,
-       :"latency_#{queues}", :"latency_#{queues}_sidekiq", :within, 1]
+       :"latency_#{queues}", :"latency_#{queues}_sidekiq", :within, figure == :median ? 0.15 : 1]
     end,
     *[1, 500].map do |queues|
       ["Redis CPU, 16 mostly idle pools on #{QUEUES[queues]}, ms/s", :redis_ms,
        :"idle_#{queues}", :"idle_#{queues}_sidekiq", :at_most, 1]
     end,
-    ["PSS of 4 preloaded Rails pools, MB", :pss, :memory, :memory_sidekiq, :at_most, 0.7],
+    ["PSS of 4 preloaded Rails pools after major collections, MB", :pss, :memory, :memory_sidekiq, :at_most, 0.7],
+    ["The same on Ruby 3.1, MB", :pss, :memory_installed, :memory_installed_sidekiq, :at_most, 0.7],
     ["A pool's peak RSS on 1,000,000 jobs, against 100,000, MB", :pool_rss, :rust, :rust_100k, :under, 25],
     ["Slowest dashboard page with 1,000,000 jobs, against 10,000, ms", :page_ms, :pages, :pages_few, :below, 500],
     ["Its tenth longest command, likewise, ms", :slow_ms, :pages, :pages_few, :below, 5],

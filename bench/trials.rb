@@ -1,20 +1,16 @@
 # frozen_string_literal: true
 
 require "time"
-require "zlib"
+require_relative "mix_trials"
 require_relative "page_trials"
+require_relative "payloads"
 
 # The things that are measured. Each method makes one run, and returns its figures.
 class Trials
+  include MixTrials
   include PageTrials
+  include Payloads
 
-  STAGE = <<~LUA
-    for n = tonumber(ARGV[2]), tonumber(ARGV[3]) do
-      local queue = 'q' .. n % ARGV[4]
-      local user = ARGV[5] ~= '0' and string.format('"meta.user":"user-%d",', n % ARGV[5]) or ''
-      redis.call('LPUSH', 'staged:' .. queue, string.format('{"jid":"%024x","queue":"%s",', n, queue) .. user .. ARGV[1])
-    end
-  LUA
   RELEASE = "for n = 0, ARGV[1] - 1 do redis.call('RENAME', 'staged:q' .. n, 'queue:q' .. n) end"
 
   FAIR = "posse['queues'] = { 'q0' => { 'fair_by' => 'meta.user' } }"
@@ -38,11 +34,40 @@ class Trials
       @lab.await("the queues to drain") { drained?(spread) }
       figures[:redis_us] = (@lab.redis_cpu - cpu) * 1e6 / jobs
       figures[:slow_ms] = slowest
-      # A stop would hand back the jobs that have been fetched and not started.
-      @lab.await("the last jobs") { IO.popen(["grep", "-ch", '":"done"', *paths], &:readlines).sum(&:to_i) >= jobs }
+      await_done(paths, jobs)
       figures.merge!(memory(pids))
     end
     figures.merge(rate: jobs / span(logs, jobs))
+  end
+
+  # The memory of 4 Rails pools or processes that have worked, and then each had major garbage collections.
+  def footprint(server, **options)
+    stage(payload(:active_job), 10_000, 1, 0)
+    FileUtils.rm_f(Dir["#{@lab.directory}/{collected-*,measured}"])
+    figures = {}
+    @lab.serving(server, rails: "rails", count: 4, **options) do |pids, paths|
+      @redis.eval(RELEASE, argv: [1])
+      await_done(paths, 10_000)
+      80.times { push("Collect", 1, 0) { [] } }
+      @lab.await("the collections") { Dir["#{@lab.directory}/collected-*"].size == 4 }
+      figures = memory(pids)
+      FileUtils.touch("#{@lab.directory}/measured")
+    end
+    figures
+  end
+
+  # The rate at which 1,000,000 jobs that fall due at once reach their queue, over the first +timed+ of them.
+  def due(server, timed, middleware: false)
+    stage_due(1_000_000)
+    marks = []
+    @lab.serving(server, env: { "BENCH_DUE" => "1", "BENCH_STAMP" => ("1" if middleware) }) do
+      @redis.rename("staged", "schedule")
+      [1, timed].each do |least|
+        @lab.await("the due jobs") { @redis.llen("queue:unworked") >= least }
+        marks << [@redis.llen("queue:unworked"), Lab.now]
+      end
+    end
+    { rate: marks.transpose.map { |first, last| last - first }.reduce(:/) }
   end
 
   # From just before a push to the start of `perform`, in milliseconds, with the server otherwise idle.
@@ -89,49 +114,10 @@ class Trials
 
   private
 
-  def payload(kind)
-    job = { retry: true, args: [], created_at: Time.now.to_f, enqueued_at: Time.now.to_f }
-    job.merge(kind.is_a?(String) ? { class: kind } : send(kind))
-  end
-
-  def member = { class: "Noop", bid: "bench" }
-
-  # Makes the staged jobs a batch.
-  def enrol(jobs)
-    @redis.hset("posse:2:batch:bench", "lifetime", 600_000, "linger", 600_000, "total", jobs, "fresh", jobs)
-    (1..jobs).each_slice(1000) do |some|
-      @redis.hset("posse:2:members:bench", some.to_h do |n|
-                                             [format("%024x", n), "fresh"]
-                                           end)
-    end
-  end
-
-  def active_job
-    envelope = { job_class: "NoopJob", job_id: "1", queue_name: "q0", arguments: [], executions: 0, locale: "en",
-                 exception_executions: {}, timezone: "UTC", enqueued_at: Time.now.utc.iso8601 }
-    { class: "ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper", wrapped: "NoopJob", args: [envelope] }
-  end
-
-  # A megabyte of hexadecimal ids, which compresses to about half.
-  def large
-    json = JSON.generate([Random.new(1).bytes(490_000).unpack1("H*").scan(/.{40}/).join(" ")])
-    { class: "Noop", args: [[Zlib::Deflate.deflate(json, 5)].pack("m0")], compressed: true,
-      original_job_size_bytes: json.bytesize }
-  end
-
-  def stage(job, count, spread, keys)
-    @redis.flushall
-    rest = JSON.generate(job).delete_prefix("{")
-    1.step(count, 50_000) do |first|
-      @redis.eval(STAGE, argv: [rest, first, [first + 49_999, count].min, spread, keys])
-    end
-  end
-
-  def push(name, queues, pause)
-    queue = "q#{rand(queues)}"
-    job = payload(name).merge(jid: Random.bytes(12).unpack1("H*"), queue: queue, args: yield)
-    @redis.lpush("queue:#{queue}", JSON.generate(job))
-    sleep pause * (0.5 + rand)
+  # A stop would hand back the jobs that have been fetched and not started.
+  def await_done(logs, jobs)
+    @lab.await("the queue to drain") { drained?(1) }
+    @lab.await("the last jobs") { IO.popen(["grep", "-ch", '":"done"', *logs], &:readlines).sum(&:to_i) >= jobs }
   end
 
   def drained?(spread)
