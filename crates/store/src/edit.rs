@@ -74,7 +74,7 @@ impl<'a> Editor<'a> {
         for list in controls.waitlists {
             let slots = keys::slots(&Counter { subject: Subject::Class(list.class.clone()), key: None });
             let source = Source::Waitlist(list.clone());
-            let size = self.store.survey(std::slice::from_ref(&source)).await?[0].0;
+            let size = self.store.survey(std::slice::from_ref(&source)).await?[0].size;
             let call = || RELEASE.call().with("list", keys::List::of(&source)).with("slots", &slots);
             released += self.release_list(&list.queue, size, call).await?;
         }

@@ -113,7 +113,7 @@ impl Store {
     pub async fn count(&mut self, scope: &Scope) -> Result<usize, Error> {
         let locations = [self.queues_in(scope).await?, self.waitlists_in(scope).await?].concat();
         let lists: Vec<_> = locations.iter().filter_map(Location::list).collect();
-        let mut count = self.survey(&lists).await?.iter().map(|(size, _)| size).sum();
+        let mut count = self.survey(&lists).await?.iter().map(|list| list.size).sum();
         for set in &scope.sets {
             count += self.size_of(*set).await?;
         }

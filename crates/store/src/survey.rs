@@ -29,7 +29,18 @@ pub struct Overview {
     /// The size of each that holds jobs.
     pub waitlists: BTreeMap<Waitlist, usize>,
     pub lanes: BTreeMap<Waitlist, Lanes>,
+    /// The keys that hold another type than Sidekiq keeps there. They count as empty.
+    pub mistyped: Vec<String>,
     sets: [usize; 3],
+}
+
+/// A queue or a waitlist.
+#[derive(Clone, Default)]
+pub(crate) struct ListState {
+    pub size: usize,
+    /// Since when a queue's next job has waited.
+    since: Option<Timestamp>,
+    is_mistyped: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -119,9 +130,11 @@ impl Store {
 
     /// It covers the queues in `names`, those that clients have registered, and those that processes listen to.
     pub async fn overview(&mut self, mut names: BTreeSet<QueueName>) -> Result<Overview, Error> {
-        let (processes, controls, mut waitlists) = (self.processes().await?, self.controls().await?, BTreeMap::new());
+        let mut mistyped = Vec::new();
+        let processes = or_empty(self.processes().await, "processes", &mut mistyped)?;
+        let (controls, mut waitlists) = (self.controls().await?, BTreeMap::new());
         let lists: Vec<_> = controls.waitlists.iter().cloned().map(Source::Waitlist).collect();
-        for (list, (size, _)) in controls.waitlists.iter().zip(self.survey(&lists).await?) {
+        for (list, ListState { size, .. }) in controls.waitlists.iter().zip(self.survey(&lists).await?) {
             if size > 0 {
                 waitlists.insert(list.clone(), size);
                 names.insert(list.queue.clone());
@@ -135,7 +148,8 @@ impl Store {
                 names.insert(list.queue.clone());
             }
         }
-        names.extend(self.command("SMEMBERS", words!["queues"]).await?.items().map(|name| name.text().as_str().into()));
+        let registered = or_empty(self.command("SMEMBERS", words!["queues"]).await, "queues", &mut mistyped)?;
+        names.extend(registered.items().map(|name| name.text().as_str().into()));
         names.extend(processes.iter().flat_map(|process| &process.queues).cloned());
         let mut listeners = HashMap::<_, usize>::new();
         for process in processes.iter().filter(|process| !process.is_quiet) {
@@ -143,7 +157,10 @@ impl Store {
         }
 
         let (lists, mut queues) = (Vec::from_iter(names.iter().cloned().map(Source::Queue)), Vec::new());
-        for (name, (size, since)) in names.into_iter().zip(self.survey(&lists).await?) {
+        for (name, ListState { size, since, is_mistyped }) in names.into_iter().zip(self.survey(&lists).await?) {
+            if is_mistyped {
+                mistyped.push(format!("queue:{name}"));
+            }
             let its_lanes = || lanes.iter().filter(|(list, _)| list.queue == name);
             let is_paused = |list: &Waitlist| {
                 controls
@@ -164,26 +181,29 @@ impl Store {
         }
         let mut sets = [0; 3];
         for set in Set::ALL {
-            sets[set as usize] = self.size_of(set).await?;
+            sets[set as usize] = or_empty(self.size_of(set).await, set.key(), &mut mistyped)?;
         }
-        Ok(Overview { queues, processes, controls, waitlists, lanes, sets })
+        Ok(Overview { queues, processes, controls, waitlists, lanes, mistyped, sets })
     }
 
     pub(crate) async fn size_of(&mut self, set: Set) -> Result<usize, Error> {
         Ok(self.command("ZCARD", words![set.key()]).await?.count())
     }
 
-    /// The size of each queue or waitlist, and since when a queue's next job has waited.
-    pub(crate) async fn survey(&mut self, lists: &[Source]) -> Result<Vec<(usize, Option<Timestamp>)>, Error> {
+    pub(crate) async fn survey(&mut self, lists: &[Source]) -> Result<Vec<ListState>, Error> {
         let mut found = Vec::new();
         for lists in lists.chunks(100) {
             let call = SURVEY.call().with("lists", Vec::from_iter(lists.iter().map(keys::List::of)));
             for mut list in self.eval(call.with("budget", READ_BYTES)).await?.items() {
                 let first = list.field("first").bytes().and_then(|payload| Job::parse(&payload).ok());
-                found.push((list.field("size").count(), first.and_then(|job| job.waiting_since())));
+                found.push(ListState {
+                    size: list.field("size").count(),
+                    since: first.and_then(|job| job.waiting_since()),
+                    is_mistyped: list.field("is_mistyped").flag(),
+                });
             }
         }
-        found.resize(lists.len(), (0, None));
+        found.resize(lists.len(), ListState::default());
         Ok(found)
     }
 
@@ -203,5 +223,16 @@ impl Store {
             *classes.entry(format!("{:.200}", job.class())).or_default() += queue.size as f64 / sample.len() as f64;
         }
         Ok(classes)
+    }
+}
+
+/// One key of the wrong type must not hide the rest from someone who is looking for the fault.
+fn or_empty<T: Default>(read: Result<T, Error>, key: &str, mistyped: &mut Vec<String>) -> Result<T, Error> {
+    match read {
+        Err(Error::Refused(cause)) if cause.starts_with("WRONGTYPE") && cause.ends_with(&format!(" {key}")) => {
+            mistyped.push(key.into());
+            Ok(T::default())
+        }
+        read => read,
     }
 }

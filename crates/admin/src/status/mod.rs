@@ -188,6 +188,8 @@ impl Report {
                 });
             }
         }
+        let mistyped = |key| format!("the key {key} has the wrong type, so nothing can use it; rename or delete it");
+        report.warnings.extend(overview.mistyped.iter().map(mistyped));
         let of_apps: BTreeSet<_> = overview.processes.iter().flat_map(|process| &process.warnings).collect();
         report.warnings.extend(of_apps.into_iter().cloned());
         for process in &overview.processes {
