@@ -1,5 +1,8 @@
 //! Rolling restarts, and TTIN.
 
+use std::fs::{self, File};
+use std::process::{Child, Stdio};
+
 use crate::support::*;
 
 #[test]
@@ -81,6 +84,47 @@ fn a_reload_waits_out_an_outage_of_the_redis_in_use_for_as_long_as_a_boot() {
     world.push(act("job", &[]));
     world.await_ledger("finish", 1);
     daemon.stop();
+}
+
+/// A `posse reload` that is still waiting. What it says is in the file `said`.
+fn reload_until_it_says(world: &World, words: &str) -> Child {
+    let said = File::create(world.path("said")).unwrap();
+    let reload = world.command(POSSE).args(["reload", "-P", "posse.pid"]).stdout(Stdio::null()).stderr(said).spawn();
+    until(words, || fs::read_to_string(world.path("said")).unwrap().contains(words));
+    reload.unwrap()
+}
+
+#[test]
+fn a_slow_reload_says_how_far_it_has_come() {
+    let world = World::new();
+    let _daemon = world.run(&["default", "other", "-P", "posse.pid"]);
+    world.write("initializer.rb", "sleep 0.01 until ENV['SIDEKIQ_WORKER_ID'] == '0' || File.exist?('go')");
+    let mut reload = reload_until_it_says(&world, "Restarting pool 1; 1 of 2 done.");
+    world.write("go", "");
+    assert!(reload.wait().unwrap().success());
+    assert_eq!(fs::read_to_string(world.path("said")).unwrap().matches("pool 1;").count(), 1);
+}
+
+#[test]
+fn an_old_pool_that_must_make_way_keeps_its_jobs_until_redis_is_back() {
+    for flags in [["--replace", "sequence"], ["--max-app-copies", "1"]] {
+        let world = World::new();
+        world.expect_errors(&[AWAY]);
+        world.push(act("long", &["await go"]));
+        let mut daemon = world.run(&[&["default", "-t", "1", "-P", "posse.pid"], &flags[..]].concat());
+        world.await_ledger("start", 1);
+        world.redis.kill();
+        daemon.await_line(AWAY);
+
+        let mut reload = reload_until_it_says(&world, "Waiting for Redis");
+        assert!(daemon.saying("to finish").is_empty(), "{flags:?}");
+        world.write("go", "");
+        world.await_ledger("finish", 1);
+        world.redis.revive();
+        assert!(reload.wait().unwrap().success());
+        daemon.stop();
+        assert_eq!(world.jids("start"), ["long"], "{flags:?}");
+    }
 }
 
 #[test]

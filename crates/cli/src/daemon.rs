@@ -3,16 +3,18 @@
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
-use std::{env, fs};
+use std::{env, fs, thread};
 
 use anyhow::{Context, bail};
 use clap::Args;
 use posse_config::Seconds;
 use posse_runner::process;
-use posse_supervisor::remote::{self, Answer, Request};
+use posse_supervisor::remote::{self, Answer, Description, Request};
 
 use crate::local::Daemon;
+use crate::terminal::remark;
 
 /// Restart this host's daemon pool by pool, with its settings and the app read again, and say whether that worked
 #[derive(Args)]
@@ -92,16 +94,18 @@ impl Target {
         let pid = self.pid()?;
         let started = process::start_time(pid).unwrap_or_default();
         if request == Request::Stop
-            && let Ok(Answer::Description(description)) =
-                remote::ask(pid, Request::Describe, Some(Duration::from_secs(2)))
-            && let (jobs @ 1.., seconds) = description.work
+            && let Some((jobs @ 1.., seconds)) = describe(pid).map(|description| description.work)
         {
             let (jobs, time) = (posse_admin::counted(jobs, "running job"), posse_admin::brief(seconds));
-            crate::terminal::remark(format_args!(
-                "Waiting up to {time} for {jobs}; any that are left go back to their queues."
-            ));
+            remark(format_args!("Waiting up to {time} for {jobs}; any that are left go back to their queues."));
         }
-        match remote::ask(pid, request, self.wait.map(|wait| wait.0)) {
+        let (waiting, answered) = mpsc::channel();
+        if request == Request::Reload {
+            thread::spawn(move || follow_restart(pid, &answered));
+        }
+        let answer = remote::ask(pid, request, self.wait.map(|wait| wait.0));
+        drop(waiting);
+        match answer {
             Ok(Answer::Failed(cause)) => bail!("{cause}"),
             Ok(_) => {}
             Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
@@ -117,7 +121,7 @@ impl Target {
         // It answers just before it writes out the last of its log.
         let deadline = Instant::now() + Duration::from_secs(10);
         while request == Request::Stop && !process::has_ended(pid, started) && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(10));
+            thread::sleep(Duration::from_millis(10));
         }
         writeln!(io::stdout(), "The daemon {pid} {outcome}.")?;
         Ok(ExitCode::SUCCESS)
@@ -147,6 +151,23 @@ impl Target {
             }
             Some(config) => bail!("no single daemon has {}; pass --pid with one of these: {names}", config.display()),
             None => bail!("it is not clear which daemon is meant; pass --pid with one of these: {names}"),
+        }
+    }
+}
+
+fn describe(pid: u32) -> Option<Box<Description>> {
+    Daemon::at(pid)?.description
+}
+
+/// Says how far a slow restart has come, until the other end of `answered` is dropped.
+fn follow_restart(pid: u32, answered: &mpsc::Receiver<()>) {
+    let mut said = String::new();
+    while answered.recv_timeout(Duration::from_secs(1)) == Err(RecvTimeoutError::Timeout) {
+        if let Some(progress) = describe(pid).and_then(|description| description.restart)
+            && progress != said
+        {
+            remark(&progress);
+            said = progress;
         }
     }
 }

@@ -17,12 +17,15 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn all() -> Vec<Self> {
-        let describe = |pid| match remote::ask(pid, Request::Describe, Some(Duration::from_secs(2))) {
+        remote::supervisors().into_iter().filter_map(Self::at).collect()
+    }
+
+    pub fn at(pid: u32) -> Option<Self> {
+        match remote::ask(pid, Request::Describe, Some(Duration::from_secs(2))) {
             Ok(Answer::Description(description)) => Some(Self { pid, description: Some(description) }),
             Err(error) if error.kind() == std::io::ErrorKind::ConnectionRefused => None,
             _ => Some(Self { pid, description: None }),
-        };
-        remote::supervisors().into_iter().filter_map(describe).collect()
+        }
     }
 
     pub fn configs(&self) -> &[PathBuf] {

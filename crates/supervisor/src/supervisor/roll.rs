@@ -24,7 +24,7 @@ pub(super) struct Roll {
     outage: Option<Outage>,
 }
 
-/// The new pool cannot reach Redis.
+/// The new pool cannot reach Redis, or an old one that must make way for it cannot.
 struct Outage {
     failure: String,
     give_up_at: Instant,
@@ -34,6 +34,21 @@ impl Roll {
     /// Whether the slot at `number` is the restart's to fill. It is not while the new mold loads.
     pub fn has_begun_on_slot(&self) -> bool {
         self.has_mold || self.plans[0].mold.is_none()
+    }
+
+    /// For someone who waits for the restart.
+    pub fn progress(&self) -> String {
+        match &self.outage {
+            Some(outage) => format!("Waiting for Redis, since {}.", outage.failure),
+            None if !self.has_begun_on_slot() => "Preloading the app.".into(),
+            None => format!("Restarting pool {0}; {0} of {1} done.", self.number, self.plans.len()),
+        }
+    }
+
+    fn wait_for_redis(&mut self, failure: String) {
+        let patience = self.settings.boot_timeout;
+        tracing::warn!("the restart waits for up to {patience:?}, since {failure}");
+        self.outage = Some(Outage { failure, give_up_at: Instant::now() + patience });
     }
 
     /// Whether this is the mold of the new pools.
@@ -107,9 +122,7 @@ impl Supervisor {
         if self.monitor.redis() != Some(redis) {
             return self.abort_roll(&failure);
         }
-        let patience = roll.settings.boot_timeout;
-        tracing::warn!("the restart waits for up to {patience:?}, since {failure}");
-        roll.outage = Some(Outage { failure, give_up_at: Instant::now() + patience });
+        roll.wait_for_redis(failure);
     }
 
     /// Starts the next new pool, once there is room for it.
@@ -138,6 +151,10 @@ impl Supervisor {
         let is_in_sequence = roll.is_in_sequence;
         let room = if is_in_sequence { 0 } else { max_app_copies - 1 };
         let excess = self.predecessors(&post, None).count().saturating_sub(room);
+        let must_stop = self.predecessors(&post, None).take(excess).any(|old| old.can_be_hurried());
+        if self.waits_for_old_redis(must_stop) {
+            return false;
+        }
         for old in self.predecessors(&post, None).take(excess).filter(|old| old.can_be_hurried()) {
             if is_in_sequence {
                 old.stop_in_sequence(&Child::sequence_reason(&claims));
@@ -151,6 +168,19 @@ impl Supervisor {
             }
         }
         excess == 0
+    }
+
+    /// A pool that stops while Redis is away cannot store what it has done, so its jobs would all run again. Settings
+    /// that name another Redis need not wait for this one.
+    fn waits_for_old_redis(&mut self, must_stop: bool) -> bool {
+        let outage = self.outage();
+        let Some(roll) = &mut self.roll else { return false };
+        match outage.filter(|_| must_stop && roll.settings.redis == self.settings.redis) {
+            Some(_) if roll.outage.is_some() => {}
+            Some(outage) => roll.wait_for_redis(format!("an old pool must stop first, and cannot reach {outage}")),
+            None => roll.outage = None,
+        }
+        roll.outage.is_some()
     }
 
     /// It waits for the end of the control socket too, since the pool's last notice may say why it has exited.
