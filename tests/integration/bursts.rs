@@ -6,7 +6,7 @@ use crate::support::*;
 
 /// `jobs` each come after 1,500 no-ops, by when the pool is fetching far ahead.
 fn flood(world: &World, jobs: impl IntoIterator<Item = Value>) {
-    let noop = |name: String| with(act(&name, &[]), json!({ "class": "Noop" }));
+    let noop = |name: String| job_of("Noop", name, &[]);
     let before = |(index, job)| (0..1500).map(move |number| noop(format!("{index}-{number}"))).chain([job]);
     let after = (0..1500).map(|number| noop(format!("last-{number}")));
     world.redis.push_all(jobs.into_iter().enumerate().flat_map(before).chain(after));
@@ -27,7 +27,7 @@ fn a_crash_in_a_flood_is_charged_to_the_job_that_was_running_and_repeats_no_othe
             "class Bomb < Noop; IS_ARMED = !File.exist?('armed'); File.write('armed', ''); def perform(*go) = go.any? && IS_ARMED && exit!(7); end",
         );
         let mut daemon = world.run(&["default", "-c", "2"]);
-        let bomb = |jid, steps| with(act(jid, steps), json!({ "class": "Bomb" }));
+        let bomb = |jid, steps| job_of("Bomb", jid, steps);
         world.push(bomb("dud", &[]));
         daemon.await_line("dud: done");
         let maps = std::fs::read_to_string(format!("/proc/{}/maps", daemon.runner())).unwrap();
@@ -67,7 +67,7 @@ fn what_was_fetched_ahead_of_long_jobs_goes_back_in_its_order() {
     let world = World::new();
     let _daemon = world.run(&["default", "-c", "2"]);
     for round in 0..3 {
-        let noop = |number: usize| with(act(&format!("{number:04}"), &[]), json!({ "class": "Noop" }));
+        let noop = |number: usize| job_of("Noop", format!("{number:04}"), &[]);
         let gate = |number| act(&format!("gate-{round}-{number}"), &[&format!("await go-{round}")]);
         world.redis.push_all((0..1500).map(noop).chain([gate(0), gate(1)]).chain((1500..3000).map(noop)));
         world.await_ledger("start", 2 * round + 2);

@@ -45,7 +45,7 @@ fn ruby_gets_two_malloc_arenas_unless_it_is_told_otherwise() {
 #[test]
 fn readiness_fails_while_nobody_reads_the_log() {
     let (world, port) = (World::new(), free_port());
-    world.redis.push_all((0..40_000).map(|n| with(act(&n.to_string(), &[]), json!({ "class": "Noop" }))));
+    world.redis.push_all((0..40_000).map(|n| job_of("Noop", n, &[])));
     let mut command = world.run_command(&["default", "--health-address", &port.to_string()]);
     let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
     let (mut log, _daemon) = (child.stdout.take().unwrap(), Daemon::adopt(child));

@@ -120,7 +120,7 @@ fn commands_read_the_packaged_settings() {
 fn a_tstp_to_every_process_lets_a_command_finish() {
     let world = World::new();
     world.write("posse.rb", COMMANDS);
-    world.push(with(act("job", &[]), json!({ "class": "Sh" })));
+    world.push(job_of("Sh", "job", &[]));
     let daemon = world.run(&["default", "--config", "posse.rb"]);
     until("the command", || world.path("began").exists());
     world.processes().into_iter().for_each(|pid| signal(pid, Signal::TSTP));

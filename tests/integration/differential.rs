@@ -121,7 +121,7 @@ fn an_iterable_job_stops_at_quiet_and_resumes() {
         if !since(&world, "7.3.0") {
             continue;
         }
-        world.push(with(act("counting", &[]), json!({ "class": "Counting" })));
+        world.push(job_of("Counting", "counting", &[]));
         let start = || world.run(&["default", "-r", &source("tests/apps/differential.rb")]);
         let first = start();
         world.await_ledger("item", 2);

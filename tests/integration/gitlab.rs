@@ -46,7 +46,7 @@ fn without_routing_rules_a_gitlab_from_16_on_uses_default() {
     for (version, queue, group) in [("15.11.0", "some_rather_long_generated_name_0", 1), ("16.6.0-ee", "default", 3)] {
         let world = World::new();
         install(&world, version, 1);
-        world.push(with(act("stored", &[]), json!({ "class": "N0Worker" })));
+        world.push(job_of("N0Worker", "stored", &[]));
         world.posse(&["migrate", "-r", "gitlab", "--config", "gitlab.rb"]).ok();
         world.posse(&["enqueue", "N0Worker", "-r", "gitlab", "--config", "gitlab.rb"]).ok();
         assert_eq!(world.redis.size(&format!("queue:{queue}")), 2, "{version}");

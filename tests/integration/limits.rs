@@ -10,7 +10,7 @@ fn an_overdue_job_fails_at_its_limit_and_the_other_threads_work_through_a_slow_b
         world.write("initializer.rb", "Ledger.note('load'); sleep 0.01 while File.exist?('slow')");
         let daemon = world.run(&["default", "--job-timeout", "1", "--config", "posse.rb", "-c", "2"]);
         world.write("slow", "");
-        world.push(with(act("long", &["await go"]), json!({ "class": "Chatty" })));
+        world.push(job_of("Chatty", "long", &["await go"]));
         for (round, hang) in ["rescue_errors", "read_silent_socket", "ensure"].into_iter().enumerate() {
             world.redis.push_all([act(hang, &["note_thread", hang]), act("next", &[])]);
             assert_mentions(&daemon.await_line(&format!("{hang}: running"))["backtrace"].to_string(), &[hang]);
@@ -35,7 +35,7 @@ fn a_job_that_will_not_stop_ends_with_its_runner_and_a_long_neighbour_finishes_i
     world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'timeout' => 0 } }");
     world.write("initializer.rb", "Sidekiq.error_handlers << ->(error, details) { Ledger.note('error', jid: details[:job]['jid'], error: error.class.name) }");
     let daemon = world.run(&["default", "--job-timeout", "1", "--config", "posse.rb", "-t", "1"]);
-    world.push(with(act("neighbour", &["lock", "await go"]), json!({ "class": "Chatty" })));
+    world.push(job_of("Chatty", "neighbour", &["lock", "await go"]));
     // The first two cut it short. By the third it has a runner to itself.
     for (round, runs) in [(1, 1), (2, 2), (3, 3)] {
         daemon.await_nth(runs, "neighbour: start");
@@ -82,10 +82,7 @@ fn a_frozen_runner_is_killed_and_its_other_jobs_run_again_unblamed() {
     let world = World::new();
     world.expect_errors(&["has been frozen"]);
     world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'timeout' => 1 } }");
-    world.redis.push_all([
-        act("neighbour", &["await go"]),
-        with(act("hog", &["sleep 0.2", "hog 600"]), json!({ "class": "Chatty" })),
-    ]);
+    world.redis.push_all([act("neighbour", &["await go"]), job_of("Chatty", "hog", &["sleep 0.2", "hog 600"])]);
     let daemon = world.run(&["default", "--config", "posse.rb"]);
     world.redis.await_size("retry", 1);
     world.write("go", "");
@@ -139,7 +136,7 @@ fn a_command_that_ignores_term_is_killed_alone() {
     let world = World::new();
     world.write("deaf", "trap '' TERM; while :; do sleep 1; done");
     world.write("posse.rb", "posse['workers'] = { 'Deaf' => { 'command' => %w[sh deaf], 'timeout' => 1 }, 'Long' => { 'command' => %w[sleep 600] } }");
-    world.redis.push_all(["Deaf", "Long"].map(|class| with(act(class, &[]), json!({ "class": class }))));
+    world.redis.push_all(["Deaf", "Long"].map(|class| job_of(class, class, &[])));
     let daemon = world.run(&["default", "--config", "posse.rb", "-t", "0"]);
     assert_eq!(daemon.await_line("Deaf: fail")["exception.class"], "Posse::Timeout");
     assert_eq!((daemon.saying("Long: start").len(), daemon.saying("interrupt").len()), (1, 0));

@@ -38,7 +38,7 @@ fn under_load_the_metrics_equal_the_log_and_outlive_a_pool() {
     world.write("go", "");
     daemon.await_line("JID-slow: done");
     world.posse(&["pause", "--class", "Held"]).ok();
-    world.push(with(act("held", &[]), json!({ "class": "Held" })));
+    world.push(job_of("Held", "held", &[]));
     let page = wait_for("the last counts", || {
         // Each pool reports in its own time.
         let has_all = |page: &String| {

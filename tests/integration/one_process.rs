@@ -37,9 +37,7 @@ fn start_up_hooks_wait_for_the_shutdown_hooks_before_them_and_long_jobs_go_on() 
         world.await_ledger("start", 1);
         reload(&daemon, 1);
 
-        world
-            .redis
-            .push_all([act("second", &["await go"]), with(act("late", &["sleep 60"]), json!({ "class": "Chatty" }))]);
+        world.redis.push_all([act("second", &["await go"]), job_of("Chatty", "late", &["sleep 60"])]);
         daemon.await_nth(3, "runner ready");
         assert_eq!(fired(&world), "startup shutdown startup shutdown startup");
         assert!(world.path("ready").exists());

@@ -129,7 +129,7 @@ fn bulk_changes_ask_first_and_leave_other_jobs_as_they_were() {
 #[test]
 fn commands_at_once_take_turns_and_miss_nothing() {
     let world = World::new();
-    let job = |class, n: usize| with(act(&n.to_string(), &[]), json!({ "class": class }));
+    let job = |class, n: usize| job_of(class, n, &[]);
     let ends = |class| [job(class, 0)].into_iter().cycle().take(50);
     world.redis.push_all(ends("Early").chain((0..60_000).map(|n| job("Act", n))).chain(ends("Late")));
     std::thread::scope(|scope| {

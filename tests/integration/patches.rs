@@ -237,7 +237,7 @@ fn an_interrupted_iterable_job_has_its_time_in_sidekiqs_metrics() {
         let world = World::on(&ruby);
         world.write("initializer.rb", APP);
         let mut daemon = world.run(&["default"]);
-        world.push(with(act("walk", &[]), json!({ "class": "Walk" })));
+        world.push(job_of("Walk", "walk", &[]));
         world.await_ledger("step", 2);
         daemon.stop();
         let query = "require 'sidekiq/metrics/query'; Sidekiq::Metrics::Query.new.for_job('Walk').job_results['Walk']";

@@ -97,7 +97,7 @@ fn the_retry_option_decides_where_a_failed_job_goes() {
 fn any_error_gives_a_valid_retry() {
     let world = World::new();
     world.redis.push_all(["binary", "long", "speechless"].map(|kind| act(kind, &[&format!("raise_{kind}")])));
-    world.push(with(act("unknown", &[]), json!({ "class": "Missing" })));
+    world.push(job_of("Missing", "unknown", &[]));
     let _daemon = world.run(&["default"]);
     world.redis.await_size("retry", 4);
     let errors = world

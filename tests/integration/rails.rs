@@ -73,7 +73,7 @@ fn code_is_reloaded_in_development() {
             "app/jobs/edited.rb",
             format!("class Edited; include Sidekiq::Worker; def perform = Ledger.note('ran', version: {version}); end"),
         );
-        world.push(with(act("job", &[]), json!({ "class": "Edited" })));
+        world.push(job_of("Edited", "job", &[]));
         assert_eq!(world.await_ledger("ran", version)[version - 1]["version"], version);
     }
 }

@@ -128,10 +128,7 @@ fn a_key_of_the_wrong_type_is_named_once_is_no_outage_and_blocks_nothing_else() 
         world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'concurrency_limit' => 1 } }");
         world.redis.tell(&["SET", key, "x"]);
         let mut daemon = world.run(&["default,bad", "--config", "posse.rb"]);
-        world.redis.push_all([
-            with(act("dies", &["raise"]), json!({ "retry": 0 })),
-            with(act("limited", &[]), json!({ "class": "Chatty" })),
-        ]);
+        world.redis.push_all([with(act("dies", &["raise"]), json!({ "retry": 0 })), job_of("Chatty", "limited", &[])]);
         daemon.await_line(&format!("the command was {command} {key}"));
         for round in 1..=3 {
             world.redis.tell(&["ZADD", "retry", "0", &act("due", &[]).to_string()]);

@@ -11,7 +11,7 @@ fn the_web_ui_shows_and_steers_a_pool() {
         let _web = world
             .spawn(world.command(&ruby).arg(source("tests/apps/web.rb")).arg(port.to_string()).stderr(Stdio::null()));
         world.write("initializer.rb", "Chatty.sidekiq_retry_in { 10_000 }");
-        let chatty = |jid, steps| with(act(jid, steps), json!({ "class": "Chatty" }));
+        let chatty = |jid, steps| job_of("Chatty", jid, steps);
         world.redis.push_all([
             with(act("dead", &["raise_until calm"]), json!({ "retry": 0 })),
             chatty("retrying", &["raise"]),

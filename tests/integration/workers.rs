@@ -11,11 +11,7 @@ fn one_pool_mixes_rust_ruby_and_commands_within_one_concurrency() {
     let world = World::new();
     world.write("posse.rb", "posse['workers'] = { 'Shell' => { 'command' => ['echo', 'from a command'] } }");
     world.push(with(crab("parent", "enqueue", 0.5), json!({ "meta.user": "ann", "correlation_id": "c1" })));
-    world.redis.push_all([
-        with(act("shell", &[]), json!({ "class": "Shell" })),
-        act("ruby", &["sleep 0.3"]),
-        crab("last", "log", 0.0),
-    ]);
+    world.redis.push_all([job_of("Shell", "shell", &[]), act("ruby", &["sleep 0.3"]), crab("last", "log", 0.0)]);
     let arguments = ["run", "-r", &source("tests/apps/act.rb"), "--config", "posse.rb", "-c", "1"];
     let daemon = world.spawn(&mut rusty(&world, &arguments)).ready();
     let child = daemon.await_line("from Ruby");
@@ -123,7 +119,7 @@ fn commands(world: &World, arguments: &[&str]) -> Daemon {
 }
 
 fn script(jid: &str) -> Value {
-    with(act(jid, &[]), json!({ "class": "Script" }))
+    job_of("Script", jid, &[])
 }
 
 #[test]

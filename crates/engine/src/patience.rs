@@ -74,6 +74,9 @@ pub(crate) fn take_back(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &mut Run
 }
 
 fn go_back(cx: &mut Context<'_>, jobs: &mut Jobs, late: &[JobId]) {
+    if late.is_empty() {
+        return;
+    }
     for id in late {
         jobs.get_mut(*id).into_iter().for_each(|held| held.is_late = true);
         hand_back(cx, jobs, *id);

@@ -39,9 +39,7 @@ impl Reader {
     /// Pushes a job with these arguments.
     pub fn one(&mut self, args: &str) -> anyhow::Result<()> {
         ensure!(!args.starts_with('{'), "the arguments must be a JSON array; put a hash inside [ ]");
-        let job = self.read(args)?;
-        self.slips.look_at(&job);
-        let job = NewJob::try_from(job)?;
+        let job = self.check(args)?;
         setup::block_on(async {
             self.learn([job.class()].into()).await?;
             self.push(vec![self.prepare(job)?]).await
@@ -55,9 +53,7 @@ impl Reader {
         let mut input = Input::read(max_bytes, has_class).context("nothing was enqueued")?;
         let mut names = BTreeSet::new();
         let mut check = |text: &str| {
-            let job = self.read(text)?;
-            self.slips.look_at(&job);
-            let job = NewJob::try_from(job)?;
+            let job = self.check(text)?;
             if names.len() < MAX_CLASSES {
                 names.insert(job.class());
             }
@@ -83,6 +79,13 @@ impl Reader {
             }
             Ok(())
         })
+    }
+
+    /// Reads a job, and warns of any slip in it.
+    fn check(&mut self, json: &str) -> anyhow::Result<NewJob> {
+        let job = self.read(json)?;
+        self.slips.look_at(&job);
+        Ok(job.try_into()?)
     }
 
     /// Finds the options of these classes: in the record that pools keep, or else by loading the app.
