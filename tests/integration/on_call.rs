@@ -66,3 +66,35 @@ fn check_leads_with_what_is_wrong_and_what_was_set() {
     assert!(at("warning: the queue stray") < at("\nlease ") && at("\nlease ") < at("NOT SET"));
     assert!(at("NOT SET") < at("else 25s") && !report.contains(" none "), "{report}");
 }
+
+#[test]
+fn status_does_not_call_a_pool_working_while_it_has_no_runner() {
+    let world = World::new();
+    world.expect_errors(&[KILLED]);
+    let daemon = world.run(&["default"]);
+    let trouble = || posse_json(&world, "status")["processes"][0]["trouble"].clone();
+    assert_eq!(trouble(), Value::Null);
+
+    world.write("initializer.rb", "sleep 0.01 until File.exist?('boot')");
+    signal(daemon.runner(), Signal::KILL);
+    until("status to tell", || trouble() == "is waiting for a runner");
+    let status = posse_text(&world, "status");
+    assert_mentions(&status, &["stalled", "is waiting for a runner"]);
+    assert!(!status.contains("working"), "{status}");
+    world.write("boot", "");
+    until("the pool to work again", || trouble().is_null());
+}
+
+#[test]
+fn status_names_a_key_of_the_wrong_type_and_shows_the_rest() {
+    for key in ["retry", "schedule", "dead", "queues", "processes", "queue:bad"] {
+        let world = World::new();
+        world.push(act("job", &[]));
+        world.redis.tell(&["SADD", "queues", "bad"]);
+        world.redis.tell(&["SET", key, "x"]);
+        let status = posse_json(&world, "status");
+        let queue = status["queues"].as_array().unwrap().iter().find(|queue| queue["name"] == "default");
+        assert_eq!(queue.unwrap()["size"], 1, "{key}");
+        assert_mentions(&status["warnings"].to_string(), &[&format!("the key {key} has the wrong type")]);
+    }
+}

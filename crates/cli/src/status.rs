@@ -133,8 +133,8 @@ fn show(out: &mut impl Write, report: &Report, most: usize) -> io::Result<()> {
     let Report { scheduled, retry, dead, .. } = report;
     write!(out, "{} running, {scheduled} scheduled, {retry} to retry, {dead} dead", report.running.len())?;
     writeln!(out, "{}", if empty > 0 { format!("; {empty} empty queues are not shown") } else { String::new() })?;
-    for text in report.warnings.iter().take(most) {
-        writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(text))?;
+    for text in report.stalls().take(most).chain(report.warnings.iter().take(most).cloned()) {
+        writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(&text))?;
     }
     let cut = [
         (full, "queues with jobs"),
@@ -200,6 +200,7 @@ fn process_row(process: &Process) -> [String; 6] {
     let state = match process.quiet {
         _ if process.is_silent() => format!("silent for {}", brief(process.silent_s)),
         true => "quiet".into(),
+        false if process.trouble.is_some() => "stalled".into(),
         false => "working".into(),
     };
     let queues = match &process.queues[..] {

@@ -15,6 +15,7 @@ const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(500);
 /// A job that has run or waited this long is worth an early beat, so that people can see it.
 const NOTABLE: Duration = Duration::from_millis(300);
+const NOTABLE_TROUBLE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(crate) struct Lease {
@@ -26,8 +27,11 @@ pub(crate) struct Lease {
     /// Whether the last beat said that the pool was quiet, and its notable jobs.
     shown: (bool, Vec<(JobId, Option<Awaits>)>),
     has_beaten: bool,
-    /// Whether the process that the last beat named has been replaced since.
+    /// Whether the process that the last beat named has been replaced since, or its trouble has changed.
     pub is_outdated: bool,
+    /// What has kept the pool from taking jobs for more than a moment, and since when anything has.
+    trouble: Option<String>,
+    troubled_since: Option<Moment>,
     failures: u32,
     refusal: Option<String>,
     /// Whether that refusal is of the lease itself, and not only of what people see.
@@ -65,6 +69,14 @@ impl Lease {
         self.counts.failed += u64::from(has_failed);
     }
 
+    /// The gap in a handover is too short to be worth showing.
+    pub fn note_trouble(&mut self, cx: &mut Context<'_>, trouble: Option<String>) {
+        self.troubled_since = trouble.as_ref().map(|_| self.troubled_since.unwrap_or(cx.now));
+        let lasting = trouble.filter(|_| self.troubled_since.is_some_and(|since| cx.is_due(since + NOTABLE_TROUBLE)));
+        self.is_outdated |= lasting != self.trouble;
+        self.trouble = lasting;
+    }
+
     pub fn tend(&mut self, cx: &mut Context<'_>, jobs: &Jobs, is_quiet: bool) {
         if self.is_beating() {
             return;
@@ -98,7 +110,8 @@ impl Lease {
             .iter()
             .filter_map(|held| Some(Waiting { awaits: awaits(held)?, queue: held.queue(), job: held.job.clone() }));
         let Counts { processed, failed } = self.counts;
-        Box::new(Beat { is_quiet, work: work.collect(), waiting: waiting.collect(), processed, failed })
+        let trouble = self.trouble.clone();
+        Box::new(Beat { is_quiet, trouble, work: work.collect(), waiting: waiting.collect(), processed, failed })
     }
 
     pub fn answered(&mut self, cx: &mut Context<'_>, pulse: Pulse) {

@@ -9,6 +9,8 @@ use crate::ids::{Identity, JobId};
 #[derive(Clone, Debug, Default)]
 pub struct Beat {
     pub is_quiet: bool,
+    /// Why it cannot take jobs, in words that follow its name.
+    pub trouble: Option<String>,
     pub work: Vec<Work>,
     pub waiting: Vec<Waiting>,
     /// Runs that ended since the last beat that was answered. `processed` includes `failed`.

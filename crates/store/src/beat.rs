@@ -46,6 +46,7 @@ impl<L: Link> Store<L> {
             ["rss".into(), profile.rss_kib.to_string()],
             ["rtt_us".into(), profile.round_trip.as_micros().to_string()],
             ["concurrency".into(), profile.concurrency.to_string()],
+            ["posse_trouble".into(), beat.trouble.clone().unwrap_or_default()],
             ["posse_waiting".into(), Value::from_iter(beat.waiting.iter().map(waiting)).to_string()],
         ];
         let mut work = Vec::new();

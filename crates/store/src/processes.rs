@@ -40,6 +40,9 @@ pub struct Process {
     pub busy: usize,
     #[serde(skip)]
     pub is_quiet: bool,
+    /// Why a pool cannot take jobs, in words that follow its name.
+    #[serde(skip)]
+    pub trouble: Option<String>,
     #[serde(skip)]
     pub rss_kib: usize,
     #[serde(skip)]
@@ -125,15 +128,16 @@ impl Store {
     }
 
     pub(crate) async fn process(&mut self, identity: String) -> Result<Option<Process>, Error> {
-        let fields =
-            words![identity, "info", "busy", "quiet", "rss", "beat", "concurrency", "posse_waiting", "posse_queues"];
-        let [info, busy, quiet, rss, beat, concurrency, waiting, unlisted] =
+        let mut fields = words![identity, "info", "busy", "quiet", "rss", "beat", "concurrency"];
+        fields.extend(words!["posse_trouble", "posse_waiting", "posse_queues"]);
+        let [info, busy, quiet, rss, beat, concurrency, trouble, waiting, unlisted] =
             self.command("HMGET", fields).await?.split();
         Ok(serde_json::from_str(&info.text()).ok().map(|process: Process| Process {
             identity,
             concurrency: process.concurrency.max(concurrency.count()),
             busy: busy.count(),
             is_quiet: quiet.text() == "true",
+            trouble: trouble.text_if_any(),
             rss_kib: rss.count(),
             beat: beat.float().and_then(Timestamp::from_number).unwrap_or_default(),
             waiting: serde_json::from_str(&waiting.text()).unwrap_or_default(),

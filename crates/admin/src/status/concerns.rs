@@ -42,6 +42,7 @@ impl Report {
                 format!("{} has been silent for {}.", process.identity, brief(process.silent_s)),
             ));
         }
+        found.extend(self.stalls().take(MAX_OF_A_KIND).map(|stall| about(true, "processes", format!("{stall}."))));
         for job in self.running.iter().filter(|job| job.age_s > SLOW).take(MAX_OF_A_KIND) {
             found.push(about(
                 false,
@@ -59,6 +60,12 @@ impl Report {
         let of_apps = self.warnings.iter().skip(self.unheard);
         found.extend(of_apps.take(MAX_OF_A_KIND).map(|warning| about(false, "processes", warning.clone())));
         found
+    }
+
+    /// Each pool that beats and cannot take jobs, with the reason.
+    pub fn stalls(&self) -> impl Iterator<Item = String> {
+        let beating = self.processes.iter().filter(|process| !process.is_silent());
+        beating.filter_map(|process| Some(format!("{} {:.300}", process.identity, process.trouble.as_ref()?)))
     }
 
     fn concern_for(&self, queue: &Queue) -> Option<Concern> {

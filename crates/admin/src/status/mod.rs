@@ -67,6 +67,8 @@ pub struct Process {
     pub identity: String,
     pub kind: &'static str,
     pub quiet: bool,
+    /// Why a pool cannot take jobs, in words that follow its name.
+    pub trouble: Option<String>,
     pub busy: usize,
     pub concurrency: usize,
     pub rss_bytes: usize,
@@ -204,6 +206,7 @@ impl Report {
                 kind: if process.is_posse() { "posse" } else { "sidekiq" },
                 identity: process.identity.clone(),
                 quiet: process.is_quiet,
+                trouble: process.trouble.clone(),
                 busy: process.busy,
                 concurrency: process.concurrency,
                 rss_bytes: process.rss_kib.saturating_mul(1024),

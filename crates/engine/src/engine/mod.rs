@@ -138,17 +138,20 @@ impl Engine {
 
     /// Why a pool that should be working cannot.
     pub fn trouble(&self) -> Option<String> {
-        let Pool { stopping, runners, session, lease, fetching, queues, capacity, .. } = &self.pool;
-        match session.refusal().or(lease.denial()).or(fetching.refusal(queues)) {
-            _ if !stopping.is_working() => None,
-            Some(refusal) => Some(format!("is refused by Redis: {refusal}")),
-            None if !runners.is_complete(&self.config.kinds) => Some("is waiting for a runner".into()),
-            None => capacity.stall.map(Into::into),
-        }
+        self.pool.trouble(&self.config)
     }
 }
 
 impl Pool {
+    fn trouble(&self, config: &Config) -> Option<String> {
+        match self.session.refusal().or(self.lease.denial()).or(self.fetching.refusal(&self.queues)) {
+            _ if !self.stopping.is_working() => None,
+            Some(refusal) => Some(format!("is refused by Redis: {refusal}")),
+            None if !self.runners.is_complete(&config.kinds) => Some("is waiting for a runner".into()),
+            None => self.capacity.stall.map(Into::into),
+        }
+    }
+
     fn handle(&mut self, cx: &mut Context<'_>, input: Input) {
         match input {
             Input::Tick => {}
@@ -212,6 +215,7 @@ impl Pool {
         }
         self.outcomes.tend(cx, &mut self.jobs);
         if self.stopping.phase() <= Phase::Stopping && !self.stopping.is_forfeit {
+            self.lease.note_trouble(cx, self.trouble(cx.config));
             self.lease.tend(cx, &self.jobs, self.stopping.is_quiet());
         }
         let is_connected = self.session.is_resumed() && self.lease.has_beaten();

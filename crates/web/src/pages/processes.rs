@@ -34,7 +34,10 @@ fn row(process: &Process) -> Vec<Cell> {
                 Cell::text(format_args!("silent for {}", posse_admin::brief(process.silent_s))).tone("bad")
             }
             true => Cell::text("quiet").tone("warn"),
-            false => Cell::text("working").tone("good"),
+            false => match &process.trouble {
+                Some(trouble) => Cell::text("stalled").tone("bad").note(format!("It {trouble:.300}.")),
+                None => Cell::text("working").tone("good"),
+            },
         },
         Cell {
             progress: Some(*busy as f64 / (*concurrency).max(1) as f64),
