@@ -61,7 +61,7 @@ pub fn start_time(pid: u32) -> Option<u64> {
 pub fn has_ended(pid: u32, started: u64) -> bool {
     let is_unused =
         Pid::from_raw(pid as i32).is_some_and(|pid| os::test_kill_process(pid) == Err(rustix::io::Errno::SRCH));
-    let is_zombie = status_of(pid).is_some_and(|status| status.starts_with('Z'));
+    let is_zombie = status_of(pid).is_some_and(|status| is_dead(&status));
     is_unused || is_zombie || start_time(pid).is_some_and(|time| time != started)
 }
 
@@ -93,16 +93,18 @@ fn status_of(pid: u32) -> Option<String> {
     Some(str::from_utf8(stat.rsplit(|byte| *byte == b')').next()?).ok()?.trim_start().to_owned())
 }
 
+/// A process shows as a zombie once its first thread is, while the others may still be running.
+fn is_dead(status: &str) -> bool {
+    status.starts_with(['Z', 'X']) && matches!(status.split_whitespace().nth(17), Some("0" | "1"))
+}
+
 /// Every process that can still run.
 fn living() -> impl Iterator<Item = Entry> {
     fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|directory| {
         let pid = directory.file_name().to_str()?.parse().ok()?;
         let status = status_of(pid)?;
-        let fields: Vec<_> = status.split_whitespace().collect();
-        let number = |index: usize| fields.get(index)?.parse::<u32>().ok();
-        // A process shows as a zombie once its first thread is, while the others may still be running.
-        let is_dead = matches!(*fields.first()?, "Z" | "X") && number(17)? <= 1;
-        (!is_dead).then_some(Entry { pid, parent: number(1)?, session: number(3)? })
+        let number = |index: usize| status.split_whitespace().nth(index)?.parse::<u32>().ok();
+        (!is_dead(&status)).then_some(Entry { pid, parent: number(1)?, session: number(3)? })
     })
 }
 
@@ -167,4 +169,15 @@ pub fn describe(status: ExitStatus) -> String {
     let Some(number) = status.signal() else { return format!("exit status {}", status.code().unwrap_or_default()) };
     let name = NAMES.iter().find(|(signal, _)| signal.as_raw() == number);
     name.map_or_else(|| format!("signal {number}"), |(_, name)| format!("SIG{name}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_zombie_is_dead_only_once_all_its_threads_are() {
+        let status = |state, threads| format!("{state} 1 9 9 0 -1 4194560 100 0 0 0 3 1 0 0 20 0 {threads} 0 777");
+        assert_eq!([("S", 1), ("Z", 3), ("Z", 1)].map(|(state, n)| is_dead(&status(state, n))), [false, false, true]);
+    }
 }
