@@ -9,7 +9,7 @@ fn waiting(count: usize) -> impl Iterator<Item = Value> {
 #[test]
 fn threads_follow_the_jobs_within_their_bounds() {
     let (world, port) = (World::new(), free_port());
-    // Two threads that compress hold more than a core between them, even on a busy machine.
+    // Threads that compress let go of Ruby's lock, so between them they can use more than a core.
     world.write(
         "initializer.rb",
         "require 'zlib'; class Act; NOISE = Random.bytes(1 << 20); def do_compute = Zlib.deflate(NOISE); end",
@@ -25,6 +25,9 @@ fn threads_follow_the_jobs_within_their_bounds() {
     world.write("go", "");
     world.await_ledger("finish", 40);
 
+    // Where the kernel shares the CPU by session, the other tests would leave the runner less than one. Only root may
+    // raise a share, and the kernel may have none.
+    _ = std::fs::write(format!("/proc/{}/autogroup", daemon.runner()), "-15");
     world.redis.push_all((0..20_000).map(|number| act(&format!("computes-{number}"), &["compute"])));
     until("the fewest threads", || threads() == 8);
     world.redis.tell(&["DEL", "queue:default"]);
@@ -44,6 +47,15 @@ fn the_database_pool_is_the_upper_bound() {
         outlast(&world, 1);
         assert_eq!(world.ledger("crowd").len(), 7, "Sidekiq {major}");
     }
+}
+
+#[test]
+fn a_database_pool_that_was_enlarged_is_told_as_it_was_set() {
+    let world = shop("ruby");
+    world.write("config/database.yml", "production: { adapter: sqlite3, database: shop.sqlite3, pool: 5 }");
+    let daemon = world.run(&["-r", ".", "-e", "production", "-c", "auto"]);
+    daemon
+        .await_line("stops at 5 threads, since the app's database pool has 5 connections, which Posse has raised to 7");
 }
 
 #[test]

@@ -44,6 +44,7 @@ module Posse
         def fit(size)
           return [size, threads + SPARE].max unless least_threads
 
+          @smallest = [size, @smallest].compact.min
           [size, other_threads + (size == @suggested ? most_threads : least_threads) + SPARE].max
         end
 
@@ -55,10 +56,18 @@ module Posse
           SIDEKIQ.concurrency = size ? (size - SPARE - other_threads).clamp(least_threads, most_threads) : most_threads
           return if SIDEKIQ.concurrency == most_threads
 
-          "-c auto stops at #{SIDEKIQ.concurrency} threads, since the app's database pool has #{size} connections"
+          "-c auto stops at #{SIDEKIQ.concurrency} threads, since the app's database pool has #{connections(size)}; " \
+            "#{SPARE + other_threads} are kept for hooks#{" and other capsules" if other_threads.positive?}. " \
+            "For more threads, enlarge the pool in database.yml"
         end
 
         private
+
+        def connections(size)
+          return "#{size} connections" unless @smallest && @smallest < size
+
+          "#{@smallest} connections, which Posse has raised to #{size}"
+        end
 
         def threads
           SIDEKIQ.options.respond_to?(:total_concurrency) ? SIDEKIQ.options.total_concurrency : SIDEKIQ.concurrency
