@@ -42,7 +42,7 @@ fn a_reload_enters_the_current_link_again_and_a_failed_one_keeps_the_old_release
         // This one fails only when the old pool has made way.
         release(&world, 3, "Sidekiq.on(:startup) { raise 'bad deploy' }");
         daemon.signal(Signal::HUP);
-        daemon.await_line("starts again as it was");
+        daemon.await_line("that one had made way, and starts again");
         assert_eq!(told(), "2 in 2");
         daemon.stop();
     }

@@ -128,6 +128,42 @@ fn an_old_pool_that_must_make_way_keeps_its_jobs_until_redis_is_back() {
 }
 
 #[test]
+fn redis_is_asked_afresh_before_an_old_pool_makes_way() {
+    let world = World::new();
+    world.expect_errors(&[AWAY, "the restart has failed"]);
+    let settings = |url: &str| {
+        format!("posse['redis_url'] = '{url}'\nposse['replace'] = 'sequence'\nposse['pidfile'] = 'posse.pid'")
+    };
+    world.push(act("long", &["await go"]));
+    let mut daemon = run_with(&world, &settings(&world.redis.url())).ready();
+    let point_at = |url: &str| world.write("gitlab.rb", settings(url));
+    world.await_ledger("start", 1);
+
+    point_at("unix:///nowhere.sock");
+    world.posse(&["reload", "-P", "posse.pid"]).refused(&["cannot reach", "nowhere.sock"]);
+    assert!(daemon.saying("in sequence").is_empty());
+
+    // No pool has noticed this outage yet.
+    point_at(&world.redis.url());
+    signal(world.redis.pid(), Signal::STOP);
+    let mut first = reload_until_it_says(&world, "Waiting for Redis");
+    assert!(daemon.saying("in sequence").is_empty());
+    world.write("go", "");
+
+    // A later reload, to a Redis that works, does not wait behind that one.
+    let other = Redis::start(&world.path("other"), &[]);
+    point_at(&other.url());
+    daemon.signal(Signal::HUP);
+    daemon.await_line("in sequence");
+    signal(world.redis.pid(), Signal::CONT);
+    assert!(first.wait().unwrap().success());
+    other.push_all([act("elsewhere", &[])]);
+    world.await_ledger("finish", 2);
+    daemon.stop();
+    assert_eq!(world.jids("start"), ["long", "elsewhere"]);
+}
+
+#[test]
 fn ttin_logs_running_jobs_with_their_backtraces() {
     let world = World::new();
     world.push(act("job", &["log waiting", "await never"]));

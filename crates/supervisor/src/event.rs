@@ -22,6 +22,8 @@ pub(crate) enum Event {
     Untethered(ChildId),
     /// Nothing more is to be done for a pool that has exited. This many of its jobs were recovered.
     CleanedUp(ChildId, u64),
+    /// A ping of Redis has its answer.
+    Pinged,
     /// Asks for the metrics, given what Redis has just said.
     Scrape(Option<Box<(Overview, Runnable)>>, oneshot::Sender<String>),
     /// Asks why the daemon is not ready, if it is not.

@@ -14,6 +14,7 @@ mod http;
 pub mod journal;
 mod metrics;
 mod monitor;
+mod ping;
 mod preflight;
 mod release;
 pub mod remote;

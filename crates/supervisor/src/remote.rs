@@ -42,6 +42,9 @@ pub struct Description {
     /// How many jobs are running, and how many seconds a stop would give them.
     #[serde(default)]
     pub work: (usize, f64),
+    /// Why it is not ready.
+    #[serde(default)]
+    pub trouble: Option<String>,
     /// How far a restart has come, if one is under way.
     #[serde(default)]
     pub restart: Option<String>,

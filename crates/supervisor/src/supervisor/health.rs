@@ -90,7 +90,7 @@ impl Supervisor {
         self.is_redis_away = outage.is_some();
     }
 
-    pub(super) fn outage(&self) -> Option<String> {
+    fn outage(&self) -> Option<String> {
         self.children.iter().find_map(|child| {
             let (cause, registration) = child.outage.as_ref().zip(child.registration.as_ref())?;
             Some(format!("{}: {cause}", registration.redis))

@@ -174,6 +174,7 @@ impl Supervisor {
                 self.metrics.totals.recovered += recovered;
                 self.children.retain(|child| child.id != id);
             }
+            Event::Pinged => {}
             Event::Scrape(overview, reply) => {
                 let health =
                     Health { is_ready: self.trouble().is_none(), has_reloaded: self.requests.reload_failure.is_none() };

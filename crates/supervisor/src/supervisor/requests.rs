@@ -55,6 +55,7 @@ impl Supervisor {
                         self.children.iter().map(|child| child.gauges.running.len()).sum(),
                         self.children.iter().map(|child| child.shutdown_timeout.as_secs_f64()).fold(0.0, f64::max),
                     ),
+                    trouble: self.trouble(),
                     restart: self.roll.as_ref().map(Roll::progress),
                 };
                 return caller.answer(&Answer::Description(Box::new(description)));

@@ -1,6 +1,6 @@
 //! The rolling restart. Each new pool has loaded the app, and reached Redis, before the old one in its slot goes quiet.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use posse_config::{Redis, Replace, Resolved, Settings};
 use posse_log as log;
@@ -10,6 +10,9 @@ use posse_pool::control::Command;
 use super::{Phase, Slot, Supervisor};
 use crate::child::{Child, Post};
 use crate::event::ChildId;
+use crate::ping::Ping;
+
+const BETWEEN_PINGS: Duration = Duration::from_secs(1);
 
 pub(super) struct Roll {
     pub settings: Settings,
@@ -22,9 +25,10 @@ pub(super) struct Roll {
     /// Whether the mold of the new pools has been ready.
     pub has_mold: bool,
     outage: Option<Outage>,
+    ping: Option<Ping>,
 }
 
-/// The new pool cannot reach Redis, or an old one that must make way for it cannot.
+/// The new pool cannot reach Redis.
 struct Outage {
     failure: String,
     give_up_at: Instant,
@@ -39,16 +43,12 @@ impl Roll {
     /// For someone who waits for the restart.
     pub fn progress(&self) -> String {
         match &self.outage {
-            Some(outage) => format!("Waiting for Redis, since {}.", outage.failure),
+            Some(outage) => {
+                format!("Waiting for Redis, for up to {:?}, since {}.", self.settings.boot_timeout, outage.failure)
+            }
             None if !self.has_begun_on_slot() => "Preloading the app.".into(),
             None => format!("Restarting pool {0}; {0} of {1} done.", self.number, self.plans.len()),
         }
-    }
-
-    fn wait_for_redis(&mut self, failure: String) {
-        let patience = self.settings.boot_timeout;
-        tracing::warn!("the restart waits for up to {patience:?}, since {failure}");
-        self.outage = Some(Outage { failure, give_up_at: Instant::now() + patience });
     }
 
     /// Whether this is the mold of the new pools.
@@ -60,6 +60,11 @@ impl Roll {
 impl Supervisor {
     /// Begins a restart that has been asked for, once no other start is under way.
     pub(super) fn roll_if_asked(&mut self) {
+        // The new settings may be the way out of the wait. Whoever asked for the first is told how the second ends.
+        if self.wants_roll && self.roll.as_ref().is_some_and(|roll| roll.outage.is_some()) {
+            tracing::info!("a later restart takes the place of the one that waits for Redis");
+            self.abandon_roll();
+        }
         if self.roll.is_some() || self.phase != Phase::Running || !std::mem::take(&mut self.wants_roll) {
             return;
         }
@@ -79,6 +84,7 @@ impl Supervisor {
                     is_in_sequence: false,
                     has_mold: false,
                     outage: None,
+                    ping: None,
                 });
             }
             Err(cause) => {
@@ -116,13 +122,19 @@ impl Supervisor {
     /// Another Redis that is away may be a slip in the new settings. The one in use is likely to come back.
     pub(super) fn candidate_outage(&mut self, outage: Option<(Redis, String)>) {
         let Some(roll) = &mut self.roll else { return };
-        roll.outage = None;
-        let Some((redis, cause)) = outage else { return };
+        let Some((redis, cause)) = outage else {
+            roll.outage = None;
+            return;
+        };
         let failure = format!("the new pool cannot reach {redis}: {cause}");
         if self.monitor.redis() != Some(redis) {
             return self.abort_roll(&failure);
         }
-        roll.wait_for_redis(failure);
+        if roll.outage.is_none() {
+            let patience = roll.settings.boot_timeout;
+            tracing::warn!("the restart waits for up to {patience:?}, since {failure}");
+            roll.outage = Some(Outage { failure, give_up_at: Instant::now() + patience });
+        }
     }
 
     /// Starts the next new pool, once there is room for it.
@@ -137,7 +149,12 @@ impl Supervisor {
             return;
         }
         match (self.spawn(&plan), &mut self.roll) {
-            (Some(id), Some(roll)) => roll.candidate = Some(id),
+            (Some(id), Some(roll)) => {
+                roll.candidate = Some(id);
+                // The old pool may have died while Redis was away. From here on it is for the new one to say.
+                roll.outage = None;
+                roll.ping = None;
+            }
             _ => self.abort_roll("a new pool could not be started"),
         }
     }
@@ -152,7 +169,7 @@ impl Supervisor {
         let room = if is_in_sequence { 0 } else { max_app_copies - 1 };
         let excess = self.predecessors(&post, None).count().saturating_sub(room);
         let must_stop = self.predecessors(&post, None).take(excess).any(|old| old.can_be_hurried());
-        if self.waits_for_old_redis(must_stop) {
+        if must_stop && !self.has_redis_answered(&plan.settings) {
             return false;
         }
         for old in self.predecessors(&post, None).take(excess).filter(|old| old.can_be_hurried()) {
@@ -170,17 +187,21 @@ impl Supervisor {
         excess == 0
     }
 
-    /// A pool that stops while Redis is away cannot store what it has done, so its jobs would all run again. Settings
-    /// that name another Redis need not wait for this one.
-    fn waits_for_old_redis(&mut self, must_stop: bool) -> bool {
-        let outage = self.outage();
-        let Some(roll) = &mut self.roll else { return false };
-        match outage.filter(|_| must_stop && roll.settings.redis == self.settings.redis) {
-            Some(_) if roll.outage.is_some() => {}
-            Some(outage) => roll.wait_for_redis(format!("an old pool must stop first, and cannot reach {outage}")),
-            None => roll.outage = None,
-        }
-        roll.outage.is_some()
+    /// An old pool must not stop for one that could not work. During an outage its own jobs would all run again, too.
+    fn has_redis_answered(&mut self, settings: &Settings) -> bool {
+        let is_named_anew = settings.redis_is_firm && settings.redis != self.settings.redis;
+        let redis = if is_named_anew { Some(settings.redis.clone()) } else { self.monitor.redis() };
+        let (Some(roll), Some(redis)) = (&mut self.roll, redis) else { return true };
+        let ping = roll.ping.get_or_insert_with(|| Ping::after(Duration::ZERO, redis.clone(), &self.events));
+        let Some(answer) = ping.answer() else { return false };
+        // A pool may be some time in connecting again.
+        let uses_it = |child: &&Child| child.registration.as_ref().is_some_and(|its| its.redis == redis);
+        let cause =
+            answer.err().or_else(|| self.children.iter().filter(uses_it).find_map(|child| child.outage.clone()));
+        let has_answered = cause.is_none();
+        roll.ping = if has_answered { None } else { Some(Ping::after(BETWEEN_PINGS, redis.clone(), &self.events)) };
+        self.candidate_outage(cause.map(|cause| (redis, cause)));
+        has_answered
     }
 
     /// It waits for the end of the control socket too, since the pool's last notice may say why it has exited.
@@ -230,7 +251,11 @@ impl Supervisor {
         if let Some(number) = self.abandon_roll() {
             let is_vacant = number < self.slots.len()
                 && !self.children.iter().any(|child| child.post == Post::Pool(number) && child.is_serving());
-            let aside = if is_vacant { " (that one had made way, and starts again as it was)" } else { "" };
+            let aside = if is_vacant {
+                " (but that one had made way, and starts again on whatever code its directory has)"
+            } else {
+                ""
+            };
             self.fail_roll(format!(
                 "the restart has failed at pool {number}, and the old pools from there on keep working{aside}: {cause}"
             ));

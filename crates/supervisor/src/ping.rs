@@ -1,0 +1,33 @@
+//! Asking a Redis whether it is there, without holding up the supervisor's loop.
+
+use std::time::Duration;
+
+use posse_config::Redis;
+use posse_store::{Error, Store};
+use tokio::sync::oneshot;
+
+use crate::event::{Event, Events};
+
+pub(crate) struct Ping(oneshot::Receiver<Result<(), String>>);
+
+impl Ping {
+    pub fn after(delay: Duration, redis: Redis, events: &Events) -> Self {
+        let (reply, answer) = oneshot::channel();
+        let events = events.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(delay).await;
+            _ = reply.send(match Store::new(redis).ping().await {
+                Err(Error::Unavailable(cause)) => Err(cause),
+                // A server that refuses us is there, and the app may have the login that we lack.
+                _ => Ok(()),
+            });
+            _ = events.send(Event::Pinged);
+        });
+        Self(answer)
+    }
+
+    /// `None` until it has come. An error is why Redis is away.
+    pub fn answer(&mut self) -> Option<Result<(), String>> {
+        self.0.try_recv().ok()
+    }
+}
