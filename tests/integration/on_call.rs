@@ -83,14 +83,21 @@ fn status_does_not_call_a_pool_working_while_it_has_no_runner() {
     assert!(!status.contains("working"), "{status}");
     world.write("boot", "");
     until("the pool to work again", || trouble().is_null());
+
+    // A pool that is down has no heartbeat, so only its supervisor can tell.
+    std::fs::remove_file(world.path("boot")).unwrap();
+    signal(daemon.pool(), Signal::KILL);
+    until("word of the pool", || world.posse(&["status"]).err.contains("is not ready: pool 0 is down"));
 }
 
 #[test]
 fn status_names_a_key_of_the_wrong_type_and_shows_the_rest() {
-    for key in ["retry", "schedule", "dead", "queues", "processes", "queue:bad"] {
+    let sidekiqs = ["retry", "schedule", "dead", "queues", "processes", "queue:bad", "host:1:a"];
+    for key in sidekiqs.into_iter().chain(["posse:1:controls", "posse:1:leases", "posse:1:fences"]) {
         let world = World::new();
         world.push(act("job", &[]));
         world.redis.tell(&["SADD", "queues", "bad"]);
+        world.redis.tell(&["SADD", "processes", "host:1:a"]);
         world.redis.tell(&["SET", key, "x"]);
         let status = posse_json(&world, "status");
         let queue = status["queues"].as_array().unwrap().iter().find(|queue| queue["name"] == "default");

@@ -8,10 +8,12 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use posse_admin::status::{HeldBack, Pause, Process, Queue, Report, Rule, Running, Waiting, WaitingKey};
 use posse_catalog::text::printable;
+use posse_config::Redis;
 
 use crate::common::{self, Common};
+use crate::local::Daemon;
 use crate::setup;
-use crate::terminal::{self, Style, brief, paint, section};
+use crate::terminal::{self, Style, brief, paint, remark, section};
 
 /// How many rows a table gets without --all. The worst queues and the oldest jobs are shown.
 const MAX_ROWS: usize = 25;
@@ -45,6 +47,9 @@ impl Status {
         let (settings, most) = (common.settings()?, if all || json { usize::MAX } else { MAX_ROWS });
         setup::block_on(async {
             let mut store = common::connect(&settings).await?;
+            if !(json || watch) {
+                warn_of_local_trouble(&settings.redis);
+            }
             let (full, mut rates) = (store.full_queues().await?, Rates::default());
             loop {
                 let mut screen = Vec::new();
@@ -55,7 +60,7 @@ impl Status {
                         screen = frame(&report, &rates.heading(store.run_counts().await.ok()), most)?
                     }
                     Ok(report) => show(&mut screen, &report, most)?,
-                    Err(error) if watch => terminal::remark(format_args!("{}: {error}", settings.redis)),
+                    Err(error) if watch => remark(format_args!("{}: {error}", settings.redis)),
                     Err(error) => anyhow::bail!("{}: {error}", settings.redis),
                 }
                 io::stdout().write_all(&screen)?;
@@ -66,6 +71,18 @@ impl Status {
                 tokio::time::sleep(WATCH_INTERVAL).await;
             }
         })
+    }
+}
+
+/// A pool that is down has no heartbeat, so only its supervisor knows that it is missing.
+fn warn_of_local_trouble(redis: &Redis) {
+    for Daemon { pid, description } in Daemon::all() {
+        if let Some(description) = description
+            && description.redis.is_some_and(|theirs| theirs.is_same_database(redis))
+            && let Some(trouble) = description.trouble
+        {
+            remark(format_args!("warning: the daemon {pid} on this host is not ready: {trouble}; see its log"));
+        }
     }
 }
 

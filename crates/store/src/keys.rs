@@ -7,6 +7,7 @@ use posse_protocol::{Counter, Identity, JobId, Lane, Set, Source, Subject, Waitl
 use serde::Serialize;
 
 pub const CONTROLS: &str = "posse:1:controls";
+pub const FENCES: &str = "posse:1:fences";
 pub const LEASES: &str = "posse:1:leases";
 /// Has the token of the command whose turn it is to edit.
 pub const QUEUE_ASIDES: &str = "posse:1:asides";

@@ -119,12 +119,15 @@ impl Store {
     }
 
     pub async fn processes(&mut self) -> Result<Vec<Process>, Error> {
-        let members = self.command("SMEMBERS", words!["processes"]).await?;
         let mut processes = Vec::new();
-        for identity in members.items().map(Reply::text).collect::<BTreeSet<_>>() {
+        for identity in self.identities().await? {
             processes.extend(self.process(identity).await?);
         }
         Ok(processes)
+    }
+
+    pub(crate) async fn identities(&mut self) -> Result<BTreeSet<String>, Error> {
+        Ok(self.command("SMEMBERS", words!["processes"]).await?.items().map(Reply::text).collect())
     }
 
     pub(crate) async fn process(&mut self, identity: String) -> Result<Option<Process>, Error> {

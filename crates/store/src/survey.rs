@@ -29,7 +29,7 @@ pub struct Overview {
     /// The size of each that holds jobs.
     pub waitlists: BTreeMap<Waitlist, usize>,
     pub lanes: BTreeMap<Waitlist, Lanes>,
-    /// The keys that hold another type than Sidekiq keeps there. They count as empty.
+    /// The keys that hold another type than they should. They count as empty.
     pub mistyped: Vec<String>,
     sets: [usize; 3],
 }
@@ -130,9 +130,15 @@ impl Store {
 
     /// It covers the queues in `names`, those that clients have registered, and those that processes listen to.
     pub async fn overview(&mut self, mut names: BTreeSet<QueueName>) -> Result<Overview, Error> {
-        let mut mistyped = Vec::new();
-        let processes = or_empty(self.processes().await, "processes", &mut mistyped)?;
-        let (controls, mut waitlists) = (self.controls().await?, BTreeMap::new());
+        let (mut mistyped, mut processes, mut waitlists) = (Vec::new(), Vec::new(), BTreeMap::new());
+        for identity in or_empty(self.identities().await, "processes", &mut mistyped)? {
+            processes.extend(or_empty(self.process(identity.clone()).await, &identity, &mut mistyped)?);
+        }
+        // No pool can beat while one of these is mistyped, so none can say so.
+        for (command, key) in [("ZCARD", keys::LEASES), ("HLEN", keys::FENCES)] {
+            or_empty(self.command(command, words![key]).await, key, &mut mistyped)?;
+        }
+        let controls = or_empty(self.controls().await, keys::CONTROLS, &mut mistyped)?;
         let lists: Vec<_> = controls.waitlists.iter().cloned().map(Source::Waitlist).collect();
         for (list, ListState { size, .. }) in controls.waitlists.iter().zip(self.survey(&lists).await?) {
             if size > 0 {

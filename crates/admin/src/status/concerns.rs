@@ -39,7 +39,7 @@ impl Report {
             found.push(about(
                 true,
                 "processes",
-                format!("{} has been silent for {}.", process.identity, brief(process.silent_s)),
+                format!("The process {} has been silent for {}.", process.identity, brief(process.silent_s)),
             ));
         }
         found.extend(self.stalls().take(MAX_OF_A_KIND).map(|stall| about(true, "processes", format!("{stall}."))));
@@ -65,7 +65,7 @@ impl Report {
     /// Each pool that beats and cannot take jobs, with the reason.
     pub fn stalls(&self) -> impl Iterator<Item = String> {
         let beating = self.processes.iter().filter(|process| !process.is_silent());
-        beating.filter_map(|process| Some(format!("{} {:.300}", process.identity, process.trouble.as_ref()?)))
+        beating.filter_map(|process| Some(format!("the pool {} {:.300}", process.identity, process.trouble.as_ref()?)))
     }
 
     fn concern_for(&self, queue: &Queue) -> Option<Concern> {
