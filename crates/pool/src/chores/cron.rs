@@ -59,9 +59,10 @@ impl Clock {
         };
         let (mut nexts, began) = (Vec::from_iter(schedule.iter().zip(last).map(next_after)), Instant::now());
         while began.elapsed() < REREAD {
+            // One reading serves the whole schedule, so a clock that is set meanwhile moves every entry or none.
+            let now = Timestamp::now();
             for (job, next) in schedule.iter().zip(&mut nexts) {
-                if let Some(first) = next.filter(|first| *first <= Timestamp::now()) {
-                    let now = Timestamp::now();
+                if let Some(first) = next.filter(|first| *first <= now) {
                     let skew = now.since(self.store.time().await?);
                     if skew > MAX_SKEW {
                         return Ok(Some(skew));
