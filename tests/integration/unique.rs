@@ -162,3 +162,33 @@ fn a_running_jobs_lock_is_written_back_with_it() {
     until("the job to be held again", || world.redis.held() == 1);
     assert_mentions(&enqueue().err, &["deduplicated"]);
 }
+
+#[test]
+fn a_due_job_that_middleware_stops_gives_up_its_lock() {
+    let world = World::new();
+    world.write("posse.rb", SETTINGS);
+    world.write("initializer.rb", "Sidekiq.client_middleware { |chain| chain.add(Class.new { def call(*) = nil }) }");
+    push(&world, "Late", "x", &["--in", "0.1"]).unwrap();
+    let daemon = world.run(&["default"]);
+    daemon.await_line("client middleware has stopped");
+    until("the job to be let go", || world.redis.held() == 0);
+    assert!(push(&world, "Late", "x", &[]).is_some());
+}
+
+#[test]
+fn a_successor_has_nothing_of_the_last_run_under_posse_and_plain_sidekiq() {
+    for is_posse in [true, false] {
+        let world = world("ruby");
+        assert!(push(&world, "Again", "x", &[]).is_some() && push(&world, "Again", "x", &[]).is_none());
+        let last_run = json!({ "posse_started": true, "posse_crash": { "crashes": 1 }, "scheduled_at": 1.5 });
+        let job = with(world.redis.jobs("queue:default").remove(0), last_run.clone());
+        world.redis.tell(&["LSET", "queue:default", "0", &job.to_string()]);
+        let note = "Class.new { def call(_, job, _) = (Ledger.note('seen', job: job); yield) }";
+        let hook = format!("Sidekiq.server_middleware {{ |chain| chain.add({note}) }}");
+        world.write("initializer.rb", std::fs::read_to_string(world.path("initializer.rb")).unwrap() + &hook);
+
+        let _server = if is_posse { world.run(&["default"]) } else { world.sidekiq(&[]) };
+        let successor = &world.await_ledger("seen", 2)[1]["job"];
+        assert!(last_run.as_object().unwrap().keys().all(|key| successor[key].is_null()), "{successor}");
+    }
+}

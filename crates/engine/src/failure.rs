@@ -126,7 +126,7 @@ fn seal(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, fate: Fate, has_handle
         Fate::Discarded { job, counts_as_death } => counts_as_death.then(|| job.clone()),
         Fate::Retry { .. } => None,
     };
-    if dead_job.is_some() {
+    if dead_job.is_some() && !held.is_cancelled {
         cx.note(Note::Died { job: held.job.clone(), queue: held.queue(), is_kept: matches!(fate, Fate::Dead(_)) });
     }
     settle(cx, jobs, id, Outcome::Failed { fate, close: has_handlers.then_some(dead_job) });
@@ -171,6 +171,18 @@ mod tests {
             (format!(r#""dead":false,{poison}"#), None, "Dead"),
         ] {
             assert_eq!(place(&members, verdict), expected, "{members}");
+        }
+    }
+
+    #[test]
+    fn a_cancelled_job_is_not_said_to_have_died() {
+        for is_cancelled in [false, true] {
+            let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+            let id = bench.run(&mut jobs, 1, r#""retry":0"#);
+            fail(&mut bench.cx(), &mut jobs, id, (Failure::new("Boom", "boom"), None), Some(RunnerId::FIRST));
+            jobs.get_mut(id).unwrap().is_cancelled = is_cancelled;
+            release(&mut bench.cx(), &mut jobs, id);
+            assert_eq!(bench.saw("Died"), !is_cancelled);
         }
     }
 }

@@ -32,6 +32,8 @@ pub(crate) fn tend(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, is_
         }
         Stage::Waiting if held.logged_failure.is_some() => cx.is_due(held.since() + cx.config.settings.boot_timeout),
         Stage::Waiting => cx.is_due(held.since() + PATIENCE),
+        // The copy ahead of it has left without running.
+        Stage::Twin => !jobs.has_running_twin(held),
         Stage::Isolating => runners.cannot_isolate(cx, held.kind, held.since()),
         Stage::Asking => held.runner() != runners.serving(held.kind) || cx.is_due(held.since() + ANSWER_LIMIT),
         Stage::Unlocking | Stage::Inflating => held.runner() != runners.serving(held.kind),
@@ -210,5 +212,16 @@ mod tests {
             pool.after(0.05);
         }
         assert_eq!(pool.after(0.0), "Sett Sett Sett ");
+    }
+
+    #[test]
+    fn a_copy_does_not_wait_for_a_run_that_has_gone_elsewhere() {
+        let Busy { bench, jobs, runners } = &mut Busy::new();
+        let first = bench.run(jobs, 5, r#""jid":"a""#);
+        [6, 7].into_iter().for_each(|id| _ = bench.hold(jobs, id, r#""jid":"a""#));
+        dispatch(&mut bench.cx(), jobs, runners, &Capacity::new(&Bench::new().config));
+        hand_back(&mut bench.cx(), jobs, first);
+        tend(&mut bench.after(0.1), jobs, runners, true);
+        assert_eq!(stages(jobs).replace("Runn ", ""), "Sett Sett Sett ");
     }
 }

@@ -45,8 +45,10 @@ pub(crate) fn settle(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, outcome: 
     }
     let unlock = match outcome {
         Outcome::Done | Outcome::Continued => unlock(cx, held, true),
-        Outcome::Failed { .. } | Outcome::Dropped(_) | Outcome::Unreadable => unlock(cx, held, false),
-        Outcome::HandedBack | Outcome::CutShort(_) | Outcome::Passed(_) | Outcome::Stopped => None,
+        Outcome::Failed { .. } | Outcome::Dropped(_) | Outcome::Stopped | Outcome::Unreadable => {
+            unlock(cx, held, false)
+        }
+        Outcome::HandedBack | Outcome::CutShort(_) | Outcome::Passed(_) => None,
     };
     let tally = progress(&outcome).and_then(|progress| Tally::of(&held.job, progress));
     let put = destination(cx, held, outcome);

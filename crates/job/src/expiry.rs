@@ -7,7 +7,7 @@ use crate::{Job, Timestamp, json_text, suspect};
 /// When a scheduled job fell due, which may be well before it was enqueued.
 const DUE_AT: &str = "posse_due_at";
 /// Set on a job that goes back to its queue after it has begun.
-const STARTED: &str = "posse_started";
+pub(crate) const STARTED: &str = "posse_started";
 
 /// `of_class` is from the settings. The job's own `expires_at` or `expires_in` goes before it.
 pub fn deadline(job: &Job, of_class: Option<Duration>) -> Option<Timestamp> {

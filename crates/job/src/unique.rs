@@ -102,7 +102,7 @@ impl Unique {
         unit: crate::TimeUnit,
         random: &mut fastrand::Rng,
     ) -> Option<Job> {
-        const OF_THE_LAST_RUN: [&str; 9] = [
+        const OF_THE_LAST_RUN: [&str; 10] = [
             "retry_count",
             "failed_at",
             "retried_at",
@@ -112,6 +112,7 @@ impl Unique {
             "interrupted_count",
             "scheduled_at",
             crate::suspect::KEY,
+            crate::expiry::STARTED,
         ];
         (self.rules.reschedule_once && self.rules.until == Until::Executed).then(|| {
             let edit = OF_THE_LAST_RUN.into_iter().fold(job.edit(), |edit, key| edit.remove(key));

@@ -356,9 +356,9 @@ impl Draw {
 
     fn push(&mut self, class: &str, most: usize, behaviour: Behaviour, lasts: (f64, f64)) {
         let mut jobs: Vec<_> = (0..self.random.usize(1..=most)).map(|_| self.job(class, behaviour, lasts)).collect();
-        // A client that timed out pushes its job again.
+        // A client that timed out pushes its job again, once or twice.
         if behaviour == Behaviour::Succeeds && self.chance(0.05) {
-            jobs.push(jobs[0].clone());
+            jobs.extend(vec![jobs[0].clone(); 1 + jobs.len() % 2]);
         }
         if self.chance(0.1) {
             jobs = jobs.iter().map(compression::compress).collect();

@@ -8,6 +8,9 @@ module Posse
   module Deduplication
     KEY = "posse_unique"
     STRATEGIES = %w[until_executing until_executed].freeze
+    # How the keys begin that a successor does not inherit.
+    OF_THE_LAST_RUN = %w[error_ retry_count failed_at retried_at interrupted_count scheduled_at extra. posse_crash
+                         posse_started].freeze
     PUSH = File.read("#{__dir__}/lua/push.lua").freeze
     UNLOCK = File.read("#{__dir__}/lua/unlock.lua").freeze
 
@@ -83,7 +86,7 @@ module Posse
     def successor(job)
       return unless job[KEY]["reschedule_once"]
 
-      job.reject { |key, _| /\A(error_|retry_count|failed_at|retried_at|interrupted_count|extra\.)/.match?(key.to_s) }
+      job.reject { |key, _| key.to_s.start_with?(*OF_THE_LAST_RUN) }
          .merge("jid" => SecureRandom.hex(12), "created_at" => stamp, "rescheduled_once" => true)
     end
 

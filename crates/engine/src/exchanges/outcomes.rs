@@ -155,6 +155,7 @@ impl Outcomes {
         let Some(put) = held.settlement.as_mut().and_then(|settlement| settlement.put.as_mut()) else { return };
         if matches!(put.place, Place::Front(_) | Place::Back(_)) && cause.contains("WRONGTYPE") {
             put.place = Place::Dead;
+            put.locking = None;
             put.tally = Tally::of(&held.job, Progress::Dead).map(Box::new);
             cx.note(Note::PlaceRefused { job: held.job.clone(), cause, is_held: false });
             return jobs.send_again(id);
@@ -294,6 +295,8 @@ fn close(cx: &mut Context<'_>, held: &mut Held) {
 
 #[cfg(test)]
 mod tests {
+    use posse_protocol::{Locking, Put};
+
     use super::*;
     use crate::testing::Bench;
 
@@ -320,5 +323,17 @@ mod tests {
         assert_eq!(mending(true, &[1]), (vec![], vec![]));
         assert_eq!(mending(false, &[1, 2]), (vec![], vec![2]));
         assert_eq!(mending(false, &[]), (vec![1, 2], vec![2]));
+    }
+
+    #[test]
+    fn a_job_that_is_buried_for_a_broken_queue_takes_no_lock() {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        let id = bench.hold(&mut jobs, 1, "");
+        let lock = Lock { digest: "d".into(), jid: "a".into(), ttl: Duration::from_secs(1) };
+        let put = Put { locking: Some(Locking::Take(lock)), ..Place::Back("broken".into()).unchanged() };
+        settle(&mut bench.cx(), &mut jobs, id, Outcome::Passed(Some(put)));
+        Outcomes::default().blocked(&mut bench.cx(), &mut jobs, id, "WRONGTYPE".into());
+        let put = jobs.get(id).and_then(|held| held.settlement.as_ref()?.put.as_ref());
+        assert!(matches!(put, Some(Put { place: Place::Dead, locking: None, .. })), "{put:?}");
     }
 }
