@@ -1,6 +1,7 @@
 //! Turns the failures of a pool's several connections into one outage, with a beginning and an end.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::mem;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use posse_store::Error;
 
@@ -8,32 +9,37 @@ use crate::control::{Notice, Sender};
 
 /// One connection's part in the pool's outages.
 pub(crate) struct Outage {
-    failing: Arc<Mutex<usize>>,
+    shared: Arc<Mutex<Shared>>,
     supervisor: Sender,
     failures: u32,
     /// The last that was logged.
     refusal: Option<String>,
 }
 
+#[derive(Default)]
+struct Shared {
+    /// How many connections have had no answer since their last failure.
+    failing: usize,
+    is_reported: bool,
+}
+
 impl Outage {
     pub fn new(supervisor: Sender) -> Self {
-        Self { failing: Arc::default(), supervisor, failures: 0, refusal: None }
+        Self { shared: Arc::default(), supervisor, failures: 0, refusal: None }
     }
 
     /// The part of another connection.
     pub fn another(&self) -> Self {
-        Self { failing: self.failing.clone(), supervisor: self.supervisor.clone(), failures: 0, refusal: None }
+        Self { shared: self.shared.clone(), supervisor: self.supervisor.clone(), failures: 0, refusal: None }
     }
 
     /// An error that retrying cannot mend is no outage, and Redis has answered.
     pub fn note(&mut self, error: &Error) {
         let Error::Unavailable(cause) = error else { return self.end() };
-        if self.failures == 0 {
-            let mut failing = self.failing.lock().unwrap_or_else(PoisonError::into_inner);
-            *failing += 1;
-            if *failing == 1 {
-                self.supervisor.send(&Notice::Outage(Some(cause.clone())));
-            }
+        let mut shared = lock(&self.shared);
+        shared.failing += usize::from(self.failures == 0);
+        if !mem::replace(&mut shared.is_reported, true) {
+            self.supervisor.send(&Notice::Outage(Some(cause.clone())));
         }
         self.failures = self.failures.saturating_add(1);
     }
@@ -49,23 +55,46 @@ impl Outage {
         tokio::time::sleep(posse_engine::retry_wait(error, self.failures.max(1))).await;
     }
 
+    /// Redis has answered on this connection.
     pub fn end(&mut self) {
-        if std::mem::take(&mut self.failures) > 0 {
-            let mut failing = self.failing.lock().unwrap_or_else(PoisonError::into_inner);
-            *failing -= 1;
-            if *failing == 0 {
-                self.supervisor.send(&Notice::Outage(None));
-            }
+        let mut shared = lock(&self.shared);
+        shared.failing -= usize::from(mem::take(&mut self.failures) > 0);
+        if shared.failing == 0 && mem::take(&mut shared.is_reported) {
+            self.supervisor.send(&Notice::Outage(None));
         }
     }
 }
 
-/// A chore that stops in the middle of an outage must not keep it going.
+/// A chore that stops in the middle of an outage leaves it to the other connections to say when that is over.
 impl Drop for Outage {
     fn drop(&mut self) {
-        if self.failures > 0 {
-            let mut failing = self.failing.lock().unwrap_or_else(PoisonError::into_inner);
-            *failing -= 1;
-        }
+        lock(&self.shared).failing -= usize::from(self.failures > 0);
+    }
+}
+
+fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+    use crate::control;
+
+    #[tokio::test]
+    async fn an_outage_that_only_a_stopped_chore_saw_ends_at_the_next_answer() {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        let ((sender, _), (_, mut supervisor)) = (control::open(ours).unwrap(), control::open(theirs).unwrap());
+        let mut beats = Outage::new(sender.clone());
+        beats.another().note(&Error::Unavailable("no reply".into()));
+        sender.send(&Notice::Quiet);
+        beats.end();
+        sender.send(&Notice::Reload);
+
+        assert!(matches!(supervisor.next().await, Some(Notice::Outage(Some(_)))));
+        assert!(matches!(supervisor.next().await, Some(Notice::Quiet)));
+        assert!(matches!(supervisor.next().await, Some(Notice::Outage(None))));
     }
 }
