@@ -215,3 +215,23 @@ fn only_a_block_that_runs_to_its_end_is_stored_and_a_batch_may_be_entered_again(
         (1, &json!(2), &Value::Null)
     );
 }
+
+#[tokio::test]
+async fn a_part_whose_answer_was_lost_is_not_added_twice() {
+    let world = World::new();
+    let client = posse::Client::builder().redis_url(world.redis.url()).build().unwrap();
+    let job = || posse::NewJob::new("Act", [0]).unwrap();
+    let mut batch = client.new_batch(posse::NewBatch::new()).unwrap();
+    for _ in 0..1000 {
+        batch.add(job()).await.unwrap();
+    }
+    // The second part waits in Redis's socket, and is stored after its client has given up.
+    signal(world.redis.pid(), Signal::STOP);
+    assert!(batch.add(job()).await.is_err());
+    signal(world.redis.pid(), Signal::CONT);
+    world.redis.await_size("queue:default", 1000);
+
+    batch.add(job()).await.unwrap();
+    let bid = batch.close().await.unwrap();
+    assert_eq!((world.redis.size("queue:default"), batch_counts(&world, &bid)[0]), (1001, 1001));
+}

@@ -43,6 +43,8 @@ pub struct Batch {
     hold: String,
     unsent: Option<Stub>,
     jobs: Vec<Prepared>,
+    /// A part that Redis may or may not have. It is sent again as it was, so that Redis can tell.
+    unconfirmed: Option<Additions>,
 }
 
 /// Why a batch was not changed.
@@ -132,7 +134,15 @@ impl Client {
 
     pub fn reopen_batch(&self, bid: &str, by: Option<&Job>) -> Batch {
         let hold = format!("hold:{}", Jid::random());
-        Batch { client: self.clone(), bid: bid.into(), by: by.cloned(), hold, unsent: None, jobs: Vec::new() }
+        Batch {
+            client: self.clone(),
+            bid: bid.into(),
+            by: by.cloned(),
+            hold,
+            unsent: None,
+            jobs: Vec::new(),
+            unconfirmed: None,
+        }
     }
 }
 
@@ -143,7 +153,10 @@ impl Batch {
     }
 
     /// Adds a job, and gives its jid. One that is dropped for a twin is not counted.
+    ///
+    /// After an error this job has not been added. If the next call comes within a minute, no earlier one is doubled.
     pub async fn add(&mut self, job: NewJob) -> Result<String, BatchError> {
+        self.confirm().await?;
         if self.jobs.len() >= PART {
             self.store(false).await?;
         }
@@ -175,20 +188,26 @@ impl Batch {
     }
 
     async fn store(&mut self, is_last: bool) -> Result<(), BatchError> {
-        let mut store = self.client.main_store().await?;
+        self.confirm().await?;
+        let time_unit = self.client.main_store().await?.time_unit;
         let release = Tally { bid: self.bid.clone(), jid: self.hold.clone(), progress: Progress::Succeeded };
-        let additions = Additions {
+        self.unconfirmed = Some(Additions {
             id: Jid::random().to_string(),
             by: self.by.as_ref().map(|job| job.jid().into_owned()),
-            new: Vec::from_iter(self.unsent.clone()),
+            new: Vec::from_iter(self.unsent.take()),
             holds: vec![(self.bid.clone(), self.hold.clone())],
-            jobs: self.jobs.iter().map(|job| job.put(store.time_unit)).collect(),
+            jobs: self.jobs.drain(..).map(|job| job.put(time_unit)).collect(),
             tallies: Vec::from_iter(is_last.then_some(release)),
-        };
-        let stored = store.add_to_batches(&additions).await;
+        });
+        self.confirm().await
+    }
+
+    async fn confirm(&mut self) -> Result<(), BatchError> {
+        let Some(additions) = &self.unconfirmed else { return Ok(()) };
+        let mut store = self.client.main_store().await?;
+        let stored = store.add_to_batches(additions).await;
         stored.map_err(|error| failed(&store, &error))??;
-        self.unsent = None;
-        self.jobs.clear();
+        self.unconfirmed = None;
         Ok(())
     }
 }
