@@ -15,5 +15,5 @@ mod redact;
 pub use arguments::filter_arguments;
 pub use job::{End, JobLines, JobLog};
 pub use layer::{at, failure, install, loading, set_level};
-pub use output::Output;
-pub use redact::{LineRedactor, redact};
+pub use output::{Output, loss_notice};
+pub use redact::{LineRedactor, holds_arguments, redact};

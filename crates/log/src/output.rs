@@ -62,8 +62,7 @@ impl Output {
         }
         mem::swap(batch, &mut state.lines);
         if let dropped @ 1.. = mem::take(&mut state.dropped) {
-            let message = format!("{dropped} lines were dropped, because the log is read too slowly");
-            Line::begin(batch, Level::Warn).text("message", &message).number("count", dropped).end();
+            batch.extend(loss_notice(Level::Warn, dropped, "were dropped, because the log is read too slowly"));
         }
         state.writing = batch.len();
     }
@@ -103,4 +102,12 @@ impl Output {
     fn lock(&self) -> MutexGuard<'_, State> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// A line that says what became of this many others.
+pub fn loss_notice(level: Level, count: u64, fate: &str) -> Vec<u8> {
+    let (mut notice, message) = (Vec::new(), format!("{count} lines {fate}"));
+    let mut line = Line::begin(&mut notice, level);
+    line.text("message", &message).number("count", count).number("pid", u64::from(std::process::id())).end();
+    notice
 }

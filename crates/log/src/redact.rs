@@ -7,7 +7,7 @@ use serde_json::Value;
 const ACTIVE_JOB: &str = " with arguments: ";
 
 /// Whether a key's value is, or holds, a job's arguments. sidekiq-unique-jobs copies them into `lock_args`.
-pub(crate) fn holds_arguments(key: &str) -> bool {
+pub fn holds_arguments(key: &str) -> bool {
     key.match_indices(['a', 'A']).any(|(at, _)| after_key(key, at) == Some(""))
 }
 

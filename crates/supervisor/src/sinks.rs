@@ -11,8 +11,6 @@ use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::{Error, journal, text};
 
-const LOSS: &str = "lines could not be written to the log";
-
 #[derive(Clone)]
 pub(crate) struct Sinks(Arc<Shared>);
 
@@ -32,8 +30,6 @@ struct Sink {
     /// The rest of a line whose start was written and could not be taken back.
     unfinished: Vec<u8>,
     lost: usize,
-    /// The count in a notice of lost lines that has yet to come through here, and may be lost itself.
-    announced: usize,
 }
 
 impl Sinks {
@@ -94,16 +90,7 @@ impl Sink {
             let has_colour = file.is_terminal() && std::env::var_os("NO_COLOR").is_none();
             let least = destinations.iter().any(|other| other.level < *level).then_some(*level);
             let is_journal = journal::receives(&file);
-            Ok(Self {
-                file,
-                format: *format,
-                least,
-                has_colour,
-                is_journal,
-                unfinished: Vec::new(),
-                lost: 0,
-                announced: 0,
-            })
+            Ok(Self { file, format: *format, least, has_colour, is_journal, unfinished: Vec::new(), lost: 0 })
         };
         let mut sinks = destinations.iter().map(open).collect::<Result<Vec<_>, Error>>()?;
         // `systemctl status` is where one looks for the cause of a failure, wherever the log goes.
@@ -113,7 +100,17 @@ impl Sink {
         Ok(sinks)
     }
 
+    /// Once lines fit again, it says how many did not.
     fn take(&mut self, lines: &[u8]) {
+        let lost = self.lost;
+        self.word(lines);
+        if lost > 0 && self.lost == lost {
+            self.word(&posse_log::loss_notice(Level::Error, lost as u64, "could not be written to the log"));
+            self.lost = if self.lost == lost || !self.unfinished.is_empty() { 0 } else { lost };
+        }
+    }
+
+    fn word(&mut self, lines: &[u8]) {
         if self.format == Format::Json && self.least.is_none() && !self.is_journal {
             return self.write(lines);
         }
@@ -141,23 +138,8 @@ impl Sink {
         let written = if self.unfinished.is_empty() { put(&self.file, lines) } else { 0 };
         let (done, rest) = lines.split_at(written);
         self.lost += memchr::memchr_iter(b'\n', rest).count();
-        if self.announced > 0
-            && let Some(at) = memchr::memmem::find(lines, LOSS.as_bytes())
-        {
-            let count = std::mem::take(&mut self.announced);
-            if !rest.is_empty() && !done.get(at..).is_some_and(|notice| notice.contains(&b'\n')) {
-                self.lost += count - 1; // The notice itself is not a line that anyone misses.
-            }
-        }
-        if rest.is_empty() {
-            if self.lost > 0 && written > 0 {
-                self.announced = std::mem::take(&mut self.lost);
-                tracing::error!(count = self.announced, "{} {LOSS}", self.announced);
-            }
-            return;
-        }
         let stub = done.len() - memchr::memrchr(b'\n', done).map_or(0, |at| at + 1);
-        if stub > 0 && self.take_back(stub).is_err() {
+        if stub > 0 && !rest.is_empty() && self.take_back(stub).is_err() {
             self.unfinished = rest[..=memchr::memchr(b'\n', rest).unwrap_or(0)].to_vec();
         }
     }
@@ -189,17 +171,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lost_lines_are_still_counted_if_the_notice_of_them_is_lost_too() {
+    fn lost_lines_are_counted_until_a_notice_of_them_is_written() {
         let to =
             |path: &str| Destination { target: Target::File(path.into()), format: Format::Json, level: Level::Info };
         let mut sink = Sink::open_all(&[to("/dev/full")]).unwrap().remove(0);
-        let mut write = |path: &str, lines: &str| {
-            sink.file = File::options().append(true).open(path).unwrap();
-            sink.take(lines.as_bytes());
-            sink.lost
-        };
-        assert_eq!(write("/dev/full", "a\nb\nc\n"), 3);
-        assert_eq!(write("/dev/null", "d\n"), 0);
-        assert_eq!(write("/dev/full", "e\n{\"message\":\"3 lines could not be written to the log\"}\n"), 4);
+        // Nothing always fits, and the notice after it does not.
+        ["a\nb\nc\n", "", "d\n"].iter().for_each(|lines| sink.take(lines.as_bytes()));
+
+        let (reader, writer) = io::pipe().unwrap();
+        sink.file = File::from(std::os::fd::OwnedFd::from(writer));
+        ["e\n", "f\n"].iter().for_each(|lines| sink.take(lines.as_bytes()));
+        drop(sink);
+        let written = io::read_to_string(reader).unwrap();
+        assert!(
+            matches!(Vec::from_iter(written.lines())[..], ["e", notice, "f"] if notice.contains("\"4 lines could not"))
+        );
     }
 }
