@@ -28,6 +28,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Nothing works {{ $labels.queue }}. Add it to a group, or run `posse migrate`."
+      - alert: PosseKeyHasTheWrongType
+        expr: max(posse_mistyped_keys) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "A key in Redis has the wrong type, so nothing can use it. `posse status` names it."
       - alert: PosseQueueIsSlow
         expr: max by (queue) (posse_queue_latency_seconds) > 300
         for: 10m

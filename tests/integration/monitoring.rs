@@ -186,3 +186,12 @@ fn gitlab_rbs_keys_serve_metrics_over_tls() {
     ));
     assert_mentions(page.as_str().unwrap(), &["\nposse_ready 1\n"]);
 }
+
+#[test]
+fn a_key_of_the_wrong_type_is_counted_in_the_metrics() {
+    let (world, port) = (World::new(), free_port());
+    let _daemon = world.run(&["default", "--metrics-address", &port.to_string()]);
+    assert_mentions(&scrape(port), &["\nposse_mistyped_keys 0"]);
+    world.redis.tell(&["SET", "dead", "x"]);
+    assert_eq!(total(&scrape(port), "posse_mistyped_keys", &[]), 1.0);
+}

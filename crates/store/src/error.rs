@@ -28,6 +28,17 @@ pub(crate) fn naming(refusal: &str, command: &str, key: &[u8]) -> String {
     format!("{refusal}{COMMAND}{command} {:.200}", String::from_utf8_lossy(key))
 }
 
+/// Whether it says that this key holds another type than the command takes.
+pub(crate) fn is_mistyped(error: &Error, key: &str) -> bool {
+    let Error::Refused(refusal) = error else { return false };
+    let (cause, command) = refusal.split_once(COMMAND).unwrap_or_default();
+    cause.starts_with("WRONGTYPE") && command.split_once(' ').is_some_and(|(_, named)| named == key)
+}
+
+pub fn is_bad_login(error: &Error) -> bool {
+    matches!(error, Error::Refused(cause) if cause.ends_with(BAD_LOGIN))
+}
+
 /// An error that the server gave in answer to a command.
 pub(crate) fn from_refusal(refusal: &str) -> Error {
     // A key's name may hold any word.

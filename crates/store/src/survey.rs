@@ -8,6 +8,7 @@ use posse_config::{Flow, Limits};
 use posse_job::{Job, Timestamp};
 use posse_protocol::{Controls, Set, Source, Subject, Target, Waitlist};
 
+use crate::error::is_mistyped;
 use crate::processes::Process;
 use crate::recovery::READ_BYTES;
 use crate::reply::Reply;
@@ -235,7 +236,7 @@ impl Store {
 /// One key of the wrong type must not hide the rest from someone who is looking for the fault.
 fn or_empty<T: Default>(read: Result<T, Error>, key: &str, mistyped: &mut Vec<String>) -> Result<T, Error> {
     match read {
-        Err(Error::Refused(cause)) if cause.starts_with("WRONGTYPE") && cause.ends_with(&format!(" {key}")) => {
+        Err(error) if is_mistyped(&error, key) => {
             mistyped.push(key.into());
             Ok(T::default())
         }

@@ -99,7 +99,7 @@ pub(super) async fn dial(redis: &Redis) -> Result<Dialled, Error> {
             redis.password.as_ref().filter(|_| redis.username.is_none()).map(|password| (Some("default"), password)),
         ];
         for (username, password) in others.into_iter().flatten() {
-            if matches!(&dialled, Err(Error::Refused(cause)) if cause == error::BAD_LOGIN) {
+            if dialled.as_ref().is_err_and(error::is_bad_login) {
                 dialled = log_in(redis, &server, username, Some(password)).await;
             }
         }

@@ -35,6 +35,8 @@ pub(super) fn write(page: &mut Page, overview: Option<&(Overview, Runnable)>) {
     page.gauge("posse_jobs_runnable", "Waiting jobs that more threads could start now.", runnable);
     let sets = Set::ALL.map(|set| (label("set", set.key()), overview.size_of(set) as f64));
     page.gauge("posse_set_size", "Jobs in schedule, retry or dead.", sets);
+    let mistyped = [(Vec::new(), overview.mistyped.len() as f64)];
+    page.gauge("posse_mistyped_keys", "Keys of the wrong type, which count as empty.", mistyped);
     write_controls(page, overview);
     write_waiting(page, overview);
 }
