@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use posse_config::Settings;
 use posse_job::{Job, Timestamp, compression};
-use posse_log::filter_arguments;
+use posse_log::{filter_arguments, holds_arguments, redact};
 use posse_store::{Location, Stored};
 
 use crate::{Admin, Error, Filter};
@@ -79,8 +79,12 @@ fn describe(location: &Location, stored: &Stored, job: Option<Job>, is_unfiltere
     if !is_unfiltered {
         let loggable = settings.workers.get(&*job.class()).map_or(&[][..], |options| &options.loggable_arguments);
         let shown = if settings.log_arguments { filter_arguments(&job, loggable) } else { vec!["[FILTERED]".into()] };
-        let attributes = job.members().map(|(key, _)| key).filter(|key| key.starts_with("cattr"));
-        edit = attributes.take(100).fold(edit.set("args", shown), |edit, key| edit.set(key, "[FILTERED]"));
+        let is_secret = |key: &str| key.starts_with("cattr") || (key != "args" && holds_arguments(key));
+        let secrets = job.members().map(|(key, _)| key).filter(|key| is_secret(key));
+        edit = secrets.take(100).fold(edit.set("args", shown), |edit, key| edit.set(key, "[FILTERED]"));
+        if let Some(message) = job.text("error_message") {
+            edit = edit.set("error_message", redact(&message).into_owned());
+        }
     }
     edit.finish()
 }

@@ -17,6 +17,8 @@ use crate::visit::{Fault, PATIENCE, Params, Site, Visit, json_response};
 
 /// How long a cancellation waits for running jobs, which stay cancelled after that.
 const CANCELLING: Duration = Duration::from_secs(10);
+/// The fields of forms that say how much, and not which jobs.
+const MAY_BE_EMPTY: [&str; 4] = ["for", "concurrency", "rate", "weight"];
 
 /// A change goes on, and is logged, even if its caller stops waiting.
 pub(crate) async fn answer(
@@ -29,15 +31,17 @@ pub(crate) async fn answer(
     if body.starts_with(b"{") {
         return Err(Fault::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send the parameters as a form, not as JSON"));
     }
-    // A filter that lost one of its parts would reach more jobs than were meant.
-    let is_unclear =
-        |(name, value): (Cow<'_, str>, Cow<'_, str>)| value.is_empty() || (name == "place" && value == "running");
+    // A filter or a target that lost one of its parts would reach more jobs than were meant.
+    let is_unclear = |(name, value): (Cow<'_, str>, Cow<'_, str>)| match &*value {
+        "" => !MAY_BE_EMPTY.contains(&&*name),
+        value => name == "place" && value == "running",
+    };
     let mut given =
         form_urlencoded::parse(&body).chain(form_urlencoded::parse(query.as_deref().unwrap_or_default().as_bytes()));
-    if name.starts_with("jobs/") && given.any(is_unclear) {
+    if given.any(is_unclear) {
         return Err(Fault::new(
             StatusCode::BAD_REQUEST,
-            "no part of a filter may be empty, and `running` is only for listing",
+            "no part of a filter or a target may be empty, and `running` is only for listing",
         ));
     }
     let params = Params([Params::read(query.unwrap_or_default().as_bytes()).0, Params::read(&body).0].concat());
@@ -60,7 +64,8 @@ pub(crate) async fn answer(
 }
 
 async fn act(visit: &mut Visit, name: &str) -> Result<Value, Fault> {
-    let (params, filter) = (visit.params.clone(), visit.filter());
+    // A listing's `limit` is refused here, since a change reaches every match.
+    let (params, filter) = (visit.params.clone(), visit.params.parse::<Filter>());
     let (mut admin, bid) = (visit.admin(), params.get("bid"));
     let changed = |done: &str, jobs| json!({ "message": format!("{done} {}.", counted(jobs, "job")), "changed": jobs });
     let message = match name {
