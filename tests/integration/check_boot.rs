@@ -57,6 +57,7 @@ fn the_check_fails_wherever_a_run_would() {
         ("", &["--log-file", "initializer.rb/posse.log"], &["PING"], "initializer.rb/posse.log"),
         ("", &["--pidfile", "missing/posse.pid"], &["PING"], "missing/posse.pid"),
         ("", &["--health-address", &address], &["PING"], "cannot serve health"),
+        ("", &["--web-address", &address], &["PING"], "cannot serve the dashboard"),
         ("", &["--redis-url", "unix:///nowhere.sock"], &["PING"], "nowhere.sock"),
         ("", &[], &["ACL", "SETUSER", "default", "-hset"], "HSET"),
         ("", &[], &["SET", "queue:default", "text"], "queue:default"),

@@ -168,7 +168,8 @@ fn every_page_is_accessible_and_shows_markup_as_text_when_empty_and_busy() {
 #[test]
 fn each_guard_refuses() {
     let world = World::new();
-    world.push(act("secret", &["hunter2"]));
+    let copies = json!({ "lock_args": ["hunter2"], "error_message": r#"no lock for {"args":["hunter2"]}"# });
+    world.push(with(act("secret", &["hunter2"]), copies));
     let (web, port) = serve(&world, "posse['web_hosts'] = ['ops.example']");
     for (line, headers, expected) in [
         ("GET /", &["Host: ops.example:443"][..], 200),
@@ -179,6 +180,9 @@ fn each_guard_refuses() {
         ("POST /api/pause", &["Origin: http://localhost", "Sec-Fetch-Site: same-site"], 403),
         ("POST /api/jobs/delete", &["Origin: http://localhost"], 400),
         ("POST /api/jobs/delete?place=default&class=", &["Origin: http://localhost"], 400),
+        ("POST /api/jobs/delete?place=default&limit=1", &["Origin: http://localhost"], 400),
+        ("POST /api/pause?class=Act&key=", &["Origin: http://localhost"], 400),
+        ("POST /api/limit?class=Act&key=&concurrency=1", &["Origin: http://localhost"], 400),
         ("POST /api/resume?all=0", &["Origin: http://localhost"], 400),
     ] {
         let (status, reply) = request(port, line, headers, if line.ends_with("pause") { "queue=a" } else { "" });
@@ -261,6 +265,41 @@ fn the_api_agrees_with_the_command_line_keeps_history_and_steers_a_daemon() {
     until("the history to be written", || sum("done") == 1 && sum("failed") >= 1 && sum("reloads") == 1);
     assert_eq!(get(port, "classes?search=act")[0]["name"], "Act");
     assert!(world.redis.lasting_keys().iter().all(|key| !key.contains("history")));
+}
+
+#[test]
+fn the_dashboard_and_the_demand_follow_a_reload_only_if_it_succeeds() {
+    let (world, web, metrics) = (World::new(), free_port(), free_port());
+    world.expect_errors(&[NO_START, FAILED, "the restart has failed"]);
+    let deploy = |name: &str, urgency: &str, app: &str| {
+        world.write("schedule.yml", format!("{name}: {{ class: Act, cron: '0 3 1 1 *' }}"));
+        world.write("all_queues.yml", format!("- {{ name: default, worker_name: Act, urgency: {urgency} }}"));
+        world.write("initializer.rb", app);
+    };
+    deploy("old", "high", "");
+    world.write("posse.rb", "posse['schedule'] = 'schedule.yml'; posse['pidfile'] = 'posse.pid'");
+    let ports = ["--web-address", &web.to_string(), "--metrics-address", &metrics.to_string()];
+    let _daemon = world.run(&[&["default", "--config", "posse.rb"], &ports[..]].concat());
+    posse_text(&world, "pause --where urgency=low");
+
+    deploy("broken", "low", "raise 'no'");
+    world.posse(&["reload", "-P", "posse.pid"]).refused(&["the restart has failed"]);
+    assert_eq!(get(web, "schedule")[0]["name"], "old");
+
+    deploy("new", "low", "");
+    posse_text(&world, "reload -P posse.pid");
+    assert_eq!(get(web, "schedule")[0]["name"], "new");
+    world.push(act("paused", &[]));
+    until("the job to be held back", || posse_json(&world, "status")["waiting"][0]["jobs"] == 1);
+    assert_eq!(total(&scrape(metrics), "posse_jobs_runnable", &[]), 0.0);
+}
+
+#[test]
+fn a_dashboard_beside_stock_sidekiq_must_be_told_its_redis() {
+    let world = World::new();
+    let check = ["check", "default", "--stock-sidekiq", "--web-address", "8080"];
+    world.posse(&check).refused(&["web_address", "--redis-url"]);
+    world.posse(&[&check[..], &["--redis-url", &world.redis.url()]].concat()).ok();
 }
 
 #[test]

@@ -164,6 +164,39 @@ fn redis_is_asked_afresh_before_an_old_pool_makes_way() {
 }
 
 #[test]
+fn an_app_that_turns_out_to_run_only_once_is_not_stopped_while_redis_is_frozen() {
+    let world = World::new();
+    world.expect_errors(&[AWAY]);
+    let check = "abort 'already running' if File.exist?('pid') && File.exist?(\"/proc/#{File.read('pid')}/cwd\")";
+    world.write("initializer.rb", format!("{check}; File.write('pid', $$)"));
+    let mut daemon = world.run(&["default", "-P", "posse.pid"]);
+    signal(world.redis.pid(), Signal::STOP);
+    let mut reload = world.spawn(world.command(POSSE).args(["reload", "-P", "posse.pid"]));
+    until("a decision", || ["in sequence", "the restart waits"].iter().any(|words| daemon.text().contains(words)));
+    assert!(daemon.saying("in sequence").is_empty());
+
+    signal(world.redis.pid(), Signal::CONT);
+    assert!(reload.wait().success());
+    daemon.await_line("cannot start beside its old copy (already running)");
+    daemon.stop();
+}
+
+#[test]
+fn no_old_pool_makes_way_for_one_with_a_wrong_password() {
+    let world = World::new();
+    world.expect_errors(&["the restart has failed"]);
+    world.redis.tell(&["ACL", "SETUSER", "default", ">right"]);
+    let settings = |password: &str| {
+        let url = world.redis.url().replace("//", &format!("//:{password}@"));
+        format!("posse['redis_url'] = '{url}'\nposse['replace'] = 'sequence'\nposse['pidfile'] = 'posse.pid'")
+    };
+    let daemon = run_with(&world, &settings("right")).ready();
+    world.write("gitlab.rb", settings("wrong"));
+    world.posse(&["reload", "-P", "posse.pid"]).refused(&["refused the login"]);
+    assert!(daemon.saying("in sequence").is_empty());
+}
+
+#[test]
 fn ttin_logs_running_jobs_with_their_backtraces() {
     let world = World::new();
     world.push(act("job", &["log waiting", "await never"]));

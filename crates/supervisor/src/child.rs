@@ -46,8 +46,8 @@ pub(crate) struct Handover {
     pub loaded_with: Vec<String>,
     pub shut_down_with: Option<Vec<String>>,
     pub busy_ports: Vec<String>,
-    /// Whether it has left because it could not start beside an older pool.
-    pub has_clashed: bool,
+    /// Why it could not start beside an older pool, if that is why it has left.
+    pub clash: Option<String>,
 }
 
 impl Post {

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -12,7 +11,6 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use percent_encoding::percent_decode_str;
-use posse_catalog::Catalog;
 use posse_config::{Endpoint, Settings};
 use posse_web::listen::{acceptor, listen};
 use prometheus_client::encoding::prometheus_text;
@@ -61,11 +59,10 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
             listener => listener?,
         };
         tracing::info!("serving {what} on {}", listener.local_addr()?);
-        let routes = routes.with_state(Desk {
+        let routes = routes.with_state(Sources {
             monitor: monitor.clone(),
             events: events.clone(),
             app_metrics: app_metrics.clone(),
-            catalog: settings.router.catalog.clone().into(),
         });
         tls.as_ref().map(acceptor).transpose().map_err(fault)?;
         tokio::spawn(listen(listener, tls.clone(), routes));
@@ -74,14 +71,13 @@ pub(crate) async fn serve(settings: &Settings, monitor: &Monitor, events: &Event
 }
 
 #[derive(Clone)]
-struct Desk {
+struct Sources {
     monitor: Monitor,
     events: Events,
     app_metrics: Option<PathBuf>,
-    catalog: Arc<Catalog>,
 }
 
-impl Desk {
+impl Sources {
     async fn ask<T>(&self, question: impl FnOnce(oneshot::Sender<T>) -> Event) -> Result<T, Response> {
         let (reply, answer) = oneshot::channel();
         _ = self.events.send(question(reply));
@@ -90,16 +86,16 @@ impl Desk {
     }
 }
 
-async fn metrics(State(desk): State<Desk>) -> Result<impl IntoResponse, Response> {
-    let overview = desk.monitor.demand(&desk.catalog).await.map(Box::new);
-    let ours = desk.ask(|reply| Event::Scrape(overview, reply)).await?;
-    let add_apps = move || desk.app_metrics.as_deref().map(AppMetrics::read).unwrap_or_default().added_to(&ours);
+async fn metrics(State(sources): State<Sources>) -> Result<impl IntoResponse, Response> {
+    let overview = sources.monitor.demand().await.map(Box::new);
+    let ours = sources.ask(|reply| Event::Scrape(overview, reply)).await?;
+    let add_apps = move || sources.app_metrics.as_deref().map(AppMetrics::read).unwrap_or_default().added_to(&ours);
     let page = tokio::task::spawn_blocking(add_apps).await.map_err(|error| verdict(Some(error.to_string())))?;
     Ok(([(CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], page))
 }
 
-async fn demand(State(desk): State<Desk>, uri: Uri) -> Response {
-    let Some((_, runnable)) = desk.monitor.demand(&desk.catalog).await else {
+async fn demand(State(sources): State<Sources>, uri: Uri) -> Response {
+    let Some((_, runnable)) = sources.monitor.demand().await else {
         return verdict(Some("Redis does not answer".into()));
     };
     let mut named = Vec::new();
@@ -115,12 +111,12 @@ async fn demand(State(desk): State<Desk>, uri: Uri) -> Response {
     ([(CONTENT_TYPE, JSON)], body.to_string()).into_response()
 }
 
-async fn liveness(State(desk): State<Desk>) -> Result<Response, Response> {
-    desk.ask(Event::Probe).await.map(|_| verdict(None))
+async fn liveness(State(sources): State<Sources>) -> Result<Response, Response> {
+    sources.ask(Event::Probe).await.map(|_| verdict(None))
 }
 
-async fn readiness(State(desk): State<Desk>) -> Result<Response, Response> {
-    desk.ask(Event::Probe).await.map(verdict)
+async fn readiness(State(sources): State<Sources>) -> Result<Response, Response> {
+    sources.ask(Event::Probe).await.map(verdict)
 }
 
 fn verdict(trouble: Option<String>) -> Response {

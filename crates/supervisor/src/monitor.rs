@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use posse_catalog::{Catalog, QueueName};
+use posse_catalog::QueueName;
 use posse_config::{Redis, Settings};
 use posse_job::Timestamp;
 use posse_store::{Overview, Runnable, Store, Work};
@@ -22,7 +22,7 @@ pub(crate) struct Monitor {
     /// Unknown until a pool has loaded the app, which may choose it.
     redis: watch::Sender<Option<Redis>>,
     store: Arc<Mutex<Option<Store>>>,
-    /// Those of the last start or reload.
+    /// Those of the start, or of the last reload that succeeded.
     settings: watch::Sender<Option<Arc<Settings>>>,
     /// What the history has yet to hear.
     work: watch::Sender<Work>,
@@ -81,8 +81,8 @@ impl Monitor {
     }
 
     /// The same, with the jobs that could start now.
-    pub async fn demand(&self, catalog: &Catalog) -> Option<(Overview, Runnable)> {
-        let overview = self.overview().await?;
+    pub async fn demand(&self) -> Option<(Overview, Runnable)> {
+        let (overview, catalog) = (self.overview().await?, &self.settings()?.router.catalog);
         let count = async { self.store.lock().await.as_mut()?.runnable(&overview, catalog).await.ok() };
         let runnable = timeout(PATIENCE, count).await.ok()??;
         Some((overview, runnable))

@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use crate::event::{Event, Events};
 
-pub(crate) struct Ping(oneshot::Receiver<Result<(), String>>);
+pub(crate) struct Ping(oneshot::Receiver<Result<(), Error>>);
 
 impl Ping {
     pub fn after(delay: Duration, redis: Redis, events: &Events) -> Self {
@@ -16,18 +16,14 @@ impl Ping {
         let events = events.clone();
         tokio::spawn(async move {
             tokio::time::sleep(delay).await;
-            _ = reply.send(match Store::new(redis).ping().await {
-                Err(Error::Unavailable(cause)) => Err(cause),
-                // A server that refuses us is there, and the app may have the login that we lack.
-                _ => Ok(()),
-            });
+            _ = reply.send(Store::new(redis).ping().await);
             _ = events.send(Event::Pinged);
         });
         Self(answer)
     }
 
-    /// `None` until it has come. An error is why Redis is away.
-    pub fn answer(&mut self) -> Option<Result<(), String>> {
+    /// `None` until it has come.
+    pub fn answer(&mut self) -> Option<Result<(), Error>> {
         self.0.try_recv().ok()
     }
 }

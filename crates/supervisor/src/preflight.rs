@@ -4,7 +4,7 @@ use std::fs;
 use std::net::TcpListener;
 use std::path::Path;
 
-use posse_config::{Settings, Target};
+use posse_config::{Endpoint, Settings, Target};
 use posse_job::retry::Failure;
 use posse_pool::Plan;
 use posse_pool::trial::{Findings, Trial};
@@ -48,8 +48,10 @@ impl Preflight {
 
     async fn try_pools(&mut self, settings: &Settings) {
         // The ports stay open meanwhile, so that an app which wants one of them fails as it would.
+        let dashboard = settings.web.address.clone().map(|address| Endpoint { address, tls: None, is_assumed: false });
         let mut endpoints = Vec::from_iter([("metrics", &settings.metrics), ("health", &settings.health)]);
         endpoints.dedup_by_key(|(_, endpoint)| endpoint.as_ref().map(|endpoint| endpoint.address.clone()));
+        endpoints.push(("the dashboard", &dashboard));
         let mut ports = Vec::new();
         for (what, endpoint) in endpoints.into_iter().filter_map(|(what, endpoint)| Some((what, endpoint.as_ref()?))) {
             let fault = move |cause: String| Error::Serve { what, address: endpoint.address.clone(), cause };

@@ -151,6 +151,11 @@ impl Layers<'_> {
             settings.schedule.is_empty() || !settings.stock_sidekiq,
             "cannot be used with stock_sidekiq",
         )?;
+        self.require(
+            "web_address",
+            settings.web.address.is_none() || !settings.stock_sidekiq || settings.redis_is_firm,
+            "needs --redis-url with stock_sidekiq, which does not say what Redis the app chose",
+        )?;
         for (class, _) in settings.workers.iter().filter(|(_, options)| options.deduplicate.is_some()) {
             let is_idempotent = settings.router.catalog.find(class).is_none_or(|entry| entry.idempotent != Some(false));
             self.require(

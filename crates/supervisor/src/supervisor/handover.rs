@@ -25,15 +25,6 @@ impl Supervisor {
         }
     }
 
-    /// A pool has found that it cannot start while they live.
-    pub(super) fn clashed(&mut self, id: ChildId, post: &Post, cause: &str) {
-        if self.is_redis_away && self.is_candidate(id) {
-            return; // The restart stops them once Redis is back.
-        }
-        let reason = format!("cannot start beside its old copy ({cause})");
-        self.predecessors(post, Some(id)).for_each(|old| old.stop_in_sequence(&reason));
-    }
-
     /// Adds to a plan what its pool must know of the older ones.
     pub(super) fn with_predecessors(&mut self, plan: &Plan) -> Plan {
         let newest = self.predecessors(&Post::of(plan), None).last();

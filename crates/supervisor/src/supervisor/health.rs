@@ -24,7 +24,11 @@ impl Supervisor {
                 Some(child) => child.gauges.trouble.as_deref()?,
                 None if serving().any(|child| child.state == State::Quiet) => "is quiet",
                 // A handover leaves a gap of two sets of hooks, which is no reason to be taken out of service.
-                None if self.roll.as_ref().is_some_and(|roll| roll.number == number && !roll.is_in_sequence) => {
+                None if self
+                    .roll
+                    .as_ref()
+                    .is_some_and(|roll| roll.number == number && roll.sequence_reason.is_none()) =>
+                {
                     return None;
                 }
                 None => "is down",

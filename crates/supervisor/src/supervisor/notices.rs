@@ -26,9 +26,12 @@ impl Supervisor {
             }
             Notice::Failed(cause) => child.failure = Some(cause),
             Notice::Clash(cause) => {
-                child.handover.has_clashed = true;
-                let post = child.post.clone();
-                self.clashed(id, &post, &cause);
+                let (post, reason) = (child.post.clone(), format!("cannot start beside its old copy ({cause})"));
+                child.handover.clash = Some(reason.clone());
+                // A rolling restart stops them itself, once Redis has answered.
+                if !is_candidate {
+                    self.predecessors(&post, Some(id)).for_each(|old| old.stop_in_sequence(&reason));
+                }
             }
             Notice::Ready { shutdown_timeout } => {
                 child.shutdown_timeout = shutdown_timeout;

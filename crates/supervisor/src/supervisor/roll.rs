@@ -6,6 +6,7 @@ use posse_config::{Redis, Replace, Resolved, Settings};
 use posse_log as log;
 use posse_pool::Plan;
 use posse_pool::control::Command;
+use posse_store::{Error, is_bad_login};
 
 use super::{Phase, Slot, Supervisor};
 use crate::child::{Child, Post};
@@ -20,8 +21,8 @@ pub(super) struct Roll {
     /// The slot being replaced, and the pool that is starting for it.
     pub number: usize,
     candidate: Option<ChildId>,
-    /// Whether that pool must wait until the old ones are gone.
-    pub is_in_sequence: bool,
+    /// Why that pool must wait until the old ones are gone, if it must.
+    pub sequence_reason: Option<String>,
     /// Whether the mold of the new pools has been ready.
     pub has_mold: bool,
     outage: Option<Outage>,
@@ -73,7 +74,6 @@ impl Supervisor {
             Ok(Resolved { settings, warnings, .. }) => {
                 tracing::info!("restarting the pools, one at a time");
                 self.systemd.reloading();
-                self.monitor.follow(&settings);
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 let plans = self.terminal.plans(&settings);
                 self.roll = Some(Roll {
@@ -81,7 +81,7 @@ impl Supervisor {
                     settings,
                     number: 0,
                     candidate: None,
-                    is_in_sequence: false,
+                    sequence_reason: None,
                     has_mold: false,
                     outage: None,
                     ping: None,
@@ -164,17 +164,19 @@ impl Supervisor {
         let (post, Settings { replace, max_app_copies, app, .. }) = (Post::of(plan), &plan.settings);
         let claims: Vec<_> = self.predecessors(&post, None).flat_map(|old| old.handover.loaded_with.clone()).collect();
         let Some(roll) = self.roll.as_mut().filter(|_| app.is_some()) else { return true };
-        roll.is_in_sequence |= *replace == Replace::Sequence || (*replace == Replace::Auto && !claims.is_empty());
-        let is_in_sequence = roll.is_in_sequence;
-        let room = if is_in_sequence { 0 } else { max_app_copies - 1 };
+        if *replace == Replace::Sequence || (*replace == Replace::Auto && !claims.is_empty()) {
+            roll.sequence_reason.get_or_insert_with(|| Child::sequence_reason(&claims));
+        }
+        let sequence_reason = roll.sequence_reason.clone();
+        let room = if sequence_reason.is_some() { 0 } else { max_app_copies - 1 };
         let excess = self.predecessors(&post, None).count().saturating_sub(room);
         let must_stop = self.predecessors(&post, None).take(excess).any(|old| old.can_be_hurried());
         if must_stop && !self.has_redis_answered(&plan.settings) {
             return false;
         }
         for old in self.predecessors(&post, None).take(excess).filter(|old| old.can_be_hurried()) {
-            if is_in_sequence {
-                old.stop_in_sequence(&Child::sequence_reason(&claims));
+            if let Some(reason) = &sequence_reason {
+                old.stop_in_sequence(reason);
             } else {
                 let (title, timeout) = (&old.title, old.shutdown_timeout);
                 tracing::warn!(
@@ -194,10 +196,15 @@ impl Supervisor {
         let (Some(roll), Some(redis)) = (&mut self.roll, redis) else { return true };
         let ping = roll.ping.get_or_insert_with(|| Ping::after(Duration::ZERO, redis.clone(), &self.events));
         let Some(answer) = ping.answer() else { return false };
+        let failure = match answer {
+            Err(Error::Unavailable(cause)) => Some(cause),
+            Err(error) if is_named_anew && redis.password.is_some() && is_bad_login(&error) => Some(error.to_string()),
+            // A server that refuses us is there, and the app may have the login that we lack.
+            _ => None,
+        };
         // A pool may be some time in connecting again.
         let uses_it = |child: &&Child| child.registration.as_ref().is_some_and(|its| its.redis == redis);
-        let cause =
-            answer.err().or_else(|| self.children.iter().filter(uses_it).find_map(|child| child.outage.clone()));
+        let cause = failure.or_else(|| self.children.iter().filter(uses_it).find_map(|child| child.outage.clone()));
         let has_answered = cause.is_none();
         roll.ping = if has_answered { None } else { Some(Ping::after(BETWEEN_PINGS, redis.clone(), &self.events)) };
         self.candidate_outage(cause.map(|cause| (redis, cause)));
@@ -209,9 +216,9 @@ impl Supervisor {
         let is_candidate = self.is_candidate(id);
         let Some(child) = self.children.iter().find(|child| child.id == id && child.is_gone()) else { return };
         match &mut self.roll {
-            Some(roll) if is_candidate && child.handover.has_clashed => {
+            Some(roll) if is_candidate && child.handover.clash.is_some() => {
                 roll.candidate = None;
-                roll.is_in_sequence = true;
+                roll.sequence_reason = child.handover.clash.clone();
             }
             _ if is_candidate => self.abort_roll(&child.why_not_started()),
             _ => {}
@@ -227,7 +234,7 @@ impl Supervisor {
             None => self.slots.push(slot),
         }
         roll.number += 1;
-        roll.is_in_sequence = false;
+        roll.sequence_reason = None;
         roll.outage = None;
         // A pool without Ruby hooks of ours has had nothing to wait for, so the old one is still at work.
         self.predecessors(&post, candidate).filter(|old| old.is_serving()).for_each(|old| old.tell(Command::Retire));
@@ -240,6 +247,7 @@ impl Supervisor {
             .iter_mut()
             .filter(|child| matches!(child.post, Post::Pool(other) if other >= number))
             .for_each(|child| child.tell(Command::Retire));
+        self.monitor.follow(&settings);
         self.settings = settings;
         self.release.keep();
         tracing::info!("the restart is complete");
