@@ -26,7 +26,7 @@ class Database
     File.chown(owner[:uid], owner[:gid], @directory)
     quiet = { chdir: @directory, %i[out err] => File::NULL, **owner }
     system(Database.program("initdb"), "-D", ".", "-U", "bench", "-A", "trust", exception: true, **quiet)
-    @pid = spawn(Database.program("postgres"), "-D", ".", "-h", "127.0.0.1", "-p", port.to_s, "-k", "", "-N", "200",
+    @pid = spawn(Database.program("postgres"), "-D", ".", "-h", "127.0.0.1", "-p", port.to_s, "-k", "", "-N", "300",
                  "-c", "synchronous_commit=off", **quiet)
   end
 

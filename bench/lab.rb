@@ -50,13 +50,15 @@ class Lab
   end
 
   # Runs +count+ servers or pools for the length of the block, which gets their pids and logs. Returns the logs.
+  # They use the Redis database that is selected.
   def serving(server, count: 1, slow: false, env: {}, settings: nil, **options)
     File.write(config = "#{directory}/posse.rb", settings.to_s)
-    env = env.merge("REDIS_URL" => "redis://127.0.0.1:#{slow ? @slow_port : @port}", "POSSE_CONFIG" => config)
+    db = redis.connection[:db]
+    env = env.merge("REDIS_URL" => "redis://127.0.0.1:#{slow ? @slow_port : @port}/#{db}", "POSSE_CONFIG" => config)
     env["BENCH_GITLAB_FETCHER"] = "1" if server == :gitlab
     env["RUBYOPT"] = options[:installed]
     commands = commands(server, count, **options)
-    logs = commands.each_index.map { |index| "#{directory}/#{index}.log" }
+    logs = commands.each_index.map { |index| "#{directory}/#{db}-#{index}.log" }
     pids = commands.zip(logs).map { |command, log| spawn(env, *command, out: log, err: "#{log}.err", chdir: directory) }
     await("#{server} to start") { server == :rusty ? blocked_clients >= 20 : redis.scard("processes") >= count }
     sleep 0.5

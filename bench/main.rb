@@ -17,9 +17,12 @@ Lab.open(ruby) do |lab|
     runs.each do |name, call|
       options = call.last.is_a?(Hash) ? call.last : {}
       began = Lab.now
-      samples[name] << Trials.new(lab).public_send(*call.grep_v(Hash), **options).compact
-      figures = samples[name].last.transform_values { |value| Chart.number(value) }
-      warn "round #{round + 1}: #{name}, in #{(Lab.now - began).round} s: #{figures}"
+      ours = Trials.new(lab).public_send(*call.grep_v(Hash), **options).compact
+      { name => ours.except(:peer), :"#{name}_sidekiq" => ours[:peer] }.compact.each do |run, figures|
+        samples[run] << figures
+        shown = figures.transform_values { |value| Chart.number(value) }
+        warn "round #{round + 1}: #{run}, in #{(Lab.now - began).round} s: #{shown}"
+      end
     end
   end
   versions = IO.popen([ruby, "-rsidekiq", "-e", "print 'Sidekiq ', Sidekiq::VERSION, ', Ruby ', RUBY_VERSION"], &:read)

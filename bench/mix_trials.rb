@@ -6,28 +6,24 @@ require_relative "database"
 module MixTrials
   # In every hundred.
   JOBS = { "NoticeJob" => 95, "ReportJob" => 2, "BrokenJob" => 3 }.flat_map { |name, count| [name] * count }.freeze
-  WARM_UP = 500
-  BACKLOG = 2000
-  # How many jobs come at random for the measure of the wait, and how many a second.
-  ARRIVALS = 600
+  # A machine's speed drifts, so servers take this many short turns at a backlog, each of this many jobs.
+  TURNS = 6
+  BACKLOG = 500
+  # The same for the measure of the wait, for which jobs come at random, and how many come a second.
+  ARRIVAL_TURNS = 4
+  ARRIVALS = 200
   ARRIVAL_RATE = 75.0
   FIXED_COUNTS = [5, 20, 50].freeze
   # For each load, the classes that follow one another, and how many jobs each has.
   LOADS = { waiting: [["Wait", 8000]], computing: [["Compute", 1500]],
             changing: [["Compute", 1000], ["Wait", 5000], ["Blend", 3000], ["Compute", 1000]] }.freeze
 
-  # The realistic mix: its rate on a backlog, the memory of the server's processes, and the wait under a steady load.
-  def mix(server, **options)
+  # The realistic mix: the rate on a backlog, the memory of a server's processes, and the wait under a steady load.
+  # Each of +servers+ is a server and its options. All are up at once, and the second's figures are under +:peer+.
+  def mix(servers)
     @redis.flushall
-    @random = Random.new(1)
-    figures = {}
-    @lab.serving(server, rails: "mix", env: { "DATABASE_URL" => @lab.database.url }, **options) do |pids, _|
-      runs(WARM_UP) { push_mix(WARM_UP) }
-      figures[:rate] = backlog_rate
-      waits = runs(ARRIVALS) { push_at_random }.map(&:first).sort
-      figures.merge!(pss: memory(pids)[:pss], p99: waits[ARRIVALS * 99 / 100] * 1000)
-    end
-    figures.merge(per_gb: figures[:rate] * 1000 / figures[:pss])
+    ours, peer = side_by_side(servers) { |pids| mix_figures(pids) }
+    ours.merge(peer: peer)
   end
 
   # Posse's rate on one of LOADS, with the best of these thread counts.
@@ -46,9 +42,45 @@ module MixTrials
 
   private
 
-  def backlog_rate
+  # Each server has a Redis database of its own. The block gets the pids of each.
+  def side_by_side(servers, up = [], &block)
+    return yield up if servers.empty?
+
+    (server, options), *rest = servers
+    @redis.select(up.size)
+    env = { "DATABASE_URL" => @lab.database.url }
+    @lab.serving(server, rails: "mix", env: env, **options) { |pids| return side_by_side(rest, up + [pids], &block) }
+  ensure
+    @redis.select(0)
+  end
+
+  def mix_figures(pids)
+    in_turns(pids.size, 1) { backlog_seconds }
+    seconds = in_turns(pids.size, TURNS) { backlog_seconds }
+    waits = in_turns(pids.size, ARRIVAL_TURNS) { runs(ARRIVALS) { push_at_random }.map(&:first) }
+    pids.zip(seconds, waits.map(&:flatten)).map do |own, times, waited|
+      rate = TURNS * BACKLOG / times.sum
+      pss = memory(own)[:pss]
+      { rate: rate, pss: pss, per_gb: rate * 1000 / pss, p99: waited.sort[waited.size * 99 / 100] * 1000 }
+    end
+  end
+
+  # What the block gives for each server in each turn. In a turn all get the same jobs, and the order alternates.
+  def in_turns(servers, turns)
+    results = Array.new(servers) { [] }
+    turns.times do |turn|
+      results.each_index.sort_by { |index| turn.even? ? index : -index }.each do |index|
+        @redis.select(index)
+        @random = Random.new(turn)
+        results[index] << yield
+      end
+    end
+    results
+  end
+
+  def backlog_seconds
     began = Lab.now
-    BACKLOG / (runs(BACKLOG) { push_mix(BACKLOG) }.map(&:last).max - began)
+    runs(BACKLOG) { push_mix(BACKLOG) }.map(&:last).max - began
   end
 
   # The wait and the end of each job that the block pushes.

@@ -6,6 +6,8 @@ require_relative "mix_trials"
 module Measures
   # Ruby 3.1 would otherwise fill 256 MB for machine code in each process.
   YJIT = "--yjit --yjit-exec-mem-size=16"
+  # Of 5, 10 and 20 threads, this gives both servers the most jobs for their memory with both cores in use.
+  MIX = { count: 2, threads: 5 }.freeze
 
   # Each run's name, and the call of Trials that makes it. Job counts give each server a few seconds' work.
   RUNS = {
@@ -36,10 +38,8 @@ module Measures
     due_sidekiq: [:due, :sidekiq, 20_000],
     due_middleware: [:due, :posse, 100_000, { middleware: true }],
     due_middleware_sidekiq: [:due, :sidekiq, 20_000, { middleware: true }],
-    mix: [:mix, :posse, { count: 2, flags: [] }],
-    mix_sidekiq: [:mix, :sidekiq, { count: 2 }],
-    mix_yjit: [:mix, :posse, { count: 2, flags: [], installed: YJIT }],
-    mix_yjit_sidekiq: [:mix, :sidekiq, { count: 2, installed: YJIT }],
+    mix: [:mix, [[:posse, MIX.merge(flags: [])], [:sidekiq, MIX]]],
+    mix_yjit: [:mix, [[:posse, MIX.merge(flags: [], installed: YJIT)], [:sidekiq, MIX.merge(installed: YJIT)]]],
     memory_installed: [:footprint, :posse, { flags: ["--preload"], installed: "" }],
     memory_installed_sidekiq: [:footprint, :sidekiq, { installed: "" }],
     **MixTrials::LOADS.keys.to_h { |load| [:"auto_#{load}", [:tuning, load, ["auto"]]] },
