@@ -66,6 +66,8 @@ pub enum Unreadable {
 pub struct Job {
     text: Arc<str>,
     members: Arc<[Member]>,
+    /// The [`key_bit`] of each key. A job is asked for a few dozen keys, and has few of them.
+    key_bits: u64,
 }
 
 #[derive(Debug)]
@@ -87,12 +89,17 @@ impl Job {
         // serde's message can quote the payload, which may hold secrets; only the position is kept.
         let members = reader.deserialize_map(Index(text)).and_then(|members| reader.end().map(|()| members));
         let members = members.map_err(|error| Unreadable::Json { column: error.column() })?;
-        Ok(Self { text: text.into(), members: members.into() })
+        Ok(Self::new(text.into(), members))
+    }
+
+    fn new(text: Arc<str>, members: Vec<Member>) -> Self {
+        let job = Self { text, members: members.into(), key_bits: 0 };
+        Self { key_bits: job.members().fold(0, |bits, (key, _)| bits | key_bit(key)), ..job }
     }
 
     /// A job with no keys, to [`edit`](Self::edit) into a new one.
     pub fn empty() -> Self {
-        Self { text: "{}".into(), members: Arc::new([]) }
+        Self::new("{}".into(), Vec::new())
     }
 
     pub fn as_str(&self) -> &str {
@@ -114,8 +121,12 @@ impl Job {
     }
 
     /// The JSON text of a value. As in Ruby, the last of a repeated key wins.
+    #[inline]
     pub fn raw(&self, key: &str) -> Option<&str> {
-        // Each job is asked for a few dozen keys, and most are ruled out by their length.
+        if self.key_bits & key_bit(key) == 0 { None } else { self.find(key) }
+    }
+
+    fn find(&self, key: &str) -> Option<&str> {
         let is_named = |member: &&Member| match &member.unescaped {
             None => {
                 member.key.len() == key.len() + 2
@@ -188,6 +199,14 @@ impl Job {
     pub fn edit(&self) -> Edit<'_> {
         Edit { job: self, changes: Vec::new() }
     }
+}
+
+/// One of 64 bits, which few other keys share.
+#[inline]
+fn key_bit(key: &str) -> u64 {
+    let ends = key.bytes().next().zip(key.bytes().next_back());
+    let (first, last) = ends.map_or((0, 0), |(first, last)| (usize::from(first), usize::from(last)));
+    1 << ((7 * key.len() + 3 * first + last) % 64)
 }
 
 /// The string that some JSON text spells, if it is one.
@@ -281,7 +300,7 @@ impl<'a> Edit<'a> {
             }
         }
         text.push_str(if text.is_empty() { "{}" } else { "}" });
-        Job { text: text.into(), members: members.into() }
+        Job::new(text.into(), members)
     }
 }
 
