@@ -91,6 +91,19 @@ fn a_flood_of_due_jobs_reaches_each_queue_once_and_a_broken_queue_holds_up_no_ot
 }
 
 #[test]
+fn a_job_that_can_expire_keeps_its_due_time_in_a_flood_of_others() {
+    let world = World::new();
+    schedule(&world, 2000);
+    let expiring = with(act("expiring", &[]), json!({ "expires_in": 60 }));
+    world.redis.tell(&["ZADD", "schedule", "1500.5", &expiring.to_string()]);
+    let _daemon = world.run(&["other"]);
+    world.redis.await_size("queue:default", 2001);
+    let jobs = world.redis.jobs("queue:default");
+    let timed = Vec::from_iter(jobs.iter().filter(|job| !job["posse_due_at"].is_null()));
+    assert_eq!(json!([timed.len(), jobs[1501]["jid"], jobs[1501]["posse_due_at"]]), json!([1, "expiring", 1500.5]));
+}
+
+#[test]
 fn due_jobs_are_queued_once_through_kills_and_bad_ones_block_nothing() {
     let (world, count) = (World::new(), 100_000);
     world.expect_errors(&["a due payload went to dead", "LPUSH queue:string"]);

@@ -20,9 +20,14 @@ pub fn deadline(job: &Job, of_class: Option<Duration>) -> Option<Timestamp> {
     ["retry_count", suspect::KEY, STARTED].iter().all(|key| job.raw(key).is_none()).then_some(deadline)
 }
 
+/// Whether [`fallen_due`] has any use for the time.
+pub fn counts_from_due_time(job: &Job, of_class: Option<Duration>) -> bool {
+    lifetime(job, of_class).is_some()
+}
+
 /// The job as it should leave the schedule.
 pub fn fallen_due(job: Job, at: Option<Timestamp>, of_class: Option<Duration>) -> Job {
-    match at.filter(|_| lifetime(&job, of_class).is_some()) {
+    match at.filter(|_| counts_from_due_time(&job, of_class)) {
         Some(at) => job.edit().set(DUE_AT, at.as_secs_f64()).finish(),
         None => job,
     }

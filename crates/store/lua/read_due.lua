@@ -1,15 +1,18 @@
--- The jobs of each set whose time has come, each with that time, until a number of bytes is reached.
+-- The jobs of each set whose time has come, until a number of bytes is reached.
+-- With `wants_times`, it gives those times too.
 
-local found = {}
+local options = { 'LIMIT', 0, args.count, args.wants_times and 'WITHSCORES' or nil }
+local step, found = args.wants_times and 2 or 1, {}
 for index, set in ipairs(args.sets) do
-  local budget, jobs = args.budget, {}
-  local due, cause = try('ZRANGEBYSCORE', set, '-inf', args.now, 'LIMIT', 0, args.count, 'WITHSCORES')
-  for at = 1, due and #due or 0, 2 do
-    jobs[at], jobs[at + 1], budget = due[at], due[at + 1], budget - #due[at]
+  local budget, jobs, times = args.budget, {}, {}
+  local due, cause = try('ZRANGEBYSCORE', set, '-inf', args.now, unpack(options))
+  for number = 1, due and #due / step or 0 do
+    local at = (number - 1) * step + 1
+    jobs[number], times[number], budget = due[at], args.wants_times and due[at + 1] or nil, budget - #due[at]
     if budget <= 0 then
       break
     end
   end
-  found[index] = { 'jobs', jobs, 'refusal', cause or false }
+  found[index] = { 'jobs', jobs, 'times', times, 'refusal', cause or false }
 end
 return found

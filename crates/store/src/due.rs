@@ -22,13 +22,21 @@ const LARGEST_BATCH: usize = 400;
 /// Jobs that are due. A set that Redis refuses to read holds up no other.
 #[derive(Default)]
 struct Due {
-    jobs: Vec<(Set, Bytes, Option<Timestamp>)>,
+    jobs: Vec<Member>,
     refusal: Option<String>,
+}
+
+struct Member {
+    set: Set,
+    payload: Bytes,
+    /// `None` if the payload cannot be read.
+    job: Option<Job>,
+    at: Option<Timestamp>,
 }
 
 impl<L: Link> Store<L> {
     pub async fn has_due_jobs(&mut self) -> Result<bool, Error> {
-        match self.due(1).await? {
+        match self.due(1, false).await? {
             Due { jobs, refusal: Some(cause) } if jobs.is_empty() => Err(Error::Refused(cause)),
             Due { jobs, .. } => Ok(!jobs.is_empty()),
         }
@@ -36,17 +44,23 @@ impl<L: Link> Store<L> {
 
     /// Moves all that are due.
     pub async fn enqueue_due_jobs(&mut self, settings: &Settings) -> Result<(), Error> {
-        let mut count = FIRST_BATCH;
+        // Writing out the times is an eighth of Redis's work, so they are read only once a job has needed its own.
+        let (mut count, mut wants_times) = (FIRST_BATCH, false);
         loop {
-            let (Due { jobs, refusal }, now) = (self.due(count).await?, self.link.now());
-            let are_small = jobs.iter().all(|(_, payload, _)| payload.len() < READ_BYTES / LARGEST_BATCH);
+            let (Due { jobs, refusal }, now) = (self.due(count, wants_times).await?, self.link.now());
+            let needs_time = |job: &Job| expiry::counts_from_due_time(job, settings.expires_in(job));
+            if !wants_times && jobs.iter().filter_map(|member| member.job.as_ref()).any(needs_time) {
+                wants_times = true;
+                continue;
+            }
+            let are_small = jobs.iter().all(|member| member.payload.len() < READ_BYTES / LARGEST_BATCH);
             count = if are_small { LARGEST_BATCH } else { FIRST_BATCH };
             let push = |job: Job, at| {
                 let of_class = settings.expires_in(&job);
                 Put::push(due::prepare(&expiry::fallen_due(job, at, of_class), now, self.time_unit), now)
             };
-            let onward = |(set, payload, at): (Set, Bytes, _)| Transfer {
-                to: Job::parse(&payload).map_or(Place::Dead.unchanged(), |job| push(job, at)),
+            let onward = |Member { set, payload, job, at }| Transfer {
+                to: job.map_or(Place::Dead.unchanged(), |job| push(job, at)),
                 from: Origin::Member(set, payload),
             };
             let transfers: Vec<_> = jobs.into_iter().map(onward).collect();
@@ -70,14 +84,16 @@ impl<L: Link> Store<L> {
     }
 
     /// Up to `count` from each set, earliest first. They stay where they are.
-    async fn due(&mut self, count: usize) -> Result<Due, Error> {
+    async fn due(&mut self, count: usize, wants_times: bool) -> Result<Due, Error> {
         let call = READ.call().with("sets", SETS.map(Set::key)).with("now", self.link.now().as_secs_f64());
-        let found = self.eval(call.with("count", count).with("budget", READ_BYTES)).await?;
+        let found =
+            self.eval(call.with("count", count).with("budget", READ_BYTES).with("wants_times", wants_times)).await?;
         let mut due = Due::default();
         for (set, mut found) in SETS.into_iter().zip(found.items()) {
-            let read =
-                |(job, at): (Reply, Reply)| Some((set, job.bytes()?, at.float().and_then(Timestamp::from_number)));
-            due.jobs.extend(found.field("jobs").pairs().filter_map(read));
+            let mut times = found.field("times").items().map(|at| at.float().and_then(Timestamp::from_number));
+            for payload in found.field("jobs").items().filter_map(Reply::bytes) {
+                due.jobs.push(Member { set, job: Job::parse(&payload).ok(), payload, at: times.next().flatten() });
+            }
             due.refusal = due.refusal.or(found.field("refusal").text_if_any());
         }
         Ok(due)
