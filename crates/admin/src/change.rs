@@ -93,10 +93,11 @@ pub(crate) fn narrow<'a>(mut matcher: Matcher<'a>, action: Action, filter: &Filt
         Action::Cancel if filter.places.is_empty() => matcher.scope.sets.retain(|set| set.key() != "dead"),
         Action::Cancel => {}
         _ if is_vague => invalid("name a place, such as dead, or a --jid, --key or --batch")?,
-        Action::Retry if matcher.scope.queues.replace(Vec::new()).is_some_and(|named| !named.is_empty()) => {
+        Action::Retry if matcher.scope.queues.as_ref().is_some_and(|named| !named.is_empty()) => {
             invalid("jobs in a queue are waiting to run already; name retry, schedule or dead")?;
         }
-        Action::Retry | Action::Delete => {}
+        Action::Retry => matcher.scope.queues = Some(Vec::new()),
+        Action::Delete => {}
     }
     Ok(matcher)
 }

@@ -15,6 +15,7 @@ mod pause;
 mod processes;
 mod schedule;
 pub mod status;
+mod warnings;
 mod words;
 
 pub use cancel::Cancelled;

@@ -8,7 +8,7 @@ use posse_job::key::Key;
 use posse_protocol::Subject;
 use posse_store::{Change, Limited, Overview};
 
-use crate::pause::{check_subject, warn_of_sidekiqs};
+use crate::warnings::{check_subject, warn_of_sidekiqs};
 use crate::{Admin, Error, KeyPaths};
 
 #[derive(Args)]

@@ -5,12 +5,11 @@ use std::fs::File;
 use std::io::ErrorKind;
 use std::path::Path;
 
-use anyhow::Context;
 use clap::Args;
 use posse_config::{AppFlags, Flags, Redis, RedisFlags, RedisSource, Resolved, Settings};
 use posse_protocol::runner::{Event, Order};
-use posse_store::Store;
 
+use crate::connect::has_daemon;
 use crate::local::{Daemon, PACKAGED};
 use crate::setup;
 use crate::terminal::remark;
@@ -117,28 +116,3 @@ fn redis_of_app(settings: &Settings) -> Option<Redis> {
     setup::block_on(ask).inspect_err(warn).ok()
 }
 
-pub async fn has_daemon(redis: &Redis) -> anyhow::Result<bool> {
-    Ok(!Store::new(redis.clone()).processes().await?.is_empty())
-}
-
-pub fn name_redis(redis: &Redis, has_daemon: bool) {
-    match has_daemon {
-        true => remark(format_args!("Using {redis}.")),
-        false => remark(format_args!(
-            "warning: no daemon is alive on {redis}; if yours uses another Redis, pass its --config, -r or --redis-url"
-        )),
-    }
-}
-
-pub async fn open(settings: &Settings) -> anyhow::Result<Store> {
-    let mut store = Store::new(settings.redis.clone());
-    store.inspect().await.with_context(|| format!("cannot use {}", settings.redis))?;
-    Ok(store)
-}
-
-/// Also says which Redis it is, and warns if nothing works it.
-pub async fn connect(settings: &Settings) -> anyhow::Result<Store> {
-    let mut store = open(settings).await?;
-    name_redis(&settings.redis, store.processes().await.map_or(true, |processes| !processes.is_empty()));
-    Ok(store)
-}

@@ -6,6 +6,7 @@ mod cancel;
 mod catalog;
 mod check;
 mod common;
+mod connect;
 mod console;
 mod daemon;
 mod demo;

@@ -47,7 +47,7 @@ pub enum Effect {
     Exit(Exit),
 }
 
-/// The course of a run, for the log and the metrics. Each start is followed by one of the last three.
+/// The course of a run, for the log and the metrics. Each start is followed by one of the last four.
 #[derive(Debug)]
 pub enum Run {
     Started {

@@ -17,6 +17,7 @@
 //! | `patience` | which jobs have waited too long, and go back |
 //! | `runs`, `failure`, `settle` | what each ending means, and where the job goes |
 //! | `time_limits` | when a job is overdue, and when it is stuck |
+//! | `cancelling` | when to ask Redis for cancellations, and what one does to a held job |
 //! | `runners` | which runners there should be |
 //! | `exchanges` | what Redis has heard, and what it must hear again |
 //! | `lease` | when to beat, and when to recover other pools |

@@ -13,6 +13,7 @@ mod chores;
 pub mod control;
 mod driver;
 mod first_runner;
+mod info;
 mod mold;
 mod notes;
 mod outage;

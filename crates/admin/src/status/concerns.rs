@@ -5,8 +5,9 @@ use serde::Serialize;
 use super::{Queue, Report};
 use crate::{brief, counted};
 
-/// A queue is behind if its next job has waited this many seconds, and a job is slow if it has run for that many.
-const BEHIND: f64 = 10.0;
+/// A queue is behind if its next job has waited this many seconds.
+pub const BEHIND: f64 = 10.0;
+/// A job is slow if it has run for this many.
 const SLOW: f64 = 900.0;
 const MAX_OF_A_KIND: usize = 5;
 
@@ -33,7 +34,7 @@ impl Report {
         found.extend(troubled.into_iter().take(MAX_OF_A_KIND));
         found.extend(
             (more > 0)
-                .then(|| about(true, "queues", format!("{} more are behind or unheard.", counted(more, "queue")))),
+                .then(|| about(true, "queues", format!("Behind or unheard as well: {}.", counted(more, "queue")))),
         );
         for process in self.processes.iter().filter(|process| process.is_silent()).take(MAX_OF_A_KIND) {
             found.push(about(
@@ -57,8 +58,8 @@ impl Report {
             let text = format!("{} {} {state}.", counted(count, "job"), if count == 1 { "is" } else { "are" });
             found.extend((count > 0).then(|| about(false, "failures", text)));
         }
-        let of_apps = self.warnings.iter().skip(self.unheard);
-        found.extend(of_apps.take(MAX_OF_A_KIND).map(|warning| about(false, "processes", warning.clone())));
+        let others = self.warnings.iter().skip(self.unheard);
+        found.extend(others.take(MAX_OF_A_KIND).map(|warning| about(false, "processes", warning.clone())));
         found
     }
 

@@ -12,7 +12,7 @@ use posse_protocol::{Part, Set, Subject, Target};
 use posse_store::{Error, Overview, QueueState, Store};
 use serde::Serialize;
 
-pub use self::concerns::Concern;
+pub use self::concerns::{BEHIND, Concern};
 pub use self::keys::{Rule, WaitingKey};
 use crate::KeyPaths;
 

@@ -1,6 +1,8 @@
 //! One step of a pool: hear what has happened, start what can start, and ask Redis to settle and to fetch.
 
 mod fetch;
+mod run;
+mod stop;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,28 +11,26 @@ use std::time::Duration;
 use fastrand::Rng;
 use posse_catalog::QueueName;
 use posse_job::Job;
-use posse_job::retry::Failure;
-use posse_protocol::beat::Pulse;
 use posse_protocol::exchange::News;
-use posse_protocol::runner::{Ending, Event, Kind, Order};
-use posse_protocol::{JobId, Moment, RunnerId, StoreError};
+use posse_protocol::runner::{Event, Kind};
+use posse_protocol::{JobId, Moment, RunnerId};
 
 use crate::cancelling::Cancelling;
 use crate::capacity::{Capacity, Reading};
 use crate::config::Config;
 use crate::context::Context;
 use crate::due::DueJobs;
-use crate::effect::{Effect, Exit, Note, Run};
+use crate::effect::{Effect, Note};
 use crate::exchanges::Session;
 use crate::exchanges::outcomes::Outcomes;
 use crate::fetching::Fetching;
-use crate::input::{Command, Input, Now};
-use crate::jobs::{Jobs, Stage};
+use crate::input::{Input, Now};
+use crate::jobs::Jobs;
 use crate::lease::Lease;
-use crate::runners::{Cause, Runners};
+use crate::runners::Runners;
 use crate::sorting::Sorting;
 use crate::stopping::{Phase, Stopping};
-use crate::{dispatch, failure, patience, runs, throttling, time_limits};
+use crate::{dispatch, patience, time_limits};
 
 /// While jobs flow, the clock's work is done this often rather than at every step.
 const UPKEEP: Duration = Duration::from_millis(10);
@@ -222,171 +222,6 @@ impl Pool {
         if self.stopping.phase() == Phase::Starting && is_connected && self.runners.is_complete(&cx.config.kinds) {
             self.stopping.begin_work();
             cx.emit(Effect::Ready);
-        }
-    }
-
-    // ---- Run
-
-    fn hear(&mut self, cx: &mut Context<'_>, runner: RunnerId, event: Event) {
-        let Self { jobs, runners, .. } = self;
-        match event {
-            Event::Started(id, thread) => runs::started(cx, jobs, runners, runner, id, thread),
-            Event::Ended(ended) => {
-                let [took, cpu] = [ended.micros, ended.cpu_micros.unwrap_or(0)].map(Duration::from_micros);
-                self.capacity.ran(took, cpu);
-                if let (Some(held), Ending::Done) = (jobs.get(ended.id), &ended.ending) {
-                    self.capacity.finished(held.capsule, took, cx.now);
-                }
-                runs::ended(cx, jobs, runner, ended);
-            }
-            Event::Answered { id, answer } if jobs.on(runner, id).is_some() => {
-                failure::answered(cx, jobs, runner, id, &answer);
-            }
-            Event::Released(id) if jobs.on(runner, id).is_some() => failure::release(cx, jobs, id),
-            Event::Prepared { id, changes } => DueJobs::prepared(cx, jobs, runner, id, changes.as_deref()),
-            Event::Classified { id, throttle } => {
-                jobs.get(id).iter().for_each(|held| self.fetching.learn(&held.job.class(), throttle.is_some()));
-                self.sorting.classified(id, throttle);
-            }
-            Event::Admitted { id, admission } => {
-                throttling::answered(
-                    cx,
-                    (jobs, &mut self.fetching, &mut self.outcomes.accounts),
-                    runner,
-                    id,
-                    admission,
-                );
-            }
-            Event::FoundQueues(queues) => self.add_queues(cx, queues),
-            Event::Backtraces(backtraces) => {
-                let is_inspected = self.inspected.remove(&runner);
-                for (id, backtrace) in backtraces {
-                    if let Some(held) = jobs.on(runner, id) {
-                        runs::traced(cx, held, backtrace, is_inspected);
-                    }
-                }
-            }
-            Event::Logged { id, .. } => {
-                let job = id.and_then(|id| jobs.on(runner, id)).map(|held| (held.job.clone(), held.queue()));
-                cx.emit(Effect::Relay(event, job));
-            }
-            Event::Wrote { .. } | Event::Described { .. } | Event::Deduplicated(_) => {
-                cx.emit(Effect::Relay(event, None))
-            }
-            Event::Synced(moment) => patience::take_back(cx, jobs, runners, runner, moment),
-
-            Event::Booted(_) => runners.loaded(runner, cx.now),
-            Event::Claims(claims) => runners.claimed(cx, runner, claims),
-            Event::Ready(_) => {
-                self.lease.is_outdated = true;
-                runners.ready(cx, runner);
-            }
-            Event::Refused(failure) if self.stopping.phase() == Phase::Starting => {
-                self.stopping.failure = Some(failure)
-            }
-            Event::Refused(failure) => runners.refused(cx, runner, failure),
-            Event::Pong => runners.pong(runner, cx.now),
-            Event::ShutDown => runners.shut_down(runner),
-            // A Sidekiq that is quiet and then stopped is started again, and so is a pool.
-            Event::Leaving if runners.is_current(runner) && self.stopping.phase() == Phase::Quiet => {
-                self.obey(cx, Command::Stop)
-            }
-            Event::Leaving => runners.signalled(cx, runner),
-            Event::Quieted if runners.is_current(runner) => self.obey(cx, Command::Quiet),
-            Event::Inspected => self.obey(cx, Command::Backtraces),
-            Event::Exited(how) => self.exited(cx, runner, how),
-            Event::Answered { .. } | Event::Released(_) | Event::Listed(_) | Event::Quieted => {}
-        }
-    }
-
-    fn add_queues(&mut self, cx: &mut Context<'_>, mut queues: Vec<QueueName>) {
-        queues.retain(|queue| !self.queues.contains(queue));
-        if !queues.is_empty() {
-            self.fetching.add_queues(&queues);
-            self.queues = self.queues.iter().chain(&queues).cloned().collect();
-            self.session.look_soon();
-            cx.note(Note::FoundQueues(queues));
-        }
-    }
-
-    fn exited(&mut self, cx: &mut Context<'_>, runner: RunnerId, how: String) {
-        let Some(departure) = self.runners.exited(cx, runner, how) else { return };
-        let mut crash = None;
-        match (&departure.cause, self.stopping.phase()) {
-            (Cause::Crash(how), Phase::Starting) => self.give_up(cx, format!("the runner ended with {how}")),
-            (_, Phase::Starting) => self.give_up(cx, Engine::TOO_SLOW.into()),
-            (Cause::Crash(how), _) => crash = Some(how.clone()),
-            _ => {}
-        }
-        cx.note(Note::RunnerGone { runner, crash, is_replaced: self.stopping.is_working() });
-        self.sorting.give_up(cx, &mut self.jobs, &mut self.fetching);
-        runs::runner_gone(cx, &mut self.jobs, runner, &departure);
-    }
-
-    fn count_runs(&mut self, effects: &[Effect]) {
-        for effect in effects {
-            if let Effect::Run(_, Run::Ended { failure, .. }) = effect {
-                self.lease.count(failure.is_some());
-            }
-        }
-    }
-
-    // ---- Stop
-
-    fn obey(&mut self, cx: &mut Context<'_>, command: Command) {
-        let running = self.jobs.iter().filter(|held| held.is_running()).count();
-        if command == Command::Stop && running > 0 && self.stopping.phase() < Phase::Stopping {
-            cx.note(Note::AwaitingJobs(running, cx.config.shutdown_timeout));
-        }
-        if command != Command::Backtraces {
-            return self.stopping.obey(cx, &mut self.runners, command);
-        }
-        cx.note(Note::RunningJobs(running));
-        self.inspected = self.runners.started().collect();
-        self.inspected.iter().for_each(|runner| cx.order(*runner, Order::Backtraces));
-    }
-
-    fn pulsed(&mut self, cx: &mut Context<'_>, mut pulse: Pulse) {
-        match pulse.signal.take().as_deref() {
-            Some("TSTP") => self.obey(cx, Command::Quiet),
-            Some("TERM") => self.obey(cx, Command::Stop),
-            Some("HUP") => cx.note(Note::AskedToReload),
-            Some("TTIN") => self.obey(cx, Command::Backtraces),
-            _ => {}
-        }
-        self.lease.answered(cx, pulse);
-    }
-
-    fn refused(&mut self, cx: &mut Context<'_>, error: StoreError) {
-        match error {
-            StoreError::Revoked if !std::mem::replace(&mut self.stopping.is_forfeit, true) => {
-                cx.note(Note::LeaseLost);
-                self.stopping.abandon(cx, &mut self.runners);
-            }
-            StoreError::Refused(cause) if self.stopping.phase() == Phase::Starting => self.give_up(cx, cause),
-            _ => {}
-        }
-    }
-
-    fn give_up(&mut self, cx: &mut Context<'_>, cause: String) {
-        self.stopping.failure.get_or_insert_with(|| Box::new(Failure::new("Posse::StartError", cause)));
-        self.stopping.abandon(cx, &mut self.runners);
-    }
-
-    fn leave_if_done(&mut self, cx: &mut Context<'_>) {
-        if self.stopping.phase() < Phase::Retiring {
-            return;
-        }
-        self.stopping.announce_shutdown(cx, &self.runners);
-        let has_outcomes = self.jobs.iter().any(|held| !matches!(held.stage(), Stage::Blocked));
-        let leaves_jobs = has_outcomes || self.session.has_unanswered_exchange();
-        if self.stopping.advance(cx, &self.runners, !leaves_jobs && !self.lease.is_beating()) {
-            let is_ours = !self.stopping.is_forfeit;
-            cx.emit(Effect::Exit(Exit {
-                failure: self.stopping.failure.take(),
-                last_beat: (is_ours && !leaves_jobs).then(|| self.lease.beat(&self.jobs, true)),
-                leaves_jobs: is_ours && leaves_jobs,
-            }));
         }
     }
 }

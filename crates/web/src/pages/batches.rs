@@ -1,6 +1,6 @@
-//! Batches, and recurring jobs.
+//! Batches.
 
-use posse_admin::{Recurrence, grouped};
+use posse_admin::grouped;
 use posse_store::BatchStatus;
 
 use crate::page::{Block, Cell, Form, Page, Table};
@@ -84,22 +84,3 @@ fn buttons(batch: &BatchStatus) -> Vec<Form> {
     retry.into_iter().chain(cancel).collect()
 }
 
-pub(super) async fn schedule(visit: &mut Visit) -> Result<Page, Fault> {
-    let row = |job: Recurrence| {
-        let run = Form::new("Run now", "schedule/run", &job.name, &[("name", &job.name)])
-            .asking("Its next run stays as it is.");
-        let class = Cell::text(&job.class).link("classes", &[("search", &job.class)]);
-        vec![
-            Cell::text(&job.name),
-            class,
-            Cell::text(&job.cron).tone("code"),
-            Cell::time(job.last_at),
-            Cell::time(job.next_at),
-            Cell::buttons([run]),
-        ]
-    };
-    let (rows, empty) =
-        (visit.admin().schedule().await?.into_iter().map(row), "These settings have no posse['schedule'].");
-    let table = Table::new("Recurring jobs", &["Name", "Class", "Cron", ">Last run", ">Next run", ""], empty, rows);
-    Ok(Page::new("schedule", "Schedule", [table.block()]))
-}

@@ -1,10 +1,12 @@
 //! The pages.
 
 mod batches;
+mod classes;
 mod jobs;
 mod overview;
 mod processes;
 mod queues;
+mod schedule;
 
 use std::sync::Arc;
 
@@ -44,14 +46,14 @@ async fn build(visit: &mut Visit, name: &str) -> Result<Page, Fault> {
         "" => overview::page(visit).await,
         "queues" => queues::list(visit).await,
         "queue" => queues::one(visit).await,
-        "classes" => queues::classes(visit).await,
+        "classes" => classes::page(visit).await,
         "jobs" => jobs::list(visit).await,
         "job" => jobs::one(visit).await,
         "failures" => jobs::failures(visit).await,
         "processes" => processes::page(visit).await,
         "batches" => batches::list(visit).await,
         "batch" => batches::one(visit).await,
-        "schedule" => batches::schedule(visit).await,
+        "schedule" => schedule::page(visit).await,
         _ => Err(Fault::missing("there is no such page")),
     }
 }

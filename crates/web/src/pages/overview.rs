@@ -23,7 +23,7 @@ pub(super) async fn page(visit: &mut Visit) -> Result<Page, Fault> {
         report.processes.iter().fold((0, 0), |(busy, all), one| (busy + one.busy, all + one.concurrency));
     let figures = vec![
         Cell::count(waiting).note("Waiting").link("queues", &[]),
-        Cell::seconds(Some(latency)).note("Latency").link("queues", &[]).tone_if(latency >= 10.0, "bad"),
+        Cell::seconds(Some(latency)).note("Latency").link("queues", &[]).tone_if(latency >= BEHIND, "bad"),
         Cell::text(format_args!("{busy} of {threads}")).note("Threads busy").link("processes", &[]),
         Cell::count(report.scheduled).note("Scheduled").link("jobs", &[("place", "schedule")]),
         Cell::count(report.retry).note("To retry").link("failures", &[]).tone_if(report.retry > 0, "warn"),

@@ -1,13 +1,12 @@
-//! Queues and classes, with their keys, pauses and limits.
+//! Queues, with their keys, pauses and limits.
 
-use posse_admin::Class;
-use posse_admin::status::{Pause, Queue, Report, Rule, WaitingKey};
+use posse_admin::status::{BEHIND, Pause, Queue, Report, Rule, WaitingKey};
 
-use super::{search, trouble};
+use super::search;
 use crate::page::{Block, Cell, Field, Form, Page, Table, rate};
 use crate::visit::{Fault, Visit};
 
-const ROWS: usize = 100;
+pub(super) const ROWS: usize = 100;
 /// Finding a queue's classes costs Redis a script.
 const SAMPLED: usize = 25;
 
@@ -65,45 +64,6 @@ pub(super) async fn one(visit: &mut Visit) -> Result<Page, Fault> {
     Ok(Page::new("queues", format!("The queue {name:.200}"), blocks.into_iter().flatten()))
 }
 
-pub(super) async fn classes(visit: &mut Visit) -> Result<Page, Fault> {
-    const COLUMNS: &[&str] = &["Class", ">Runs", ">Failed", ">Median", ">p95", ">p99", "Route", "Limits", ""];
-    let wanted = visit.params.get("search").to_owned();
-    let found = match visit.admin().classes(&wanted).await {
-        Ok(all) => Table::new(
-            "The last hour",
-            COLUMNS,
-            "No class matches, or none has run.",
-            all.iter().take(ROWS).map(class_row),
-        )
-        .of(all.len())
-        .block(),
-        Err(posse_admin::Error::Invalid(text)) => trouble(text),
-        Err(error) => return Err(error.into()),
-    };
-    let field = Field::new("search", "Name, or worker query", "urgency=high&feature_category=importers");
-    Ok(Page::new("classes", "Classes", [search(&visit.params, [field]), found]))
-}
-
-fn class_row(class: &Class) -> Vec<Cell> {
-    let target = [("class", class.name.as_str())];
-    let limits = Cell::text(if class.paused { "paused".into() } else { class.limits.to_string() });
-    let share = (class.failed > 0).then(|| format!("{:.1}%", class.failed as f64 * 100.0 / class.runs as f64));
-    vec![
-        Cell::text(&class.name).link("jobs", &target).note(class.attributes.join(" ")),
-        Cell::count(class.runs).note(if class.runs > 0 { rate(class.rate) } else { String::new() }),
-        Cell::count(class.failed).note(share.unwrap_or_default()).tone_if(class.failed > 0, "bad"),
-        Cell::seconds(class.p50_s),
-        Cell::seconds(class.p95_s),
-        Cell::seconds(class.p99_s),
-        class.queue.as_ref().map_or_else(
-            || Cell::text("the app's").tone("muted"),
-            |name| Cell::text(name).link("queue", &[("name", name)]),
-        ),
-        limits.tone_if(class.limits.is_none(), "muted").tone_if(class.paused, "warn"),
-        Cell::buttons([Form::pause(class.paused, &class.name, &target), Form::limit(&class.name, &target)]),
-    ]
-}
-
 pub(super) fn table<'a>(title: &'static str, queues: impl Iterator<Item = &'a Queue>) -> Table {
     const COLUMNS: &[&str] = &["Queue", ">Waiting", ">Latency", ">Rate", ">Drains in", ">Listeners", "Filled by", ""];
     let row = |queue: &Queue| {
@@ -118,7 +78,7 @@ pub(super) fn table<'a>(title: &'static str, queues: impl Iterator<Item = &'a Qu
             Cell::count(queue.total()),
             Cell::seconds(Some(queue.latency_s))
                 .tone_if(queue.total() == 0, "muted")
-                .tone_if(queue.latency_s >= 10.0, "bad"),
+                .tone_if(queue.latency_s >= BEHIND, "bad"),
             Cell::text(rate(queue.rate)).tone_if(queue.rate == 0.0, "muted"),
             Cell::seconds(queue.drains_in()),
             Cell::count(queue.listeners).tone_if(queue.listeners == 0 && queue.total() > 0, "bad"),

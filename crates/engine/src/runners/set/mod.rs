@@ -297,14 +297,20 @@ mod tests {
     use super::*;
     use crate::testing::Bench;
 
-    #[test]
-    fn a_successor_loads_beside_its_predecessor_and_starts_after_its_shutdown_hooks() {
+    /// A runner with one job, whose successor has just been launched.
+    fn replacing() -> (Bench, Jobs, Runners, [RunnerId; 2]) {
         let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
         let (mut runners, old, new) = (Runners::new(&bench.cx()), RunnerId::FIRST, RunnerId(2));
         runners.ready(&mut bench.cx(), old);
         bench.run(&mut jobs, 1, "");
         runners.taint(old);
         runners.tend(&mut bench.cx(), &jobs, true);
+        (bench, jobs, runners, [old, new])
+    }
+
+    #[test]
+    fn a_successor_loads_beside_its_predecessor_and_starts_after_its_shutdown_hooks() {
+        let (mut bench, jobs, mut runners, [old, new]) = replacing();
         assert!(bench.saw("Launch") && runners.serving(Kind::Ruby) == Some(old));
 
         runners.loaded(new, bench.now);
@@ -322,12 +328,7 @@ mod tests {
 
     #[test]
     fn a_predecessor_that_keeps_a_port_past_its_shutdown_hooks_must_be_gone_first() {
-        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
-        let (mut runners, old, new) = (Runners::new(&bench.cx()), RunnerId::FIRST, RunnerId(2));
-        runners.ready(&mut bench.cx(), old);
-        bench.run(&mut jobs, 1, "");
-        runners.taint(old);
-        runners.tend(&mut bench.cx(), &jobs, true);
+        let (mut bench, jobs, mut runners, [old, new]) = replacing();
         runners.loaded(new, bench.now);
         runners.claimed(&mut bench.cx(), old, vec!["port 1".into()]);
         runners.shut_down(old);
