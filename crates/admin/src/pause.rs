@@ -125,4 +125,3 @@ fn vetted(targets: Vec<Target>, paths: &KeyPaths<'_>) -> Vec<Target> {
     };
     targets.into_iter().map(vet).collect()
 }
-

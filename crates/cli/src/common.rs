@@ -115,4 +115,3 @@ fn redis_of_app(settings: &Settings) -> Option<Redis> {
     };
     setup::block_on(ask).inspect_err(warn).ok()
 }
-

@@ -26,7 +26,7 @@ pub async fn open(settings: &Settings) -> anyhow::Result<Store> {
 }
 
 /// Also says which Redis it is, and warns if nothing works it.
-pub async fn connect(settings: &Settings) -> anyhow::Result<Store> {
+pub async fn announced(settings: &Settings) -> anyhow::Result<Store> {
     let mut store = open(settings).await?;
     name_redis(&settings.redis, store.processes().await.map_or(true, |processes| !processes.is_empty()));
     Ok(store)

@@ -9,7 +9,8 @@ use indicatif::ProgressBar;
 use posse_admin::{Admin, Watcher};
 use posse_catalog::text::printable;
 
-use crate::common::{self, Common};
+use crate::common::Common;
+use crate::connect;
 use crate::setup::{self, Interruption};
 use crate::terminal::{progress, remark};
 
@@ -27,7 +28,7 @@ impl Console {
         let settings = common.settings()?;
         let console = Self { bar: ProgressBar::hidden().into(), interruption: OnceLock::new() };
         setup::block_on(async {
-            let store = &mut common::connect(&settings).await?;
+            let store = &mut connect::announced(&settings).await?;
             work(&mut Admin { store, settings: &settings, watcher: &console }, &console).await
         })
     }

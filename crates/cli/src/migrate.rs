@@ -14,7 +14,8 @@ use posse_protocol::{Lane, Place, Put, Set, Ticket, Waitlist};
 use posse_store::{Edit, Editor, Location, Scope, Store, Stored};
 use serde_json::json;
 
-use crate::common::{self, Common};
+use crate::common::Common;
+use crate::connect;
 use crate::setup::{self, Interruption};
 use crate::terminal::{print_json, progress, table};
 
@@ -83,7 +84,7 @@ impl Migrate {
 
 /// Returns what moved, or would, and what is left alone.
 async fn migrate(settings: &Settings, is_dry: bool, interruption: &Interruption) -> anyhow::Result<(Tally, Tally)> {
-    let mut store = common::connect(settings).await?;
+    let mut store = connect::announced(settings).await?;
     let scope = Scope { sets: vec![Set::Schedule, Set::Retry], ..Scope::default() };
     let (planned, left) = survey(&mut store, settings, &scope, interruption).await?;
     if is_dry {

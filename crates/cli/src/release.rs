@@ -6,7 +6,8 @@ use std::process::ExitCode;
 use clap::Args;
 use posse_store::Editor;
 
-use crate::common::{self, Common};
+use crate::common::Common;
+use crate::connect;
 use crate::setup;
 use crate::terminal::remark;
 
@@ -26,8 +27,8 @@ impl Release {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let settings = self.common.settings()?;
         setup::block_on(async {
-            let mut store = common::open(&settings).await?;
-            common::name_redis(&settings.redis, true);
+            let mut store = connect::open(&settings).await?;
+            connect::name_redis(&settings.redis, true);
             let released = Editor::new(&mut store).release().await?;
             writeln!(io::stdout(), "Released {released} jobs.")?;
             if store.processes().await?.iter().any(|process| process.is_posse()) {

@@ -10,7 +10,8 @@ use posse_admin::status::{HeldBack, Pause, Process, Queue, Report, Rule, Running
 use posse_catalog::text::printable;
 use posse_config::Redis;
 
-use crate::common::{self, Common};
+use crate::common::Common;
+use crate::connect;
 use crate::local::Daemon;
 use crate::setup;
 use crate::terminal::{self, Style, brief, paint, remark, section};
@@ -46,7 +47,7 @@ impl Status {
         let Self { watch, all, json, common } = self;
         let (settings, most) = (common.settings()?, if all || json { usize::MAX } else { MAX_ROWS });
         setup::block_on(async {
-            let mut store = common::connect(&settings).await?;
+            let mut store = connect::announced(&settings).await?;
             if !(json || watch) {
                 warn_of_local_trouble(&settings.redis);
             }

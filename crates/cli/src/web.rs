@@ -7,7 +7,8 @@ use std::time::Duration;
 use clap::Args;
 use posse_config::WebFlags;
 
-use crate::common::{self, Common};
+use crate::common::Common;
+use crate::connect;
 use crate::setup::{self, Interruption};
 
 /// Serve the dashboard, with no daemon
@@ -29,7 +30,7 @@ impl Web {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         let mut settings = self.common.find_with(self.flags)?.settings;
         settings.web.address.get_or_insert_with(|| "127.0.0.1:8080".into());
-        setup::block_on(common::connect(&settings))?;
+        setup::block_on(connect::announced(&settings))?;
         let (stopping, logging) = (Interruption::catch(None)?, posse_supervisor::log_to_standard_output(&settings)?);
         let (web, settings) = (settings.web.clone(), Arc::new(settings));
         posse_web::serve(web, move || Some(settings.clone()))?;

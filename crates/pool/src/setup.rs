@@ -7,9 +7,9 @@ use std::time::Duration;
 use posse_catalog::{Group, QueueName};
 use posse_config::{Concurrency, Redis, RedisOptions, Settings};
 use posse_engine::Config;
+use posse_job::TimeUnit;
 use posse_job::retry::{Failure, Policy};
 use posse_job::suspect::LIMIT_KEY;
-use posse_job::TimeUnit;
 use posse_protocol::hosted::{Capsule, Hosted, JobClass};
 use serde_json::Value;
 

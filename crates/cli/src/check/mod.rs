@@ -82,7 +82,7 @@ async fn look_at_redis(
     warnings: &mut Vec<String>,
     notes: &mut Vec<String>,
 ) -> anyhow::Result<()> {
-    let mut store = crate::common::open(settings).await?;
+    let mut store = crate::connect::open(settings).await?;
     warnings.extend(store.inspect().await?.eviction_warning());
     let names = store.full_queues().await?;
     for queue in store.overview(names).await?.queues.iter().filter(|queue| queue.is_unheard()) {

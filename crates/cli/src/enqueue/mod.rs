@@ -12,7 +12,8 @@ use posse_config::Seconds;
 use posse_job::{Job, Timestamp};
 
 use self::reader::Reader;
-use crate::common::{self, Common, Found};
+use crate::common::{Common, Found};
+use crate::connect;
 use crate::setup;
 
 /// Enqueue a job, or many from standard input, and print each jid
@@ -88,7 +89,7 @@ impl Enqueue {
             _ => reader.bulk()?,
         }
         if let Some(redis) = announced {
-            common::name_redis(&redis, setup::block_on(common::has_daemon(&redis)).unwrap_or(true));
+            connect::name_redis(&redis, setup::block_on(connect::has_daemon(&redis)).unwrap_or(true));
         }
         log.flush(std::time::Duration::from_secs(5));
         Ok(ExitCode::SUCCESS)

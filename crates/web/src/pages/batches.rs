@@ -83,4 +83,3 @@ fn buttons(batch: &BatchStatus) -> Vec<Form> {
         .then(|| form("Cancel", "batches/cancel", "All that is left of it, and of its children, is cancelled."));
     retry.into_iter().chain(cancel).collect()
 }
-

@@ -45,4 +45,3 @@ fn class_row(class: &Class) -> Vec<Cell> {
         Cell::buttons([Form::pause(class.paused, &class.name, &target), Form::limit(&class.name, &target)]),
     ]
 }
-

@@ -1,6 +1,7 @@
 //! What is wrong, who is causing it, and the button that stops it.
 
 use posse_admin::grouped;
+use posse_admin::status::BEHIND;
 use posse_admin::status::Concern;
 use posse_store::{Point, SPANS};
 
