@@ -130,7 +130,7 @@ impl<'a> Admin<'a> {
         if !filter.key.is_empty() {
             matcher.paths.check(None, self.watcher);
         }
-        self.warn_of_strangers(&matcher.scope).await.map(|()| matcher)
+        self.warn_of_unused_queues(&matcher.scope).await.map(|()| matcher)
     }
 
     pub(crate) async fn matcher(&mut self, filter: &Filter) -> Result<Matcher<'a>, Error> {
@@ -168,7 +168,7 @@ impl<'a> Admin<'a> {
         Ok(walked?)
     }
 
-    async fn warn_of_strangers(&mut self, scope: &Scope) -> Result<(), Error> {
+    async fn warn_of_unused_queues(&mut self, scope: &Scope) -> Result<(), Error> {
         let Some(named) = scope.queues.as_ref().filter(|named| !named.is_empty()) else { return Ok(()) };
         let in_use = self.store.overview(named.iter().cloned().collect()).await?.queues;
         let in_use = in_use.iter().filter(|queue| queue.total() > 0 || queue.listeners > 0);

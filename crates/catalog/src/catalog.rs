@@ -38,7 +38,8 @@ impl Catalog {
     }
 
     /// Reads one catalogue's text. An error names the line.
-    pub fn parse(yaml: &str) -> Result<Self, String> {
+    #[cfg(test)]
+    pub(crate) fn parse(yaml: &str) -> Result<Self, String> {
         read(yaml, &mut HashSet::new(), &mut Vec::new()).map(Self::from_iter)
     }
 

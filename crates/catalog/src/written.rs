@@ -19,7 +19,8 @@ pub(crate) fn entry(node: &Node, warnings: &mut Vec<String>) -> Result<Entry, St
     let (mut entry, mut name) = (Entry::new("".into()), None);
     for (key, value) in node.members() {
         let optional = || (!value.is_null()).then(|| word(value)).transpose();
-        let mut one_of = |known: [&str; 3]| optional().inspect(|found| warnings.extend(stranger(key, found, known)));
+        let mut one_of =
+            |known: [&str; 3]| optional().inspect(|found| warnings.extend(unknown_value(key, found, known)));
         match word(key)?.as_str() {
             "name" => name = optional()?,
             "worker_name" => entry.worker_name = optional()?,
@@ -54,7 +55,7 @@ fn missing_space(node: &Node) -> Option<String> {
     Some(node.fault(format!("{pair:.100} is read as one word; a key needs a space after its colon")))
 }
 
-fn stranger(key: &Node, found: &Option<String>, known: [&str; 3]) -> Option<String> {
+fn unknown_value(key: &Node, found: &Option<String>, known: [&str; 3]) -> Option<String> {
     let found = found.as_deref().filter(|found| !known.contains(found))?;
     let advice = did_you_mean(found, known);
     Some(key.fault(format!("{} is {found:.100}, which is none of {}{advice}", key.name()?, known.join(", "))))

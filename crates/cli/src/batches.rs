@@ -10,10 +10,10 @@ use posse_job::Timestamp;
 use posse_store::BatchStatus;
 use serde_json::{Value, json};
 
-use crate::cancel::Manner;
+use crate::cancel::CancelFlags;
 use crate::common::Common;
 use crate::console::Console;
-use crate::jobs::change::Caution;
+use crate::jobs::change::ConfirmFlags;
 use crate::terminal::{Style, brief, paint, print_json, remark, table};
 
 /// List, show, retry or cancel batches
@@ -55,7 +55,7 @@ enum Verb {
     #[command(after_help = "Examples:\n  posse batches retry 5f1e8a0c9b7d3e2f4a6b8c0d --yes")]
     Retry {
         #[command(flatten)]
-        caution: Caution,
+        flags: ConfirmFlags,
         #[command(flatten)]
         one: One,
     },
@@ -63,7 +63,7 @@ enum Verb {
     #[command(after_help = "Examples:\n  posse batches cancel 5f1e8a0c9b7d3e2f4a6b8c0d --dry-run")]
     Cancel {
         #[command(flatten)]
-        manner: Manner,
+        flags: CancelFlags,
         #[command(flatten)]
         one: One,
     },
@@ -88,15 +88,15 @@ impl Batches {
             Verb::Show { json, one } => {
                 Console::run(one.common, async |admin, _| show(&admin.batch(&one.bid).await?, json))
             }
-            Verb::Retry { caution, one } => Console::run(one.common, async |admin, console| {
+            Verb::Retry { flags, one } => Console::run(one.common, async |admin, console| {
                 if admin.batch(&one.bid).await?.cancelled_at.is_some() {
                     remark("warning: the batch has been cancelled");
                 }
-                caution.change(admin, console, Action::Retry, &Filter::failures_of_batch(&one.bid)).await
+                flags.change(admin, console, Action::Retry, &Filter::failures_of_batch(&one.bid)).await
             }),
-            Verb::Cancel { manner, one } => Console::run(one.common, async |admin, console| {
+            Verb::Cancel { flags, one } => Console::run(one.common, async |admin, console| {
                 admin.batch(&one.bid).await?;
-                manner.cancel(admin, console, &Filter::of_batch(&one.bid), Some(&one.bid)).await
+                flags.cancel(admin, console, &Filter::of_batch(&one.bid), Some(&one.bid)).await
             }),
         }
     }

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::common::Common;
 use crate::console::Console;
-use crate::jobs::change::Caution;
+use crate::jobs::change::ConfirmFlags;
 use crate::terminal::{print_json, remark};
 
 /// Stop jobs for good, whether they are running, queued, held back, scheduled or retrying
@@ -26,7 +26,7 @@ Examples:
 A running job gets 2 seconds to stop by itself, and is then stopped as at a time limit.")]
 pub struct Cancel {
     #[command(flatten)]
-    manner: Manner,
+    flags: CancelFlags,
 
     #[command(flatten)]
     filter: Filter,
@@ -36,25 +36,25 @@ pub struct Cancel {
 }
 
 #[derive(Args)]
-pub struct Manner {
+pub struct CancelFlags {
     /// Wait this long for running jobs to stop; they stay cancelled after that
     #[arg(long, value_name = "TIME", default_value = "120")]
     wait: Seconds,
 
     #[command(flatten)]
-    caution: Caution,
+    confirm: ConfirmFlags,
 }
 
 impl Cancel {
     pub fn execute(mut self) -> anyhow::Result<ExitCode> {
         Console::run(self.common, async |admin, console| {
             admin.find_jids(&mut self.filter).await?;
-            self.manner.cancel(admin, console, &self.filter, None).await
+            self.flags.cancel(admin, console, &self.filter, None).await
         })
     }
 }
 
-impl Manner {
+impl CancelFlags {
     /// Jobs that are named by their jids need no question.
     pub async fn cancel(
         &self,
@@ -63,10 +63,10 @@ impl Manner {
         filter: &Filter,
         bid: Option<&str>,
     ) -> anyhow::Result<ExitCode> {
-        let (Caution { dry_run, yes, json }, is_named) = (&self.caution, !filter.jid.is_empty());
+        let (ConfirmFlags { dry_run, yes, json }, is_named) = (&self.confirm, !filter.jid.is_empty());
         let mut matched = 0;
         if *dry_run || !is_named {
-            let matches = self.caution.count(admin, Action::Cancel, filter).await?;
+            let matches = self.confirm.count(admin, Action::Cancel, filter).await?;
             matched = matches.total();
             if *dry_run {
                 match json {

@@ -36,7 +36,7 @@ use std::{env, io};
 use clap::{Parser, Subcommand};
 use posse_catalog::text::printable;
 use posse_runner::native::{self, Registry};
-use posse_supervisor::journal;
+use posse_supervisor::journald;
 
 /// A job daemon that runs Sidekiq jobs, loses none, and replaces sidekiq-cluster.
 #[derive(Parser)]
@@ -113,7 +113,8 @@ pub fn main(workers: Registry) -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            let prefix = if journal::receives(io::stderr()) { journal::prefix(posse_config::Level::Error) } else { "" };
+            let prefix =
+                if journald::receives(io::stderr()) { journald::prefix(posse_config::Level::Error) } else { "" };
             let lines = format!("posse: {error:#}");
             let lines = String::from_iter(lines.lines().map(|line| format!("{prefix}{}\n", printable(line))));
             _ = io::Write::write_all(&mut io::stderr(), lines.as_bytes());

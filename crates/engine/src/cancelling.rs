@@ -54,7 +54,12 @@ pub(crate) fn cancel(cx: &mut Context<'_>, jobs: &mut Jobs, jids: &[String]) {
         held.is_cancelled = true;
         match held.stage() {
             Stage::Running => ask_to_stop(cx, held),
-            Stage::Waiting | Stage::Isolating | Stage::Twin | Stage::Asking | Stage::Unlocking | Stage::Inflating => {
+            Stage::Waiting
+            | Stage::Isolating
+            | Stage::SameJid
+            | Stage::Asking
+            | Stage::Unlocking
+            | Stage::Inflating => {
                 drop_job(cx, jobs, id);
             }
             // Something is about to happen to it, and will see that it is cancelled.

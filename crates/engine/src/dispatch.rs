@@ -31,8 +31,8 @@ pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners,
                 hand_back(cx, jobs, id);
                 continue;
             }
-            if jobs.has_running_twin(held) {
-                jobs.advance(id, Stage::Twin, cx.now);
+            if jobs.is_jid_running(held) {
+                jobs.advance(id, Stage::SameJid, cx.now);
                 continue;
             }
             let Some(runner) = open_runner(cx, jobs, runners, held.kind) else { break };
@@ -54,8 +54,8 @@ pub(crate) fn dispatch(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners,
 fn start_lone(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, capacity: &Capacity) {
     let Some(lone) = jobs.lone().filter(|lone| matches!(lone.stage(), Stage::Isolating)) else { return };
     let id = lone.hold.id;
-    if jobs.has_running_twin(lone) {
-        jobs.advance(id, Stage::Twin, cx.now);
+    if jobs.is_jid_running(lone) {
+        jobs.advance(id, Stage::SameJid, cx.now);
     } else if let Some(runner) = runners.serving(lone.kind)
         && runners.is_fit(lone.kind)
         && capacity.has_free_thread(cx.config, jobs, lone.capsule)
@@ -163,6 +163,6 @@ mod tests {
             bench.hold(&mut jobs, id, members);
         }
         dispatch(&mut bench.cx(), &mut jobs, &runners, &Capacity::new(&Bench::new().config));
-        assert_eq!(stages(&jobs), "Sent Twin Sent Sent Sent Sent Wait Wait ");
+        assert_eq!(stages(&jobs), "Sent Same Sent Sent Sent Sent Wait Wait ");
     }
 }

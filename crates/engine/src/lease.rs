@@ -175,7 +175,7 @@ fn is_working(held: &Held) -> bool {
 
 fn awaits(held: &Held) -> Option<Awaits> {
     match held.stage() {
-        Stage::Twin => Some(Awaits::SameJid),
+        Stage::SameJid => Some(Awaits::SameJid),
         Stage::Isolating => Some(Awaits::EmptyRunner),
         Stage::Waiting if held.logged_failure.is_some() => Some(Awaits::Hooks),
         Stage::Due => Some(Awaits::ClientMiddleware),

@@ -25,7 +25,7 @@ pub(crate) fn tend(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, is_
     let late_lines = last_deadlines(jobs).into_iter().filter(|(_, deadline)| cx.is_due(*deadline));
     let mut late_runners: BTreeSet<_> = late_lines.map(|((runner, _), _)| runner).collect();
     let stale = jobs.select(|held| match held.stage() {
-        Stage::Waiting | Stage::Isolating | Stage::Twin | Stage::Asking | Stage::Unlocking | Stage::Inflating
+        Stage::Waiting | Stage::Isolating | Stage::SameJid | Stage::Asking | Stage::Unlocking | Stage::Inflating
             if !is_working =>
         {
             true
@@ -33,7 +33,7 @@ pub(crate) fn tend(cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, is_
         Stage::Waiting if held.logged_failure.is_some() => cx.is_due(held.since() + cx.config.settings.boot_timeout),
         Stage::Waiting => cx.is_due(held.since() + PATIENCE),
         // The copy ahead of it has left without running.
-        Stage::Twin => !jobs.has_running_twin(held),
+        Stage::SameJid => !jobs.is_jid_running(held),
         Stage::Isolating => runners.cannot_isolate(cx, held.kind, held.since()),
         Stage::Asking => held.runner() != runners.serving(held.kind) || cx.is_due(held.since() + ANSWER_LIMIT),
         Stage::Unlocking | Stage::Inflating => held.runner() != runners.serving(held.kind),

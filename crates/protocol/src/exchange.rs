@@ -78,14 +78,14 @@ pub struct Taken {
     pub payload: Result<Job, (Unreadable, Bytes)>,
 }
 
-/// One atomic step, made in the order of these fields.
+/// One atomic step. `exchange.lua` has the order of its parts.
 #[derive(Debug, Default)]
 pub struct Exchange {
     pub fence: Fence,
     pub number: u64,
     pub write_backs: Vec<WriteBack>,
     /// Held jobs that are to count against a limit, which they did not when they were taken.
-    pub claims: Vec<(Hold, Counter)>,
+    pub new_slots: Vec<(Hold, Counter)>,
     pub charges: Vec<Charge>,
     /// Jobs that are finished with.
     pub done: Vec<Hold>,
@@ -299,7 +299,7 @@ impl Exchange {
         // Every field is named, so that a new one cannot be overlooked.
         let Self {
             write_backs,
-            claims,
+            new_slots,
             charges,
             done,
             verdicts,
@@ -324,7 +324,7 @@ impl Exchange {
             budget: _,
         } = self;
         let moves = write_backs.len() + puts.len() + sorts.len() + sorted.len() + due;
-        let accounts = claims.len() + charges.len() + verdicts.len() + key_paths.len() + freed.len() + refunds.len();
+        let accounts = new_slots.len() + charges.len() + verdicts.len() + key_paths.len() + freed.len() + refunds.len();
         let others = tallies.len() + answers.len() + unlocks.len() + renewals.len();
         let is_queue = |source: &Source| matches!(source, Source::Queue(_));
         let is_free = |take: &Take| is_queue(&take.source) && take.limits.is_empty() && take.sorting.is_none();
@@ -338,7 +338,7 @@ impl Exchange {
     pub fn is_empty(&self) -> bool {
         let settles = !(self.done.is_empty() && self.puts.is_empty());
         let mends = !(self.write_backs.is_empty() && self.unlocks.is_empty() && self.renewals.is_empty());
-        let reports = !(self.claims.is_empty() && self.charges.is_empty() && self.verdicts.is_empty());
+        let reports = !(self.new_slots.is_empty() && self.charges.is_empty() && self.verdicts.is_empty());
         !settles && !mends && !reports && self.sorted.is_empty() && !self.wants_notices && self.room() == 0
     }
 }

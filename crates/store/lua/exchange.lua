@@ -37,8 +37,8 @@ for _, back in ipairs(args.write_backs) do
   end
 end
 
--- With no limit in force nothing sweeps a lost pool's claims away, so they lapse in a week unless one comes to be.
-for _, slot in ipairs(args.claims) do
+-- With no limit in force nothing sweeps a lost pool's slots away, so they lapse in a week unless one comes to be.
+for _, slot in ipairs(args.new_slots) do
   if try('HSET', slot.key, args.held .. slot.field, #args.held) == 1 and call('HLEN', slot.key) == 1 then
     call('EXPIRE', slot.key, 7 * 86400)
   end

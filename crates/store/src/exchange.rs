@@ -81,7 +81,7 @@ fn with_the_unusual(identity: &Identity, exchange: &Exchange) -> Call {
         call = call.with("cancellable", jids);
     }
     call.with("write_backs", write_backs)
-        .with("claims", slots(&exchange.claims, keys::slots))
+        .with("new_slots", slots(&exchange.new_slots, keys::slots))
         .with("tallies", batches::grouped(&exchange.tallies))
         .with("answers", &exchange.answers)
         .with("wants_notices", exchange.wants_notices)

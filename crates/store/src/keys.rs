@@ -9,10 +9,10 @@ use serde::Serialize;
 pub const CONTROLS: &str = "posse:1:controls";
 pub const FENCES: &str = "posse:1:fences";
 pub const LEASES: &str = "posse:1:leases";
-/// Has the token of the command whose turn it is to edit.
 pub const QUEUE_ASIDES: &str = "posse:1:asides";
 pub const WAITLIST_ASIDES: &str = "posse:2:asides";
 pub const APP: &str = "posse:2:app";
+/// Has the token of the command whose turn it is to edit.
 pub const EDITOR: &str = "posse:1:sifting";
 
 /// A waitlist in format 1, which is a sorted set.

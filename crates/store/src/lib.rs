@@ -1,4 +1,4 @@
-//! Every Redis command and script. Nothing else in Posse knows a key's name.
+//! Every Redis command and script. No other crate of the daemon knows a key's name.
 //!
 //! - [`Store`] has the commands, grouped by file. They travel over a [`Link`]: a real [`Connection`], or the
 //!   simulator's.

@@ -11,7 +11,7 @@ mod child;
 mod embedded;
 mod event;
 mod http;
-pub mod journal;
+pub mod journald;
 mod metrics;
 mod monitor;
 mod ping;

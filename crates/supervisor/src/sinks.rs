@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use posse_config::{Destination, Format, Level, Target};
 use rustix::event::{PollFd, PollFlags, poll};
 
-use crate::{Error, journal, text};
+use crate::{Error, journald, text};
 
 #[derive(Clone)]
 pub(crate) struct Sinks(Arc<Shared>);
@@ -89,12 +89,12 @@ impl Sink {
             };
             let has_colour = file.is_terminal() && std::env::var_os("NO_COLOR").is_none();
             let least = destinations.iter().any(|other| other.level < *level).then_some(*level);
-            let is_journal = journal::receives(&file);
+            let is_journal = journald::receives(&file);
             Ok(Self { file, format: *format, least, has_colour, is_journal, unfinished: Vec::new(), lost: 0 })
         };
         let mut sinks = destinations.iter().map(open).collect::<Result<Vec<_>, Error>>()?;
         // `systemctl status` is where one looks for the cause of a failure, wherever the log goes.
-        if journal::receives(io::stderr()) && !sinks.iter().any(|sink| sink.is_journal) {
+        if journald::receives(io::stderr()) && !sinks.iter().any(|sink| sink.is_journal) {
             sinks.push(open(&Destination { target: Target::Stderr, format: Format::Text, level: Level::Error })?);
         }
         Ok(sinks)
@@ -118,7 +118,7 @@ impl Sink {
         for line in lines.split_inclusive(|byte| *byte == b'\n') {
             let severity = line.strip_prefix(br#"{"severity":""#).unwrap_or_default();
             let level = Level::ALL.into_iter().find(|level| severity.starts_with(level.as_str().as_bytes()));
-            let prefix = level.filter(|_| self.is_journal).map_or("", journal::prefix).as_bytes();
+            let prefix = level.filter(|_| self.is_journal).map_or("", journald::prefix).as_bytes();
             match self.format {
                 _ if level < self.least => {}
                 Format::Json => chosen.extend([prefix, line].concat()),

@@ -50,7 +50,7 @@ pub(crate) async fn answer(
         let outcome = act(&mut visit, &name).await;
         log(&user, &name, &visit.params, &outcome);
         let mut answer = outcome?;
-        answer["warnings"] = visit.clock.warnings().into();
+        answer["warnings"] = visit.progress.warnings().into();
         visit.end();
         Ok(json_response(&answer))
     });

@@ -50,8 +50,8 @@ async fn view(visit: &mut Visit, name: &str) -> Result<Response, Fault> {
             let jobs = jobs.iter().filter_map(|job| RawValue::from_string(job.as_str().into()).ok()).collect();
             json_response(&Found {
                 jobs,
-                warnings: visit.clock.warnings(),
-                is_complete: !has_more && visit.clock.shortfall().is_none(),
+                warnings: visit.progress.warnings(),
+                is_complete: !has_more && visit.progress.shortfall().is_none(),
             })
         }
         "backtrace" => {
@@ -65,7 +65,7 @@ async fn view(visit: &mut Visit, name: &str) -> Result<Response, Fault> {
         "failures" => {
             let filter = visit.filter()?;
             let groups = visit.admin().failures(&filter).await?;
-            json_response(&json!({ "groups": groups, "is_complete": visit.clock.shortfall().is_none() }))
+            json_response(&json!({ "groups": groups, "is_complete": visit.progress.shortfall().is_none() }))
         }
         "batches" => {
             let limit = visit.limit();

@@ -35,12 +35,12 @@ pub(crate) struct Visit {
     pub params: Params,
     pub settings: Arc<Settings>,
     pub store: Store,
-    pub clock: Clock,
+    pub progress: Progress,
 }
 
 /// Collects warnings, and stops a search that has had its time.
 #[derive(Default)]
-pub(crate) struct Clock {
+pub(crate) struct Progress {
     allowed: Option<Duration>,
     began: Mutex<Option<Instant>>,
     warnings: Mutex<Vec<String>>,
@@ -68,17 +68,17 @@ impl Site {
 }
 
 impl Visit {
-    /// A change is never cut short, so only a visit that `is_reading` has a clock that runs out.
+    /// A change is never cut short, so only a visit that `is_reading` can run out of time.
     pub fn begin(site: Arc<Site>, params: Params, is_reading: bool) -> Result<Self, Fault> {
         let settings = (site.settings)().ok_or_else(|| Fault::unavailable("the daemon is still loading the app"))?;
         let idle = lock(&site.idle).pop().filter(|store| *store.redis() == settings.redis);
         let allowed = is_reading.then_some(if params.get("thorough").is_empty() { BRIEF } else { THOROUGH });
         let store = idle.unwrap_or_else(|| Store::new(settings.redis.clone()));
-        Ok(Self { site, params, settings, store, clock: Clock { allowed, ..Clock::default() } })
+        Ok(Self { site, params, settings, store, progress: Progress { allowed, ..Progress::default() } })
     }
 
     pub fn admin(&mut self) -> Admin<'_> {
-        Admin { store: &mut self.store, settings: &self.settings, watcher: &self.clock }
+        Admin { store: &mut self.store, settings: &self.settings, watcher: &self.progress }
     }
 
     /// Keeps its connection for the next.
@@ -94,7 +94,7 @@ impl Visit {
     }
 }
 
-impl Clock {
+impl Progress {
     pub fn warnings(&self) -> Vec<String> {
         lock(&self.warnings).clone()
     }
@@ -105,7 +105,7 @@ impl Clock {
     }
 }
 
-impl Watcher for Clock {
+impl Watcher for Progress {
     fn warn(&self, text: String) {
         lock(&self.warnings).push(text);
     }

@@ -113,8 +113,8 @@ impl Reader {
             }
         }
         let listed = || catalog.entries().iter().filter_map(|entry| entry.worker_name.as_deref());
-        let is_stranger = |name: &&String| !self.classes.contains_key(*name) && catalog.find(name).is_none();
-        for name in names.iter().filter(is_stranger).filter(|_| is_told_all || listed().next().is_some()) {
+        let is_unknown = |name: &&String| !self.classes.contains_key(*name) && catalog.find(name).is_none();
+        for name in names.iter().filter(is_unknown).filter(|_| is_told_all || listed().next().is_some()) {
             self.slips.warn(name, || {
                 let advice = did_you_mean(name, listed());
                 format!("{name:.200} is not in the {}{advice}", if is_told_all { "app" } else { "catalogue" })

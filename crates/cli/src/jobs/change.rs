@@ -15,7 +15,7 @@ use crate::terminal::{print_json, table};
 #[derive(Args)]
 pub struct Change {
     #[command(flatten)]
-    caution: Caution,
+    flags: ConfirmFlags,
 
     #[command(flatten)]
     filter: Filter,
@@ -26,7 +26,7 @@ pub struct Change {
 
 /// The flags of every command that changes many jobs.
 #[derive(Args)]
-pub struct Caution {
+pub struct ConfirmFlags {
     /// Count the jobs, and change nothing
     #[arg(long, alias = "dryrun")]
     pub dry_run: bool,
@@ -42,13 +42,11 @@ pub struct Caution {
 
 impl Change {
     pub fn execute(self, action: Action) -> anyhow::Result<ExitCode> {
-        Console::run(self.common, async |admin, console| {
-            self.caution.change(admin, console, action, &self.filter).await
-        })
+        Console::run(self.common, async |admin, console| self.flags.change(admin, console, action, &self.filter).await)
     }
 }
 
-impl Caution {
+impl ConfirmFlags {
     pub async fn count(&self, admin: &mut Admin<'_>, action: Action, filter: &Filter) -> anyhow::Result<Matches> {
         let matches = admin.matches(action, filter).await?;
         if !self.json {

@@ -48,7 +48,7 @@ struct Binding {
 /// The last value that a file gives each setting, by names such as `sidekiq['concurrency']`.
 #[derive(Debug, Default)]
 pub(crate) struct Assignments {
-    /// Variables and constants are here too while the file is read. A bare section's name stands for its unknown keys.
+    /// Variables and constants are here too while the file is read. `section.*` stands for a section's unknown keys.
     bindings: BTreeMap<String, Binding>,
     /// Whether the file configures an Omnibus installation, whose defaults then apply.
     pub is_omnibus: bool,

@@ -22,7 +22,7 @@ use crate::runners::Runners;
 /// A pool stops fetching while the payloads that it holds add up to this.
 const BYTE_BUDGET: usize = 256 << 20;
 /// It also stops while this many wait for a run with the same jid.
-const MAX_TWINS: usize = 1000;
+const MAX_COPIES: usize = 1000;
 
 pub(crate) struct Capacity {
     /// One for each capsule.
@@ -102,7 +102,7 @@ impl Capacity {
     fn obstacle(&self, cx: &Context<'_>, jobs: &Jobs, runners: &Runners) -> Option<&'static str> {
         if self.is_log_congested {
             Some("is waiting for its log to be read")
-        } else if jobs.twins() >= MAX_TWINS {
+        } else if jobs.copies() >= MAX_COPIES {
             Some("holds too many jobs that wait for a run with the same jid")
         } else if cx.config.kinds.iter().any(|kind| open_runner(cx, jobs, runners, *kind).is_none()) {
             Some("has no runner that may take jobs")

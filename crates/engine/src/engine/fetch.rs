@@ -92,7 +92,7 @@ impl Pool {
                 queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
                 // Unlike other jobs, these may wait in a pool for long.
                 let waits = |held: &Held| {
-                    matches!(held.stage(), Stage::Twin | Stage::Isolating) && held.logged_failure.is_none()
+                    matches!(held.stage(), Stage::SameJid | Stage::Isolating) && held.logged_failure.is_none()
                 };
                 let paused = |held: &Held| waits(held) && self.fetching.is_paused(cx, &held.queue(), &held.job.class());
                 self.jobs.select(paused).into_iter().for_each(|id| failure::hand_back(cx, &mut self.jobs, id));

@@ -110,7 +110,7 @@ fn claim_slots(jobs: &mut Jobs, fetching: &Fetching, exchange: &mut Exchange) {
             for key in [None].into_iter().chain(key.map(Some)) {
                 let counter = Counter { subject: subject.clone(), key };
                 if !held.counters.contains(&counter) {
-                    exchange.claims.push((held.hold.clone(), counter.clone()));
+                    exchange.new_slots.push((held.hold.clone(), counter.clone()));
                     held.counters.push(counter);
                 }
             }

@@ -88,7 +88,7 @@ impl Outcomes {
         let (mut exchange, mut sent) = (Exchange::default(), Sent::default());
         for held in std::mem::take(&mut self.forgotten).into_iter().filter_map(|id| jobs.get(id)) {
             let is_counted = |limit: &Limit| held.counters.contains(&limit.counter);
-            exchange.claims.extend(held.counters.iter().map(|counter| (held.hold.clone(), counter.clone())));
+            exchange.new_slots.extend(held.counters.iter().map(|counter| (held.hold.clone(), counter.clone())));
             exchange.write_backs.push(WriteBack {
                 hold: held.hold.clone(),
                 payload: held.unreadable.clone().unwrap_or_else(|| held.job.to_bytes()),
@@ -220,7 +220,7 @@ impl Outcomes {
         // Redis may have gone back to an earlier hold on a job that the pool has since fetched again.
         let is_same = |other: &Held| !other.job.jid().is_empty() && other.job.jid() == held.job.jid();
         let is_copy = !is_intact && self.forgotten.iter().filter_map(|id| jobs.get(*id)).any(is_same);
-        jobs.insert(held, Stage::Twin);
+        jobs.insert(held, Stage::SameJid);
         settle(cx, jobs, id, if is_copy { Outcome::Passed(None) } else { Outcome::HandedBack });
     }
 }

@@ -65,7 +65,7 @@ pub(crate) enum Stage {
     /// Waiting for a runner to itself.
     Isolating,
     /// Waiting for the end of a run with the same jid.
-    Twin,
+    SameJid,
     /// It has a thread, and sidekiq-throttled is being asked whether it may start.
     Asking,
     /// It has a thread, and Redis must first release its lock.

@@ -20,7 +20,7 @@ pub(crate) struct Jobs {
 struct Index {
     /// The jobs in line, by capsule.
     line: BTreeSet<(usize, JobId)>,
-    twins: BTreeSet<(u64, JobId)>,
+    copies: BTreeSet<(u64, JobId)>,
     isolated: BTreeSet<JobId>,
     claimed_jids: HashSet<u64>,
     /// How many jobs of each capsule have a thread in each runner, or with `None` are waiting for one.
@@ -61,7 +61,7 @@ impl Jobs {
         }
         self.index.update(held, true);
         if let Some(jid) = held.jid.filter(|_| had_claim && !held.claims_jid()) {
-            self.release_twin(jid, now);
+            self.release_copy(jid, now);
         }
         Some(left)
     }
@@ -99,9 +99,9 @@ impl Jobs {
         }
     }
 
-    fn release_twin(&mut self, jid: u64, now: Moment) {
-        let twins = self.index.twins.range((jid, JobId(0))..=(jid, JobId(u64::MAX)));
-        if let Some(held) = twins.filter_map(|(_, id)| self.get(*id)).next() {
+    fn release_copy(&mut self, jid: u64, now: Moment) {
+        let copies = self.index.copies.range((jid, JobId(0))..=(jid, JobId(u64::MAX)));
+        if let Some(held) = copies.filter_map(|(_, id)| self.get(*id)).next() {
             self.assign(held.hold.id, Self::first_stage(held), None, now);
         }
     }
@@ -147,7 +147,7 @@ impl Jobs {
         self.isolated().find(|held| held.isolation >= Isolation::Runner)
     }
 
-    pub fn has_running_twin(&self, held: &Held) -> bool {
+    pub fn is_jid_running(&self, held: &Held) -> bool {
         held.jid.is_some_and(|jid| self.index.claimed_jids.contains(&jid))
     }
 
@@ -166,8 +166,8 @@ impl Jobs {
         self.iter().any(|held| held.runner == Some(runner))
     }
 
-    pub fn twins(&self) -> usize {
-        self.index.twins.len()
+    pub fn copies(&self) -> usize {
+        self.index.copies.len()
     }
 
     /// How many have a thread kept for them, of which their runner does not know.
@@ -213,7 +213,7 @@ impl Index {
         change(&mut self.bytes, held.job.as_str().len());
         match held.stage {
             Stage::Waiting => set(&mut self.line, (held.capsule, id), is_adding),
-            Stage::Twin => set(&mut self.twins, (held.jid.unwrap_or_default(), id), is_adding),
+            Stage::SameJid => set(&mut self.copies, (held.jid.unwrap_or_default(), id), is_adding),
             Stage::Asking | Stage::Unlocking | Stage::Inflating => change(&mut self.preparing, 1),
             Stage::Due => change(&mut self.due, 1),
             _ => {}
@@ -250,7 +250,7 @@ mod tests {
             match random.u8(..10) {
                 0 => jobs.remove(id),
                 1 => jobs.end_isolation(id),
-                2 => _ = jobs.assign(id, Stage::Twin, None, bench.now),
+                2 => _ = jobs.assign(id, Stage::SameJid, None, bench.now),
                 3 => _ = jobs.assign(id, Stage::Settling, None, bench.now),
                 4 => _ = jobs.assign(id, Stage::Inflating, runner, bench.now),
                 5 => _ = jobs.assign(id, Stage::Due, runner, bench.now),
@@ -266,16 +266,16 @@ mod tests {
     }
 
     #[test]
-    fn twins_come_back_in_line_one_at_a_time() {
+    fn copies_of_a_jid_come_back_in_line_one_at_a_time() {
         let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
         let first = bench.run(&mut jobs, 1, r#""jid":"a""#);
         for id in [2, 3] {
             let id = bench.hold(&mut jobs, id, r#""jid":"a""#);
-            assert!(jobs.has_running_twin(jobs.get(id).unwrap()));
-            jobs.advance(id, Stage::Twin, bench.now);
+            assert!(jobs.is_jid_running(jobs.get(id).unwrap()));
+            jobs.advance(id, Stage::SameJid, bench.now);
         }
         assert!(jobs.next_in_line(0).is_none());
         jobs.assign(first, Stage::Settling, None, bench.now);
-        assert_eq!((jobs.next_in_line(0).unwrap().hold.id, jobs.twins()), (JobId(2), 1));
+        assert_eq!((jobs.next_in_line(0).unwrap().hold.id, jobs.copies()), (JobId(2), 1));
     }
 }

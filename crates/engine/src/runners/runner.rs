@@ -6,10 +6,10 @@ use std::time::Duration;
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{Moment, RunnerId};
 
+use super::liveness::Liveness;
 use super::load::Load;
+use super::memory::Memory;
 use super::plan::Need;
-use super::pulse::Pulse;
-use super::weight::Weight;
 use crate::context::Context;
 use crate::effect::{Effect, Note};
 
@@ -53,8 +53,8 @@ pub(super) struct Runner {
     pub kind: Kind,
     pub launched: Moment,
     pub need: Need,
-    pub pulse: Pulse,
-    pub weight: Weight,
+    pub liveness: Liveness,
+    pub memory: Memory,
     /// How many jobs it has started.
     pub starts: u64,
     /// Whether it has nothing left to do that must come before its successor's start-up hooks.
@@ -78,8 +78,8 @@ impl Runner {
             kind,
             launched: now,
             need: Need::None,
-            pulse: Pulse::default(),
-            weight: Weight::default(),
+            liveness: Liveness::default(),
+            memory: Memory::default(),
             starts: 0,
             has_shut_down: kind == Kind::Native,
             claims: Vec::new(),
@@ -140,7 +140,7 @@ impl Runner {
     /// Takes whatever step its time has come for. Without `has_successor`, none is on its way.
     pub fn tend(&mut self, cx: &mut Context<'_>, load: &Load, has_successor: bool) {
         if matches!(self.stage, Stage::Serving | Stage::Draining)
-            && let Some(silence) = self.pulse.tend(cx, self.id, load)
+            && let Some(silence) = self.liveness.tend(cx, self.id, load)
         {
             cx.note(Note::Frozen(self.id, silence));
             self.kill(cx, if load.stuck > 0 { Cause::StuckJob } else { Cause::Freeze });
@@ -201,8 +201,8 @@ impl Runner {
     /// An unfit runner works until its successor is ready, within reason.
     fn must_stop_serving(&self, cx: &mut Context<'_>, load: &Load, has_successor: bool) -> bool {
         let has_waited = load.stuck_since.is_some_and(|since| cx.is_due(since + cx.config.shutdown_timeout));
-        let is_unfit = load.stuck > 0 || self.weight.is_over();
-        has_waited || self.weight.is_far_over() || (is_unfit && !has_successor)
+        let is_unfit = load.stuck > 0 || self.memory.is_over();
+        has_waited || self.memory.is_far_over() || (is_unfit && !has_successor)
     }
 
     /// Cuts a draining runner's jobs short when the first of its deadlines comes.
@@ -212,10 +212,10 @@ impl Runner {
         }
         let timeout = cx.config.shutdown_timeout;
         let killer_wait =
-            cx.config.settings.memory_limit.and_then(|limit| limit.wait).filter(|_| self.weight.is_over());
+            cx.config.settings.memory_limit.and_then(|limit| limit.wait).filter(|_| self.memory.is_over());
         let deadlines = [
             (self.stop_by, Cause::Stop),
-            (self.weight.runaway_deadline(), Cause::Memory),
+            (self.memory.runaway_deadline(), Cause::Memory),
             (killer_wait.map(|wait| self.since + wait + timeout), Cause::Memory),
             (load.stuck_since.map(|stuck| stuck.max(self.since) + timeout), Cause::StuckJob),
             (self.evict_by, Cause::Successor),
@@ -260,7 +260,7 @@ mod tests {
         for second in 1..100 {
             let before = runner.stage;
             runner.tend(&mut bench.after(1.0), &load, has_successor);
-            runner.pulse.pong(bench.now);
+            runner.liveness.pong(bench.now);
             runner.has_shut_down = runner.stage >= Stage::Draining;
             stages.extend((runner.stage != before).then_some((second, runner.stage)));
         }

@@ -10,7 +10,7 @@ use posse_store::{Additions, CANCELLATION_LASTS, Change, Death, Origin, Transfer
 
 use super::{Event, World};
 use crate::batches::Plan;
-use crate::ledger::{End, PoolId};
+use crate::ledger::PoolId;
 use crate::redis::Keyspace;
 use crate::runner::Stage;
 use crate::scenario::Happening;
@@ -39,7 +39,7 @@ impl World<'_> {
 
             (Happening::RunnerDies, Some(pool)) => {
                 if let Some(runner) = self.strike_runner(pool) {
-                    self.end_runner(pool, runner, "SIGKILL", End::CutShort);
+                    self.end_runner(pool, runner, "SIGKILL");
                 }
             }
             (happening @ (Happening::RunnerIsStopped | Happening::RunnerStalls), Some(pool)) => {

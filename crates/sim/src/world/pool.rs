@@ -149,7 +149,7 @@ impl World<'_> {
                 pool.runners.get_mut(&runner).into_iter().for_each(|runner| runner.outbox.push(Said::Synced(now)));
                 self.agenda.add(now + HOP, Event::Report(id, runner));
             }
-            Effect::Kill(runner) => self.end_runner(id, runner, "SIGKILL", End::CutShort),
+            Effect::Kill(runner) => self.end_runner(id, runner, "SIGKILL"),
             Effect::Inflate(job_id, job) => {
                 let inflated = compression::inflate(&job, usize::MAX >> 1).map_err(|error| Box::new(error.into()));
                 self.agenda.add(
@@ -240,17 +240,17 @@ impl World<'_> {
         }
         match death {
             None => self.wake_runner(pool, id, next),
-            Some(Death::Exit) => self.end_runner(pool, id, "exit status 0", End::CutShort),
-            Some(Death::Crash) => self.end_runner(pool, id, "SIGSEGV", End::CutShort),
+            Some(Death::Exit) => self.end_runner(pool, id, "exit status 0"),
+            Some(Death::Crash) => self.end_runner(pool, id, "SIGSEGV"),
             Some(Death::HostCrash) => self.kill_host(self.pools[&pool].host),
         }
     }
 
-    pub fn end_runner(&mut self, pool: PoolId, id: RunnerId, how: &str, end: End) {
+    pub fn end_runner(&mut self, pool: PoolId, id: RunnerId, how: &str) {
         let Some(runner) = self.runner(pool, id).filter(|runner| !runner.is_killed) else { return };
         runner.is_killed = true;
         let runs: Vec<_> = runner.runs().collect();
-        runs.into_iter().for_each(|run| self.ledger.end(self.clock.get(), run, end));
+        runs.into_iter().for_each(|run| self.ledger.end(self.clock.get(), run, End::CutShort));
         let gone_at = self.now() + between(&mut self.random, 0.001..0.5);
         self.agenda.add(gone_at, Event::RunnerGone(pool, id, how.into()));
     }

@@ -19,7 +19,7 @@ const MAX_SERIES: usize = 10_000;
 #[derive(Default)]
 pub(super) struct Jobs {
     counts: BTreeMap<Labels, Counts>,
-    strangers: HashSet<String>,
+    unlisted: HashSet<String>,
 }
 
 impl Jobs {
@@ -33,8 +33,8 @@ impl Jobs {
         let room = if has_succeeded { MAX_PROVEN } else { MAX_UNPROVEN };
         let is_named = entry.is_some()
             || settings.workers.contains_key(class)
-            || self.strangers.contains(class)
-            || (self.strangers.len() < room && self.strangers.insert(class.clone()));
+            || self.unlisted.contains(class)
+            || (self.unlisted.len() < room && self.unlisted.insert(class.clone()));
         let labels = |class: &str, entry: Option<&posse_catalog::Entry>| {
             let is_external = entry.and_then(|entry| entry.has_external_dependencies) == Some(true);
             let boundary = entry.and_then(|entry| entry.resource_boundary.clone()).filter(|kind| kind != "unknown");

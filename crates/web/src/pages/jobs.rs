@@ -130,7 +130,7 @@ fn row(job: &Job) -> Vec<Cell> {
 pub(super) async fn one(visit: &mut Visit) -> Result<Page, Fault> {
     let filter = visit.filter()?;
     let mut found = if filter.jid.is_empty() { None } else { visit.jobs(&filter).await?.0.pop() };
-    if found.is_none() && !filter.jid.is_empty() && !filter.places.is_empty() && visit.clock.shortfall().is_none() {
+    if found.is_none() && !filter.jid.is_empty() && !filter.places.is_empty() && visit.progress.shortfall().is_none() {
         found = visit.jobs(&Filter { places: Vec::new(), ..filter }).await?.0.pop();
     }
     let Some(job) = found else {

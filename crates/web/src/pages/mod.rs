@@ -71,11 +71,11 @@ fn sentence(text: &str) -> String {
 fn caveats(visit: &Visit, page: &str) -> Block {
     let params = visit.params.without(&["thorough"]);
     let further = [params.pairs().as_slice(), &[("thorough", "1")]].concat();
-    let shortfall = visit.clock.shortfall().map(|(read, stored)| {
+    let shortfall = visit.progress.shortfall().map(|(read, stored)| {
         let (read, stored) = (grouped(read as u64), grouped(stored as u64));
         Cell::whole(format!("This is from the first {read} of {stored} jobs. Read further.")).link(page, &further)
     });
-    let warnings = visit.clock.warnings().into_iter().map(|text| Cell::whole(sentence(&text)));
+    let warnings = visit.progress.warnings().into_iter().map(|text| Cell::whole(sentence(&text)));
     Block::Notices(warnings.chain(shortfall).map(|cell| cell.tone("warn")).collect())
 }
 

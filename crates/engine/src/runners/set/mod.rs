@@ -60,7 +60,7 @@ impl Runners {
 
     /// The runner of this kind that can be given jobs.
     pub fn serving(&self, kind: Kind) -> Option<RunnerId> {
-        self.at(kind, Stage::Serving).filter(|runner| !runner.pulse.is_silent()).map(|runner| runner.id)
+        self.at(kind, Stage::Serving).filter(|runner| !runner.liveness.is_silent()).map(|runner| runner.id)
     }
 
     pub fn is_complete(&self, kinds: &[Kind]) -> bool {
@@ -114,11 +114,11 @@ impl Runners {
     // ---- What happens to one
 
     pub fn heard(&mut self, cx: &mut Context<'_>, id: RunnerId) {
-        self.with(id, |runner| runner.pulse.hear(cx, id));
+        self.with(id, |runner| runner.liveness.hear(cx, id));
     }
 
     pub fn pong(&mut self, id: RunnerId, now: Moment) {
-        self.with(id, |runner| runner.pulse.pong(now));
+        self.with(id, |runner| runner.liveness.pong(now));
     }
 
     pub fn loaded(&mut self, id: RunnerId, now: Moment) {
@@ -128,7 +128,7 @@ impl Runners {
     pub fn ready(&mut self, cx: &mut Context<'_>, id: RunnerId) {
         let Some(runner) = self.all.iter_mut().find(|runner| runner.id == id) else { return };
         if runner.enter(Stage::Serving, cx.now) {
-            runner.pulse.pong(cx.now);
+            runner.liveness.pong(cx.now);
             runner.is_beside = false;
             self.last_boot = cx.now - runner.launched;
             if runner.kind == Kind::Ruby {
@@ -169,7 +169,7 @@ impl Runners {
     /// A job that was sent at this moment to a free thread has been taken back.
     pub fn missed_start(&mut self, cx: &mut Context<'_>, id: RunnerId, sent: Moment) {
         self.with(id, |runner| {
-            if runner.stage() == Stage::Serving && runner.pulse.was_prompt(sent, cx.now) {
+            if runner.stage() == Stage::Serving && runner.liveness.was_prompt(sent, cx.now) {
                 cx.note(Note::Stalled(id));
                 runner.drain(cx);
             }
@@ -192,11 +192,11 @@ impl Runners {
 
     pub fn sampled(&mut self, cx: &mut Context<'_>, jobs: &Jobs, id: RunnerId, sample: Sample) {
         self.with(id, |runner| {
-            runner.pulse.is_stopped = sample.is_stopped;
+            runner.liveness.is_stopped = sample.is_stopped;
             // An app that is over the limit as soon as it has loaded still gets some work done.
             let limit =
                 cx.config.settings.memory_limit.filter(|_| runner.starts > 0 && runner.stage() < Stage::Exiting);
-            if let Some(excess) = limit.and_then(|limit| runner.weight.weigh(sample.resident_bytes, limit, cx.now)) {
+            if let Some(excess) = limit.and_then(|limit| runner.memory.weigh(sample.resident_bytes, limit, cx.now)) {
                 let running = jobs.iter().filter(|held| held.runner() == Some(id) && held.is_running());
                 let running = running.map(|held| held.job.clone()).collect();
                 cx.note(Note::OverMemory { runner: id, bytes: excess.bytes, limit: excess.limit, running });
@@ -222,7 +222,7 @@ impl Runners {
     // ---- What happens to all
 
     pub fn forgive(&mut self, now: Moment) {
-        self.all.iter_mut().for_each(|runner| runner.pulse.forgive(now));
+        self.all.iter_mut().for_each(|runner| runner.liveness.forgive(now));
     }
 
     pub fn quiet(&mut self, cx: &mut Context<'_>) {

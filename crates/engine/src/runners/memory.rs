@@ -9,7 +9,7 @@ use posse_protocol::Moment;
 const RUNAWAY_GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-pub(super) struct Weight {
+pub(super) struct Memory {
     bytes: u64,
     over_soft_since: Option<Moment>,
     excess: Option<Excess>,
@@ -23,7 +23,7 @@ pub(super) struct Excess {
     pub limit: u64,
 }
 
-impl Weight {
+impl Memory {
     /// Returns the excess when there first is one.
     pub fn weigh(&mut self, bytes: u64, limit: MemoryLimit, now: Moment) -> Option<Excess> {
         self.bytes = bytes;
@@ -66,11 +66,11 @@ mod tests {
 
     /// The state after each of these readings, a second apart.
     fn course(readings: &[u64]) -> String {
-        let (mut weight, mut now) = (Weight::default(), Moment(0));
+        let (mut memory, mut now) = (Memory::default(), Moment(0));
         let next = |bytes: &u64| {
             now = now + SECOND;
-            weight.weigh(*bytes, LIMIT, now);
-            let steps = [weight.is_over(), weight.is_far_over(), weight.runaway_deadline().is_some()];
+            memory.weigh(*bytes, LIMIT, now);
+            let steps = [memory.is_over(), memory.is_far_over(), memory.runaway_deadline().is_some()];
             steps.iter().filter(|is_taken| **is_taken).count().to_string()
         };
         readings.iter().map(next).collect()

@@ -18,7 +18,7 @@ const SILENT: Duration = Duration::from_secs(5);
 const FROZEN: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub(super) struct Pulse {
+pub(super) struct Liveness {
     /// When the ping that is unanswered was sent.
     asked: Option<Moment>,
     answered: Moment,
@@ -29,7 +29,7 @@ pub(super) struct Pulse {
     pub is_stopped: bool,
 }
 
-impl Pulse {
+impl Liveness {
     pub fn is_silent(&self) -> bool {
         self.is_silent
     }
@@ -92,10 +92,10 @@ mod tests {
 
     /// The second at which a runner that never answers is given up.
     fn frozen_at(load: Load, is_stopped: bool) -> Option<usize> {
-        let (mut bench, mut pulse) = (Bench::new(), Pulse { is_stopped, ..Pulse::default() });
+        let (mut bench, mut liveness) = (Bench::new(), Liveness { is_stopped, ..Liveness::default() });
         (0..2000).find(|second| {
-            let is_frozen = pulse.tend(&mut bench.after(1.0), RunnerId::FIRST, &load).is_some();
-            assert_eq!(pulse.is_silent(), *second >= 5);
+            let is_frozen = liveness.tend(&mut bench.after(1.0), RunnerId::FIRST, &load).is_some();
+            assert_eq!(liveness.is_silent(), *second >= 5);
             is_frozen
         })
     }
