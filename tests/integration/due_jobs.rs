@@ -38,6 +38,25 @@ fn a_job_that_hangs_in_middleware_is_shown_and_a_crash_then_sends_no_earlier_job
 }
 
 #[test]
+fn a_job_that_keeps_crashing_or_hangs_in_middleware_goes_on_without_it_and_holds_up_no_other() {
+    for (fault, tries) in [("Process.kill(:KILL, $$)", 2), ("sleep", 1)] {
+        let world =
+            with_middleware(&format!("Ledger.note('seen', jid: job['jid']); {fault} if n == 5; job['seen'] = 1"));
+        world.expect_errors(&[KILLED, "client middleware"]);
+        schedule(&world, 300);
+        let daemon = world.run(&["other"]);
+        world.redis.await_size("queue:default", 300);
+
+        assert_eq!(daemon.await_line("enqueued without")["jid"], "5");
+        assert_eq!(world.jids("seen").iter().filter(|jid| *jid == "5").count(), tries);
+        let jobs = world.redis.jobs("queue:default");
+        let unseen = Vec::from_iter(jobs.iter().filter(|job| job["seen"].is_null()).map(|job| &job["jid"]));
+        assert_eq!(unseen, ["5"]);
+        assert!(!json!(jobs).to_string().contains("posse_"), "{fault}");
+    }
+}
+
+#[test]
 fn a_job_that_middleware_stops_is_logged_and_one_that_it_ruins_goes_on_as_it_was() {
     let world = with_middleware("return if n == 1; job['x'] = 97.times.reduce(1) { |inner, _| [inner] } if n == 2");
     schedule(&world, 4);

@@ -1,22 +1,35 @@
 //! Due jobs in an app that has client middleware. They are held while Ruby looks at them, so a crash loses none.
+//!
+//! A runner takes them one at a time and in order, so its first is the one that is in the middleware. A job that hangs
+//! there, or is there at repeated crashes, goes on without it, as one does on which the middleware raises.
 
-use posse_job::{Changes, due, expiry};
+use std::time::Duration;
+
+use posse_job::retry::Failure;
+use posse_job::{Changes, Job, due, expiry};
 use posse_protocol::runner::{Kind, Order};
-use posse_protocol::{JobId, Put, RunnerId};
+use posse_protocol::{JobId, Moment, Put, RunnerId};
 
 use crate::capacity::open_runner;
 use crate::context::Context;
 use crate::effect::Note;
-use crate::jobs::{Held, Jobs, Stage};
-use crate::runners::Runners;
+use crate::jobs::{Held, Jobs, Overdue, Stage};
+use crate::runners::{Cause, Runners};
 use crate::settle::{Outcome, settle};
 
 /// How many are taken from each set at a time. The next are taken while Ruby still has half of that to do.
 const BATCH: usize = 100;
+/// How long the middleware gets for one job. It cannot be told to stop, so after that its runner is replaced.
+const TIME_LIMIT: Duration = Duration::from_secs(30);
+/// The payload key that counts the crashes at which a job was in the middleware, and how many it may meet.
+const CRASHES: &str = "posse_middleware_crashes";
+const MAX_CRASHES: u32 = 2;
 
 #[derive(Default)]
 pub(crate) struct DueJobs {
     pub are_waiting: bool,
+    /// When a job last left the middleware, or had an excuse for staying.
+    moved_at: Moment,
 }
 
 impl DueJobs {
@@ -33,27 +46,128 @@ impl DueJobs {
     }
 
     pub fn admit(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners, held: Held) {
-        let (id, job) = (held.hold.id, held.job.as_str().to_owned());
+        let (id, job) = (held.hold.id, held.job.clone());
         jobs.insert(held, Stage::Due);
         jobs.end_isolation(id);
-        let Some(runner) = open_runner(cx, jobs, runners, Kind::Ruby) else {
+        if crashes(&job) >= MAX_CRASHES {
+            cx.note(Note::SkipsMiddleware(job));
+            enqueue(cx, jobs, id, &Changes::default());
+        } else if let Some(runner) = open_runner(cx, jobs, runners, Kind::Ruby) {
+            cx.order(runner, Order::Prepare { id, job: job.as_str().to_owned() });
+            jobs.assign(id, Stage::Due, Some(runner), cx.now);
+        } else {
             return settle(cx, jobs, id, Outcome::HandedBack);
-        };
-        cx.order(runner, Order::Prepare { id, job });
-        jobs.assign(id, Stage::Due, Some(runner), cx.now);
+        }
         self.are_waiting = true;
     }
 
     /// `changes` is `None` if the middleware cancelled the push.
-    pub fn prepared(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, id: JobId, changes: Option<&Changes>) {
-        let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Due)) else { return };
-        let Some(changes) = changes else {
+    pub fn prepared(
+        &mut self,
+        cx: &mut Context<'_>,
+        jobs: &mut Jobs,
+        runner: RunnerId,
+        id: JobId,
+        changes: Option<&Changes>,
+    ) {
+        let Some(held) = jobs.on(runner, id).filter(|held| is_due(held)) else { return };
+        self.moved_at = cx.now;
+        let was_stuck = held.overdue.is_some();
+        if let Some(changes) = changes {
+            enqueue(cx, jobs, id, changes);
+        } else {
             cx.note(Note::StoppedByMiddleware(held.job.clone()));
-            return settle(cx, jobs, id, Outcome::Stopped);
-        };
-        let job = held.job.edit().apply(changes).finish();
-        let job = expiry::fallen_due(job, held.due_at, cx.config.settings.expires_in(&held.job));
-        let put = Put::push(due::prepare(&job, cx.time, cx.config.policy.time_unit), cx.time);
-        settle(cx, jobs, id, Outcome::Passed(Some(put)));
+            settle(cx, jobs, id, Outcome::Stopped);
+        }
+        if was_stuck {
+            each_in(jobs, runner, |held| held.overdue = None);
+        }
+    }
+
+    /// Once a job has been in the middleware for too long, it is stuck, and so are those behind it.
+    pub fn tend(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, runners: &Runners) {
+        let Some(first) = jobs.iter().find(|held| is_due(held)) else { return };
+        let Some(runner) = first.runner() else { return };
+        if first.overdue.is_none() {
+            // Some other job may be holding Ruby's lock.
+            if runners.is_silent(runner) {
+                self.moved_at = cx.now;
+            }
+            if !cx.is_due(first.since().max(self.moved_at) + TIME_LIMIT) {
+                return;
+            }
+            cx.note(Note::StuckInMiddleware(first.job.clone()));
+        }
+        let stuck = || Overdue { failure: Failure::default(), since: cx.now, is_stuck: true, is_traced: true };
+        each_in(jobs, runner, |held| _ = held.overdue.get_or_insert_with(|| stuck().into()));
+    }
+}
+
+pub(crate) fn first_in(jobs: &Jobs, runner: RunnerId) -> Option<JobId> {
+    jobs.iter().find(|held| is_due(held) && held.runner() == Some(runner)).map(|held| held.hold.id)
+}
+
+/// What becomes of the job that was in the middleware as its runner ended.
+pub(crate) fn cut_short(held: &Held, cause: &Cause) -> Outcome {
+    let count = match cause {
+        _ if held.overdue.is_some() => MAX_CRASHES,
+        Cause::Crash(_) | Cause::Freeze | Cause::Memory => crashes(&held.job) + 1,
+        Cause::Stop | Cause::StuckJob | Cause::Successor => return Outcome::HandedBack,
+    };
+    Outcome::CutShort(held.job.edit().set(CRASHES, count).finish())
+}
+
+fn enqueue(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, changes: &Changes) {
+    let Some(held) = jobs.get(id) else { return };
+    let job = held.job.edit().apply(changes).remove(CRASHES).finish();
+    let job = expiry::fallen_due(job, held.due_at, cx.config.settings.expires_in(&held.job));
+    let put = Put::push(due::prepare(&job, cx.time, cx.config.policy.time_unit), cx.time);
+    settle(cx, jobs, id, Outcome::Passed(Some(put)));
+}
+
+fn crashes(job: &Job) -> u32 {
+    job.get(CRASHES).unwrap_or(0)
+}
+
+fn is_due(held: &Held) -> bool {
+    matches!(held.stage(), Stage::Due)
+}
+
+fn each_in(jobs: &mut Jobs, runner: RunnerId, mut change: impl FnMut(&mut Held)) {
+    for id in jobs.select(|held| is_due(held) && held.runner() == Some(runner)) {
+        jobs.get_mut(id).into_iter().for_each(&mut change);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Bench;
+
+    /// How many of three jobs are stuck after 58 seconds. The first may be answered after 29.
+    fn stuck(is_answered: bool, is_silent: bool) -> usize {
+        let (mut bench, mut jobs, mut due) = (Bench::new(), Jobs::default(), DueJobs::default());
+        let (mut runners, runner) = (Runners::new(&bench.cx()), RunnerId::FIRST);
+        runners.ready(&mut bench.cx(), runner);
+        for id in 1..=3 {
+            let id = bench.hold(&mut jobs, id, "");
+            jobs.assign(id, Stage::Due, Some(runner), bench.now);
+        }
+        for second in 1..59 {
+            runners.tend(&mut bench.after(1.0), &jobs, false);
+            if !is_silent {
+                runners.pong(runner, bench.now);
+            }
+            if is_answered && second == 29 {
+                due.prepared(&mut bench.cx(), &mut jobs, runner, JobId(1), Some(&Changes::default()));
+            }
+            due.tend(&mut bench.cx(), &mut jobs, &runners);
+        }
+        jobs.iter().filter(|held| held.overdue.is_some()).count()
+    }
+
+    #[test]
+    fn each_job_gets_its_own_time_and_none_counts_while_the_runner_is_silent() {
+        assert_eq!([stuck(false, false), stuck(true, false), stuck(false, true)], [3, 0, 0]);
     }
 }

@@ -146,6 +146,8 @@ pub enum Note {
     },
     /// It was due, and is dropped.
     StoppedByMiddleware(Job),
+    StuckInMiddleware(Job),
+    SkipsMiddleware(Job),
     Unreadable(String),
     Oversized(usize),
     RunningJobs(usize),

@@ -6,7 +6,6 @@ use posse_job::suspect::{self, Isolation};
 use posse_protocol::runner::{Ended, Ending, Kind};
 use posse_protocol::{JobId, RunnerId};
 
-use crate::cancelling;
 use crate::context::Context;
 use crate::dispatch::await_hooks;
 use crate::effect::{Effect, Note, Run};
@@ -14,6 +13,7 @@ use crate::failure::{self, fail, hand_back, log_failure};
 use crate::jobs::{Held, Jobs, Stage};
 use crate::runners::{Cause, Departure, Runners};
 use crate::settle::{Outcome, settle};
+use crate::{cancelling, due};
 
 pub(crate) fn started(
     cx: &mut Context<'_>,
@@ -94,6 +94,7 @@ pub(crate) fn traced(cx: &mut Context<'_>, held: &mut Held, backtrace: Vec<Strin
 /// The runner and all that it started are gone, so its jobs may run elsewhere.
 pub(crate) fn runner_gone(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, departure: &Departure) {
     let executing = jobs.iter().filter(|held| held.runner() == Some(runner) && held.is_executing()).count();
+    let in_middleware = due::first_in(jobs, runner);
     for id in jobs.select(|held| held.runner() == Some(runner)) {
         let Some(held) = jobs.get(id) else { continue };
         let ran = held.started_at.map(|at| cx.time.since(at)).unwrap_or_default();
@@ -107,6 +108,10 @@ pub(crate) fn runner_gone(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerI
                 let (cause, is_crash) = (departure.cause.to_string(), departure.cause != Cause::Stop);
                 cx.emit(Effect::Run(id, Run::Interrupted { took: ran, cause, is_crash }));
                 let outcome = blame(cx, held, departure, ran, executing == 1);
+                settle(cx, jobs, id, outcome);
+            }
+            Stage::Due if in_middleware == Some(id) => {
+                let outcome = due::cut_short(held, &departure.cause);
                 settle(cx, jobs, id, outcome);
             }
             _ => hand_back(cx, jobs, id),

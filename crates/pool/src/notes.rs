@@ -60,6 +60,12 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         ),
         Note::Died { job, is_kept: true, .. } => about(job, "the job has no retries left, and goes to dead"),
         Note::Died { .. } => {}
+        Note::StuckInMiddleware(job) => {
+            about(job, "the app's client middleware does not return for this due job; replacing its runner");
+        }
+        Note::SkipsMiddleware(job) => {
+            about(job, "this due job has hung or crashed the app's client middleware, so it is enqueued without that");
+        }
         Note::StoppedByMiddleware(job) => {
             let (class, jid) = job.label();
             info!(class, jid, "the app's client middleware has stopped this due job, so it is not enqueued");

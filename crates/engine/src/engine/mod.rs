@@ -208,6 +208,7 @@ impl Pool {
     fn tend(&mut self, cx: &mut Context<'_>) {
         self.fetching.tend(cx);
         time_limits::enforce(cx, &mut self.jobs, &mut self.runners);
+        self.due.tend(cx, &mut self.jobs, &self.runners);
         // Each of these two can give the other more to do: a runner that drains, a job that is handed back.
         self.runners.tend(cx, &self.jobs, !self.stopping.is_quiet());
         if patience::tend(cx, &mut self.jobs, &self.runners, self.stopping.is_working()) {

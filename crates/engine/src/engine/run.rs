@@ -8,7 +8,6 @@ use posse_protocol::runner::{Ending, Event};
 
 use super::{Engine, Pool};
 use crate::context::Context;
-use crate::due::DueJobs;
 use crate::effect::{Effect, Note, Run};
 use crate::input::Command;
 use crate::runners::Cause;
@@ -32,7 +31,7 @@ impl Pool {
                 failure::answered(cx, jobs, runner, id, &answer);
             }
             Event::Released(id) if jobs.on(runner, id).is_some() => failure::release(cx, jobs, id),
-            Event::Prepared { id, changes } => DueJobs::prepared(cx, jobs, runner, id, changes.as_deref()),
+            Event::Prepared { id, changes } => self.due.prepared(cx, jobs, runner, id, changes.as_deref()),
             Event::Classified { id, throttle } => {
                 jobs.get(id).iter().for_each(|held| self.fetching.learn(&held.job.class(), throttle.is_some()));
                 self.sorting.classified(id, throttle);

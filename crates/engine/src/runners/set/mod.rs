@@ -102,6 +102,10 @@ impl Runners {
         cx.is_due(since + ISOLATION_PATIENCE) && self.max_copies(cx, kind) > 1 && !self.has_spare(cx, kind)
     }
 
+    pub fn is_silent(&self, id: RunnerId) -> bool {
+        self.all.iter().any(|runner| runner.id == id && runner.liveness.is_silent())
+    }
+
     pub fn is_empty(&self) -> bool {
         self.all.is_empty()
     }
