@@ -168,7 +168,9 @@ fn every_page_is_accessible_and_shows_markup_as_text_when_empty_and_busy() {
 #[test]
 fn each_guard_refuses() {
     let world = World::new();
-    let copies = json!({ "lock_args": ["hunter2"], "error_message": r#"no lock for {"args":["hunter2"]}"# });
+    let (parent, message) = (json!({ "args": ["hunter2"] }), r#"no lock for {"args":["hunter2"]}"#);
+    let copies =
+        json!({ "lock_args": ["hunter2"], "parent": parent, "error_message": message, "error_backtrace": [message] });
     world.push(with(act("secret", &["hunter2"]), copies));
     let (web, port) = serve(&world, "posse['web_hosts'] = ['ops.example']");
     for (line, headers, expected) in [

@@ -4,10 +4,12 @@ use std::ops::ControlFlow;
 
 use posse_config::Settings;
 use posse_job::{Job, Timestamp, compression};
-use posse_log::{filter_arguments, holds_arguments, redact};
+use posse_log::{filter_arguments, holds_arguments, redact_value};
 use posse_store::{Location, Stored};
 
 use crate::{Admin, Error, Filter};
+
+const FILTERED: &str = "[FILTERED]";
 
 impl Admin<'_> {
     /// Shows `visit` each job that matches, the next to run first, with its `place`, `time` and `posse_key`.
@@ -76,15 +78,21 @@ fn describe(location: &Location, stored: &Stored, job: Option<Job>, is_unfiltere
     if let Some(backtrace) = &backtrace {
         edit = edit.set_raw("error_backtrace", backtrace.args());
     }
-    if !is_unfiltered {
-        let loggable = settings.workers.get(&*job.class()).map_or(&[][..], |options| &options.loggable_arguments);
-        let shown = if settings.log_arguments { filter_arguments(&job, loggable) } else { vec!["[FILTERED]".into()] };
-        let is_secret = |key: &str| key.starts_with("cattr") || (key != "args" && holds_arguments(key));
-        let secrets = job.members().map(|(key, _)| key).filter(|key| is_secret(key));
-        edit = secrets.take(100).fold(edit.set("args", shown), |edit, key| edit.set(key, "[FILTERED]"));
-        if let Some(message) = job.text("error_message") {
-            edit = edit.set("error_message", redact(&message).into_owned());
+    if is_unfiltered { edit.finish() } else { filtered(&edit.finish(), settings) }
+}
+
+/// Without its arguments, or the copies of them that its other members may have.
+fn filtered(job: &Job, settings: &Settings) -> Job {
+    let loggable = settings.workers.get(&*job.class()).map_or(&[][..], |options| &options.loggable_arguments);
+    let arguments = if settings.log_arguments { filter_arguments(job, loggable) } else { vec![FILTERED.into()] };
+    let hidden = |key: &str, json: &str| {
+        if key.starts_with("cattr") || holds_arguments(key) {
+            return Some(FILTERED.into());
         }
-    }
-    edit.finish()
+        let Ok(value) = serde_json::from_str(json) else { return Some(FILTERED.into()) };
+        Some(redact_value(&value)).filter(|redacted| *redacted != value)
+    };
+    let others = job.members().filter(|(key, _)| *key != "args");
+    let changes = others.filter_map(|(key, json)| Some((key, hidden(key, json)?))).take(100);
+    changes.fold(job.edit().set("args", arguments), |edit, (key, value)| edit.set(key, value)).finish()
 }

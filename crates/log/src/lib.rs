@@ -16,4 +16,4 @@ pub use arguments::filter_arguments;
 pub use job::{End, JobLines, JobLog};
 pub use layer::{at, failure, install, loading, set_level};
 pub use output::{Output, loss_notice};
-pub use redact::{LineRedactor, holds_arguments, redact};
+pub use redact::{LineRedactor, holds_arguments, redact, redact_value};

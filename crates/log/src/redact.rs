@@ -61,7 +61,7 @@ impl LineRedactor {
 }
 
 /// The same for a value that keeps its structure.
-pub(crate) fn redact_value(value: &Value) -> Value {
+pub fn redact_value(value: &Value) -> Value {
     let member = |(key, value): (&String, &Value)| {
         (key.clone(), if holds_arguments(key) { vec!["[FILTERED]"].into() } else { redact_value(value) })
     };
