@@ -69,11 +69,13 @@ fn a_full_disk_fails_no_job_and_leaves_no_half_line() {
     until("Sidekiq's statistics", || world.redis.ask::<Option<usize>>(&["GET", "stat:processed"]) == Some(300));
     assert!(daemon.text().len() <= 20_000 && world.redis.size("retry") == 0);
 
+    // The count outlasts a reopening, as at a rotation.
+    daemon.signal(Signal::USR1);
     limit(None);
     world.push(act("last", &[]));
     daemon.await_line("JID-last: done");
     daemon.await_line("could not be written");
     daemon.stop();
     let lost: u64 = daemon.saying("could not be written").iter().map(|line| line["count"].as_u64().unwrap()).sum();
-    assert_eq!(daemon.saying("JID-").len() as u64 + lost, 602);
+    assert_eq!((daemon.saying("JID-").len() + daemon.saying("reopened").len()) as u64 + lost, 603);
 }

@@ -21,6 +21,7 @@ struct Shared {
 }
 
 struct Sink {
+    target: Target,
     file: File,
     format: Format,
     /// Set if lines come that are below its level.
@@ -46,10 +47,16 @@ impl Sinks {
     /// `lines` are JSON, and each ends in a newline.
     pub fn write(&self, lines: &[u8]) {
         let mut sinks = lock(&self.0.open);
-        if let Some(replacements) = lock(&self.0.replacements).take() {
+        if let Some(mut replacements) = lock(&self.0.replacements).take() {
+            for new in &mut replacements {
+                new.lost = sinks.iter().find(|old| old.target == new.target).map_or(0, |old| old.lost);
+            }
             *sinks = replacements;
         }
-        sinks.iter_mut().for_each(|sink| sink.take(lines));
+        let notices = sinks.iter_mut().enumerate().filter_map(|(index, sink)| Some((index, sink.take(lines)?)));
+        for (index, notice) in Vec::from_iter(notices) {
+            sinks.iter_mut().enumerate().filter(|(other, _)| *other != index).for_each(|(_, sink)| sink.word(&notice));
+        }
     }
 
     /// Copies a pool's log until it ends. A last line that the pool did not live to finish is dropped.
@@ -90,7 +97,16 @@ impl Sink {
             let has_colour = file.is_terminal() && std::env::var_os("NO_COLOR").is_none();
             let least = destinations.iter().any(|other| other.level < *level).then_some(*level);
             let is_journal = journald::receives(&file);
-            Ok(Self { file, format: *format, least, has_colour, is_journal, unfinished: Vec::new(), lost: 0 })
+            Ok(Self {
+                target: target.clone(),
+                file,
+                format: *format,
+                least,
+                has_colour,
+                is_journal,
+                unfinished: Vec::new(),
+                lost: 0,
+            })
         };
         let mut sinks = destinations.iter().map(open).collect::<Result<Vec<_>, Error>>()?;
         // `systemctl status` is where one looks for the cause of a failure, wherever the log goes.
@@ -100,14 +116,18 @@ impl Sink {
         Ok(sinks)
     }
 
-    /// Once lines fit again, it says how many did not.
-    fn take(&mut self, lines: &[u8]) {
+    /// Once lines fit again, it says how many did not. Gives that notice, for the other destinations.
+    fn take(&mut self, lines: &[u8]) -> Option<Vec<u8>> {
         let lost = self.lost;
         self.word(lines);
-        if lost > 0 && self.lost == lost {
-            self.word(&posse_log::loss_notice(Level::Error, lost as u64, "could not be written to the log"));
-            self.lost = if self.lost == lost || !self.unfinished.is_empty() { 0 } else { lost };
+        if lost == 0 || self.lost > lost {
+            return None;
         }
+        let notice = posse_log::loss_notice(Level::Error, lost as u64, "could not be written to the log");
+        self.word(&notice);
+        let is_told = self.lost == lost || !self.unfinished.is_empty();
+        self.lost = if is_told { 0 } else { lost };
+        is_told.then_some(notice)
     }
 
     fn word(&mut self, lines: &[u8]) {
@@ -176,11 +196,11 @@ mod tests {
             |path: &str| Destination { target: Target::File(path.into()), format: Format::Json, level: Level::Info };
         let mut sink = Sink::open_all(&[to("/dev/full")]).unwrap().remove(0);
         // Nothing always fits, and the notice after it does not.
-        ["a\nb\nc\n", "", "d\n"].iter().for_each(|lines| sink.take(lines.as_bytes()));
+        ["a\nb\nc\n", "", "d\n"].iter().for_each(|lines| _ = sink.take(lines.as_bytes()));
 
         let (reader, writer) = io::pipe().unwrap();
         sink.file = File::from(std::os::fd::OwnedFd::from(writer));
-        ["e\n", "f\n"].iter().for_each(|lines| sink.take(lines.as_bytes()));
+        ["e\n", "f\n"].iter().for_each(|lines| _ = sink.take(lines.as_bytes()));
         drop(sink);
         let written = io::read_to_string(reader).unwrap();
         assert!(
