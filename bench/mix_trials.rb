@@ -43,13 +43,15 @@ module MixTrials
   private
 
   # Each server has a Redis database of its own. The block gets the pids of each.
-  def side_by_side(servers, up = [], &block)
-    return yield up if servers.empty?
+  def side_by_side(servers, started = [], &block)
+    return yield started if servers.empty?
 
     (server, options), *rest = servers
-    @redis.select(up.size)
+    @redis.select(started.size)
     env = { "DATABASE_URL" => @lab.database.url }
-    @lab.serving(server, rails: "mix", env: env, **options) { |pids| return side_by_side(rest, up + [pids], &block) }
+    @lab.serving(server, rails: "mix", env: env, **options) do |pids|
+      return side_by_side(rest, started + [pids], &block)
+    end
   ensure
     @redis.select(0)
   end

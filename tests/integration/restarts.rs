@@ -182,18 +182,26 @@ fn an_app_that_turns_out_to_run_only_once_is_not_stopped_while_redis_is_frozen()
 }
 
 #[test]
-fn no_old_pool_makes_way_for_one_with_a_wrong_password() {
+fn no_old_pool_makes_way_for_one_that_redis_would_refuse() {
     let world = World::new();
     world.expect_errors(&["the restart has failed"]);
     world.redis.tell(&["ACL", "SETUSER", "default", ">right"]);
-    let settings = |password: &str| {
-        let url = world.redis.url().replace("//", &format!("//:{password}@"));
+    world.redis.tell(&["ACL", "SETUSER", "meek", "on", ">right", "~*", "+@all", "-@scripting"]);
+    let settings = |login: &str, options: &str| {
+        let url = world.redis.url().replace("//", &format!("//{login}")) + options;
         format!("posse['redis_url'] = '{url}'\nposse['replace'] = 'sequence'\nposse['pidfile'] = 'posse.pid'")
     };
-    let daemon = run_with(&world, &settings("right")).ready();
-    world.write("gitlab.rb", settings("wrong"));
-    world.posse(&["reload", "-P", "posse.pid"]).refused(&["refused the login"]);
-    assert!(daemon.saying("in sequence").is_empty());
+    let daemon = run_with(&world, &settings(":right@", "")).ready();
+    for (login, options, words) in [
+        (":wrong@", "", "refused the login"),
+        ("", "", "refused the login"),
+        (":right@", "?db=99", "DB index"),
+        ("meek:right@", "", "ACL"),
+    ] {
+        world.write("gitlab.rb", settings(login, options));
+        world.posse(&["reload", "-P", "posse.pid"]).refused(&[words]);
+        assert!(daemon.saying("in sequence").is_empty(), "{login} {options}");
+    }
 }
 
 #[test]

@@ -29,10 +29,6 @@ impl Server {
 }
 
 impl Store {
-    pub async fn ping(&mut self) -> Result<(), Error> {
-        self.command("PING", Vec::new()).await.map(drop)
-    }
-
     /// Checks that the server is one that Posse can work with.
     pub async fn inspect(&mut self) -> Result<Server, Error> {
         let info = self.link.send("INFO", Vec::new()).await?.map(Reply::text).unwrap_or_default();

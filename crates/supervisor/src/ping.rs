@@ -1,4 +1,4 @@
-//! Asking a Redis whether it is there, without holding up the supervisor's loop.
+//! Asking a Redis whether a pool could work there, without holding up the supervisor's loop.
 
 use std::time::Duration;
 
@@ -16,7 +16,11 @@ impl Ping {
         let events = events.clone();
         tokio::spawn(async move {
             tokio::time::sleep(delay).await;
-            _ = reply.send(Store::new(redis).ping().await);
+            let mut store = Store::new(redis);
+            _ = reply.send(match store.inspect().await {
+                Ok(_) => store.rehearse().await,
+                Err(error) => Err(error),
+            });
             _ = events.send(Event::Pinged);
         });
         Self(answer)

@@ -193,13 +193,19 @@ impl Supervisor {
     fn has_redis_answered(&mut self, settings: &Settings) -> bool {
         let is_named_anew = settings.redis_is_firm && settings.redis != self.settings.redis;
         let redis = if is_named_anew { Some(settings.redis.clone()) } else { self.monitor.redis() };
+        // An app that has had a login or a certificate which the settings lacked may have one again.
+        let app_logs_in = self.monitor.redis().is_some_and(|in_use| {
+            let given = &self.settings.redis;
+            in_use.password.is_some() != given.password.is_some() || in_use.tls != given.tls
+        });
         let (Some(roll), Some(redis)) = (&mut self.roll, redis) else { return true };
         let ping = roll.ping.get_or_insert_with(|| Ping::after(Duration::ZERO, redis.clone(), &self.events));
         let Some(answer) = ping.answer() else { return false };
         let failure = match answer {
             Err(Error::Unavailable(cause)) => Some(cause),
-            Err(error) if is_named_anew && redis.password.is_some() && is_bad_login(&error) => Some(error.to_string()),
-            // A server that refuses us is there, and the app may have the login that we lack.
+            Err(error) if is_named_anew && (!app_logs_in || (redis.password.is_some() && is_bad_login(&error))) => {
+                Some(error.to_string())
+            }
             _ => None,
         };
         // A pool may be some time in connecting again.
