@@ -6,8 +6,9 @@ require_relative "mix_trials"
 module Measures
   # Ruby 3.1 would otherwise fill 256 MB for machine code in each process.
   YJIT = "--yjit --yjit-exec-mem-size=16"
-  # Of 5, 10 and 20 threads, this gives both servers the most jobs for their memory with both cores in use.
+  # Of 5, 10 and 20 threads, these give both servers about the most jobs for their memory with both cores in use.
   MIX = { count: 2, threads: 5 }.freeze
+  YJIT_MIX = { count: 2, threads: 10, installed: YJIT }.freeze
 
   # Each run's name, and the call of Trials that makes it. Job counts give each server a few seconds' work.
   RUNS = {
@@ -39,7 +40,7 @@ module Measures
     due_middleware: [:due, :posse, 100_000, { middleware: true }],
     due_middleware_sidekiq: [:due, :sidekiq, 20_000, { middleware: true }],
     mix: [:mix, [[:posse, MIX.merge(flags: [])], [:sidekiq, MIX]]],
-    mix_yjit: [:mix, [[:posse, MIX.merge(flags: [], installed: YJIT)], [:sidekiq, MIX.merge(installed: YJIT)]]],
+    mix_yjit: [:mix, [[:posse, YJIT_MIX.merge(flags: [])], [:sidekiq, YJIT_MIX]]],
     memory_installed: [:footprint, :posse, { flags: ["--preload"], installed: "" }],
     memory_installed_sidekiq: [:footprint, :sidekiq, { installed: "" }],
     **MixTrials::LOADS.keys.to_h { |load| [:"auto_#{load}", [:tuning, load, ["auto"]]] },
