@@ -1,6 +1,10 @@
 # shellcheck shell=bash
 # Sourced by the other scripts.
 
+as_root() {
+  if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
 # need PROBE=PACKAGE...
 # Makes sure of each program, or each `gem:NAME`, by installing Debian's PACKAGE for it. Elsewhere it says what is missing.
 need() {
@@ -20,11 +24,9 @@ need() {
     echo "Please install these, and run this again: ${missing[*]}" >&2
     exit 1
   fi
-  local as_root=()
-  [ "$(id -u)" = 0 ] || as_root=(sudo)
   echo "Installing Debian's packages: ${packages[*]}" >&2
-  "${as_root[@]}" apt-get update -qq >&2
-  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${packages[@]}" >/dev/null
+  as_root apt-get update -qq >&2
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${packages[@]}" >/dev/null
 }
 
 # What building Posse and running a Sidekiq job take.
@@ -36,12 +38,22 @@ need_basics() {
   need cc=build-essential redis-server=redis-server ruby=ruby gem:sidekiq=ruby-sidekiq
 }
 
+# Prints the mirror that apt has Debian's packages from, or nothing if apt has read no list from one.
+debian_mirror() {
+  # shellcheck disable=SC2016 # This is apt's placeholder.
+  apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p
+}
+
 # unpack SUITE DIRECTORY PACKAGE...
 # Unpacks packages of another Debian suite, with all that they depend on, into DIRECTORY/root. Nothing is installed.
 unpack() {
   local mirror suite=$1 state=$2/apt root=$2/root
-  # shellcheck disable=SC2016 # These are apt's placeholders.
-  mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)
+  [ -n "$(debian_mirror)" ] || as_root apt-get update -qq
+  mirror=$(debian_mirror)
+  if [ -z "$mirror" ]; then
+    echo "Unpacking Debian $suite's packages needs a host that runs Debian." >&2
+    return 1
+  fi
   mkdir -p "$state"/{lists/partial,archives/partial,none}
   touch "$state/status"
   echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $suite main" >"$state/sources.list"

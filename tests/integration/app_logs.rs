@@ -43,7 +43,7 @@ fn a_log_file_of_the_apps_gets_its_lines_and_its_errors() {
         "config.logger = Sidekiq::Logger.new('own.log', formatter: config.logger.formatter)",
         "config.logger = Sidekiq::Logger.new('own.log')",
     ];
-    for (set_up, (ruby, _)) in set_ups.into_iter().zip(sidekiqs().into_iter().cycle()) {
+    for (set_up, ruby) in on_each_sidekiq(set_ups) {
         let world = World::on(&ruby);
         world.write("initializer.rb", format!("Sidekiq.configure_server {{ |config| {set_up} }}"));
         world.push(act("job", &["log hello", "raise"]));

@@ -145,7 +145,7 @@ fn a_patch_that_has_no_effect_is_named_in_the_log_the_status_and_the_check() {
             "JobRetry#send_to_morgue",
         ),
     ];
-    for ((patch, name, method), (ruby, _)) in patches.into_iter().zip(sidekiqs().into_iter().cycle()) {
+    for ((patch, name, method), ruby) in on_each_sidekiq(patches) {
         let world = World::on(&ruby);
         let tracer =
             "module Datadog; module Fetch; def fetch = super; end; end; Sidekiq::Processor.prepend(Datadog::Fetch)";

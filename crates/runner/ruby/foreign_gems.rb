@@ -61,10 +61,11 @@ module Posse
         known.keys + others.map { |patch| gem_of(patch) }.uniq
       end
 
-      # A chosen fetcher, and whatever has taken over the method that fetches.
+      # A chosen fetcher, and whatever has taken over the method that fetches. Sidekiq 6 stores its default fetcher as
+      # the chosen one, which is nobody's choice even if the app has put a subclass in BasicFetch's place.
       def patches
-        chosen = %i[fetch fetch_class].filter_map { |key| SIDEKIQ.options[key] }
-        chosen.map { |fetcher| type_of(fetcher) } << Sidekiq::BasicFetch.instance_method(:retrieve_work).owner
+        chosen = %i[fetch fetch_class].filter_map { |key| SIDEKIQ.options[key] }.map { |fetcher| type_of(fetcher) }
+        (chosen - [Sidekiq::BasicFetch]) << Sidekiq::BasicFetch.instance_method(:retrieve_work).owner
       end
 
       def type_of(fetcher) = fetcher.is_a?(Module) ? fetcher : fetcher.class

@@ -65,9 +65,13 @@ pub fn scale(quick: usize, long: usize) -> usize {
     if env::var_os("POSSE_TEST_LONG").is_some() { long } else { quick }
 }
 
-/// Each Ruby to test with, and the major version of its Sidekiq: the installed one, and any in `POSSE_TEST_RUBIES`.
+/// Each Ruby to test with, and the major version of its Sidekiq: the installed one, and those that `script/test` has
+/// unpacked. `POSSE_TEST_RUBIES` takes the place of the unpacked ones.
 pub fn sidekiqs() -> Vec<(String, u64)> {
-    let others = env::var("POSSE_TEST_RUBIES").unwrap_or_default();
+    let others = env::var("POSSE_TEST_RUBIES").unwrap_or_else(|_| {
+        let unpacked = ["trixie", "forky"].map(|suite| source(&format!("target/rubies/{suite}/ruby")));
+        Vec::from_iter(unpacked.into_iter().filter(|ruby| Path::new(ruby).exists())).join(":")
+    });
     if others.is_empty() {
         skip("on other versions of Sidekiq; see POSSE_TEST_RUBIES in docs/development.md");
     }
@@ -82,6 +86,11 @@ pub fn sidekiqs() -> Vec<(String, u64)> {
         .chain(others.split(':').filter(|ruby| !ruby.is_empty()))
         .map(|ruby| (ruby.to_owned(), major(ruby)))
         .collect()
+}
+
+/// Pairs every case with every Ruby.
+pub fn on_each_sidekiq<T: Copy, const N: usize>(cases: [T; N]) -> impl Iterator<Item = (T, String)> {
+    sidekiqs().into_iter().flat_map(move |(ruby, _)| cases.map(|case| (case, ruby.clone())))
 }
 
 /// A Ruby with Sidekiq 8 or later. Without one, it says that the test is skipped.
