@@ -76,3 +76,26 @@ fn the_embedded_redis_keeps_its_data_from_other_users_even_what_it_wrote_before(
     let is_open = |file: &fs::DirEntry| file.metadata().unwrap().permissions().mode() & 0o077 != 0;
     assert_eq!(Vec::from_iter(files.flatten().filter(is_open).map(|file| file.file_name())), ["left"]);
 }
+
+#[test]
+fn the_dockerfiles_context_has_every_file_that_the_build_reads() {
+    let root = fs::canonicalize(source("")).unwrap();
+    let rules = fs::read_to_string(root.join(".dockerignore")).unwrap();
+    let sent = Vec::from_iter(rules.lines().filter_map(|rule| rule.strip_prefix('!')).map(|path| root.join(path)));
+
+    // Beside each crate that it has built, rustc lists the files that it read.
+    let built =
+        fs::read_dir(std::path::Path::new(POSSE).with_file_name("deps")).unwrap().map(|file| file.unwrap().path());
+    let is_ours = |list: &std::path::PathBuf| {
+        list.extension().is_some_and(|end| end == "d")
+            && list.file_name().unwrap().to_str().unwrap().starts_with("posse")
+    };
+    let lists = Vec::from_iter(built.filter(is_ours).map(|list| fs::read_to_string(list).unwrap()));
+    let of_libraries = lists.iter().filter(|list| list.contains(".rlib:"));
+    let names = of_libraries.flat_map(|list| list.lines()).filter_map(|line| line.strip_suffix(':'));
+    let read = Vec::from_iter(names.filter_map(|name| fs::canonicalize(root.join(name.replace("\\ ", " "))).ok()));
+
+    assert!(read.iter().any(|file| file.extension().is_some_and(|end| end == "lua")), "{read:?}");
+    let missing = Vec::from_iter(read.iter().filter(|file| !sent.iter().any(|path| file.starts_with(path))));
+    assert!(missing.is_empty(), ".dockerignore leaves out {missing:?}");
+}
