@@ -235,3 +235,31 @@ async fn a_part_whose_answer_was_lost_is_not_added_twice() {
     let bid = batch.close().await.unwrap();
     assert_eq!((world.redis.size("queue:default"), batch_counts(&world, &bid)[0]), (1001, 1001));
 }
+
+#[test]
+fn a_batch_keeps_the_arguments_that_each_job_had_when_it_was_given() {
+    for (ruby, _) in sidekiqs() {
+        let world = app(&ruby);
+        world.ruby(
+            "ids, text, batch = [1], +'first', Sidekiq::Batch.new
+             batch.enqueue_on(:success, 'Noop', ids)
+             ids << 2
+             batch.jobs do
+               Noop.perform_async(ids, { 'text' => text })
+               Sidekiq::Client.push_bulk('class' => Noop, 'args' => [[ids], [text]])
+               ids.clear
+               text.replace('second')
+             end",
+        );
+        let stored: Vec<String> = world.redis.ask(&["LRANGE", "queue:default", "0", "-1"]);
+        let jobs = Vec::from_iter(stored.iter().rev().map(|text| serde_json::from_str::<Value>(text).unwrap()));
+        let arguments = Vec::from_iter(jobs.iter().map(|job| job["args"].clone()));
+        assert_eq!(arguments, [json!([[1, 2], { "text": "first" }]), json!([[1, 2]]), json!(["first"])]);
+        assert!(jobs.iter().all(|job| job["enqueued_at"].is_number()), "{jobs:?}");
+
+        let key = format!("posse:2:batch:{}", jobs[0]["bid"].as_str().unwrap());
+        let callbacks: Value = serde_json::from_str(&world.redis.ask::<String>(&["HGET", &key, "on_success"])).unwrap();
+        let callback: Value = serde_json::from_str(callbacks[0]["payload"].as_str().unwrap()).unwrap();
+        assert_eq!(callback["args"], json!([[1]]));
+    }
+}

@@ -53,12 +53,11 @@ module Posse
         raise ArgumentError, "a callback must be a class, or its name"
       end
 
-      add_callback(event, "class" => Callback,
-                          "args" => [event.to_s, target.to_s, bid, JSON.parse(JSON.generate(options))])
+      add_callback(event, Callback, [event.to_s, target.to_s, bid, JSON.parse(JSON.generate(options))])
     end
 
     # At the event, any job is enqueued. +job_class+ may be the name of a Rust worker or a command.
-    def enqueue_on(event, job_class, *arguments) = add_callback(event, "class" => job_class, "args" => arguments)
+    def enqueue_on(event, job_class, *arguments) = add_callback(event, job_class, copy(arguments))
 
     # The jobs that the block pushes are members. Returns their jids, or nil if there are over 10,000.
     def jobs(&block)
@@ -104,11 +103,21 @@ module Posse
       raise ArgumentError, "#{what} must come before the batch's first jobs" if @is_stored
     end
 
-    def add_callback(event, job)
+    # A callback is made into a job only when the batch is stored, and the caller may change its arguments meanwhile.
+    def copy(value)
+      case value
+      when Array then value.map { |item| copy(item) }
+      when Hash then value.dup.transform_values! { |item| copy(item) }
+      when String then value.dup
+      else value
+      end
+    end
+
+    def add_callback(event, job_class, arguments)
       unstored("a callback")
       raise ArgumentError, "the events are #{EVENTS.join(", ")}, not #{event}" unless EVENTS.include?(event.to_s)
 
-      @callbacks << [event.to_s, job]
+      @callbacks << [event.to_s, { "class" => job_class, "args" => arguments }]
       self
     end
 

@@ -78,10 +78,12 @@ module Posse
       [lock_key(job), job["jid"], lock_millis(job), job["queue"].to_s, job["at"].to_s, payload(job)]
     end
 
-    # The job as Sidekiq's client would store it.
-    def payload(job)
-      Sidekiq.dump_json(job["at"] ? job.except("at", "enqueued_at") : job.merge("enqueued_at" => stamp))
+    # The job as Sidekiq's client would store it now. +json+ is what #unstamped gave for the job.
+    def payload(job, json = unstamped(job))
+      job["at"] ? json : "#{json.delete_suffix("}")},\"enqueued_at\":#{stamp}}"
     end
+
+    def unstamped(job) = Sidekiq.dump_json(job.except("at", "enqueued_at"))
 
     def successor(job)
       return unless job[KEY]["reschedule_once"]

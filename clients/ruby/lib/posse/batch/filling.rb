@@ -17,6 +17,10 @@ module Posse
       # +marks+ are how many batches and jobs were waiting to be stored before its own.
       Block = Struct.new(:batch, :hold, :jids, :is_held, :marks)
 
+      # A job that is waiting to be stored. Its +json+ is made at the push, because the caller may change the arguments
+      # afterwards.
+      Pending = Struct.new(:job, :json)
+
       # Prepended to Sidekiq's client.
       module Client
         private def raw_push(payloads)
@@ -54,7 +58,7 @@ module Posse
         block = @blocks.last
         payloads.each do |job|
           flush if sizes.all? && @jobs.size >= sizes.min
-          @jobs << job
+          @jobs << Pending.new(job, Deduplication.unstamped(job))
           block.jids = nil if block.jids&.size == MAX_JIDS
           block.jids&.push(job["jid"])
         end
@@ -104,14 +108,18 @@ module Posse
       def release(block, progress) = { bid: block.batch.bid, ids: [block.hold], progress: progress }
 
       def flush
-        holds = @blocks.map { |block| { bid: block.batch.bid, id: block.hold } }
-        arguments = { id: SecureRandom.hex(12), by: Member.job&.fetch("jid", nil), new: @new, holds: holds,
-                      jobs: @jobs.each_with_index.map { |job, index| entry(job, index) }, tallies: @tallies }
-        reply = CHANGE.call(arguments, @jobs.map { |job| Deduplication.payload(job) }).each_slice(2).to_h
+        payloads = @jobs.map { |pending| Deduplication.payload(pending.job, pending.json) }
+        reply = CHANGE.call(changes, payloads).each_slice(2).to_h
         refuse(reply["refused"], reply["cause"]) if reply["refused"]
-        reply["twins"].each_slice(2) { |index, twin| drop(@jobs[index], twin) }
+        reply["twins"].each_slice(2) { |index, twin| drop(@jobs[index].job, twin) }
         @blocks.each { |block| note_stored(block) }
         clear
+      end
+
+      def changes
+        { id: SecureRandom.hex(12), by: Member.job&.fetch("jid", nil), new: @new, tallies: @tallies,
+          holds: @blocks.map { |block| { bid: block.batch.bid, id: block.hold } },
+          jobs: @jobs.each_with_index.map { |pending, index| entry(pending.job, index) } }
       end
 
       def note_stored(block)
