@@ -315,3 +315,33 @@ fn the_demo_serves_a_busy_app_until_it_is_interrupted() {
     demo.signal(Signal::INT);
     assert!(demo.wait().success());
 }
+
+#[test]
+fn delete_all_reaches_only_the_jobs_that_the_search_shows() {
+    let world = World::new();
+    for (jid, class, error) in [("a", "A", "Timeout"), ("b", "A", "Refused"), ("c", "B", "Timeout"), ("d", "C", "X")] {
+        bury(&world, job_of(class, jid, &[]), error);
+    }
+    let (browser, (_web, port)) = (Browser::open(&world), serve(&world, ""));
+
+    // Pressing Search keeps every part of the filter that a link brought.
+    browser.visit(&format!("http://127.0.0.1:{port}/jobs?place=dead&class=A&error_class=Timeout"));
+    browser.click(".search button");
+    assert_eq!(browser.run("return new URLSearchParams(location.search).get('error_class')"), "Timeout");
+    press(&browser, "Delete all", None);
+    await_text(&browser, "#outcome", "Deleted 1 job.");
+
+    // Until the results of a search are on the page, its buttons are still those of the search before.
+    browser.visit(&format!("http://127.0.0.1:{port}/jobs?place=dead"));
+    let is_asked = browser.run(
+        "const field = document.querySelector('.search [name=class]');
+         field.value = 'B';
+         field.dispatchEvent(new Event('input', { bubbles: true }));
+         document.querySelector('[aria-label^=\"Delete all\"]').click();
+         return document.querySelector('dialog').open",
+    );
+    assert_eq!(is_asked, false);
+    press(&browser, "Delete all that match place dead and class B", None);
+    await_text(&browser, "#outcome", "Deleted 1 job.");
+    assert_eq!(world.redis.size("dead"), 2);
+}

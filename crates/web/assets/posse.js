@@ -14,6 +14,16 @@ const dialog = document.querySelector("dialog");
 let latestRequest = 0;
 let typingTimer;
 let noticeTimer;
+// What the search form held at the last search, and at the search whose results the page shows.
+let askedQuery = typedQuery();
+let shownQuery = askedQuery;
+
+/** What the search form holds now, as a query string. It is empty on a page with no search. */
+function typedQuery() {
+  const form = main.querySelector(".search");
+  const filled = form ? [...new FormData(form)].filter(([, value]) => value !== "") : [];
+  return new URLSearchParams(filled).toString();
+}
 
 /** @param {string} text @param {string} tone */
 function tell(text, tone) {
@@ -32,10 +42,13 @@ function identity(control) {
 /** Replaces the blocks that have changed. What is being typed stays, and so does the focus. */
 async function refresh() {
   const request = ++latestRequest;
+  const query = askedQuery;
   const response = await fetch(location.pathname + location.search);
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html").querySelector("main");
-  if (request !== latestRequest) return;
+  // An open dialogue is about what the page showed when it was opened, so the page must not change behind it.
+  if (request !== latestRequest || dialog.open) return;
   if (!fresh) throw new Error(response.statusText);
+  shownQuery = query;
 
   const focused = main.contains(document.activeElement) ? document.activeElement : null;
   const blocks = [...fresh.children];
@@ -87,24 +100,24 @@ function ask(form) {
   dialog.showModal();
 }
 
-/** @param {HTMLFormElement} form */
-function search(form) {
-  const filled = [...new FormData(form)].filter(([, value]) => value !== "");
-  history.replaceState(null, "", `?${new URLSearchParams(filled)}`);
+function search() {
+  askedQuery = typedQuery();
+  history.replaceState(null, "", `?${askedQuery}`);
   refreshOrSay();
 }
 
 document.addEventListener("submit", (event) => {
   event.preventDefault();
   const form = event.target;
-  if (form.matches(".search")) search(form);
+  if (form.matches(".search")) search();
+  else if (typedQuery() !== shownQuery) tell("Nothing was done, because the results of your search are not shown yet.", "bad");
   else if (form.querySelector("template")) ask(form);
   else post(form);
 });
 
-main.addEventListener("input", (event) => {
+main.addEventListener("input", () => {
   clearTimeout(typingTimer);
-  typingTimer = setTimeout(() => search(event.target.form), TYPING_MS);
+  typingTimer = setTimeout(search, TYPING_MS);
 });
 
 live.addEventListener("click", () => live.setAttribute("aria-pressed", live.getAttribute("aria-pressed") !== "true"));

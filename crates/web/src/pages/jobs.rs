@@ -5,7 +5,7 @@ use posse_job::{Job, json_text};
 
 use super::{caveats, search, trouble};
 use crate::page::{Block, Cell, Field, Form, Page, Table};
-use crate::visit::{Fault, Visit};
+use crate::visit::{Fault, Params, Visit};
 
 const GROUPS: usize = 100;
 /// A larger payload is cut.
@@ -17,8 +17,10 @@ pub(super) async fn list(visit: &mut Visit) -> Result<Page, Fault> {
         Field { suggestions: places, ..Field::new("place", "Place", "a queue, retry, dead…") },
         Field::new("class", "Class", ""),
         Field::new("error", "Error", "a part of it"),
+        Field::new("error_class", "Error class", "all of it"),
         Field::new("jid", "Jid", ""),
         Field::new("key", "Key", ""),
+        Field::new("batch", "Batch", ""),
         Field::new("where", "Worker query", "urgency=high"),
     ];
     let form = search(&visit.params, fields);
@@ -39,16 +41,15 @@ pub(super) async fn list(visit: &mut Visit) -> Result<Page, Fault> {
         jobs.iter().map(row),
     );
     let params = visit.params.without(&["limit", "thorough"]);
-    let unseen = params.without(&["place", "class", "error", "jid", "key", "where"]).0.into_iter();
-    let notes = unseen.map(|(name, value)| format!("Only those whose {} is {value:.200}.", name.replace('_', " ")));
-    table.footer =
-        Vec::from_iter(notes.chain(has_more.then(|| format!("These are the first {}.", jobs.len())))).join(" ");
+    if has_more {
+        table.footer = format!("These are the first {}.", jobs.len());
+    }
     let place = if jobs.is_empty() || params.get("place") == "running" { None } else { Some(params.get("place")) };
     let buttons = place.filter(|_| !params.0.is_empty()).map(|place| {
         let forms = actions(place, "every match", &params.pairs(), true);
         Vec::from_iter(forms.into_iter().map(|form| Form {
             label: label_for_all(form.label),
-            subject: "that match".into(),
+            subject: format!("that match {}", in_words(&params)),
             ..form
         }))
     });
@@ -57,6 +58,12 @@ pub(super) async fn list(visit: &mut Visit) -> Result<Page, Fault> {
         "Jobs",
         [form, caveats(visit, "jobs"), Block::Buttons(buttons.unwrap_or_default()), table.block()],
     ))
+}
+
+/// As in `place dead and class MailWorker`.
+fn in_words(filter: &Params) -> String {
+    let parts = filter.pairs().into_iter().map(|(name, value)| format!("{} {value:.200}", name.replace('_', " ")));
+    Vec::from_iter(parts).join(" and ")
 }
 
 fn label_for_all(label: &str) -> &'static str {

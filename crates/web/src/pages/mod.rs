@@ -79,6 +79,15 @@ fn caveats(visit: &Visit, page: &str) -> Block {
     Block::Notices(warnings.chain(shortfall).map(|cell| cell.tone("warn")).collect())
 }
 
+/// A parameter that is given several times gets a field for each value, so that a search drops no part of the filter.
 fn search(params: &Params, fields: impl IntoIterator<Item = Field>) -> Block {
-    Block::Search(fields.into_iter().map(|field| Field { value: params.get(field.name).into(), ..field }).collect())
+    let mut filled = Vec::new();
+    for field in fields {
+        let given = params.pairs().into_iter().filter(|(name, _)| *name == field.name);
+        let mut values = given.map(|(_, value)| value.to_owned());
+        let (name, label, hint) = (field.name, field.label, field.hint);
+        filled.push(Field { value: values.next().unwrap_or_default(), ..field });
+        filled.extend(values.map(|value| Field { value, ..Field::new(name, label, hint) }));
+    }
+    Block::Search(filled)
 }
