@@ -21,9 +21,13 @@ pub struct Config {
     /// The kinds of runner that the pool needs. The first has been started already.
     pub kinds: Vec<Kind>,
     pub gems: Gems,
+    /// A pool stops fetching while the payloads that it holds add up to this many bytes.
+    pub byte_budget: usize,
 }
 
 impl Config {
+    pub const BYTE_BUDGET: usize = 256 << 20;
+
     pub fn kinds_for(settings: &Settings) -> Vec<Kind> {
         let has_native = settings.workers.values().any(|options| options.is_native());
         match settings.app {

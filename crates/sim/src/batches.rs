@@ -1,17 +1,18 @@
 //! The batches of a scenario, and the check that their counts and callbacks were right.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
 use posse_job::batch::{self, BatchEvent};
 use posse_job::due::Push;
 use posse_job::{Job, Timestamp};
-use posse_protocol::Put;
+use posse_protocol::{Moment, Put};
 use posse_store::{Additions, Stub};
 
 use crate::ledger::{Entry, Ledger};
 use crate::redis::{Keyspace, Value};
-use crate::work::Jid;
+use crate::work::{Jid, stamped};
 
 #[derive(Clone, Debug)]
 pub struct Plan {
@@ -34,17 +35,18 @@ impl Plan {
             lasts: (Duration::from_secs(30 * 86_400), Duration::from_secs(86_400)),
             ..Stub::default()
         });
-        let push = |job: &Job| Put::push(Push::Now(job.queue(), within(job, Some(&self.bid))), now);
+        let push =
+            |job: &Job| Put::push(Push::Now(job.queue(), within(&stamped(job, now, true), Some(&self.bid))), now);
         additions.jobs.extend(self.jobs.iter().map(push));
         self.children.iter().for_each(|child| child.add_to(additions, Some(&self.bid), now));
     }
 
-    /// Called when all work is done. It says nothing of a batch that Redis never had, or may have lost writes of.
-    pub fn check(&self, ledger: &Ledger, keyspace: &Keyspace) {
+    /// Called when all work is done. It says nothing of a batch that Redis never had, or has lost writes of.
+    pub fn check(&self, ledger: &Ledger, keyspace: &Keyspace, pushed: &Range<Moment>) {
         let Some(Value::Hash(hash)) = keyspace.values.get(format!("posse:2:batch:{}", self.bid).as_bytes()) else {
             return;
         };
-        if ledger.last_rollback.is_some() {
+        if self.awaited(ledger).iter().any(|entry| entry.was_rolled_back) || ledger.has_lost_writes(pushed.clone()) {
             return;
         }
         let count = |name: &'static str| str::from_utf8(&hash[&Bytes::from(name)]).unwrap().parse::<usize>().unwrap();
@@ -54,14 +56,20 @@ impl Plan {
         assert_eq!(count("total"), own.len(), "the total of {bid}");
         assert_eq!(count("dead"), having(Entry::is_dead), "the dead of {bid}");
         assert_eq!(count("succeeded") + dropped + count("dead"), own.len(), "the endings of {bid}");
-        assert!(dropped <= having(|entry| entry.may_be_dropped), "{bid} counts too many as dropped");
-        assert!(count("succeeded") <= having(|entry| entry.is_done), "{bid} counts too many as done");
+        let is_cancelled = |job: &&Job| ledger.cancellations.contains_key(&Jid::of_job(job));
+        let surely_dropped = having(|entry| entry.was_dropped && !entry.is_done());
+        let may_be_dropped = surely_dropped + self.jobs.iter().filter(is_cancelled).count();
+        assert!((surely_dropped..=may_be_dropped).contains(&dropped), "{bid} counts {dropped} jobs as dropped");
+        assert!(count("succeeded") <= having(Entry::is_done), "{bid} counts too many as done");
 
         let awaited = self.awaited(ledger);
         let has_death = awaited.iter().any(|entry| entry.is_dead());
         let is_spoilt = has_death || count("cancelled") + count("other_cancelled") > 0;
         for (event, job) in &self.callbacks {
             let callback = ledger.jobs.get(&Jid::of_job(job));
+            if callback.is_some_and(|entry| entry.was_rolled_back) {
+                continue;
+            }
             let is_due = match event {
                 BatchEvent::Success => !is_spoilt,
                 BatchEvent::Death => has_death,
@@ -77,7 +85,7 @@ impl Plan {
             };
             assert!(is_in_time, "the {event:?} of {bid} is early");
         }
-        self.children.iter().for_each(|child| child.check(ledger, keyspace));
+        self.children.iter().for_each(|child| child.check(ledger, keyspace, pushed));
     }
 
     /// Its jobs, and the jobs and callbacks of its descendants.

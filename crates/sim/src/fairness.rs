@@ -51,6 +51,7 @@ impl Contest {
         scenario.config.kinds.truncate(1);
         scenario.config.gems = Default::default();
         scenario.has_cron = false;
+        scenario.config.byte_budget = posse_engine::Config::BYTE_BUDGET;
         scenario.storm = scenario.storm.max(seconds(SPAN));
         // A Redis that loses everything leaves nothing to share.
         scenario.script.retain(|(_, happening)| {
@@ -60,6 +61,8 @@ impl Contest {
                     | Happening::Batch(_)
                     | Happening::Cancel(_)
                     | Happening::Pause(..)
+                    | Happening::Limit(..)
+                    | Happening::Reconfigure(..)
                     | Happening::RedisRollsBack(None)
                     | Happening::RedisHangs(_)
             )

@@ -9,7 +9,7 @@
 //! | `world` | the event loop, and all that acts in it |
 //! | `runner`, `work` | the app, and what its jobs do |
 //! | `redis`, `replay` | Redis, and the test that holds it to a real one |
-//! | `ledger`, `limits`, `batches` | what has become of each job, and what must never happen |
+//! | `ledger`, `batches` | what has become of each job, and what must never happen |
 //! | `fairness` | the test of how busy keys share threads |
 
 #![cfg(test)]
@@ -17,7 +17,6 @@
 mod batches;
 mod fairness;
 mod ledger;
-mod limits;
 mod redis;
 mod replay;
 mod runner;

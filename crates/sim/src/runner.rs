@@ -47,6 +47,10 @@ pub struct Runner {
     pub is_stopped: bool,
     pub is_stalled: bool,
     pub is_killed: bool,
+    /// Whether it has ended without its pool's asking.
+    pub has_crashed: bool,
+    /// The most memory that its pool has been told of.
+    pub most_bytes: u64,
     hogged_until: Moment,
     leaked: u64,
     line: VecDeque<(Task, Option<Failure>)>,
@@ -83,6 +87,8 @@ impl Runner {
             is_stopped: false,
             is_stalled: false,
             is_killed: false,
+            has_crashed: false,
+            most_bytes: 0,
             hogged_until: Moment::default(),
             leaked: 0,
             line: VecDeque::new(),
@@ -106,10 +112,16 @@ impl Runner {
         self.threads.values().filter_map(|thread| thread.run)
     }
 
-    pub fn sample(&self, now: Moment) -> Sample {
+    pub fn run_of(&self, id: JobId) -> Option<RunId> {
+        self.threads.get(&id)?.run
+    }
+
+    pub fn sample(&mut self, now: Moment) -> Sample {
         let balloons = self.threads.values().filter(|thread| thread.work.behaviour == Behaviour::Balloons);
         let ballooned: f64 = balloons.map(|thread| (now - thread.began).as_secs_f64() * 30.0).sum();
-        Sample { resident_bytes: (APP_MIB + self.leaked + ballooned as u64) * MIB, is_stopped: self.is_stopped }
+        let resident_bytes = (APP_MIB + self.leaked + ballooned as u64) * MIB;
+        self.most_bytes = self.most_bytes.max(resident_bytes);
+        Sample { resident_bytes, is_stopped: self.is_stopped }
     }
 
     /// When it next has something to do by itself.

@@ -11,22 +11,28 @@ use posse_job::batch::BatchEvent;
 use posse_job::key::{Key, KeyId};
 use posse_job::unique::{Deduplication, Until};
 use posse_job::{Job, compression};
-use posse_protocol::Target;
 use posse_protocol::hosted::{Capsule, Gems};
 use posse_protocol::runner::Kind;
+use posse_protocol::{Subject, Target};
 
 use crate::batches::Plan;
 use crate::runner::Stage;
 use crate::time::{between, seconds};
-use crate::work::{Behaviour, CAPPED, FAIR, NATIVE, PERISHABLE, PLAIN, RATED, THROTTLED, TIMED, UNIQUE, Work};
+use crate::work::{
+    BROKEN_QUEUE, Behaviour, CAPPED, FAIR, NATIVE, PERISHABLE, PLAIN, RATED, THROTTLED, TIMED, UNIQUE, Work,
+};
 
 pub const MIB: u64 = 1 << 20;
 pub const APP_MIB: u64 = 100;
 const TENANTS: u8 = 5;
+/// The sizes of large payloads, one on each side of the smaller limit on a job's size.
+pub const LARGE: [usize; 2] = [70_000, 150_000];
 
 pub struct Scenario {
     pub config: Config,
     pub hosts: usize,
+    /// The most by which a host's clock differs from Redis's.
+    pub skew: Duration,
     pub queues: Vec<QueueName>,
     pub boot: Duration,
     /// How long the start-up hooks take, and the shutdown hooks.
@@ -50,7 +56,11 @@ pub enum Happening {
     Batch(Plan),
     Cancel(Job),
     Pause(Target, Option<Duration>),
+    /// An operator sets a concurrency limit, or lifts it.
+    Limit(Subject, Option<u32>),
     Reload,
+    /// Every daemon reloads, and gives this subject this flow.
+    Reconfigure(Subject, Flow),
     /// The daemon goes quiet, is stopped this much later, and is started again.
     Restart(Duration),
 
@@ -65,6 +75,8 @@ pub enum Happening {
     /// Requests and replies are lost or late.
     BadNetwork(Duration),
     RedisIsFull(Duration),
+    /// It refuses to add jobs to this set for this long.
+    RedisForbids(&'static str, Duration),
     RedisRestarts(Duration),
     /// It goes back to how it was this long before. With `None`, it has nothing.
     RedisRollsBack(Option<Duration>),
@@ -98,7 +110,9 @@ impl Scenario {
         if draw.chance(0.15) {
             settings.concurrency = posse_config::Concurrency::Auto { min: 2, max: 20 };
         }
+        let byte_budget = draw.large_jobs(&mut settings);
         draw.operations();
+        draw.changes_of_limits(&settings);
         draw.faults();
 
         let is_tracking = !draw.chance(0.03) || draw.longest_job() > seconds(60.0);
@@ -110,10 +124,12 @@ impl Scenario {
             crash_limits: Default::default(),
             kinds,
             gems,
+            byte_budget,
         };
         Self {
             config,
             hosts: draw.pick(&[1, 2, 2, 3]),
+            skew: if draw.chance(0.2) { draw.time(0.01, 20.0) } else { Duration::ZERO },
             queues,
             boot: draw.time(1.0, 120.0),
             hooks: draw.time(0.001, 1.0),
@@ -150,6 +166,12 @@ impl Draw {
         self.some(0.1, 1, |draw| draw.push(PLAIN, 1, Behaviour::Hogs, (1.0, 100.0)));
         self.some(0.2, 2, |draw| draw.push(PLAIN, 1, Behaviour::KillsRunner, (0.001, 20.0)));
         self.some(0.05, 1, |draw| draw.push(PLAIN, 1, Behaviour::KillsHost, (0.001, 20.0)));
+        self.some(0.1, 2, |draw| {
+            let jobs = [BROKEN_QUEUE, &draw.queues[0].clone()]
+                .map(|queue| draw.job(PLAIN, Behaviour::Succeeds, (0.001, 1.0)).edit().set("queue", queue).finish());
+            let delay = draw.time(0.1, 20.0);
+            draw.add(Happening::Push(jobs.into(), Some(delay)));
+        });
     }
 
     fn flow_control(&mut self, settings: &mut Settings) {
@@ -309,6 +331,46 @@ impl Draw {
         Plan { bid: callbacks[0].1.jid().into_owned(), jobs, callbacks: callbacks.into(), children }
     }
 
+    /// Returns the pools' byte budget.
+    fn large_jobs(&mut self, settings: &mut Settings) -> usize {
+        if !self.chance(0.15) {
+            return Config::BYTE_BUDGET;
+        }
+        self.some(1.0, 2, |draw| {
+            let mut jobs = Vec::new();
+            for _ in 0..draw.random.usize(1..10) {
+                let class = draw.pick(&[PLAIN, CAPPED, FAIR]);
+                let behaviour = draw.pick(&[Behaviour::Succeeds, Behaviour::Succeeds, Behaviour::FailsOnce]);
+                let padding = "x".repeat(draw.pick(&[0, LARGE[0], LARGE[0], LARGE[1]]));
+                jobs.push(draw.job(class, behaviour, (0.001, 5.0)).edit().set("padding", padding).finish());
+            }
+            let delay = draw.chance(0.2).then(|| draw.time(0.1, 20.0));
+            draw.add(Happening::Push(jobs, delay));
+        });
+        if self.chance(0.3) {
+            settings.max_job_size = LARGE[0].midpoint(LARGE[1]);
+        }
+        self.pick(&[LARGE[0], 2 * LARGE[1], Config::BYTE_BUDGET])
+    }
+
+    fn changes_of_limits(&mut self, settings: &Settings) {
+        let subject = |draw: &mut Self| match draw.chance(0.3) {
+            true => Subject::Queue(draw.pick(&draw.queues.clone())),
+            false => Subject::Class(draw.pick(&[PLAIN, PLAIN, CAPPED, FAIR]).into()),
+        };
+        self.some(0.25, 3, |draw| {
+            let limit = Happening::Limit(subject(draw), draw.chance(0.8).then(|| draw.random.u32(1..5)));
+            draw.add(limit);
+        });
+        self.some(0.15, 1, |draw| {
+            let subject = subject(draw);
+            let was_fair = subject.configured(settings).is_some_and(|flow| flow.fair_by.is_some());
+            let flow = if was_fair || draw.chance(0.4) { Flow::default() } else { draw.fair_flow() };
+            let limits = draw.flow_limits(0.4, 6);
+            draw.add(Happening::Reconfigure(subject, Flow { limits, ..flow }));
+        });
+    }
+
     fn operations(&mut self) {
         self.some(0.3, 3, |draw| draw.add(Happening::Reload));
         self.lasting(0.3, 3, (0.001, 60.0), Happening::Restart);
@@ -324,6 +386,8 @@ impl Draw {
         self.lasting(0.2, 2, (1.0, 90.0), Happening::Partition);
         self.lasting(0.3, 2, (5.0, 100.0), Happening::BadNetwork);
         self.lasting(0.15, 1, (5.0, 100.0), Happening::RedisIsFull);
+        self.lasting(0.1, 1, (1.0, 60.0), |lasts| Happening::RedisForbids("retry", lasts));
+        self.lasting(0.05, 1, (1.0, 60.0), |lasts| Happening::RedisForbids("dead", lasts));
         self.lasting(0.15, 2, (0.1, 60.0), Happening::RedisRestarts);
         self.lasting(0.2, 2, (0.01, 30.0), |back| Happening::RedisRollsBack(Some(back)));
         self.some(0.05, 1, |draw| draw.add(Happening::RedisRollsBack(None)));

@@ -23,7 +23,18 @@ pub fn between(random: &mut Rng, range: Range<f64>) -> Duration {
 }
 
 pub fn both_clocks(moment: Moment) -> Now {
-    Now { moment, time: Timestamp::default() + EPOCH + (moment - START) }
+    skewed(moment, 0.0)
+}
+
+/// What a clock reads that is this many seconds ahead of Redis's, or behind it.
+pub fn skewed(moment: Moment, skew: f64) -> Now {
+    let epoch = seconds(EPOCH.as_secs_f64() + skew);
+    Now { moment, time: Timestamp::default() + epoch + (moment - START) }
+}
+
+/// When Redis's clock reads this many seconds.
+pub fn moment_of(time: f64) -> Moment {
+    Moment((START.0 as f64 + (time - EPOCH.as_secs_f64()) * 1e6) as u64)
 }
 
 /// Events of the same moment come in the order of their adding.

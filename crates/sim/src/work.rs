@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use posse_job::Job;
+use posse_job::{Job, Timestamp};
 use serde::{Deserialize, Serialize};
 
 /// The one class with a time limit, and the one that is a command.
@@ -15,6 +15,8 @@ pub const THROTTLED: &str = "Throttled";
 pub const PERISHABLE: &str = "Perishable";
 pub const UNIQUE: &str = "Unique";
 pub const PLAIN: &str = "Plain";
+/// A queue whose key is not a list.
+pub const BROKEN_QUEUE: &str = "broken";
 
 /// The first 24 hex digits of a payload that begins with its jid.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,6 +53,10 @@ pub struct Work {
 impl Jid {
     pub fn of_job(job: &Job) -> Self {
         Self::of(job.as_str().as_bytes()).expect("every job begins with its jid")
+    }
+
+    pub fn named(digits: &str) -> Self {
+        Self(u128::from_str_radix(digits, 16).unwrap())
     }
 
     pub fn of(payload: &[u8]) -> Option<Self> {
@@ -93,6 +99,12 @@ impl Work {
         );
         Job::parse(text.as_bytes()).unwrap()
     }
+}
+
+/// The job as a client stores it at this time. One that is scheduled is not `enqueued` yet.
+pub fn stamped(job: &Job, now: Timestamp, is_enqueued: bool) -> Job {
+    let edit = job.edit().set("created_at", now.as_secs_f64());
+    if is_enqueued { edit.set("enqueued_at", now.as_secs_f64()) } else { edit }.finish()
 }
 
 pub const ARGS: &str = r#"[100000000000000000001,1.0,{},[],"\u00e9/"]"#;

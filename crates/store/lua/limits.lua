@@ -1,5 +1,8 @@
 -- How many jobs the limits of a class, a queue or a key let start.
 
+-- Once a limit is lifted, nothing sweeps away the slots of a pool that is lost. So slots lapse a week after their last use.
+local SLOTS_LAST = 7 * 86400
+
 -- A slot names a held job, and counts for as long as that job is held. So however a job leaves its pool, by an outcome
 -- or by recovery, its slot is free in the same step. Gives how many are in use, and how many by this pool.
 local function slots_in_use(key)
@@ -14,7 +17,7 @@ local function slots_in_use(key)
     end
   end
   if used > 0 then
-    try('PERSIST', key)
+    call('EXPIRE', key, SLOTS_LAST)
   end
   return used, own
 end
@@ -152,6 +155,7 @@ end
 local function count_against(limits, field)
   for _, limit in ipairs(limits) do
     call('HSET', limit.slots, args.held .. field, #args.held)
+    call('EXPIRE', limit.slots, SLOTS_LAST)
     if limit.limit_fetch then
       recounted[limit.limit_fetch.queue] = true
     end

@@ -19,9 +19,7 @@ use crate::context::Context;
 use crate::jobs::{Held, Jobs};
 use crate::runners::Runners;
 
-/// A pool stops fetching while the payloads that it holds add up to this.
-const BYTE_BUDGET: usize = 256 << 20;
-/// It also stops while this many wait for a run with the same jid.
+/// A pool stops fetching while this many jobs wait for a run with the same jid.
 const MAX_COPIES: usize = 1000;
 
 pub(crate) struct Capacity {
@@ -89,13 +87,13 @@ impl Capacity {
         self.paces.iter_mut().for_each(|pace| pace.exchanged(round_trip));
     }
 
-    pub fn budget(jobs: &Jobs) -> usize {
-        BYTE_BUDGET.saturating_sub(jobs.bytes())
+    pub fn budget(config: &Config, jobs: &Jobs) -> usize {
+        config.byte_budget.saturating_sub(jobs.bytes())
     }
 
     /// Whether any job that came could be started. Its class is not known beforehand.
     pub fn is_open(&self, cx: &Context<'_>, jobs: &Jobs, runners: &Runners) -> bool {
-        Self::budget(jobs) > 0 && self.obstacle(cx, jobs, runners).is_none()
+        Self::budget(cx.config, jobs) > 0 && self.obstacle(cx, jobs, runners).is_none()
     }
 
     /// What keeps the pool from fetching, other than being full.

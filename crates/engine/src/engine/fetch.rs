@@ -49,7 +49,7 @@ impl Pool {
                         exchange.fetches.push(self.fetching.plan(cx, capsule, &mut room));
                     }
                     exchange.due = self.due.room(&self.jobs);
-                    exchange.budget = Capacity::budget(&self.jobs);
+                    exchange.budget = Capacity::budget(cx.config, &self.jobs);
                 }
                 if exchange.is_empty() {
                     return;

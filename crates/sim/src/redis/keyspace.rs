@@ -6,6 +6,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use posse_store::Reply;
 
+pub const WRONG_TYPE: &str = "WRONGTYPE Operation against a key holding the wrong kind of value";
+
 type Outcome = Result<Reply, String>;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -31,7 +33,7 @@ macro_rules! value {
     ($keyspace:ident, $key:ident, $kind:ident) => {
         match $keyspace.values.entry($key.clone()).or_insert_with(|| Value::$kind(Default::default())) {
             Value::$kind(value) => value,
-            _ => return Err("WRONGTYPE Operation against a key holding the wrong kind of value".into()),
+            _ => return Err(WRONG_TYPE.into()),
         }
     };
 }

@@ -11,11 +11,16 @@ use posse_store::Reply;
 
 pub use self::keyspace::{Keyspace, Value};
 pub use self::lua::Scripts;
+use crate::work::BROKEN_QUEUE;
 
 #[derive(Default)]
 pub struct Data {
     pub keyspace: Keyspace,
     pub is_full: bool,
+    /// The sets to which no job may be added for now, as if an ACL forbade it.
+    pub forbidden: Vec<&'static str>,
+    /// Whether the running script has met a refusal that a real Redis would have to be set up for.
+    has_refused: bool,
     /// Whether the running script has written, after which a full Redis refuses it nothing.
     has_written: bool,
     changed: BTreeSet<Bytes>,
@@ -53,6 +58,10 @@ impl Data {
         if adds && self.is_full && !self.has_written {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
         }
+        if let Some(refusal) = words.first().filter(|_| adds).and_then(|key| self.refusal(key)) {
+            self.has_refused = true;
+            return Err(refusal.into());
+        }
         let reply = self.keyspace.run(command, words)?;
         self.has_written |= adds || removes;
         let is_in_vain = (removes || command == b"HSETNX") && matches!(reply, Reply::Nil | Reply::Number(0.0));
@@ -60,6 +69,13 @@ impl Data {
             self.changed.extend(words[..if command == b"DEL" { words.len() } else { 1 }].iter().cloned());
         }
         Ok(reply)
+    }
+
+    fn refusal(&self, key: &[u8]) -> Option<&'static str> {
+        if key.strip_prefix(b"queue:") == Some(BROKEN_QUEUE.as_bytes()) {
+            return Some(keyspace::WRONG_TYPE);
+        }
+        self.forbidden.iter().any(|set| set.as_bytes() == key).then_some("NOPERM No permissions to access a key")
     }
 }
 
@@ -94,15 +110,20 @@ impl<'a> Server<'a> {
         let source = self.sources.get(&digest).cloned().ok_or("NOSCRIPT No matching script.")?;
         let (keys, arguments) = words[2..].split_at(str::from_utf8(&words[1]).unwrap().parse().unwrap());
         self.data().has_written = false;
+        self.data().has_refused = false;
         let reply = self.scripts.run(&digest, keys, arguments).unwrap();
         if let Some(tracker) = tracker {
             keys.iter().for_each(|key| _ = self.tracking.entry(key.clone()).or_default().insert(tracker));
         }
         let has_run = !self.data().is_full || self.data().has_written;
         if let Some(trace) = self.trace.as_mut().filter(|_| has_run) {
-            trace.push(Step::Script { now, source, words: words[1..].to_vec(), reply: reply.clone() });
+            let data = self.scripts.data.borrow();
+            trace.push(match data.has_refused {
+                true => Step::Load(data.keyspace.clone()),
+                false => Step::Script { now, source, words: words[1..].to_vec(), reply: reply.clone() },
+            });
             if trace.len() % 20 == 0 {
-                trace.push(Step::Check(self.scripts.data.borrow().keyspace.clone()));
+                trace.push(Step::Check(data.keyspace.clone()));
             }
         }
         reply

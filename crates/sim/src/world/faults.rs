@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use posse_config::{Flow, Settings};
 use posse_engine::{Command, Input};
 use posse_job::Job;
 use posse_job::due::Push;
-use posse_protocol::{Moment, Moved, Pause, Put, RunnerId, Target};
-use posse_store::{Additions, CANCELLATION_LASTS, Change, Death, Origin, Transfer};
+use posse_protocol::{Moment, Moved, Pause, Put, RunnerId, Subject, Target};
+use posse_store::{Additions, CANCELLATION_LASTS, Change, Death, Limited, Origin, Transfer};
 
 use super::{Event, World};
 use crate::batches::Plan;
@@ -15,7 +16,7 @@ use crate::redis::Keyspace;
 use crate::runner::Stage;
 use crate::scenario::Happening;
 use crate::time::{between, both_clocks, seconds};
-use crate::work::Jid;
+use crate::work::{Jid, stamped};
 
 impl World<'_> {
     pub fn happen(&mut self, happening: Happening) {
@@ -23,9 +24,11 @@ impl World<'_> {
         let pool = self.pools_on(host).pop();
         match (happening, pool) {
             (Happening::Push(jobs, delay), _) => self.push(jobs, delay),
-            (Happening::Batch(plan), _) => self.push_batch(&plan),
+            (Happening::Batch(plan), _) => self.push_batch(plan),
             (Happening::Cancel(job), _) => self.cancel(&job),
             (Happening::Pause(target, lasts), _) => self.pause(target, lasts),
+            (Happening::Limit(subject, count), _) => self.limit(subject, count),
+            (Happening::Reconfigure(subject, flow), _) => self.reconfigure(subject, flow),
             (Happening::Reload, Some(pool)) if self.fleet[host].wanted == Some(pool) => {
                 self.start_pool(host, Duration::ZERO)
             }
@@ -39,7 +42,7 @@ impl World<'_> {
 
             (Happening::RunnerDies, Some(pool)) => {
                 if let Some(runner) = self.strike_runner(pool) {
-                    self.end_runner(pool, runner, "SIGKILL");
+                    self.crash_runner(pool, runner, "SIGKILL");
                 }
             }
             (happening @ (Happening::RunnerIsStopped | Happening::RunnerStalls), Some(pool)) => {
@@ -73,6 +76,11 @@ impl World<'_> {
                 self.server.data().is_full = true;
                 self.later(lasts, |world| world.server.data().is_full = false);
             }
+            (Happening::RedisForbids(set, lasts), _) => {
+                self.server.data().forbidden.push(set);
+                self.ledger.refused.insert(set);
+                self.later(lasts, move |world| world.server.data().forbidden.retain(|other| *other != set));
+            }
             (Happening::RedisRestarts(down), _) => {
                 let keyspace = self.server.keyspace().clone();
                 self.restart_redis(keyspace, down);
@@ -81,15 +89,15 @@ impl World<'_> {
             }
             (Happening::RedisRollsBack(Some(back)), _) => {
                 let keyspace = self.server.keyspace().clone();
-                self.later(back, |world| world.roll_back(keyspace));
+                self.later(back, move |world| world.roll_back(keyspace, now));
             }
-            (Happening::RedisRollsBack(None), _) => self.roll_back(Keyspace::default()),
+            (Happening::RedisRollsBack(None), _) => self.roll_back(Keyspace::default(), Moment::default()),
             (Happening::RedisHangs(lasts), _) => {
                 self.fleet
                     .iter_mut()
                     .for_each(|host| host.cut_until = host.cut_until.max(now + lasts + seconds(0.001)));
                 self.cut_off(None, lasts);
-                self.later(lasts, |world| world.roll_back(Keyspace::default()));
+                self.later(lasts, |world| world.roll_back(Keyspace::default(), Moment::default()));
             }
             _ => {}
         }
@@ -124,8 +132,11 @@ impl World<'_> {
     fn push(&mut self, jobs: Vec<Job>, delay: Option<Duration>) {
         let now = both_clocks(self.now()).time;
         let transfer = |job: &Job| {
-            let push =
-                delay.map_or_else(|| Push::Now(job.queue(), job.clone()), |delay| Push::At(now + delay, job.clone()));
+            let job = stamped(job, now, delay.is_none());
+            let push = match delay {
+                Some(delay) => Push::At(now + delay, job),
+                None => Push::Now(job.queue(), job),
+            };
             Transfer { from: Origin::New, to: Put::push(push, now) }
         };
         let transfers: Vec<_> = jobs.iter().map(transfer).collect();
@@ -134,27 +145,53 @@ impl World<'_> {
         self.spawn(caller, async move {
             let results = store.transfer(&transfers).await.unwrap_or_default();
             move |world: &mut World<'_>| {
-                if results.iter().any(|moved| matches!(moved, Moved::Duplicate(_))) {
-                    world.ledger.twin_dropped_at = Some(pushed_at);
+                for moved in results {
+                    if let Moved::Duplicate(owner) = moved {
+                        world.ledger.twin_dropped(pushed_at, Jid::named(&owner));
+                    }
                 }
             }
         });
     }
 
-    fn push_batch(&mut self, plan: &Plan) {
-        let (mut additions, (caller, mut store)) =
-            (Additions { id: plan.bid.clone(), ..Additions::default() }, self.connect(None, None));
-        plan.add_to(&mut additions, None, both_clocks(self.now()).time);
+    fn push_batch(&mut self, plan: Plan) {
+        let mut additions = Additions { id: plan.bid.clone(), ..Additions::default() };
+        let ((caller, mut store), sent_at) = (self.connect(None, None), self.now());
+        plan.add_to(&mut additions, None, both_clocks(sent_at).time);
         self.spawn(caller, async move {
             _ = store.add_to_batches(&additions).await.map(Result::unwrap);
+            move |world: &mut World<'_>| world.batches.push((plan, sent_at..world.now()))
+        });
+    }
+
+    fn limit(&mut self, subject: Subject, count: Option<u32>) {
+        let (caller, mut store) = self.connect(None, None);
+        self.spawn(caller, async move {
+            _ = store.control(&[Change::Concurrency(Limited::All(subject), count)]).await;
             |_: &mut World<'_>| {}
         });
+    }
+
+    fn reconfigure(&mut self, subject: Subject, flow: Flow) {
+        let mut settings = Settings::clone(&self.scenario.config.settings);
+        match subject {
+            Subject::Class(class) => settings.workers.entry(class.to_string()).or_default().flow = flow,
+            Subject::Queue(queue) => _ = settings.queues.insert(queue, flow),
+        }
+        self.scenario.config.settings = settings.into();
+        self.ledger.reconfigure(self.scenario.config.settings.clone());
+        for host in 0..self.fleet.len() {
+            // A pool that is still loading the app will have the new settings.
+            if self.fleet[host].wanted.is_some_and(|pool| self.pools.contains_key(&pool)) {
+                self.start_pool(host, Duration::ZERO);
+            }
+        }
+        self.calm_at = self.calm_at.max(self.now() + self.scenario.boot + self.scenario.hooks);
     }
 
     fn cancel(&mut self, job: &Job) {
         let (jid, name, (caller, mut store)) = (Jid::of_job(job), job.jid().into_owned(), self.connect(None, None));
         self.ledger.cancellations.insert(jid, Moment::NEVER);
-        self.ledger.jobs.get_mut(&jid).into_iter().for_each(|entry| entry.may_be_dropped = true);
         self.spawn(caller, async move {
             let result = store.ask_to_cancel(&[name], CANCELLATION_LASTS).await;
             move |world: &mut World<'_>| {
@@ -169,7 +206,7 @@ impl World<'_> {
         let (now, (caller, mut store)) = (self.now(), self.connect(None, None));
         let pause = Pause { target: target.clone(), until: lasts.map(|lasts| both_clocks(now + lasts).time) };
         self.ledger.pauses.retain(|(other, _)| *other != target);
-        self.calm_at = self.calm_at.max(now + lasts.unwrap_or_default());
+        self.calm_at = self.calm_at.max(now + lasts.unwrap_or_default() + self.scenario.skew);
         self.spawn(caller, async move {
             let result = store.control(&[Change::Pause(pause)]).await;
             move |world: &mut World<'_>| {
@@ -193,10 +230,10 @@ impl World<'_> {
         });
     }
 
-    fn roll_back(&mut self, keyspace: Keyspace) {
+    fn roll_back(&mut self, keyspace: Keyspace, to: Moment) {
         let known = self.pools.iter().flat_map(|(id, pool)| pool.engine.held().map(move |job| (*id, job)));
         let known: Vec<_> = known.filter_map(|(id, job)| Some((id, Jid::of(job.as_str().as_bytes())?))).collect();
-        self.ledger.rolling_back(self.now(), known);
+        self.ledger.rolling_back(to..self.now(), &known);
         let down = between(&mut self.random, 0.001..5.0);
         self.restart_redis(keyspace, down);
         self.cut_off(None, down);

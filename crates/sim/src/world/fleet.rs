@@ -11,8 +11,8 @@ use posse_store::{Death, Origin, Transfer};
 use super::{Event, World};
 use crate::ledger::PoolId;
 use crate::redis::Value;
-use crate::time::{between, both_clocks, seconds};
-use crate::work::{Behaviour, PLAIN, Work};
+use crate::time::{between, seconds};
+use crate::work::{Behaviour, PLAIN, Work, stamped};
 
 #[derive(Default)]
 pub struct Host {
@@ -21,7 +21,15 @@ pub struct Host {
     pub cut_until: Moment,
     /// Until when it has had a reason to miss beats.
     pub troubled_until: Moment,
+    /// How many seconds its clock is ahead of Redis's.
+    pub skew: f64,
     next_tick: Option<Timestamp>,
+}
+
+impl Host {
+    pub fn with_skew(skew: f64) -> Self {
+        Self { skew, ..Self::default() }
+    }
 }
 
 impl World<'_> {
@@ -42,7 +50,9 @@ impl World<'_> {
     }
 
     fn command(&mut self, id: PoolId, command: Command) {
-        if let Some(pool) = self.pools.get_mut(&id).filter(|_| command == Command::Stop) {
+        let Some(pool) = self.pools.get_mut(&id) else { return };
+        pool.record.was_commanded = true;
+        if command == Command::Stop {
             pool.record.stopped_at.get_or_insert(self.clock.get());
         }
         self.agenda.add(self.now(), Event::Input(id, Input::Command(command)));
@@ -76,10 +86,10 @@ impl World<'_> {
     /// What a pool's driver and chores do each second.
     pub fn do_chores(&mut self, id: PoolId) {
         let now = self.now();
-        let Some(pool) = self.pools.get(&id).filter(|pool| now >= pool.frozen_until) else { return };
+        let Some(pool) = self.pools.get_mut(&id).filter(|pool| now >= pool.frozen_until) else { return };
         let (host, is_working) = (pool.host, pool.is_ready && !pool.is_quiet);
         let is_weighed = self.scenario.config.settings.memory_limit.is_some();
-        let samples = pool.runners.iter().map(|(id, runner)| (*id, runner.sample(now)));
+        let samples = pool.runners.iter_mut().map(|(id, runner)| (*id, runner.sample(now)));
         for (runner, sample) in Vec::from_iter(samples.filter(|(_, sample)| is_weighed || sample.is_stopped)) {
             self.tell(id, Input::Sample(runner, sample));
         }
@@ -90,7 +100,7 @@ impl World<'_> {
             let runners = Vec::from_iter(self.pools.get(&id).into_iter().flat_map(|pool| pool.runners.keys().copied()));
             runners.into_iter().for_each(|runner| self.tell(id, Input::Computed(runner, cpu)));
         }
-        if is_working && self.has_due_jobs() {
+        if is_working && self.has_due_jobs(host) {
             self.see_to_due_jobs(host, id);
         }
         if is_working && self.scenario.has_cron && now < self.calm_at {
@@ -98,8 +108,8 @@ impl World<'_> {
         }
     }
 
-    fn has_due_jobs(&self) -> bool {
-        let (keyspace, now) = (self.server.keyspace(), both_clocks(self.now()).time.as_secs_f64());
+    fn has_due_jobs(&self, host: usize) -> bool {
+        let (keyspace, now) = (self.server.keyspace(), self.clocks_of(host).time.as_secs_f64());
         let is_due = |set: Set| matches!(keyspace.values.get(set.key().as_bytes()), Some(Value::Sorted(jobs)) if jobs[0].0 <= now);
         is_due(Set::Retry) || is_due(Set::Schedule)
     }
@@ -118,7 +128,7 @@ impl World<'_> {
 
     /// Each host makes its own job for a tick, and all of them have the tick's number.
     fn enqueue_ticks(&mut self, host: usize, id: PoolId) {
-        let now = both_clocks(self.now()).time;
+        let now = self.clocks_of(host).time;
         if self.fleet[host].next_tick.is_some_and(|tick| tick > now) {
             return;
         }
@@ -131,6 +141,7 @@ impl World<'_> {
                 self.scenario.queues[0].clone(),
             );
             let job = work.job(self.random.u64(1 << 32..), PLAIN, &queue).edit().set("tick", tick.as_micros()).finish();
+            let job = stamped(&job, now, true);
             let transfer = Transfer { from: Origin::Tick("tick".into(), tick), to: Place::Back(queue).with(job) };
             let (caller, mut store) = self.connect(Some(host), Some(id));
             self.spawn(caller, async move {

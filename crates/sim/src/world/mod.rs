@@ -1,32 +1,35 @@
 //! The event loop: a storm, a calm in which all work must end, and a stop that must leave nothing behind.
 //!
 //! `fleet` is the supervisors, `pool` the driver round each engine, and `network` the way to Redis. `faults` is what each
-//! mishap does, and `progress` what must happen in time.
+//! mishap does. `notes` checks what engines do and say, and `progress` what must happen in time.
 
 mod faults;
 mod fleet;
 mod network;
+mod notes;
 mod pool;
 mod progress;
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use posse_config::Settings;
-use posse_engine::{Command, Input};
+use posse_engine::{Command, Input, Now};
 use posse_protocol::{Moment, RunnerId, StoreError};
 use posse_store::Reply;
 
 use self::fleet::Host;
 use self::network::{Finish, Network, Packet, Task};
 use self::pool::Pool;
+use crate::batches::Plan;
 use crate::ledger::{Ledger, PoolId};
 use crate::redis::{Scripts, Server};
 use crate::scenario::{Happening, Scenario};
-use crate::time::{Agenda, START, seconds};
+use crate::time::{Agenda, START, seconds, skewed};
 
 /// No scenario has so much work that it needs longer than this after its storm.
 const PATIENCE: Duration = Duration::from_secs(12 * 3600);
@@ -66,6 +69,8 @@ pub struct World<'a> {
     pub pools: BTreeMap<PoolId, Pool>,
     pub last_pool: PoolId,
     pub ledger: Ledger,
+    /// The batches that Redis has confirmed, each with when it was sent and answered.
+    batches: Vec<(Plan, Range<Moment>)>,
     /// When the last fault is over.
     pub calm_at: Moment,
     is_verbose: bool,
@@ -77,18 +82,20 @@ impl<'a> World<'a> {
         Self::of(Scenario::new(random.fork(), defaults), random, scripts, options)
     }
 
-    pub fn of(scenario: Scenario, random: Rng, scripts: &'a mut Scripts, options: Options) -> Self {
+    pub fn of(scenario: Scenario, mut random: Rng, scripts: &'a mut Scripts, options: Options) -> Self {
         let threads = scenario.config.capsules.iter().map(|capsule| capsule.concurrency).sum();
+        let host = |_| Host::with_skew(scenario.skew.as_secs_f64() * (2.0 * random.f64() - 1.0));
         Self {
+            fleet: (0..scenario.hosts).map(host).collect(),
             random,
             clock: Rc::new(Cell::new(START)),
             agenda: Agenda::new(),
             server: Server::new(scripts, options.is_traced),
             network: Network::default(),
-            fleet: (0..scenario.hosts).map(|_| Host::default()).collect(),
             pools: BTreeMap::new(),
             last_pool: PoolId(0),
-            ledger: Ledger::new(scenario.config.settings.clone(), threads),
+            ledger: Ledger::new(scenario.config.settings.clone(), threads, scenario.skew),
+            batches: Vec::new(),
             calm_at: START + scenario.boot + scenario.storm,
             scenario,
             is_verbose: options.is_verbose,
@@ -97,6 +104,11 @@ impl<'a> World<'a> {
 
     pub fn now(&self) -> Moment {
         self.clock.get()
+    }
+
+    /// The clocks as this host reads them.
+    pub fn clocks_of(&self, host: usize) -> Now {
+        skewed(self.now(), self.fleet[host].skew)
     }
 
     pub fn log(&self, line: impl FnOnce() -> String) {
@@ -116,7 +128,10 @@ impl<'a> World<'a> {
 
         self.resume_all();
         self.run_until("every job to end", |world| world.now() > world.calm_at + seconds(7.0) && world.is_drained());
-        self.check_endings();
+        self.ledger.check_endings();
+        for (plan, pushed) in &self.batches {
+            plan.check(&self.ledger, &self.server.keyspace(), pushed);
+        }
 
         self.run_until("dead pools to be forgotten", Self::are_all_leases_live);
         (0..self.fleet.len()).for_each(|host| self.command_host(host, Command::Stop));
@@ -147,6 +162,9 @@ impl<'a> World<'a> {
                 for pool in Vec::from_iter(self.pools.keys().copied()) {
                     self.check_pool(pool);
                     self.do_chores(pool);
+                }
+                if self.pools.values().all(|pool| pool.is_quiet || pool.has(&self.scenario.config.settings)) {
+                    self.ledger.rules.settle(self.now() + seconds(1.0));
                 }
                 self.agenda.add(self.now() + seconds(1.0), Event::Second);
             }
@@ -179,12 +197,20 @@ impl<'a> World<'a> {
         }
     }
 
-    /// Posse's keys that would stay for ever, other than those that are meant to.
+    /// Posse's keys that would stay for ever, other than those that are meant to. Slots may be left to expire only if
+    /// a pool may have been lost with them.
     fn leftovers(&self) -> Vec<bytes::Bytes> {
         let keyspace = self.server.keyspace();
         let is_meant = |key: &[u8]| [&b"posse:1:controls"[..], b"posse:1:ticks"].contains(&key);
-        let lasting =
-            keyspace.values.keys().filter(|key| key.starts_with(b"posse:") && !keyspace.expiries.contains_key(*key));
-        lasting.filter(|key| !is_meant(key)).cloned().collect()
+        let was_calm =
+            self.ledger.losses == 0 && self.ledger.last_outage == Moment::default() && self.ledger.refused.is_empty();
+        let is_slots = |key: &[u8]| key.starts_with(b"posse:1:slots:") || key.starts_with(b"posse:2:slots:");
+        let is_lasting = |key: &[u8]| !keyspace.expiries.contains_key(key) || (was_calm && is_slots(key));
+        keyspace
+            .values
+            .keys()
+            .filter(|key| key.starts_with(b"posse:") && is_lasting(key) && !is_meant(key))
+            .cloned()
+            .collect()
     }
 }

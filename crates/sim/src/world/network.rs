@@ -16,7 +16,7 @@ use posse_store::{Link, Reply, Store};
 
 use super::{Event, World};
 use crate::ledger::PoolId;
-use crate::time::{between, both_clocks};
+use crate::time::{between, both_clocks, skewed};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -37,6 +37,7 @@ pub struct Wire {
 pub struct SimulatedLink {
     wire: Rc<RefCell<Wire>>,
     clock: Rc<Cell<Moment>>,
+    skew: f64,
 }
 
 /// Who is talking. With no host it is the app or an operator, whose network is always good.
@@ -88,14 +89,15 @@ impl Link for SimulatedLink {
     }
 
     fn now(&self) -> Timestamp {
-        both_clocks(self.clock.get()).time
+        skewed(self.clock.get(), self.skew).time
     }
 }
 
 impl World<'_> {
     pub fn connect(&self, host: Option<usize>, pool: Option<PoolId>) -> (Caller, Store<SimulatedLink>) {
         let wire = Rc::<RefCell<Wire>>::default();
-        let link = SimulatedLink { wire: wire.clone(), clock: self.clock.clone() };
+        let skew = host.map_or(0.0, |host| self.fleet[host].skew);
+        let link = SimulatedLink { wire: wire.clone(), clock: self.clock.clone(), skew };
         (Caller { host, pool, wire }, Store::over(link, DeadLimits::default()))
     }
 

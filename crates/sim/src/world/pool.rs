@@ -1,8 +1,10 @@
 //! The driver round one engine: it carries out the effects in the simulated world.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
+use posse_config::Settings;
 use posse_engine::{Effect, Engine, Exit, Input, Note};
 use posse_job::compression;
 use posse_protocol::runner::{Event as Said, Kind, Launch, Order};
@@ -13,7 +15,7 @@ use super::network::{Caller, SimulatedLink};
 use super::{Event, World};
 use crate::ledger::{End, PoolId};
 use crate::runner::{Death, Message, Runner, Stage, Surroundings};
-use crate::time::{between, both_clocks};
+use crate::time::between;
 
 /// From a pool to its runner, or back.
 const HOP: Duration = Duration::from_micros(30);
@@ -21,6 +23,7 @@ const HOP: Duration = Duration::from_micros(30);
 /// What `progress` keeps about a pool.
 #[derive(Default)]
 pub struct Record {
+    pub was_commanded: bool,
     pub stopped_at: Option<Moment>,
     /// How many things have happened that call for a new runner, less the runners that were launched.
     pub reasons: i64,
@@ -33,6 +36,7 @@ pub struct Pool {
     pub host: usize,
     pub identity: Identity,
     pub engine: Engine,
+    settings: Arc<Settings>,
     pub runners: BTreeMap<RunnerId, Runner>,
     pub is_ready: bool,
     pub is_quiet: bool,
@@ -43,6 +47,12 @@ pub struct Pool {
     tick_at: Moment,
     holder: Option<(Caller, Holder<SimulatedLink>)>,
     heart: Option<(Caller, Store<SimulatedLink>)>,
+}
+
+impl Pool {
+    pub fn has(&self, settings: &Arc<Settings>) -> bool {
+        Arc::ptr_eq(&self.settings, settings)
+    }
 }
 
 impl World<'_> {
@@ -56,7 +66,8 @@ impl World<'_> {
             host,
             identity: identity.clone(),
             runners: [(RunnerId::FIRST, Runner::loaded(config.kinds[0]))].into(),
-            engine: Engine::new(config, both_clocks(self.now()), self.random.fork()),
+            settings: config.settings.clone(),
+            engine: Engine::new(config, self.clocks_of(host), self.random.fork()),
             is_ready: false,
             is_quiet: false,
             frozen_until: self.now(),
@@ -82,8 +93,9 @@ impl World<'_> {
             && let Some(input) = pool.waiting.pop_front()
         {
             self.log(|| format!("{id:?} < {input:?}"));
+            let clocks = self.clocks_of(self.pools[&id].host);
             let pool = self.pools.get_mut(&id).unwrap();
-            pool.engine.step(both_clocks(now), input, &mut effects);
+            pool.engine.step(clocks, input, &mut effects);
             assert!(pool.engine.wake_at() > now, "{id:?} would spin");
             if pool.engine.wake_at() < pool.tick_at {
                 pool.tick_at = pool.engine.wake_at();
@@ -241,12 +253,17 @@ impl World<'_> {
         match death {
             None => self.wake_runner(pool, id, next),
             Some(Death::Exit) => self.end_runner(pool, id, "exit status 0"),
-            Some(Death::Crash) => self.end_runner(pool, id, "SIGSEGV"),
+            Some(Death::Crash) => self.crash_runner(pool, id, "SIGSEGV"),
             Some(Death::HostCrash) => self.kill_host(self.pools[&pool].host),
         }
     }
 
-    pub fn end_runner(&mut self, pool: PoolId, id: RunnerId, how: &str) {
+    pub fn crash_runner(&mut self, pool: PoolId, id: RunnerId, how: &str) {
+        self.runner(pool, id).unwrap().has_crashed = true;
+        self.end_runner(pool, id, how);
+    }
+
+    fn end_runner(&mut self, pool: PoolId, id: RunnerId, how: &str) {
         let Some(runner) = self.runner(pool, id).filter(|runner| !runner.is_killed) else { return };
         runner.is_killed = true;
         let runs: Vec<_> = runner.runs().collect();
