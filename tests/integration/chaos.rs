@@ -172,7 +172,7 @@ impl Chaos {
         // One script, since jobs move between these.
         let count = "local n = redis.call('LLEN', 'queue:default') + redis.call('ZCARD', 'retry')
                      for _, key in ipairs(redis.call('KEYS', ARGV[1])) do n = n + 1 end
-            return n + #redis.call('KEYS', 'posse:2:waitlist:*') + #redis.call('KEYS', 'posse:2:suspects:*')";
+            return n + #redis.call('KEYS', 'posse:2:lane:*')";
         redis.ask::<usize>(&[
             "EVAL",
             count,

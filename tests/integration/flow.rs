@@ -3,7 +3,7 @@
 use crate::support::*;
 
 fn await_waiting(world: &World, class: &str, count: usize) {
-    let key = format!("posse:2:waitlist:{class}@default");
+    let key = waitlist_of(class);
     until(&format!("{count} × {class} to be held back"), || world.redis.size(&key) == count);
 }
 
@@ -153,13 +153,13 @@ fn suspects_wait_in_redis_in_sight_cause_no_busy_loop_and_use_no_rate_meanwhile(
 #[test]
 fn a_backlog_that_is_held_back_takes_no_more_memory_than_in_its_queue() {
     let world = World::new();
-    let memory = |key| world.redis.ask::<usize>(&["MEMORY", "USAGE", key, "SAMPLES", "0"]);
+    let memory = |key: &str| world.redis.ask::<usize>(&["MEMORY", "USAGE", key, "SAMPLES", "0"]);
     posse_text(&world, "pause --class Act");
     world.redis.push_all((0..20_000).map(|n| act(&format!("{n:024x}"), &[])));
     let queued = memory("queue:default");
     let _daemon = world.run(&["default"]);
     await_waiting(&world, "Act", 20_000);
-    assert!(memory("posse:2:waitlist:Act@default") < queued + queued / 20);
+    assert!(memory(&waitlist_of("Act")) < queued + queued / 20);
 }
 
 #[test]
@@ -177,7 +177,7 @@ fn commands_miss_no_job_that_pools_are_holding_back_meanwhile() {
         });
         signal(child.id(), Signal::STOP);
         posse_text(&world, "resume --queue default");
-        until("the pools to be at work", || !world.redis.keys("posse:?:waitlist:Act@default").is_empty());
+        until("the pools to be at work", || world.redis.size(&waitlist_of("Act")) > 0);
         signal(child.id(), Signal::CONT);
         assert!(child.wait().unwrap().success());
         let report: Value = serde_json::from_slice(&std::fs::read(world.path("report")).unwrap()).unwrap();

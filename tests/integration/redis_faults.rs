@@ -108,7 +108,7 @@ fn writing_back_restores_slots_and_leaves_no_second_copy() {
     world.await_ledger("start", 2);
     world.redis.kill();
     world.redis.revive();
-    until("the others to be held back again", || world.redis.jids("posse:2:waitlist:Act@default") == ["2", "3"]);
+    until("the others to be held back again", || world.redis.jids(&waitlist_of("Act")) == ["2", "3"]);
     assert_eq!((world.redis.held(), world.redis.ask::<usize>(&["HLEN", "posse:1:slots:Act"])), (2, 2));
     world.write("go", "");
     until("the work to end", || world.ledger("finish").len() >= 4 && world.redis.held() == 0);

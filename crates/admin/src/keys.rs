@@ -21,11 +21,11 @@ pub struct KeyPaths<'a> {
 
 impl<'a> KeyPaths<'a> {
     pub fn new(overview: &Overview, settings: &'a Settings) -> Self {
-        let registered = overview.controls.lanes.iter().map(|(list, path)| (owner(list), path.clone()));
+        let registered = overview.controls.waitlists.iter().map(|(list, path)| (owner(list), path.clone()));
         let configured = Subject::all_in(settings).map(|(subject, flow)| (subject, flow.fair_by.clone()));
         let live = overview.flows().into_iter().map(|(subject, flow)| (subject, flow.fair_by));
         let paths = registered.chain(configured).chain(live).filter_map(|(subject, path)| Some((subject, path?)));
-        let has_throttled = overview.controls.lanes.keys().any(|list| list.class.starts_with(Waitlist::THROTTLED));
+        let has_throttled = overview.controls.waitlists.keys().any(|list| list.class.starts_with(Waitlist::THROTTLED));
         Self { paths: paths.collect(), has_throttled, settings }
     }
 
@@ -49,7 +49,7 @@ impl<'a> KeyPaths<'a> {
     /// The key of a stored job. In a lane it is the lane's, whatever the settings have said since.
     pub fn key_at(&self, location: &Location, job: Option<&Job>) -> Option<Key> {
         match location {
-            Location::Lane(lane) => Some(self.name(lane.key, job, &lane.list.queue)),
+            Location::Lane(lane) if lane.key != KeyId::UNSORTED => Some(self.name(lane.key, job, &lane.list.queue)),
             _ if self.paths.is_empty() => None,
             _ => job.and_then(|job| self.key_of(job, &location.queue().cloned().unwrap_or_else(|| job.queue()))),
         }

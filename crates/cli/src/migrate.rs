@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 use posse_catalog::{QueueName, Reason};
 use posse_config::Settings;
 use posse_job::Job;
-use posse_protocol::{Lane, Place, Put, Set, Ticket, Waitlist};
+use posse_protocol::{End, Lane, Place, Put, Set, Waitlist};
 use posse_store::{Edit, Editor, Location, Scope, Store, Stored};
 use serde_json::json;
 
@@ -157,9 +157,8 @@ impl Edit for Mover<'_> {
         let job = job.edit().set("queue", &*queue).finish();
         Some(match location {
             Location::Queue(_) => Place::Back(queue).with(job),
-            Location::Waitlist(list) => Place::Waitlist(Waitlist { queue, ..list.clone() }, Ticket::Back).with(job),
             Location::Lane(Lane { list, key }) => {
-                Place::Lane(Lane { list: Waitlist { queue, ..list.clone() }, key: *key }, Ticket::Back).with(job)
+                Place::Lane(Lane { list: Waitlist { queue, ..list.clone() }, key: *key }, End::Back).with(job)
             }
             Location::Set(set) => Place::At(*set, stored.score?).with(job),
             Location::Pool(..) => return None,

@@ -24,15 +24,9 @@ const PATIENCE: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub(crate) struct Sorting {
     lines: BTreeMap<QueueName, VecDeque<JobId>>,
-    arrivals: BTreeMap<JobId, Arrival>,
+    known: BTreeMap<JobId, Known>,
     /// The queues that Redis keeps other pools from.
     reserved: BTreeSet<QueueName>,
-}
-
-pub(crate) struct Arrival {
-    pub known: Known,
-    /// By Redis's clock.
-    pub taken_at: u64,
 }
 
 impl Sorting {
@@ -50,7 +44,7 @@ impl Sorting {
     }
 
     pub fn has(&self, id: JobId) -> bool {
-        self.arrivals.contains_key(&id)
+        self.known.contains_key(&id)
     }
 
     pub fn is_behind_another(&self, held: &Held) -> bool {
@@ -58,10 +52,10 @@ impl Sorting {
             && held.hold.source.queue().is_some_and(|queue| self.lines.contains_key(queue))
     }
 
-    pub fn add(&mut self, jobs: &mut Jobs, fetching: &mut Fetching, held: Held, arrival: Arrival) {
+    pub fn add(&mut self, jobs: &mut Jobs, fetching: &mut Fetching, held: Held, known: Known) {
         fetching.block(&held.queue(), true);
         self.lines.entry(held.queue()).or_default().push_back(held.hold.id);
-        self.arrivals.insert(held.hold.id, arrival);
+        self.known.insert(held.hold.id, known);
         jobs.insert(held, Stage::Sorting);
     }
 
@@ -75,7 +69,7 @@ impl Sorting {
 
     /// `job` is `None` if it is damaged. It will fail when it starts.
     pub fn inflated(&mut self, cx: &mut Context<'_>, held: &Held, job: Option<Job>, ruby: Option<RunnerId>) {
-        let Some(Arrival { known, .. }) = self.arrivals.get_mut(&held.hold.id) else { return };
+        let Some(known) = self.known.get_mut(&held.hold.id) else { return };
         known.key =
             Some(key_path(cx.config, held).zip(job.as_ref()).map_or(KeyId::NONE, |(path, job)| path.id_in(job)));
         match job {
@@ -85,8 +79,8 @@ impl Sorting {
     }
 
     pub fn classified(&mut self, id: JobId, throttle: Option<Throttle>) {
-        if let Some(arrival) = self.arrivals.get_mut(&id) {
-            arrival.known.throttle = Some(throttle);
+        if let Some(known) = self.known.get_mut(&id) {
+            known.throttle = Some(throttle);
         }
     }
 
@@ -96,10 +90,10 @@ impl Sorting {
         cx: &mut Context<'_>,
         jobs: &mut Jobs,
         fetching: &mut Fetching,
-    ) -> Option<(Held, Route, Arrival)> {
+    ) -> Option<(Held, Route, Known)> {
         let (queue, id, route) = self.lines.iter().find_map(|(queue, line)| {
             let id = *line.front()?;
-            let (held, Arrival { known, .. }) = (jobs.get(id)?, self.arrivals.get_mut(&id)?);
+            let (held, known) = (jobs.get(id)?, self.known.get_mut(&id)?);
             if cx.is_due(held.since() + PATIENCE) {
                 known.key = known.key.or(compression::is_compressed(&held.job).then_some(KeyId::NONE));
                 known.throttle.get_or_insert_with(|| fetching.may_be_throttled(held).then(Throttle::default));
@@ -113,12 +107,12 @@ impl Sorting {
             self.lines.remove(&queue);
             fetching.block(&queue, false);
         }
-        Some((*jobs.take(id)?, route, self.arrivals.remove(&id)?))
+        Some((*jobs.take(id)?, route, self.known.remove(&id)?))
     }
 
     /// No answer will come.
     pub fn give_up(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, fetching: &mut Fetching) {
-        std::mem::take(&mut self.arrivals).into_keys().for_each(|id| hand_back(cx, jobs, id));
+        std::mem::take(&mut self.known).into_keys().for_each(|id| hand_back(cx, jobs, id));
         std::mem::take(&mut self.lines).keys().for_each(|queue| fetching.block(queue, false));
     }
 }

@@ -29,7 +29,7 @@ pub(crate) fn answered(
 ) {
     let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Asking)) else { return };
     let (lane, asked_at, mut verdict) = (held.hold.source.lane().cloned(), held.since(), Verdict::Next);
-    fetching.learn(&held.job.class(), !matches!(admission, Admission::Needless));
+    fetching.learn(cx, &held.job.class(), !matches!(admission, Admission::Needless));
     match admission {
         Admission::Granted | Admission::Needless => {
             held.needs_admission = false;
@@ -40,10 +40,11 @@ pub(crate) fn answered(
             let wait =
                 seconds.map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default().min(LONGEST_WAIT));
             // However many lanes there are, one refusal then speaks for them all.
-            match lane
-                .as_ref()
-                .filter(|lane| is_for_all && lane.key != KeyId::NONE && *lane.list.class != *Waitlist::ANY_CLASS)
-            {
+            match lane.as_ref().filter(|lane| {
+                is_for_all
+                    && ![KeyId::NONE, KeyId::UNSORTED].contains(&lane.key)
+                    && *lane.list.class != *Waitlist::ANY_CLASS
+            }) {
                 Some(_) if wait.is_none() && accounts.last_ending >= asked_at => {}
                 Some(lane) => fetching.refuse(cx.now, &lane.list, wait),
                 None => verdict = Verdict::Wait(wait),

@@ -130,6 +130,8 @@ impl fmt::Display for KeyPath {
 impl KeyId {
     /// Shared by the jobs that have no key, or an empty one.
     pub const NONE: Self = Self(0);
+    /// Shared by the held-back jobs whose keys have not been read, as in a class with no `fair_by`.
+    pub const UNSORTED: Self = Self(u64::MAX);
 
     pub fn of(text: &str) -> Self {
         let number = |digest: &[u8]| digest[..8].iter().fold(0, |number, byte| number << 8 | u64::from(*byte));

@@ -1,6 +1,6 @@
 //! What operators have paused or limited. Every pool on a Redis obeys it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -19,10 +19,10 @@ pub struct Controls {
     /// Whether somebody may want a job cancelled.
     pub is_cancelling: bool,
     pub overrides: BTreeMap<(Subject, Part), Override>,
-    /// Every waitlist that holds a job, and perhaps some that do not.
-    pub waitlists: Vec<Waitlist>,
-    /// The same for those with lanes, each with where its jobs had their keys when it began.
-    pub lanes: BTreeMap<Waitlist, Option<KeyPath>>,
+    /// Every waitlist that holds a job, and perhaps some that do not. Each has the `fair_by` of its jobs, if known.
+    pub waitlists: BTreeMap<Waitlist, Option<KeyPath>>,
+    /// The waitlists that an earlier release has stored in a form of its own.
+    pub old_waitlists: BTreeSet<Waitlist>,
 }
 
 /// What has limits, or keys.

@@ -168,10 +168,10 @@ pub struct Take {
     /// The most to take, whatever other takes leave.
     pub most: Option<usize>,
     pub limits: Vec<Limit>,
-    /// For lanes.
+    /// For a waitlist.
     pub keys: Option<Arc<KeyRules>>,
     /// For a queue whose jobs may go to lanes. To keep their order, only one pool at a time has such jobs in hand.
-    pub sorting: Option<Keyed>,
+    pub sorting: Option<Holdable>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -199,9 +199,9 @@ pub struct KeyLimits {
     pub exceptions: BTreeMap<KeyId, Limits>,
 }
 
-/// Which jobs of a queue go to lanes.
+/// Which jobs of a queue may go to a waitlist.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Keyed {
+pub enum Holdable {
     All,
     /// Redis does not parse payloads, so it takes any that mentions one of these for such a job.
     Classes(Arc<[String]>),
@@ -215,8 +215,6 @@ pub struct Exchanged {
     pub moved: Vec<Moved>,
     /// One for each take that was made, and for each set that was asked for due jobs.
     pub fetched: Vec<Fetched>,
-    /// By Redis's clock, in microseconds.
-    pub taken_at: u64,
     /// The queues in which a batch has been given a callback.
     pub callback_queues: Vec<QueueName>,
     /// The jids that are to be cancelled.

@@ -21,4 +21,4 @@ pub use controls::{Controls, Counter, Override, Part, Pause, Subject, Target};
 pub use error::StoreError;
 pub use ids::{Identity, JobId, RunnerId};
 pub use moment::Moment;
-pub use place::{DeadLimits, Lane, Locking, Moved, Place, Put, Set, Source, Ticket, Waitlist};
+pub use place::{DeadLimits, End, Lane, Locking, Moved, Place, Put, Set, Source, Waitlist};

@@ -20,7 +20,8 @@ pub enum Set {
     Dead,
 }
 
-/// Where the jobs of one class and queue wait while they are paused, limited, or to be isolated after crashes.
+/// Where jobs of one class and queue wait once they have left the queue and cannot start. The reason may be a pause, a
+/// limit, fair order, a throttle or a record of crashes. A waitlist is a set of [`Lane`]s, often only one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Waitlist {
     pub queue: QueueName,
@@ -39,9 +40,8 @@ pub struct Lane {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Source {
     Queue(QueueName),
+    /// Whichever of its lanes has the next turn. The jobs then come from a [`Lane`](Self::Lane).
     Waitlist(Waitlist),
-    /// Whichever of these has the next turn. The jobs then come from a [`Lane`](Self::Lane).
-    Lanes(Waitlist),
     Lane(Lane),
     Due(Set),
 }
@@ -53,27 +53,23 @@ pub enum Place {
     Back(QueueName),
     /// Ahead of the others, as when it is handed back.
     Front(QueueName),
-    Waitlist(Waitlist, Ticket),
-    /// One pool at a time sorts a queue into lanes, so any ticket but the front is the back.
-    Lane(Lane, Ticket),
+    Lane(Lane, End),
     /// Into a sorted set, with this score.
     At(Set, f64),
     /// Nowhere, but that a pool will log it as cancelled.
     Cancelled,
     /// Into the dead set, which is then trimmed.
     Dead,
-    /// Out of this queue or waitlist for a moment, while a command edits it.
+    /// Out of this queue or lane for a moment, while a command edits it.
     Aside(Source),
     Nowhere,
 }
 
-/// A job's position in a waitlist.
+/// One end of a lane. Jobs leave from the front.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Ticket {
+pub enum End {
     Front,
     Back,
-    /// By when it left its queue, in microseconds of Redis's clock. Several pools may be adding to a list at once.
-    TakenAt(u64),
 }
 
 /// A destination, and the payload to store there. `None` keeps the bytes that Redis has.
@@ -136,6 +132,11 @@ impl Waitlist {
     pub fn new(class: &str, queue: QueueName, isolation: Isolation) -> Self {
         Self { class: class[..class.floor_char_boundary(Self::MAX_CLASS_BYTES)].into(), queue, isolation }
     }
+
+    /// The lane of the jobs whose keys have not been read.
+    pub fn unsorted(self) -> Lane {
+        Lane { list: self, key: KeyId::UNSORTED }
+    }
 }
 
 impl Source {
@@ -143,8 +144,8 @@ impl Source {
     pub fn home(&self, now: Timestamp) -> Place {
         match self {
             Self::Queue(queue) => Place::Front(queue.clone()),
-            Self::Waitlist(list) | Self::Lanes(list) => Place::Waitlist(list.clone(), Ticket::Front),
-            Self::Lane(lane) => Place::Lane(lane.clone(), Ticket::Front),
+            Self::Waitlist(list) => Place::Lane(list.clone().unsorted(), End::Front),
+            Self::Lane(lane) => Place::Lane(lane.clone(), End::Front),
             Self::Due(set) => Place::At(*set, now.as_secs_f64()),
         }
     }
@@ -158,7 +159,7 @@ impl Source {
 
     pub fn waitlist(&self) -> Option<&Waitlist> {
         match self {
-            Self::Waitlist(list) | Self::Lanes(list) | Self::Lane(Lane { list, .. }) => Some(list),
+            Self::Waitlist(list) | Self::Lane(Lane { list, .. }) => Some(list),
             Self::Queue(_) | Self::Due(_) => None,
         }
     }
@@ -169,7 +170,7 @@ impl Source {
 
     /// What to ask for a job that is here.
     pub fn to_ask(&self) -> Self {
-        self.lane().map_or_else(|| self.clone(), |lane| Self::Lanes(lane.list.clone()))
+        self.lane().map_or_else(|| self.clone(), |lane| Self::Waitlist(lane.list.clone()))
     }
 }
 
@@ -178,7 +179,6 @@ impl fmt::Display for Source {
         match self {
             Self::Queue(queue) => write!(f, "the queue {queue}"),
             Self::Waitlist(list) => write!(f, "the waitlist of {} in {}", list.class, list.queue),
-            Self::Lanes(list) => write!(f, "the lanes of {} in {}", list.class, list.queue),
             Self::Lane(Lane { list, key }) => write!(f, "the lane #{key} of {} in {}", list.class, list.queue),
             Self::Due(set) => write!(f, "the set {}", set.key()),
         }

@@ -47,11 +47,9 @@ local function conclude(fetched, is_stale)
   if has_taken and not args.changes then
     call('HSET', FENCES, args.identity, args.next_fence)
   end
-  local time = call('TIME')
   return {
     'is_recorded', (args.changes or has_taken) and 1 or 0,
     'fetched', fetched,
-    'taken_at', time[1] * 1000000 + time[2],
     'oversized', oversized,
     'is_stale', is_stale and 1 or 0,
   }

@@ -6,7 +6,7 @@ for index, list in ipairs(args.lists) do
   local is_mistyped = cause and string.find(cause, 'WRONGTYPE', 1, true)
   size = size or 0
   local first = size > 0 and list.registry and call('LINDEX', list.key, -1) or ''
-  size = size + (try('LLEN', list.aside) or 0) + (list.sorted and try('ZCARD', list.sorted) or 0)
+  size = size + (try('LLEN', list.aside) or 0)
   found[index] = { 'size', size, 'first', #first <= args.budget and first or '', 'is_mistyped', is_mistyped and 1 or 0 }
 end
 return found

@@ -4,7 +4,7 @@ local lanes, shown, is_shown = lanes_named(args.name), {}, {}
 
 local function show(keys)
   for _, key in ipairs(keys) do
-    if not is_shown[key] then
+    if not is_shown[key] and key ~= 'ffffffffffffffff' then
       local lane = lane_of(lanes, key)
       local first = args.budget > 0 and try('LINDEX', list_of(lane), -1) or ''
       args.budget, is_shown[key] = args.budget - #first, true
@@ -22,5 +22,5 @@ show(call('ZRANGE', lanes.ready, -3, -1))
 return {
   'size', lanes.size, 'resting', lanes.rested,
   'keys', call('ZCARD', lanes.sizes), 'ready_keys', call('ZCARD', lanes.ready),
-  'shown', shown,
+  'shown', shown, 'unsorted', lane_of(lanes, 'ffffffffffffffff').size,
 }

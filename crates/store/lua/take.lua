@@ -51,22 +51,6 @@ function TAKERS.queue(take, count, taken)
   return call('EXISTS', take.key) == 1 and left_under(limits, free, #taken) or 'nothing', wait, is_reserved
 end
 
-function TAKERS.waitlist(take, count, taken)
-  local has_jobs = call('EXISTS', take.sorted or take.key, take.key) > 0
-  local free, wait = allowance(take.limits, count > 0 and has_jobs and take.key)
-  count = math.min(count, take.most or count, free)
-  local absorbed = count > 0 and absorb(take, 0, math.min(count, 128) - 1) or 0
-  take_counted(take, absorbed > 0 and absorbed or count, taken)
-  if call('EXISTS', take.sorted or take.key, take.key) > 0 then
-    return left_under(take.limits, free, #taken), wait
-  end
-  -- The list of a limited class stays registered, as it would otherwise come and go with every job.
-  if not take.are_in_use and unregister(take) then
-    is_stale = true
-  end
-  return 'nothing'
-end
-
 -- Due jobs that must pass through the app's client middleware are held like any others.
 function TAKERS.set(take, count, taken, scores)
   for _, payload in ipairs(call('ZRANGEBYSCORE', take.key, '-inf', args.dead.now, 'LIMIT', 0, count)) do

@@ -16,7 +16,7 @@ end
 
 local function limits_of(key, rules)
   local limits = {}
-  for _, rule in ipairs(rules) do
+  for _, rule in ipairs(key == 'ffffffffffffffff' and {} or rules) do
     local own, name = rule.exceptions[key] or rule.usual, key .. ':' .. rule.subject
     if own.concurrency or own.rate then
       limits[#limits + 1] = {
@@ -143,7 +143,7 @@ function TAKERS.lanes(take, count, taken, runs)
     return left_under(take.limits, free, #taken), wait
   elseif next_waking then
     return 'limited', math.max(next_waking - clock(), 1)
-  elseif not take.are_in_use and unregister(take) then
+  elseif not take.are_in_use and unregister(take.key) then
     is_stale = true
   end
   return 'nothing'

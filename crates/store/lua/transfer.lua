@@ -13,17 +13,7 @@ local function release_lock(lock)
   return state[1] == lock.jid and call('DEL', lock.key) and state[2]
 end
 
--- The lists that this run has registered, and what it has added to waitlists.
-local registered, arrivals, arrival_order = {}, {}, {}
-
-local function count_arrival(to)
-  local batch = arrivals[to.key]
-  if not batch then
-    batch = { key = to.key, taken_at = to.taken_at, count = 0 }
-    arrivals[to.key], arrival_order[#arrival_order + 1] = batch, batch
-  end
-  batch.count = batch.count + 1
-end
+local registered = {}
 
 local function add_to_lane(lane, command, payload)
   local lanes = lane.lanes
@@ -64,19 +54,12 @@ local function add(to, payload)
     else
       add_to_lane(lane, to.is_first and 'RPUSH' or 'LPUSH', payload)
     end
-  elseif to.kind == 'list' and not (to.sorted and precede(to.sorted, payload)) then
+  elseif to.kind == 'list' then
     if not registered[to.key] then
-      if to.registry then
-        try('SADD', to.registry, to.name)
-      else
-        register(to.key)
-      end
+      try('SADD', to.registry, to.name)
       registered[to.key] = true
     end
     call(to.is_first and 'RPUSH' or 'LPUSH', to.key, payload)
-    if to.taken_at then
-      count_arrival(to)
-    end
   end
 end
 
@@ -244,9 +227,6 @@ local function transfer_all(moves)
   advance_batches()
   if not is_done then
     error(cause, 0)
-  end
-  for _, batch in ipairs(arrival_order) do
-    keep_order(batch.key, batch.taken_at, batch.count)
   end
   return results
 end

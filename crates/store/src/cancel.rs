@@ -46,10 +46,10 @@ impl Store {
     pub async fn held_jobs(&mut self, mut visit: impl FnMut(&Source, Job)) -> Result<(), Error> {
         for pool in self.pools().await? {
             let fields = self.command("HKEYS", words![keys::held(&pool)]).await?;
-            let mut holds: Vec<_> = fields.items().filter_map(|field| keys::read_field(&field.text())).collect();
+            let mut holds: Vec<_> = fields.items().filter_map(|field| keys::read_field(field.text())).collect();
             while !holds.is_empty() {
-                for (hold, payload) in self.read_held(&pool, &mut holds).await? {
-                    Job::parse(&payload).into_iter().for_each(|job| visit(&hold.source, job));
+                for (field, payload) in self.read_held(&pool, &mut holds).await? {
+                    Job::parse(&payload).into_iter().for_each(|job| visit(&field.hold.source, job));
                 }
             }
         }

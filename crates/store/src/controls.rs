@@ -12,7 +12,7 @@ use crate::link::Link;
 use crate::reply::Reply;
 use crate::script::{Script, script, words};
 use crate::store::Store;
-use crate::{Error, keys};
+use crate::{Error, keys, old_waitlists};
 
 static CONTROL: Script = script!("control", "controls", "waitlists", "lanes");
 
@@ -101,9 +101,6 @@ pub(crate) fn read(hash: Reply) -> Controls {
     let fields: BTreeMap<_, _> = hash.pairs().map(|(field, value)| (field.text(), value.text())).collect();
     let mut controls = Controls::default();
     fields.into_iter().for_each(|(field, value)| _ = add(&mut controls, &field, &value));
-    // A waitlist may be registered in both formats.
-    controls.waitlists.sort();
-    controls.waitlists.dedup();
     controls
 }
 
@@ -127,10 +124,9 @@ fn add(controls: &mut Controls, field: &str, value: &str) -> Option<()> {
             };
             controls.pauses.push(Pause { target, until: value.parse().ok().and_then(Timestamp::from_number) });
         }
-        _ => match keys::source_of(field)? {
-            Source::Waitlist(list) => controls.waitlists.push(list),
-            Source::Lanes(list) => _ = controls.lanes.insert(list, value.parse().ok()),
-            _ => {}
+        _ => match keys::source_of(field) {
+            Some(Source::Waitlist(list)) => _ = controls.waitlists.insert(list, value.parse().ok()),
+            _ => _ = controls.old_waitlists.insert(old_waitlists::waitlist_of(field)?),
         },
     }
     Some(())

@@ -22,11 +22,11 @@ impl Store {
         let limits = |subject: &Subject| flows.get(subject).map(|flow| flow.limits).unwrap_or_default();
         let mut runnable: Runnable = overview.queues.iter().map(|queue| (queue.name.clone(), queue.size)).collect();
 
-        let in_lanes = overview.lanes.iter().map(|(list, lanes)| {
+        let in_lanes = overview.waitlists.iter().map(|(list, lanes)| {
             let ready = lanes.size.saturating_sub(lanes.resting + yet_to_rest(list, lanes, overview));
-            (list, ready.min(key_room(list, lanes, &flows)))
+            (list, ready.min(key_room(list, lanes, &flows).saturating_add(lanes.unsorted)))
         });
-        for (list, jobs) in overview.waitlists.iter().map(|(list, size)| (list, *size)).chain(in_lanes) {
+        for (list, jobs) in in_lanes {
             if overview.controls.paused(Timestamp::now()).any(|pause| pause.target.covers_class(&list.class, catalog)) {
                 continue;
             }

@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use posse_catalog::QueueName;
-use posse_protocol::{Counter, Moved, Place, Put, Set, Source, Subject};
+use posse_protocol::{Controls, Moved, Place, Put, Set, Source};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
@@ -21,9 +21,7 @@ use crate::walk::{PageSize, elements, members};
 use crate::{Error, keys};
 
 static TURN: Script = script!("turn");
-static ABSORB: Script = script!("absorb", "controls", "waitlists");
-static RELEASE: Script = script!("release", "controls", "waitlists", "limits");
-static RELEASE_LANES: Script = script!("release_lanes", "controls", "waitlists", "lanes");
+static RELEASE: Script = script!("release", "controls", "waitlists", "lanes");
 
 /// How long a turn outlasts a command that dies, and how often it is prolonged.
 const TURN_LASTS: Duration = Duration::from_secs(10);
@@ -65,20 +63,18 @@ impl<'a> Editor<'a> {
     /// Moves the jobs of every waitlist and lane to the front of their queue, in order. Returns how many.
     pub async fn release(mut self) -> Result<usize, Error> {
         self.take_turn(|| false).await?;
-        let (controls, mut released) = (self.store.controls().await?, 0);
-        for list in controls.lanes.into_keys() {
+        let (controls, mut released) = (self.upgraded_controls().await?, 0);
+        for list in controls.waitlists.into_keys() {
             let size = self.store.lanes(&list).await?.size;
-            let call = || RELEASE_LANES.call().with("name", keys::lanes_name(&list));
-            released += self.release_list(&list.queue, size, call).await?;
-        }
-        for list in controls.waitlists {
-            let slots = keys::slots(&Counter { subject: Subject::Class(list.class.clone()), key: None });
-            let source = Source::Waitlist(list.clone());
-            let size = self.store.survey(std::slice::from_ref(&source)).await?[0].size;
-            let call = || RELEASE.call().with("list", keys::List::of(&source)).with("slots", &slots);
+            let call = || RELEASE.call().with("name", keys::waitlist_name(&list));
             released += self.release_list(&list.queue, size, call).await?;
         }
         self.finish().await.map(|()| released)
+    }
+
+    async fn upgraded_controls(&mut self) -> Result<Controls, Error> {
+        let controls = self.store.controls().await?;
+        if self.store.upgrade_waitlists(&controls).await? { self.store.controls().await } else { Ok(controls) }
     }
 
     /// It stops soon after `size` jobs, as a daemon that is still running would put them back for ever.
@@ -106,6 +102,7 @@ impl<'a> Editor<'a> {
                 self.edit_list(&queue, edit).await?;
             }
             self.store.await_transit(&pools).await?;
+            self.upgraded_controls().await?;
             for waitlist in self.store.waitlists_in(scope).await? {
                 self.edit_list(&waitlist, edit).await?;
             }
@@ -138,11 +135,6 @@ impl<'a> Editor<'a> {
 
     async fn edit_list(&mut self, location: &Location, edit: &mut impl Edit) -> Result<(), Error> {
         let Some(source) = location.list() else { return Ok(()) };
-        let list = keys::List::of(&source);
-        while list.sorted.is_some()
-            && self.take_turn(|| edit.is_cancelled()).await?
-            && self.store.eval(ABSORB.call().with("list", &list)).await?.flag()
-        {}
         while self.try_list(location, &source, edit).await?.is_continue() {}
         self.store.restore_asides(&self.token).await
     }

@@ -76,7 +76,7 @@ fn with_the_unusual(identity: &Identity, exchange: &Exchange) -> Call {
     let mut moves = Moves::default();
     exchange.puts.iter().for_each(|(hold, put)| moves.add_held(&mut call, hold, put));
     let unlocks: Vec<_> = exchange.unlocks.iter().map(|one| unlock(&mut call, one)).collect();
-    let key_paths = exchange.key_paths.iter().map(|(list, path)| (keys::of(&Source::Lanes(list.clone())), path));
+    let key_paths = exchange.key_paths.iter().map(|(list, path)| (keys::of(&Source::Waitlist(list.clone())), path));
     if let Some(jids) = &exchange.cancellable {
         call = call.with("cancellable", jids);
     }
@@ -116,12 +116,12 @@ fn usage(exchange: &Exchange) -> Vec<Usage> {
     for lane in exchange.done.iter().filter_map(|hold| hold.source.lane()) {
         by_list.entry(&lane.list).or_default().left.push(lane.key);
     }
-    by_list.into_iter().map(|(list, usage)| Usage { name: keys::lanes_name(list), ..usage }).collect()
+    by_list.into_iter().map(|(list, usage)| Usage { name: keys::waitlist_name(list), ..usage }).collect()
 }
 
 fn verdict((lane, verdict): &(Lane, Verdict)) -> Value {
     let mut found =
-        json!({ "name": keys::lanes_name(&lane.list), "lane": lane.key, "is_refused": *verdict != Verdict::Next });
+        json!({ "name": keys::waitlist_name(&lane.list), "lane": lane.key, "is_refused": *verdict != Verdict::Next });
     if let Verdict::Wait(Some(wait)) = verdict {
         found["wait"] = (wait.as_millis() as u64 + 1).into();
     }
@@ -174,7 +174,6 @@ pub(crate) fn decode(exchange: &Exchange, mut reply: Reply) -> Exchanged {
         is_recorded: reply.field("is_recorded").flag(),
         moved: results.map(|(result, (_, put))| read_moved(result, put.job.as_ref())).collect(),
         fetched: takes.zip(reply.field("fetched").items()).map(read_take).collect(),
-        taken_at: reply.field("taken_at").count() as u64,
         callback_queues: reply.field("callback_queues").items().map(|name| name.text().as_str().into()).collect(),
         cancelled: reply.field("cancelled").items().map(Reply::text).collect(),
         notices: reply.field("notices").items().filter_map(|payload| Job::parse(&payload.bytes()?).ok()).collect(),

@@ -60,13 +60,14 @@ impl<L: Link> Holder<L> {
             return Err(Error::Revoked);
         }
         let mut holds: Vec<_> =
-            reply.field("fields").items().filter_map(|field| keys::read_field(&field.text())).collect();
-        holds.sort_by_key(|hold| hold.id);
-        let present = holds.extract_if(.., |hold| known.binary_search(&hold.id).is_ok()).map(|hold| hold.id).collect();
+            reply.field("fields").items().filter_map(|field| keys::read_field(field.text())).collect();
+        holds.sort_by_key(|field| field.hold.id);
+        let present = holds.extract_if(.., |field| known.binary_search(&field.hold.id).is_ok());
+        let present = present.map(|field| field.hold.id).collect();
         let mut unknown = Vec::new();
         while !holds.is_empty() {
             let found = self.store.read_held(&self.identity, &mut holds).await?;
-            unknown.extend(found.into_iter().map(|(hold, payload)| takes::taken(hold, payload)));
+            unknown.extend(found.into_iter().map(|(field, payload)| takes::taken(field.hold, payload)));
         }
         Ok(Resumed { exchange: reply.field("exchange").count() as u64, present, unknown, is_tracking })
     }
@@ -85,7 +86,11 @@ impl<L: Link> Holder<L> {
         queues.iter().for_each(|queue| call.key(keys::queue(queue)));
         let mut reply = self.fenced(call, fence).await?;
         let found = reply.field("found").items().filter_map(|position| queues.get(position.count()).cloned());
-        Ok(Response::Looked(Box::new(controls::read(reply.field("controls"))), found.collect()))
+        let mut controls = controls::read(reply.field("controls"));
+        if self.store.upgrade_waitlists(&controls).await? {
+            controls = self.store.controls().await?;
+        }
+        Ok(Response::Looked(Box::new(controls), found.collect()))
     }
 
     /// Runs a script that gives nil unless Redis has this fence for the pool.

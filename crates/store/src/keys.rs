@@ -6,6 +6,8 @@ use posse_protocol::exchange::Hold;
 use posse_protocol::{Counter, Identity, JobId, Lane, Set, Source, Subject, Waitlist};
 use serde::Serialize;
 
+use crate::old_waitlists;
+
 pub const CONTROLS: &str = "posse:1:controls";
 pub const FENCES: &str = "posse:1:fences";
 pub const LEASES: &str = "posse:1:leases";
@@ -14,15 +16,6 @@ pub const WAITLIST_ASIDES: &str = "posse:2:asides";
 pub const APP: &str = "posse:2:app";
 /// Has the token of the command whose turn it is to edit.
 pub const EDITOR: &str = "posse:1:sifting";
-
-/// A waitlist in format 1, which is a sorted set.
-const SORTED_WAITLIST: &str = "posse:1:waitlist:";
-const WAITLISTS: [(Isolation, &str); 4] = [
-    (Isolation::None, "posse:2:waitlist:"),
-    (Isolation::Few, "posse:2:suspects:few:"),
-    (Isolation::Runner, "posse:2:suspects:runner:"),
-    (Isolation::Host, "posse:2:suspects:host:"),
-];
 
 const LANE: &str = "posse:2:lane:";
 const LANES: &str = "posse:2:lanes:";
@@ -62,13 +55,13 @@ pub fn subject(subject: &Subject) -> String {
 }
 
 /// What `lanes.lua` makes the keys of a waitlist's lanes from.
-pub fn lanes_name(list: &Waitlist) -> String {
+pub fn waitlist_name(list: &Waitlist) -> String {
     waitlist(ISOLATIONS[list.isolation as usize].1, list)
 }
 
 /// The sorted set of the keys that have jobs, by how many.
 pub fn lane_sizes(list: &Waitlist) -> String {
-    format!("posse:2:sizes:{}", lanes_name(list))
+    format!("posse:2:sizes:{}", waitlist_name(list))
 }
 
 /// The slot of the one job that is being isolated on a host.
@@ -87,18 +80,17 @@ pub fn queue_name(key: &str) -> Option<QueueName> {
 pub fn of(source: &Source) -> String {
     match source {
         Source::Queue(name) => queue(name),
-        Source::Waitlist(list) => waitlist(WAITLISTS[list.isolation as usize].1, list),
-        Source::Lanes(list) => format!("{LANES}{}", lanes_name(list)),
-        Source::Lane(Lane { list, key }) => format!("{LANE}{key}:{}", lanes_name(list)),
+        Source::Waitlist(list) => format!("{LANES}{}", waitlist_name(list)),
+        Source::Lane(Lane { list, key }) => format!("{LANE}{key}:{}", waitlist_name(list)),
         Source::Due(set) => set.key().into(),
     }
 }
 
-fn waitlist(prefix: &str, list: &Waitlist) -> String {
+pub fn waitlist(prefix: &str, list: &Waitlist) -> String {
     format!("{prefix}{}@{}", list.class.replace('%', "%25").replace('@', "%40"), list.queue)
 }
 
-fn read_waitlist(text: &str, prefixes: impl IntoIterator<Item = (Isolation, &'static str)>) -> Option<Waitlist> {
+pub fn read_waitlist(text: &str, prefixes: impl IntoIterator<Item = (Isolation, &'static str)>) -> Option<Waitlist> {
     prefixes.into_iter().find_map(|(isolation, prefix)| {
         let (class, queue) = text.strip_prefix(prefix)?.split_once('@')?;
         let class = class.replace("%40", "@").replace("%25", "%").into();
@@ -109,22 +101,12 @@ fn read_waitlist(text: &str, prefixes: impl IntoIterator<Item = (Isolation, &'st
 /// The source that has this key.
 pub fn source_of(key: &str) -> Option<Source> {
     if let Some(name) = key.strip_prefix(LANES) {
-        return read_waitlist(name, ISOLATIONS).map(Source::Lanes);
+        return read_waitlist(name, ISOLATIONS).map(Source::Waitlist);
     } else if let Some((id, name)) = key.strip_prefix(LANE).and_then(|rest| rest.split_once(':')) {
         return Some(Source::Lane(Lane { list: read_waitlist(name, ISOLATIONS)?, key: id.parse().ok()? }));
     }
-    let waitlists = WAITLISTS.into_iter().chain([(Isolation::None, SORTED_WAITLIST)]);
-    (queue_name(key).map(Source::Queue))
-        .or_else(|| read_waitlist(key, waitlists).map(Source::Waitlist))
-        .or_else(|| Set::ALL.into_iter().find(|set| set.key() == key).map(Source::Due))
-}
-
-/// What follows a job's id in its field. A waitlist has its name of format 1, so that any release can recover the job.
-pub fn field_suffix(source: &Source) -> String {
-    match source {
-        Source::Waitlist(list) => format!(":{}", waitlist(SORTED_WAITLIST, list)),
-        other => format!(":{}", of(other)),
-    }
+    let set = || Set::ALL.into_iter().find(|set| set.key() == key).map(Source::Due);
+    queue_name(key).map(Source::Queue).or_else(set)
 }
 
 /// A job's field in the hash of held jobs.
@@ -132,24 +114,33 @@ pub fn field(Hold { id, source }: &Hold) -> String {
     let mut number = itoa::Buffer::new();
     match source {
         Source::Queue(queue) => [number.format(id.0), ":queue:", queue].concat(),
-        other => [number.format(id.0), &field_suffix(other)].concat(),
+        other => [number.format(id.0), ":", &of(other)].concat(),
     }
 }
 
-pub fn read_field(field: &str) -> Option<Hold> {
-    let (id, key) = field.split_once(':')?;
-    Some(Hold { id: JobId(id.parse().ok()?), source: source_of(key)? })
+/// A field that Redis has. An earlier release may have written it otherwise than [`field`] would.
+pub struct Field {
+    pub text: String,
+    pub hold: Hold,
 }
 
-/// The keys of a queue or waitlist, as scripts know them.
+pub fn read_field(text: String) -> Option<Field> {
+    let (id, key) = text.split_once(':')?;
+    let source = source_of(key).or_else(|| Some(Source::Lane(old_waitlists::waitlist_of(key)?.unsorted())))?;
+    Some(Field { hold: Hold { id: JobId(id.parse().ok()?), source }, text })
+}
+
+/// Where the jobs of the lane with this key are while a command has them aside.
+pub fn lane_aside(key: &str) -> String {
+    format!("posse:2:aside:{key}")
+}
+
+/// The keys of a queue or a lane, as scripts know them.
 #[derive(Serialize)]
 pub struct List {
     pub key: String,
     /// The jobs that a command has passed over, in order.
     pub aside: String,
-    /// The jobs that a release with format 1 has put on this waitlist.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub sorted: Option<String>,
     /// The set in which a queue is registered, and its name there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub registry: Option<&'static str>,
@@ -161,26 +152,15 @@ impl List {
         let key = of(source);
         match source {
             Source::Queue(name) => {
-                let (aside, name) = (format!("posse:1:aside:{name}"), name.to_string());
-                Self { key, aside, sorted: None, registry: Some("queues"), name }
+                Self { key, aside: format!("posse:1:aside:{name}"), registry: Some("queues"), name: name.to_string() }
             }
-            _ => {
-                let (aside, name) = (format!("posse:2:aside:{key}"), key.clone());
-                Self { key, aside, sorted: sorted_waitlist(source), registry: None, name }
-            }
+            _ => Self { aside: lane_aside(&key), registry: None, name: key.clone(), key },
         }
     }
 
     /// The set in which its aside is registered, under its name.
     pub fn aside_registry(&self) -> &'static str {
         if self.registry.is_some() { QUEUE_ASIDES } else { WAITLIST_ASIDES }
-    }
-}
-
-pub fn sorted_waitlist(source: &Source) -> Option<String> {
-    match source {
-        Source::Waitlist(list) if list.isolation == Isolation::None => Some(waitlist(SORTED_WAITLIST, list)),
-        _ => None,
     }
 }
 
@@ -196,16 +176,16 @@ mod tests {
 
         #[test]
         fn any_waitlist_reads_back_from_its_key(class in "[a@%:420]{0,8}", queue in "[q@%: ]{1,6}", level in 0..4usize) {
-            let source = |isolation| Source::Waitlist(Waitlist::new(&class, queue.as_str().into(), isolation));
-            let isolated = source(WAITLISTS[level].0);
-            prop_assert_eq!(source_of(&of(&isolated)), Some(isolated.clone()));
-            let hold = read_field(&field(&Hold { id: JobId(7), source: isolated })).unwrap();
-            prop_assert_eq!((hold.id, hold.source), (JobId(7), source(Isolation::None)));
-
-            let list = Waitlist::new(&class, queue.as_str().into(), WAITLISTS[level].0);
-            let lane = Source::Lane(Lane { list, key: posse_job::key::KeyId::of(&class) });
+            let list = Waitlist::new(&class, queue.as_str().into(), ISOLATIONS[level].0);
+            let lane = Source::Lane(Lane { list: list.clone(), key: posse_job::key::KeyId::of(&class) });
             prop_assert_eq!(source_of(&of(&lane.to_ask())), Some(lane.to_ask()));
-            prop_assert_eq!(read_field(&field(&Hold { id: JobId(7), source: lane.clone() })).unwrap().source, lane);
+            let hold = read_field(field(&Hold { id: JobId(7), source: lane.clone() })).unwrap().hold;
+            prop_assert_eq!((hold.id, hold.source), (JobId(7), lane));
+
+            for old in &old_waitlists::keys_of(&list)[1..] {
+                let hold = read_field(format!("7:{}", old.key)).unwrap().hold;
+                prop_assert_eq!(hold.source, Source::Lane(list.clone().unsorted()));
+            }
         }
     }
 }

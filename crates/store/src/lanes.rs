@@ -22,6 +22,8 @@ pub struct Lanes {
     /// The jobs in all of them, and in those that wait for a limit or a pause and not for their turn.
     pub size: usize,
     pub resting: usize,
+    /// The jobs in the unsorted lane, which is never in the `sample`.
+    pub unsorted: usize,
     /// How many there are, and how many of those wait for their turn.
     pub keys: usize,
     pub ready_keys: usize,
@@ -48,7 +50,7 @@ impl Lanes {
 
 impl Store {
     pub(crate) async fn lanes(&mut self, list: &Waitlist) -> Result<Lanes, Error> {
-        let call = SURVEY_LANES.call().with("name", keys::lanes_name(list)).with("longest", LONGEST);
+        let call = SURVEY_LANES.call().with("name", keys::waitlist_name(list)).with("longest", LONGEST);
         let mut reply = self.eval(call.with("budget", READ_BYTES / 4)).await?;
         let lane = |mut lane: Reply| LaneState {
             key: lane.field("key").text().parse().unwrap_or(KeyId::NONE),
@@ -57,9 +59,16 @@ impl Store {
             is_resting: lane.field("is_resting").flag(),
             next: lane.field("first").bytes().and_then(|payload| Job::parse(&payload).ok()),
         };
-        let [size, resting, keys, ready_keys] =
-            ["size", "resting", "keys", "ready_keys"].map(|name| reply.field(name).count());
-        Ok(Lanes { size, resting, keys, ready_keys, sample: reply.field("shown").items().map(lane).collect() })
+        let [size, resting, unsorted, keys, ready_keys] =
+            ["size", "resting", "unsorted", "keys", "ready_keys"].map(|name| reply.field(name).count());
+        Ok(Lanes {
+            size,
+            resting,
+            unsorted,
+            keys,
+            ready_keys,
+            sample: reply.field("shown").items().map(lane).collect(),
+        })
     }
 
     /// The keys that have jobs.

@@ -29,6 +29,7 @@ mod lanes;
 mod link;
 mod location;
 mod moves;
+mod old_waitlists;
 mod processes;
 mod recovery;
 mod rehearsal;

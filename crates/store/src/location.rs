@@ -24,7 +24,6 @@ const LONGEST_TRANSIT: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Location {
     Queue(QueueName),
-    Waitlist(Waitlist),
     Lane(Lane),
     Set(Set),
     /// Inside a pool, which took it from this queue. It can be seen there, and not changed.
@@ -54,15 +53,14 @@ impl Location {
     pub fn reason(&self) -> Option<&'static str> {
         match self {
             Self::Queue(_) | Self::Set(_) => None,
-            Self::Waitlist(list) => Some(Self::reason_for(list, false)),
-            Self::Lane(lane) => Some(Self::reason_for(&lane.list, true)),
+            Self::Lane(lane) => Some(Self::reason_for(&lane.list, lane.key != KeyId::UNSORTED)),
             Self::Pool(_, awaits) => Some(awaits.name()),
         }
     }
 
-    pub(crate) fn reason_for(list: &Waitlist, is_in_lane: bool) -> &'static str {
+    pub(crate) fn reason_for(list: &Waitlist, has_key: bool) -> &'static str {
         match list.isolation {
-            Isolation::None if is_in_lane => "turn_or_limit",
+            Isolation::None if has_key => "turn_or_limit",
             Isolation::None => "pause_or_limit",
             _ => "crashes",
         }
@@ -72,7 +70,7 @@ impl Location {
     pub fn queue(&self) -> Option<&QueueName> {
         match self {
             Self::Queue(queue) | Self::Pool(queue, _) => Some(queue),
-            Self::Waitlist(list) | Self::Lane(Lane { list, .. }) => Some(&list.queue),
+            Self::Lane(Lane { list, .. }) => Some(&list.queue),
             Self::Set(_) => None,
         }
     }
@@ -80,7 +78,6 @@ impl Location {
     pub(crate) fn list(&self) -> Option<Source> {
         match self {
             Self::Queue(queue) => Some(Source::Queue(queue.clone())),
-            Self::Waitlist(list) => Some(Source::Waitlist(list.clone())),
             Self::Lane(lane) => Some(Source::Lane(lane.clone())),
             Self::Set(_) | Self::Pool(..) => None,
         }
@@ -91,7 +88,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Queue(queue) => f.write_str(&keys::queue(queue)),
-            Self::Waitlist(list) | Self::Lane(Lane { list, .. }) => write!(f, "waitlist:{}", list.queue),
+            Self::Lane(Lane { list, .. }) => write!(f, "waitlist:{}", list.queue),
             Self::Set(set) => f.write_str(set.key()),
             Self::Pool(queue, _) => write!(f, "pool:{queue}"),
         }
@@ -130,16 +127,16 @@ impl Store {
 
     pub(crate) async fn waitlists_in(&mut self, scope: &Scope) -> Result<Vec<Location>, Error> {
         let controls = self.controls().await?;
-        let mut lists = BTreeSet::from_iter(controls.waitlists.into_iter().map(Source::Waitlist));
-        for list in controls.lanes.into_keys().filter(|list| scope.covers(&list.queue)) {
-            let keys =
-                if scope.keys.is_empty() { self.keys_in(&list).await? } else { scope.keys.iter().copied().collect() };
+        let mut lists =
+            BTreeSet::from_iter(controls.old_waitlists.into_iter().map(|list| Source::Lane(list.unsorted())));
+        for list in controls.waitlists.into_keys().filter(|list| scope.covers(&list.queue)) {
+            let named = scope.keys.iter().copied().chain([KeyId::UNSORTED]);
+            let keys = if scope.keys.is_empty() { self.keys_in(&list).await? } else { named.collect() };
             lists.extend(keys.into_iter().map(|key| Source::Lane(Lane { list: list.clone(), key })));
         }
         let aside = self.command("SMEMBERS", words![keys::WAITLIST_ASIDES]).await?.items();
         lists.extend(aside.filter_map(|key| keys::source_of(&key.text())));
         let location = |source| match source {
-            Source::Waitlist(list) => Some(Location::Waitlist(list)),
             Source::Lane(lane) => Some(Location::Lane(lane)),
             _ => None,
         };

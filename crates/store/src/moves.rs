@@ -4,7 +4,7 @@ use posse_catalog::QueueName;
 use posse_job::Job;
 use posse_job::key::KeyId;
 use posse_protocol::exchange::Hold;
-use posse_protocol::{Lane, Place, Put, Source, Ticket};
+use posse_protocol::{End, Lane, Place, Put, Source};
 use serde::Serialize;
 
 use crate::keys;
@@ -55,7 +55,7 @@ impl Moves {
     pub fn add_held(&mut self, call: &mut Call, hold: &Hold, put: &Put) {
         let field = keys::field(hold);
         match (&hold.source, plain(put)) {
-            (_, Some((Place::Lane(lane, Ticket::Back), None))) => self.sort(field, lane),
+            (_, Some((Place::Lane(lane, End::Back), None))) => self.sort(field, lane),
             (Source::Due(_), Some((Place::Back(queue), Some(job)))) => {
                 self.enqueue(None, Found::Field(field), call.payload(job.to_bytes()), queue);
             }
@@ -73,7 +73,7 @@ impl Moves {
     }
 
     fn sort(&mut self, field: String, lane: &Lane) {
-        let wanted = keys::lanes_name(&lane.list);
+        let wanted = keys::waitlist_name(&lane.list);
         match self.0.last_mut() {
             Some(Step::Sorted { name, fields, lanes }) if *name == wanted => {
                 fields.push(field);

@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use posse_job::suspect::{self, Suspect};
 use posse_job::{Job, Timestamp};
-use posse_protocol::exchange::Hold;
 use posse_protocol::{Counter, Identity, Lane, Moved, Put, Source, Subject, Waitlist};
 use serde_json::json;
 
 use crate::exchange::Slot;
+use crate::keys::Field;
 use crate::link::Link;
 use crate::script::{Script, script};
 use crate::store::Store;
@@ -43,15 +43,15 @@ impl<L: Link> Store<L> {
         if fields.is_nil() {
             return Ok(0);
         }
-        let mut holds: Vec<_> = fields.items().filter_map(|field| keys::read_field(&field.text())).collect();
-        holds.sort_by_key(|hold| std::cmp::Reverse(hold.id));
+        let mut holds: Vec<_> = fields.items().filter_map(|field| keys::read_field(field.text())).collect();
+        holds.sort_by_key(|field| std::cmp::Reverse(field.hold.id));
 
         let mut count = 0;
         while !holds.is_empty() {
             let (found, now) = (self.read_held(identity, &mut holds).await?, self.link.now());
-            let slots: Vec<_> = found.iter().flat_map(|(hold, payload)| slots_of(hold, payload)).collect();
-            let transfer = |(hold, payload): (Hold, Bytes)| Transfer {
-                from: Origin::Held { key: key.clone(), field: keys::field(&hold) },
+            let slots: Vec<_> = found.iter().flat_map(|(field, payload)| slots_of(field, payload)).collect();
+            let transfer = |(Field { text, hold }, payload): (Field, Bytes)| Transfer {
+                from: Origin::Held { key: key.clone(), field: text },
                 to: homeward(hold.source, &payload, death, now),
             };
             let results = self.transfer_or_bury(&Vec::from_iter(found.into_iter().map(transfer))).await?;
@@ -74,9 +74,9 @@ impl<L: Link> Store<L> {
     pub(crate) async fn read_held(
         &mut self,
         identity: &Identity,
-        holds: &mut Vec<Hold>,
-    ) -> Result<Vec<(Hold, Bytes)>, Error> {
-        let fields: Vec<_> = holds.iter().take(200).map(keys::field).collect();
+        holds: &mut Vec<Field>,
+    ) -> Result<Vec<(Field, Bytes)>, Error> {
+        let fields: Vec<_> = holds.iter().take(200).map(|field| &field.text).collect();
         let call = READ.call().with("held", keys::held(identity)).with("fields", fields).with("budget", READ_BYTES);
         let payloads: Vec<_> = self.eval(call).await?.items().collect();
         let read = holds.drain(..payloads.len().clamp(1, holds.len())).zip(payloads);
@@ -98,13 +98,13 @@ impl<L: Link> Store<L> {
 }
 
 /// Every slot that a held job may have.
-fn slots_of(hold: &Hold, payload: &[u8]) -> Vec<Slot> {
+fn slots_of(Field { text, hold }: &Field, payload: &[u8]) -> Vec<Slot> {
     let class = Job::parse(payload).ok().map(|job| Subject::Class(job.class().into()));
     let (queue, mut slots) = (hold.source.queue().cloned().map(Subject::Queue), Vec::new());
     for subject in class.into_iter().chain(queue) {
         for key in [None].into_iter().chain(hold.source.lane().map(|lane| Some(lane.key))) {
             let counter = Counter { subject: subject.clone(), key };
-            slots.push(Slot { key: keys::slots(&counter), field: keys::field(hold) });
+            slots.push(Slot { key: keys::slots(&counter), field: text.clone() });
         }
     }
     slots
@@ -122,7 +122,7 @@ fn homeward(mut source: Source, payload: &[u8], death: Death<'_>, now: Timestamp
         job.as_ref().zip(cause).map(|(job, cause)| suspect::after_loss(job, cause, source.waitlist().is_some()));
     if let Some(job) = blamed.as_ref().or(job.as_ref())
         && let Some(suspect) = Suspect::of(job)
-        && let Source::Waitlist(list) | Source::Lane(Lane { list, .. }) = &mut source
+        && let Source::Lane(Lane { list, .. }) = &mut source
         && list.isolation != suspect.isolation()
     {
         *list = Waitlist::new(&job.class(), list.queue.clone(), suspect.isolation());

@@ -27,9 +27,8 @@ pub struct Overview {
     pub queues: Vec<QueueState>,
     pub processes: Vec<Process>,
     pub controls: Controls,
-    /// The size of each that holds jobs.
-    pub waitlists: BTreeMap<Waitlist, usize>,
-    pub lanes: BTreeMap<Waitlist, Lanes>,
+    /// Those that hold jobs.
+    pub waitlists: BTreeMap<Waitlist, Lanes>,
     /// The keys that hold another type than they should. They count as empty.
     pub mistyped: Vec<String>,
     sets: [usize; 3],
@@ -80,10 +79,13 @@ impl Overview {
         self.flows().into_iter().filter_map(of_class).collect()
     }
 
-    /// Each waitlist that has jobs, in itself or in its lanes, with how many and why.
+    /// How many jobs each waitlist holds back for each reason.
     pub fn held_back(&self) -> impl Iterator<Item = (&Waitlist, usize, &'static str)> {
-        let plain = self.waitlists.iter().map(|(list, size)| (list, *size, Location::reason_for(list, false)));
-        plain.chain(self.lanes.iter().map(|(list, lanes)| (list, lanes.size, Location::reason_for(list, true))))
+        let by_reason = self.waitlists.iter().flat_map(|(list, lanes)| {
+            let keyed = lanes.size.saturating_sub(lanes.unsorted);
+            [(list, lanes.unsorted, Location::reason_for(list, false)), (list, keyed, Location::reason_for(list, true))]
+        });
+        by_reason.filter(|(_, size, _)| *size > 0)
     }
 }
 
@@ -140,21 +142,16 @@ impl Store {
             or_empty(self.command(command, words![key]).await, key, &mut mistyped)?;
         }
         let controls = or_empty(self.controls().await, keys::CONTROLS, &mut mistyped)?;
-        let lists: Vec<_> = controls.waitlists.iter().cloned().map(Source::Waitlist).collect();
-        for (list, ListState { size, .. }) in controls.waitlists.iter().zip(self.survey(&lists).await?) {
-            if size > 0 {
-                waitlists.insert(list.clone(), size);
-                names.insert(list.queue.clone());
-            }
+        for list in controls.waitlists.keys() {
+            waitlists.insert(list.clone(), self.lanes(list).await?);
         }
-        let mut lanes = BTreeMap::new();
-        for list in controls.lanes.keys() {
-            let found = self.lanes(list).await?;
-            if found.size > 0 {
-                lanes.insert(list.clone(), found);
-                names.insert(list.queue.clone());
-            }
+        for list in &controls.old_waitlists {
+            let (size, lanes) = (self.size_of_old(list).await?, waitlists.entry(list.clone()).or_default());
+            lanes.size += size;
+            lanes.unsorted += size;
         }
+        waitlists.retain(|_, lanes: &mut Lanes| lanes.size > 0);
+        names.extend(waitlists.keys().map(|list| list.queue.clone()));
         let registered = or_empty(self.command("SMEMBERS", words!["queues"]).await, "queues", &mut mistyped)?;
         names.extend(registered.items().map(|name| name.text().as_str().into()));
         names.extend(processes.iter().flat_map(|process| &process.queues).cloned());
@@ -168,7 +165,7 @@ impl Store {
             if is_mistyped {
                 mistyped.push(format!("queue:{name}"));
             }
-            let its_lanes = || lanes.iter().filter(|(list, _)| list.queue == name);
+            let its_lanes = || waitlists.iter().filter(|(list, _)| list.queue == name);
             let is_paused = |list: &Waitlist| {
                 controls
                     .paused(Timestamp::now())
@@ -176,12 +173,11 @@ impl Store {
             };
             let turns = its_lanes().filter(|(list, _)| !is_paused(list)).filter_map(|(_, lanes)| lanes.waiting_since());
             let since = turns.chain(since).min();
-            let in_waitlists = waitlists.iter().filter(|(list, _)| list.queue == name).map(|(_, size)| *size);
             queues.push(QueueState {
                 size,
                 latency: since.map(|since| Timestamp::now().since(since)).unwrap_or_default(),
                 listeners: listeners.get(&name).copied().unwrap_or_default(),
-                waiting: in_waitlists.chain(its_lanes().map(|(_, lanes)| lanes.size)).sum(),
+                waiting: its_lanes().map(|(_, lanes)| lanes.size).sum(),
                 is_paused: controls.paused(Timestamp::now()).any(|pause| pause.target.covers_queue(&name)),
                 name,
             });
@@ -190,7 +186,7 @@ impl Store {
         for set in Set::ALL {
             sets[set as usize] = or_empty(self.size_of(set).await, set.key(), &mut mistyped)?;
         }
-        Ok(Overview { queues, processes, controls, waitlists, lanes, mistyped, sets })
+        Ok(Overview { queues, processes, controls, waitlists, mistyped, sets })
     }
 
     pub(crate) async fn size_of(&mut self, set: Set) -> Result<usize, Error> {

@@ -9,7 +9,7 @@ use posse_config::Limits;
 use posse_job::Job;
 use posse_job::key::KeyId;
 use posse_job::suspect::Isolation;
-use posse_protocol::exchange::{Hold, KeyLimits, KeyRules, Keyed, Left, Limit, Take, Taken};
+use posse_protocol::exchange::{Hold, Holdable, KeyLimits, KeyRules, Left, Limit, Take, Taken};
 use posse_protocol::{Identity, JobId, Lane, Source};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -31,8 +31,6 @@ pub(crate) struct TakeKeys {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     are_in_use: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    sorted: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     most: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     budget: Option<usize>,
@@ -53,42 +51,37 @@ struct LaneKeys {
 impl TakeKeys {
     pub fn new(call: &mut Call, identity: &Identity, take: &Take) -> Self {
         let Take { source, share, most, limits, keys: rules, sorting } = take;
-        let (key, sorted) = (keys::of(source), keys::sorted_waitlist(source));
+        let key = keys::of(source);
         if source.queue().is_some() {
             call.key(key.clone());
         }
         let lanes = |rules: &KeyRules| {
             Some(LaneKeys {
-                name: keys::lanes_name(source.waitlist()?),
+                name: keys::waitlist_name(source.waitlist()?),
                 key_limits: rules.limits.iter().map(key_limits).collect(),
                 paused: rules.paused.iter().map(|key| (*key, true)).collect(),
                 awaits_verdicts: rules.awaits_verdicts,
             })
         };
-        let is_of_class = |limit: &Limit| matches!(limit.counter.subject, posse_protocol::Subject::Class(_));
         Self {
             kind: match source {
                 Source::Queue(_) => "queue",
-                Source::Waitlist(_) | Source::Lane(_) => "waitlist",
-                Source::Lanes(_) => "lanes",
+                Source::Waitlist(_) | Source::Lane(_) => "lanes",
                 Source::Due(_) => "set",
             },
-            suffix: keys::field_suffix(source),
+            suffix: format!(":{key}"),
             share: *share,
             limits: limit_keys(identity, source, limits),
-            are_in_use: rules
-                .as_ref()
-                .map_or(sorted.is_some() && limits.iter().any(is_of_class), |rules| rules.are_in_use),
+            are_in_use: rules.as_ref().is_some_and(|rules| rules.are_in_use),
             most: *most,
             budget: None,
             // Every payload mentions the empty name.
             keyed: sorting.as_ref().map(|keyed| match keyed {
-                Keyed::All => [String::new()].into(),
-                Keyed::Classes(classes) => classes.clone(),
+                Holdable::All => [String::new()].into(),
+                Holdable::Classes(classes) => classes.clone(),
             }),
             lanes: rules.as_deref().and_then(lanes),
             key,
-            sorted,
         }
     }
 
@@ -134,7 +127,7 @@ fn key_limits(KeyLimits { subject, usual, exceptions }: &KeyLimits) -> Value {
 /// The jobs in a take's result, which have the next of these ids.
 pub(crate) fn read_jobs(source: &Source, result: &mut Reply, ids: impl Iterator<Item = JobId>) -> Vec<Taken> {
     let mut lanes = Vec::new();
-    if let Source::Lanes(list) = source {
+    if let Source::Waitlist(list) = source {
         for (key, count) in result.field("runs").pairs() {
             let lane = Lane { list: list.clone(), key: key.text().parse().unwrap_or(KeyId::NONE) };
             lanes.extend(std::iter::repeat_n(Source::Lane(lane), count.count()));

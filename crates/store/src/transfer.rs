@@ -5,7 +5,7 @@ use posse_job::batch::{Progress, Tally};
 use posse_job::key::KeyId;
 use posse_job::unique::{Dropped, Lock};
 use posse_job::{Job, Timestamp};
-use posse_protocol::{Locking, Moved, Place, Put, Set, Source, Ticket};
+use posse_protocol::{End, Locking, Moved, Place, Put, Set};
 use serde::Serialize;
 use serde_json::json;
 
@@ -85,14 +85,9 @@ pub(crate) enum To {
         key: String,
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         is_first: bool,
-        /// A list with no registry is a waitlist.
-        #[serde(flatten)]
-        registration: Option<Registration>,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        taken_at: Option<u64>,
-        /// For the front of a waitlist: its key in format 1.
-        #[serde(skip_serializing_if = "Option::is_none")]
-        sorted: Option<String>,
+        /// The set in which the list is registered, and its name there.
+        registry: &'static str,
+        name: String,
     },
     Lane {
         name: String,
@@ -107,12 +102,6 @@ pub(crate) enum To {
     Cancelled,
     Dead,
     Nowhere,
-}
-
-#[derive(Serialize)]
-pub(crate) struct Registration {
-    registry: &'static str,
-    name: String,
 }
 
 #[derive(Serialize)]
@@ -148,13 +137,7 @@ impl From {
 
 impl To {
     pub fn of(place: &Place) -> Self {
-        let registered = |key, registry, name, is_first| Self::List {
-            key,
-            is_first,
-            registration: Some(Registration { registry, name }),
-            taken_at: None,
-            sorted: None,
-        };
+        let registered = |key, registry, name, is_first| Self::List { key, is_first, registry, name };
         match place {
             Place::Back(queue) => registered(keys::queue(queue), "queues", queue.to_string(), false),
             Place::Front(queue) => registered(keys::queue(queue), "queues", queue.to_string(), true),
@@ -163,15 +146,8 @@ impl To {
                 let registry = list.aside_registry();
                 registered(list.aside, registry, list.name, false)
             }
-            Place::Waitlist(list, ticket) => Self::List {
-                key: keys::of(&Source::Waitlist(list.clone())),
-                is_first: *ticket == Ticket::Front,
-                registration: None,
-                sorted: keys::sorted_waitlist(&Source::Waitlist(list.clone())).filter(|_| *ticket == Ticket::Front),
-                taken_at: if let Ticket::TakenAt(at) = ticket { Some(*at) } else { None },
-            },
-            Place::Lane(lane, ticket) => {
-                Self::Lane { name: keys::lanes_name(&lane.list), lane: lane.key, is_first: *ticket == Ticket::Front }
+            Place::Lane(lane, end) => {
+                Self::Lane { name: keys::waitlist_name(&lane.list), lane: lane.key, is_first: *end == End::Front }
             }
             Place::At(set, score) => Self::Set { key: set.key(), score: score.clamp(f64::MIN, f64::MAX) },
             Place::Cancelled => Self::Cancelled,

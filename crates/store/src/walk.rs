@@ -6,18 +6,18 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use bytes::Bytes;
+use posse_job::key::KeyId;
+use posse_protocol::Lane;
 
 use crate::location::{Location, Scope, Stored};
 use crate::reply::Reply;
 use crate::script::{Script, script, words};
 use crate::store::Store;
-use crate::{Error, keys};
+use crate::{Error, keys, old_waitlists};
 
 static PAGE: Script = script!("page");
 const MAX_PAGE: usize = 128;
 const PAGE_BYTES: usize = 256 << 10;
-/// What comes before the payload in a waitlist of format 1; `TICKET` in `waitlists.lua`.
-const TICKET_BYTES: usize = 32;
 
 /// The number of jobs to read at a time, which starts small in case they are huge.
 pub(crate) struct PageSize(pub usize);
@@ -47,14 +47,16 @@ impl Cursor {
 
     /// One for each key that a location's jobs may be in, in the order of running.
     fn all(location: &Location) -> Vec<Self> {
-        match (location, location.list().map(|source| keys::List::of(&source))) {
-            (Location::Set(set), _) => vec![Self::new(set.key().into(), true)],
-            (_, Some(keys::List { key, aside, sorted, .. })) => {
-                let sorted = sorted.map(|key| Self::new(key, true));
-                [Some(Self::new(aside, false)), sorted, Some(Self::new(key, false))].into_iter().flatten().collect()
-            }
-            (_, None) => Vec::new(),
+        if let Location::Set(set) = location {
+            return vec![Self::new(set.key().into(), true)];
         }
+        let lists = location.list().map(|source| keys::List::of(&source));
+        let mut cursors =
+            Vec::from_iter(lists.into_iter().flat_map(|list| [list.aside, list.key]).map(|key| Self::new(key, false)));
+        if let Location::Lane(Lane { list, key: KeyId::UNSORTED }) = location {
+            cursors.extend(old_waitlists::keys_of(list).into_iter().map(|old| Self::new(old.key, old.is_sorted)));
+        }
+        cursors
     }
 }
 
@@ -121,7 +123,7 @@ impl Store {
                     }
                 }
             }
-            if matches!(location, Location::Waitlist(_) | Location::Lane(_)) {
+            if matches!(location, Location::Lane(_)) {
                 walk.cursors.insert(location, cursors);
             }
         }
@@ -153,9 +155,7 @@ impl<V: FnMut(&Location, Stored) -> ControlFlow<()>> Walk<V> {
                 queued.insert(self.hasher.hash_one(&job.payload));
                 false
             }
-            (Location::Waitlist(_) | Location::Lane(_), Some(queued)) => {
-                queued.contains(&self.hasher.hash_one(&job.payload))
-            }
+            (Location::Lane(_), Some(queued)) => queued.contains(&self.hasher.hash_one(&job.payload)),
             _ => false,
         };
         self.is_over = self.is_over || (!is_repeat && (self.visit)(location, job).is_break());
@@ -163,7 +163,7 @@ impl<V: FnMut(&Location, Stored) -> ControlFlow<()>> Walk<V> {
 }
 
 fn without_ticket(Stored { payload, .. }: Stored) -> Stored {
-    Stored { payload: payload.slice(TICKET_BYTES.min(payload.len())..), score: None }
+    Stored { payload: old_waitlists::without_ticket(&payload), score: None }
 }
 
 pub(crate) fn elements(reply: Reply) -> Vec<Stored> {

@@ -30,3 +30,8 @@ pub fn most_at_once(world: &World, prefix: &str) -> usize {
     };
     ours.map(count).max().unwrap_or(0)
 }
+
+/// The list in which the jobs of a class with no keys wait, once they are held back from `default`.
+pub fn waitlist_of(class: &str) -> String {
+    format!("posse:2:lane:ffffffffffffffff:any:{class}@default")
+}

@@ -290,11 +290,12 @@ impl Queue {
 
 async fn shares(store: &mut Store, queue: &QueueState, overview: &Overview) -> Result<Vec<Share>, Error> {
     let mut counts = if queue.size > 0 { store.classes_in(queue).await? } else { Default::default() };
-    for (list, size) in overview.waitlists.iter().filter(|(list, _)| list.queue == queue.name) {
-        *counts.entry(list.class.to_string()).or_default() += *size as f64;
-    }
-    // Lanes may mix classes, so each is taken to hold that of its next job.
-    for (_, lanes) in overview.lanes.iter().filter(|(list, _)| list.queue == queue.name) {
+    for (list, lanes) in overview.waitlists.iter().filter(|(list, _)| list.queue == queue.name) {
+        if !list.is_shared() {
+            *counts.entry(list.class.to_string()).or_default() += lanes.size as f64;
+            continue;
+        }
+        // These lanes may mix classes, so each is taken to hold that of its next job.
         let known = || lanes.sample.iter().filter_map(|lane| Some((lane.next.as_ref()?, lane.size as f64)));
         let scale = lanes.size as f64 / known().map(|(_, size)| size).sum::<f64>().max(1.0);
         known().for_each(|(job, size)| *counts.entry(format!("{:.200}", job.class())).or_default() += size * scale);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use posse_job::expiry;
 use posse_protocol::exchange::{Exchanged, Fetched, Request, Response, Taken};
-use posse_protocol::{JobId, Place, Source, Ticket};
+use posse_protocol::{End, JobId, Place, Source};
 
 use super::Pool;
 use crate::capacity::Capacity;
@@ -15,7 +15,7 @@ use crate::exchanges::outcomes::Outcomes;
 use crate::fetching::{Known, Route, key_path};
 use crate::jobs::{Held, Jobs, Stage};
 use crate::settle::{Outcome, settle};
-use crate::sorting::{Arrival, Sorting};
+use crate::sorting::Sorting;
 use crate::{cancelling, failure, patience};
 
 impl Pool {
@@ -122,8 +122,7 @@ impl Pool {
                 let mut held = Held::fetched(cx, hold, capsule, payload);
                 held.due_at = due_at.next().flatten();
                 held.is_cancelled = exchanged.cancelled.iter().any(|jid| *jid == held.job.jid());
-                let known = Known { is_for_sorting, ..Known::default() };
-                self.admit(cx, held, Arrival { known, taken_at: exchanged.taken_at });
+                self.admit(cx, held, Known { is_for_sorting, ..Known::default() });
             }
         }
         patience::follow(cx, &mut self.jobs);
@@ -139,9 +138,9 @@ impl Pool {
         }
     }
 
-    fn admit(&mut self, cx: &mut Context<'_>, mut held: Held, arrival: Arrival) {
+    fn admit(&mut self, cx: &mut Context<'_>, mut held: Held, known: Known) {
         let id = held.hold.id;
-        if !arrival.known.is_for_sorting {
+        if !known.is_for_sorting {
             held.counters = self.fetching.counters(cx, &held.hold.source);
         }
         if held.unreadable.is_some() {
@@ -157,13 +156,13 @@ impl Pool {
             failure::log_failure(cx, &mut held, conviction, Duration::ZERO);
             self.jobs.insert(held, Stage::Waiting);
         } else {
-            let route = self.fetching.route(cx, &held, &arrival.known);
+            let route = self.fetching.route(cx, &held, &known);
             if route == Route::Unknown {
                 Sorting::enquire(cx, &self.runners, &held);
             } else if !self.sorting.is_behind_another(&held) {
-                return self.send_on(cx, held, route, &arrival);
+                return self.send_on(cx, held, route, &known);
             }
-            self.sorting.add(&mut self.jobs, &mut self.fetching, held, arrival);
+            self.sorting.add(&mut self.jobs, &mut self.fetching, held, known);
         }
     }
 
@@ -172,17 +171,16 @@ impl Pool {
         if self.stopping.is_quiet() {
             self.sorting.give_up(cx, &mut self.jobs, &mut self.fetching);
         }
-        while let Some((held, route, arrival)) = self.sorting.next(cx, &mut self.jobs, &mut self.fetching) {
-            self.send_on(cx, held, route, &arrival);
+        while let Some((held, route, known)) = self.sorting.next(cx, &mut self.jobs, &mut self.fetching) {
+            self.send_on(cx, held, route, &known);
         }
     }
 
     /// Puts a job in line, or sends it where it must go first.
-    fn send_on(&mut self, cx: &mut Context<'_>, mut held: Held, route: Route, arrival: &Arrival) {
+    fn send_on(&mut self, cx: &mut Context<'_>, mut held: Held, route: Route, known: &Known) {
         let is_fair = matches!(route, Route::Lane(_)) && key_path(cx.config, &held).is_some();
         let place = match route {
-            Route::Waitlist(list) => Place::Waitlist(list, Ticket::TakenAt(arrival.taken_at)),
-            Route::Lane(lane) => Place::Lane(lane, Ticket::Back),
+            Route::Lane(lane) => Place::Lane(lane, End::Back),
             Route::Start | Route::Unknown if held.is_cancelled => Place::Nowhere,
             Route::Start | Route::Unknown => {
                 let stage = Jobs::first_stage(&held);
@@ -197,7 +195,7 @@ impl Pool {
         if ["lock_digest", "unique_digest"].iter().any(|key| held.job.is_truthy(key)) {
             cx.note(Note::HiddenFromReaper(held.job.clone()));
         }
-        if !arrival.known.is_for_sorting && !is_fair {
+        if !known.is_for_sorting && !is_fair {
             // To the pace it is a very short job, so a flood is cleared in large batches. Sorting clears a fair one.
             self.capacity.finished(held.capsule, Duration::ZERO, cx.now);
         }

@@ -33,7 +33,7 @@ impl Pool {
             Event::Released(id) if jobs.on(runner, id).is_some() => failure::release(cx, jobs, id),
             Event::Prepared { id, changes } => self.due.prepared(cx, jobs, runner, id, changes.as_deref()),
             Event::Classified { id, throttle } => {
-                jobs.get(id).iter().for_each(|held| self.fetching.learn(&held.job.class(), throttle.is_some()));
+                jobs.get(id).iter().for_each(|held| self.fetching.learn(cx, &held.job.class(), throttle.is_some()));
                 self.sorting.classified(id, throttle);
             }
             Event::Admitted { id, admission } => {

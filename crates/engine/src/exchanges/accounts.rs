@@ -27,7 +27,7 @@ pub(crate) struct Accounts {
 
 impl Accounts {
     pub fn admitted(&mut self, held: &Held, now: Moment) {
-        if held.hold.source.lane().is_some() {
+        if takes_turns(held) {
             self.charge_at.get_or_insert(now + CHARGING);
         }
     }
@@ -50,7 +50,7 @@ impl Accounts {
             }
         }
         if self.charge_at.is_some_and(|at| cx.is_due(at)) {
-            let in_lanes = jobs.select(|held| held.hold.source.lane().is_some());
+            let in_lanes = jobs.select(takes_turns);
             self.charge_at = (!in_lanes.is_empty()).then_some(cx.now + CHARGING);
             for id in in_lanes {
                 if let Some(held) = jobs.get_mut(id).filter(|held| held.is_running()) {
@@ -87,6 +87,11 @@ impl Accounts {
     }
 }
 
+/// Whether the job is from a key's lane. The unsorted lane has no rival, so its long jobs need not be charged as they run.
+fn takes_turns(held: &Held) -> bool {
+    held.hold.source.lane().is_some_and(|lane| lane.key != KeyId::UNSORTED)
+}
+
 /// A charge of nothing is worth sending only for the weight.
 fn charge(cx: &Context<'_>, fetching: &mut Fetching, exchange: &mut Exchange, lane: Option<&Lane>, time: Duration) {
     let Some(lane) = lane else { return };
@@ -94,7 +99,7 @@ fn charge(cx: &Context<'_>, fetching: &mut Fetching, exchange: &mut Exchange, la
         last.time += time;
         return;
     }
-    let weight = fetching.terms(cx, &posse_protocol::Source::Lanes(lane.list.clone())).weight(lane.key);
+    let weight = fetching.terms(cx, &posse_protocol::Source::Waitlist(lane.list.clone())).weight(lane.key);
     if !time.is_zero() || weight != Weight::default() {
         exchange.charges.push(Charge { lane: lane.clone(), time, weight });
     }
@@ -120,7 +125,7 @@ fn claim_slots(jobs: &mut Jobs, fetching: &Fetching, exchange: &mut Exchange) {
 
 /// That of its lane, or else the one that it would have if it were sorted now.
 fn key_of(held: &Held, fetching: &Fetching) -> Option<KeyId> {
-    let path = |class: &str| fetching.registered_path(&Waitlist::new(class, held.queue(), Isolation::None)).flatten();
+    let path = |class: &str| fetching.registered_path(&Waitlist::new(class, held.queue(), Isolation::None));
     let read = || path(&held.job.class()).or_else(|| path(Waitlist::ANY_CLASS)).map(|path| path.id_in(&held.job));
-    held.hold.source.lane().map(|lane| lane.key).or_else(read)
+    held.hold.source.lane().map(|lane| lane.key).filter(|key| *key != KeyId::UNSORTED).or_else(read)
 }

@@ -8,7 +8,7 @@ use posse_job::batch::{Progress, Tally};
 use posse_job::unique::Lock;
 use posse_protocol::exchange::{Exchange, Limit, Resumed, Taken, WriteBack};
 use posse_protocol::runner::Order;
-use posse_protocol::{Counter, JobId, Moment, Moved, Place, Source};
+use posse_protocol::{Counter, End, JobId, Moment, Moved, Place, Source};
 
 use super::accounts::Accounts;
 use crate::context::Context;
@@ -103,7 +103,7 @@ impl Outcomes {
         for held in held().filter(|held| !goes_first(held)).chain(held().rev().filter(|held| goes_first(held))) {
             match held.stage() {
                 Stage::Settling => {
-                    add_outcome(cx, held, &mut exchange, &mut sent, fetching);
+                    add_outcome(held, &mut exchange, &mut sent, fetching);
                     self.accounts.close(cx, held, fetching, &mut exchange);
                 }
                 Stage::Unlocking => {
@@ -237,14 +237,11 @@ fn lock_of(held: &Held) -> Option<Lock> {
 }
 
 fn goes_first(held: &Held) -> bool {
-    use posse_protocol::Ticket;
     let put = held.settlement.as_ref().and_then(|settlement| settlement.put.as_ref());
-    put.is_some_and(|put| {
-        matches!(put.place, Place::Front(_) | Place::Waitlist(_, Ticket::Front) | Place::Lane(_, Ticket::Front))
-    })
+    put.is_some_and(|put| matches!(put.place, Place::Front(_) | Place::Lane(_, End::Front)))
 }
 
-fn add_outcome(cx: &Context<'_>, held: &Held, exchange: &mut Exchange, sent: &mut Sent, fetching: &mut Fetching) {
+fn add_outcome(held: &Held, exchange: &mut Exchange, sent: &mut Sent, fetching: &mut Fetching) {
     let settlement = held.settlement.as_deref();
     match settlement.and_then(|settlement| settlement.put.clone()) {
         Some(put) => {
@@ -260,16 +257,14 @@ fn add_outcome(cx: &Context<'_>, held: &Held, exchange: &mut Exchange, sent: &mu
     if let Some(settlement) = settlement {
         exchange.tallies.extend(settlement.tally.clone());
         exchange.answers.extend(settlement.answer.map(|answer| (held.job.jid().into_owned(), answer)));
-        wake_destinations(cx, settlement, fetching);
+        wake_destinations(settlement, fetching);
     }
 }
 
 /// Redis does not tell a connection of its own pushes.
-fn wake_destinations(cx: &Context<'_>, settlement: &Settlement, fetching: &mut Fetching) {
-    match settlement.put.as_ref().map(|put| &put.place) {
-        Some(Place::Front(queue) | Place::Back(queue)) => fetching.wake_queue(queue),
-        Some(Place::Waitlist(list, _)) => fetching.wake(cx, &Source::Waitlist(list.clone())),
-        _ => {}
+fn wake_destinations(settlement: &Settlement, fetching: &mut Fetching) {
+    if let Some(Place::Front(queue) | Place::Back(queue)) = settlement.put.as_ref().map(|put| &put.place) {
+        fetching.wake_queue(queue);
     }
     if let Some((queue, _)) = settlement.unlock.as_ref().and_then(|unlock| unlock.successor.as_ref()) {
         fetching.wake_queue(queue);

@@ -1,7 +1,7 @@
 //! Which queues and waitlists to ask for jobs.
 //!
-//! Redis does not read payloads, so a job that must be held back is fetched like any other and put straight on its
-//! waitlist, or in its key's lane there. A queue's waitlists are then asked ahead of the queue itself, out of the
+//! Redis does not read payloads, so a job that must be held back is fetched like any other and put straight in a
+//! lane of its waitlist. A queue's waitlists are then asked ahead of the queue itself, out of the
 //! queue's share.
 
 mod plan;
@@ -9,6 +9,7 @@ mod queues;
 mod route;
 mod rules;
 mod sorts;
+mod throttled;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -17,14 +18,14 @@ use std::time::Duration;
 use posse_catalog::QueueName;
 use posse_job::key::KeyPath;
 use posse_job::suspect::Isolation;
-use posse_protocol::exchange::Left;
+use posse_protocol::exchange::{Holdable, Left};
 use posse_protocol::{Controls, Counter, Moment, Pause, Source, Subject, Waitlist};
 
 use self::queues::Queues;
-use self::route::KeyedClasses;
 pub(crate) use self::route::{Known, Route, key_path};
 use self::rules::{Rules, Terms};
 use self::sorts::Sorts;
+use self::throttled::ThrottledClasses;
 use crate::config::Config;
 use crate::context::Context;
 use crate::effect::Note;
@@ -34,14 +35,18 @@ use crate::jobs::Held;
 const RECHECK: Duration = Duration::from_millis(250);
 /// How long other pools get to count their running jobs against a new limit.
 const COUNTING: Duration = Duration::from_millis(150);
+/// With more classes than this, looking for their names in payloads would cost Redis more than it saves.
+const MAX_MENTIONS: usize = 32;
 
 pub(crate) struct Fetching {
     rules: Rules,
-    keyed: KeyedClasses,
+    throttled: ThrottledClasses,
+    /// The jobs that may go to a waitlist, if any may.
+    holdable: Option<Holdable>,
     /// One for each capsule.
     queues: Vec<Queues>,
     sorts: Sorts,
-    /// When to ask each waitlist, each waitlist's lanes, and each queue that has been at a limit. A list that is absent
+    /// When to ask each waitlist, and each queue that has been at a limit. A list that is absent
     /// is empty or paused, and Redis will say when that changes.
     ask_at: BTreeMap<Source, Moment>,
     /// Until when sidekiq-throttled would refuse every lane of a waitlist, and whether the end of a job changes that.
@@ -58,7 +63,8 @@ impl Fetching {
     pub fn new(config: &Config) -> Self {
         Self {
             rules: Rules::new(Controls::default(), config),
-            keyed: KeyedClasses::new(config),
+            throttled: ThrottledClasses::new(config),
+            holdable: None,
             queues: config.capsules.iter().map(|capsule| Queues::new(&capsule.queues)).collect(),
             sorts: Sorts::new(&config.settings),
             ask_at: BTreeMap::new(),
@@ -83,7 +89,7 @@ impl Fetching {
     // ---- What applies to a job
 
     pub fn terms(&mut self, cx: &Context<'_>, source: &Source) -> Arc<Terms> {
-        self.rules.terms(cx.config, source, |list| self.keyed.is_throttled(list))
+        self.rules.terms(cx.config, source, |list| self.throttled.covers(list))
     }
 
     /// What a job that is taken from here counts against.
@@ -111,23 +117,34 @@ impl Fetching {
     }
 
     pub fn may_be_throttled(&self, held: &Held) -> bool {
-        self.keyed.may_be_throttled(held)
+        self.throttled.may_include(held)
     }
 
-    pub fn learn(&mut self, class: &str, is_throttled: bool) {
-        if self.keyed.learn(class, is_throttled) && is_throttled {
+    pub fn learn(&mut self, cx: &Context<'_>, class: &str, is_throttled: bool) {
+        if self.throttled.learn(class, is_throttled) && is_throttled {
             self.rules.forget_terms();
+            self.holdable = self.find_holdable(cx.config);
+        }
+    }
+
+    fn find_holdable(&self, config: &Config) -> Option<Holdable> {
+        let Some(mut names) = self.rules.holdable_classes(&config.settings) else { return Some(Holdable::All) };
+        names.extend(self.throttled.names());
+        match names.len() {
+            0 => None,
+            1..=MAX_MENTIONS => Some(Holdable::Classes(names.into_iter().map(String::from).collect())),
+            _ => Some(Holdable::All),
         }
     }
 
     /// Whether a limit, here or in another daemon's settings, could need to know of the jobs that are running.
     pub fn may_have_limits(&self) -> bool {
-        !self.rules.are_all_free || !self.rules.controls.lanes.is_empty()
+        !self.rules.are_all_free || !self.rules.controls.waitlists.is_empty()
     }
 
-    /// Where the jobs in these lanes have their keys, by the daemon that began them; `None` if none has.
-    pub fn registered_path(&self, list: &Waitlist) -> Option<Option<&KeyPath>> {
-        self.rules.controls.lanes.get(list).map(Option::as_ref)
+    /// Where the jobs in these lanes have their keys, by the first daemon that sorted any.
+    pub fn registered_path(&self, list: &Waitlist) -> Option<&KeyPath> {
+        self.rules.controls.waitlists.get(list)?.as_ref()
     }
 
     // ---- What may have jobs
@@ -149,14 +166,14 @@ impl Fetching {
         }
         let has_new_keys = |(list, path): (_, &Option<_>)| path.is_some() && self.registered_path(list).is_none();
         let may_have_new_limit =
-            controls.overrides != self.rules.controls.overrides || controls.lanes.iter().any(has_new_keys);
+            controls.overrides != self.rules.controls.overrides || controls.waitlists.iter().any(has_new_keys);
         if std::mem::replace(&mut self.has_read_controls, true) && may_have_new_limit {
             self.counted_from = cx.now + COUNTING;
         }
 
-        let waitlists = controls.waitlists.iter().cloned().map(Source::Waitlist);
-        let lists: Vec<_> = waitlists.chain(controls.lanes.keys().cloned().map(Source::Lanes)).collect();
+        let lists = Vec::from_iter(controls.waitlists.keys().cloned().map(Source::Waitlist));
         self.rules = Rules::new(controls, cx.config);
+        self.holdable = self.find_holdable(cx.config);
         self.queues.iter_mut().for_each(|queues| queues.pause(|queue| self.rules.is_paused(queue)));
         self.refusals.retain(|_, (until, _)| *until > cx.now);
         let rested = std::mem::take(&mut self.ask_at).into_keys().filter(|source| source.waitlist().is_none());
@@ -209,7 +226,7 @@ impl Fetching {
 
     /// The pool is adding a job to these lanes.
     pub fn fill(&mut self, cx: &Context<'_>, list: &Waitlist) {
-        let source = Source::Lanes(list.clone());
+        let source = Source::Waitlist(list.clone());
         self.wake(cx, &source);
         self.sorts.heard(&cx.config.settings, list, self.ask_at.contains_key(&source));
     }
@@ -239,7 +256,7 @@ impl Fetching {
     }
 
     pub fn answered(&mut self, cx: &mut Context<'_>, source: Source, left: Left) {
-        if let Source::Lanes(list) = &source {
+        if let Source::Waitlist(list) = &source {
             self.sorts.heard(&cx.config.settings, list, left != Left::Nothing);
         }
         match left {
@@ -288,7 +305,7 @@ mod tests {
         let pause = Pause { target: Target::Class("A".into()), until: Some(bench.cx().time + Duration::from_secs(5)) };
         fetching.obey(
             &mut bench.cx(),
-            Controls { pauses: vec![pause], waitlists: vec![list.clone()], ..Controls::default() },
+            Controls { pauses: vec![pause], waitlists: [(list.clone(), None)].into(), ..Controls::default() },
         );
         let both = ["4 of the waitlist of A in default", "0 of the queue default"];
         assert!(asked(&mut bench, &mut fetching, 4.0).is_empty());

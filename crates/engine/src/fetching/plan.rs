@@ -3,7 +3,7 @@
 use std::mem;
 
 use posse_catalog::QueueName;
-use posse_protocol::exchange::{Keyed, Take};
+use posse_protocol::exchange::{Holdable, Take};
 use posse_protocol::{Source, Waitlist};
 
 use super::Fetching;
@@ -32,7 +32,7 @@ impl Fetching {
         let share = SORTING_BATCH / chosen.len().max(1);
         let take = |queue| {
             self.sorts.awake.remove(&queue);
-            Take { sorting: Some(Keyed::All), ..Take::new(Source::Queue(queue), share) }
+            Take { sorting: Some(Holdable::All), ..Take::new(Source::Queue(queue), share) }
         };
         chosen.into_iter().map(take).collect()
     }
@@ -73,12 +73,11 @@ impl Fetching {
             share += its_share;
             let lists: Vec<_> = ready.extract_if(.., |source| source.queue() == Some(&queue)).collect();
             let is_sorted = self.sorts.covers(&cx.config.settings, &queue);
-            let mut rivals =
-                if is_sorted { lists.iter().filter(|list| matches!(list, Source::Lanes(_))).count() } else { 0 };
+            let mut rivals = if is_sorted { lists.len() } else { 0 };
             let even_share = share.div_ceil(rivals.max(1)).max(1);
             for source in lists {
                 let mut take = self.take(cx, source, room);
-                if matches!(take.source, Source::Lanes(_)) && rivals > 1 {
+                if rivals > 1 {
                     rivals -= 1;
                     take.most = Some(take.most.map_or(even_share, |most| most.min(even_share)));
                 }
@@ -98,7 +97,7 @@ impl Fetching {
         takes
     }
 
-    /// The waitlists and lanes to ask, in the order of asking. Among lanes, those with the fewest threads go first.
+    /// The waitlists to ask, in the order of asking. Those with the fewest threads go first.
     fn ready_lists(&mut self, cx: &mut Context<'_>, capsule: usize, room: &Room<'_>) -> Vec<Source> {
         let is_ours = |list: &Waitlist| self.queues[capsule].has(&list.queue);
         let due = self.ask_at.iter().filter(|(source, at)| source.waitlist().is_some_and(is_ours) && cx.is_due(**at));
@@ -106,7 +105,7 @@ impl Fetching {
         ready.retain(|source| self.may_ask(cx, source) && self.take(cx, source.clone(), room).most != Some(0));
         ready.iter().filter_map(Source::queue).for_each(|queue| self.queues[capsule].wake(queue));
         cx.random.shuffle(&mut ready);
-        ready.sort_by_key(|source| if let Source::Lanes(list) = source { 1 + self.sorts.held_from(list) } else { 0 });
+        ready.sort_by_key(|source| source.waitlist().map(|list| self.sorts.held_from(list)));
         ready
     }
 
@@ -120,7 +119,7 @@ impl Fetching {
             self.ask_at.insert(source, self.counted_from);
             return None;
         }
-        Some(Take { sorting: self.keyed.mentions.clone(), ..self.take(cx, source, room) })
+        Some(Take { sorting: self.holdable.clone(), ..self.take(cx, source, room) })
     }
 
     fn may_ask(&mut self, cx: &mut Context<'_>, source: &Source) -> bool {

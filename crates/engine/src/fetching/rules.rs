@@ -1,6 +1,6 @@
 //! Which classes may run and on what terms, by the settings and the operator's controls.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use posse_catalog::QueueName;
@@ -84,7 +84,26 @@ impl Rules {
         rule
     }
 
-    /// `is_throttled` is asked only of lanes.
+    /// The classes that have a pause, a limit or keys. `None` if that may be any class.
+    pub fn holdable_classes<'a>(&'a self, settings: &'a Settings) -> Option<BTreeSet<&'a str>> {
+        let configured = settings.workers.iter().filter(|(_, options)| !options.flow.is_free());
+        let mut classes = BTreeSet::from_iter(configured.map(|(class, _)| class.as_str()));
+        for (subject, _) in self.controls.overrides.keys() {
+            if let Subject::Class(class) = subject {
+                classes.insert(class);
+            }
+        }
+        for pause in &self.controls.pauses {
+            match &pause.target {
+                Target::Class(class) => _ = classes.insert(class),
+                Target::Query(_) => return None,
+                Target::Queue(_) | Target::Key(..) => {}
+            }
+        }
+        Some(classes)
+    }
+
+    /// `is_throttled` is asked only of a waitlist.
     pub fn terms(&mut self, config: &Config, source: &Source, is_throttled: impl Fn(&Waitlist) -> bool) -> Arc<Terms> {
         if self.are_all_free && matches!(source, Source::Queue(_) | Source::Due(_)) {
             return self.no_terms.clone();
@@ -94,7 +113,7 @@ impl Rules {
             return terms.clone();
         }
         let mut terms = Terms { limits: self.limits(config, &source), ..Terms::default() };
-        if let Source::Lanes(list) = &source {
+        if let Source::Waitlist(list) = &source {
             self.add_keys(&mut terms, &config.settings, list, is_throttled(list));
         }
         if self.terms.len() >= MAX_REMEMBERED {
@@ -129,10 +148,11 @@ impl Rules {
     fn add_keys(&self, terms: &mut Terms, settings: &Settings, list: &Waitlist, is_throttled: bool) {
         let has_own_path = class_path(settings, &list.class).is_some();
         let queue = (!has_own_path).then(|| Subject::Queue(list.queue.clone()));
+        let is_limited = terms.limits.iter().any(|limit| matches!(limit.counter.subject, Subject::Class(_)));
         let mut rules = KeyRules {
             paused: self.controls.pauses.iter().filter_map(|pause| pause.target.key_in(list)).collect(),
             awaits_verdicts: is_throttled,
-            are_in_use: is_throttled || settings.flows().any(|flow| flow.fair_by.is_some()),
+            are_in_use: is_limited || is_throttled || settings.flows().any(|flow| flow.fair_by.is_some()),
             limits: Vec::new(),
         };
         for subject in queue.into_iter().chain([Subject::Class(list.class.clone())]) {
@@ -152,7 +172,8 @@ impl Rules {
 impl Terms {
     /// Every limit that a job from here is taken under.
     pub fn limits_of<'a>(&'a self, source: &Source) -> impl Iterator<Item = Limit> + use<'a> {
-        let (key, rules) = (source.lane().map(|lane| lane.key), self.keys.iter().flat_map(|rules| &rules.limits));
+        let key = source.lane().map(|lane| lane.key).filter(|key| *key != KeyId::UNSORTED);
+        let rules = self.keys.iter().flat_map(|rules| &rules.limits);
         self.limits.iter().cloned().chain(rules.filter_map(move |limits| limits.of(key?)))
     }
 

@@ -12,7 +12,7 @@ use posse_job::unique::Unique;
 use posse_job::{Job, Timestamp, Unreadable};
 use posse_protocol::exchange::{Cancellation, Hold, Unlock};
 use posse_protocol::runner::Kind;
-use posse_protocol::{Counter, Moment, Put, RunnerId, Source, Subject};
+use posse_protocol::{Counter, Moment, Put, RunnerId, Subject, Waitlist};
 
 use crate::context::Context;
 
@@ -189,10 +189,8 @@ impl Held {
     /// Whether it came from a list that is asked only for as many jobs as there are free threads.
     pub fn is_rationed(&self) -> bool {
         let is_of_class = |counter: &Counter| counter.key.is_none() && matches!(counter.subject, Subject::Class(_));
-        match &self.hold.source {
-            Source::Lane(lane) => lane.list.isolation > Isolation::None || self.counters.iter().any(is_of_class),
-            other => other.waitlist().is_some(),
-        }
+        let is_rationed = |list: &Waitlist| list.isolation > Isolation::None || self.counters.iter().any(is_of_class);
+        self.hold.source.waitlist().is_some_and(is_rationed)
     }
 
     /// Whether it has, or is queued for, a thread of its runner.

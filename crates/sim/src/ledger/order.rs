@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use posse_job::suspect;
 
 use super::{Entry, Ledger, Spot, Take};
 use crate::time::seconds;
@@ -61,7 +62,11 @@ impl Ledger {
         let sorted_at =
             entry.arrivals.iter().find(|(_, key)| *key == from_lane.source).map_or(from_lane.at, |(at, _)| *at);
         let is_prompt = sorted_at - from_queue.at < seconds(SORTING_SECONDS);
-        if !(has_gone_straight && is_prompt && entry.is_single() && self.rules.are_settled(entry.born_at())) {
+        // Any pool may send a suspect to a waitlist at any time.
+        let is_suspect = entry.job.raw(suspect::KEY).is_some();
+        if is_suspect
+            || !(has_gone_straight && is_prompt && entry.is_single() && self.rules.are_settled(entry.born_at()))
+        {
             return;
         }
         let others = self.orders.0.entry(vec![from_queue.source.clone(), from_lane.source.clone()]).or_default();

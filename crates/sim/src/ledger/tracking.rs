@@ -16,7 +16,6 @@ use crate::work::{Jid, Work};
 pub enum Spot {
     Queue,
     Lane,
-    Waitlist,
     /// With a pool.
     Held,
     Schedule,
@@ -47,12 +46,9 @@ struct Found<'a> {
 
 impl Spot {
     pub fn of(key: &[u8]) -> Option<Self> {
-        let prefixes: [(&[u8], Self); 9] = [
+        let prefixes: [(&[u8], Self); 6] = [
             (b"queue:", Self::Queue),
             (b"posse:2:lane:", Self::Lane),
-            (b"posse:1:waitlist:", Self::Waitlist),
-            (b"posse:2:waitlist:", Self::Waitlist),
-            (b"posse:2:suspects:", Self::Waitlist),
             (b"posse:1:held:", Self::Held),
             (b"schedule", Self::Schedule),
             (b"retry", Self::Retry),

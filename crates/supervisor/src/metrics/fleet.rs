@@ -75,11 +75,12 @@ fn write_controls(page: &mut Page, overview: &Overview) {
     });
     page.gauge("posse_rate_limit", "How many jobs of a class may start each second, on average.", rates);
 
-    let mut lists = Vec::from_iter(overview.waitlists.iter().filter(|(list, _)| list.isolation == Isolation::None));
-    lists.sort_by_key(|(_, size)| std::cmp::Reverse(**size));
+    let unsorted = overview.waitlists.iter().map(|(list, lanes)| (list, lanes.unsorted));
+    let mut lists = Vec::from_iter(unsorted.filter(|(list, size)| list.isolation == Isolation::None && *size > 0));
+    lists.sort_by_key(|(_, size)| std::cmp::Reverse(*size));
     let lists = lists.into_iter().take(MAX_SERIES);
     let waiting =
-        lists.map(|(list, size)| ([label("queue", &list.queue), label("worker", &list.class)].concat(), *size as f64));
+        lists.map(|(list, size)| ([label("queue", &list.queue), label("worker", &list.class)].concat(), size as f64));
     page.gauge("posse_waitlist_size", "Jobs that a pause or a limit on their class holds back.", waiting);
 }
 
