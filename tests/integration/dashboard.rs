@@ -113,7 +113,8 @@ fn an_incident_is_handled_from_the_overview() {
     await_text(&browser, ".figures div:nth-child(2)", "10m");
     press(&browser, "Limit the key acme", Some("1"));
     await_text(&browser, "#outcome", "the key acme: 1 at once");
-    await_text(&browser, ".figures div:nth-child(2) dd:not(:has(.bad))", "0s");
+    browser.visit(&format!("http://127.0.0.1:{port}/"));
+    await_text(&browser, ".notices", "The queue default is 10m");
 
     browser.visit(&format!("http://127.0.0.1:{port}/job?jid=stuck"));
     press(&browser, "Get a backtrace", None);

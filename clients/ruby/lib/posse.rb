@@ -13,9 +13,6 @@ require_relative "posse/worker"
 
 # Gives a Sidekiq app batches, and GitLab's worker attributes, routing, context, size limits and deduplication.
 module Posse
-  CANCEL = Script.new("cancel", "controls")
-  private_constant :CANCEL
-
   class << self
     attr_reader :routes, :size_limiter
 
@@ -35,7 +32,9 @@ module Posse
     # Asks that these jobs be cancelled, and does not wait. One that is running on Posse is stopped, and any other is
     # dropped when its turn comes, within the next 30 days.
     def cancel(*jids)
-      jids.flatten.compact.each_slice(500) { |some| CANCEL.call({ jids: some.map(&:to_s), lasts: 30 * 86_400_000 }) }
+      jids.flatten.compact.each_slice(500) do |some|
+        Script.call(:cancel, { jids: some.map(&:to_s), lasts: 30 * 86_400_000 })
+      end
       nil
     end
 

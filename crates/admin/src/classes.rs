@@ -37,8 +37,7 @@ impl Admin<'_> {
             true => Some(search.parse::<Query>().map_err(|error| Error::Invalid(error.to_string()))?),
             false => None,
         };
-        let ((runs, seconds), overview) =
-            (self.store.class_runs().await?, self.store.overview(Default::default()).await?);
+        let ((runs, seconds), overview) = (self.store.class_runs().await?, self.overview([].into()).await?);
         let (router, limits) = (&self.settings.router, overview.limits());
         let listed = router.catalog.entries().iter().filter_map(|entry| entry.worker_name.as_ref());
         let names =

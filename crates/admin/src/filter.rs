@@ -113,7 +113,7 @@ impl<'a> Admin<'a> {
     /// Takes each of the filter's places that is none to be a jid.
     pub async fn find_jids(&mut self, filter: &mut Filter) -> Result<(), Error> {
         let queues = self.store.full_queues().await?;
-        let queues = self.store.overview(queues).await?.queues;
+        let queues = self.overview(queues).await?.queues;
         let is_jid = |word: &mut String| match location(word) {
             Location::Queue(name) => *name == **word && queues.iter().all(|queue| queue.name != name),
             _ => false,
@@ -142,7 +142,7 @@ impl<'a> Admin<'a> {
         for bid in &filter.batch {
             bids.extend(self.store.batch_family(bid).await?);
         }
-        let paths = KeyPaths::new(&self.store.overview(Default::default()).await?, self.settings);
+        let paths = KeyPaths::new(&self.overview([].into()).await?, self.settings);
         Ok(Matcher { filter: filter.clone(), catalog, paths, bids, scope: filter.scope() })
     }
 
@@ -170,7 +170,7 @@ impl<'a> Admin<'a> {
 
     async fn warn_of_unused_queues(&mut self, scope: &Scope) -> Result<(), Error> {
         let Some(named) = scope.queues.as_ref().filter(|named| !named.is_empty()) else { return Ok(()) };
-        let in_use = self.store.overview(named.iter().cloned().collect()).await?.queues;
+        let in_use = self.overview(named.iter().cloned().collect()).await?.queues;
         let in_use = in_use.iter().filter(|queue| queue.total() > 0 || queue.listeners > 0);
         let in_use = Vec::from_iter(in_use.map(|queue| &*queue.name));
         for name in named.iter().filter(|name| !in_use.contains(&&***name)) {

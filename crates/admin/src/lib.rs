@@ -18,6 +18,8 @@ pub mod status;
 mod warnings;
 mod words;
 
+use std::collections::BTreeSet;
+
 pub use cancel::Cancelled;
 pub use change::{Action, Matches};
 pub use classes::Class;
@@ -26,8 +28,9 @@ pub use filter::Filter;
 pub use keys::KeyPaths;
 pub use limit::Limiting;
 pub use pause::{Pausing, Resuming};
+use posse_catalog::QueueName;
 use posse_config::Settings;
-use posse_store::Store;
+use posse_store::{Overview, Store};
 pub use processes::Signal;
 pub use schedule::Recurrence;
 pub use words::{brief, counted, grouped};
@@ -36,6 +39,13 @@ pub struct Admin<'a> {
     pub store: &'a mut Store,
     pub settings: &'a Settings,
     pub watcher: &'a dyn Watcher,
+}
+
+impl Admin<'_> {
+    /// It covers these queues beside those that are in use.
+    async fn overview(&mut self, queues: BTreeSet<QueueName>) -> Result<Overview, Error> {
+        Ok(self.store.overview(queues, &self.settings.router.catalog).await?)
+    }
 }
 
 /// Whoever is waiting for a result.

@@ -65,7 +65,7 @@ impl Admin<'_> {
             Some(queue) => Subject::Queue(queue.as_str().into()),
             None => Subject::Class(request.positional.or(request.class).unwrap_or_default().into()),
         };
-        let paths = KeyPaths::new(&self.store.overview(Default::default()).await?, self.settings);
+        let paths = KeyPaths::new(&self.overview([].into()).await?, self.settings);
         let jobs = match request.key {
             Some(key) => Limited::Key(subject.clone(), paths.vet(key, Some(&subject))),
             None if request.each_key => Limited::EachKey(subject.clone()),
@@ -79,7 +79,7 @@ impl Admin<'_> {
         ];
         self.store.control(&Vec::from_iter(changes.into_iter().flatten())).await?;
 
-        let overview = self.store.overview(Default::default()).await?;
+        let overview = self.overview([].into()).await?;
         check_subject(&subject, self.settings, &overview, self.watcher);
         if !matches!(jobs, Limited::All(_)) {
             paths.check(Some(&subject), self.watcher);

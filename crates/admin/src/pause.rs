@@ -77,12 +77,12 @@ impl Admin<'_> {
             self.watcher.warn("a pause of 0 seconds is over at once; leave out --for to pause until you resume".into());
         }
         let (targets, settings, watcher) = (targets.into_vec()?, self.settings, self.watcher);
-        let paths = KeyPaths::new(&self.store.overview(Default::default()).await?, settings);
+        let paths = KeyPaths::new(&self.overview([].into()).await?, settings);
         let (targets, until) = (vetted(targets, &paths), length.map(|length| Timestamp::now() + length.0));
         let pause = |target: &Target| Change::Pause(posse_protocol::Pause { target: target.clone(), until });
         self.store.control(&Vec::from_iter(targets.iter().map(pause))).await?;
 
-        let overview = self.store.overview(Default::default()).await?;
+        let overview = self.overview([].into()).await?;
         for target in &targets {
             match target {
                 Target::Queue(name) => check_subject(&Subject::Queue(name.clone()), settings, &overview, watcher),
@@ -102,7 +102,7 @@ impl Admin<'_> {
     /// The same, and says what is still paused.
     pub async fn resume(&mut self, Resuming { all, targets }: Resuming) -> Result<Vec<String>, Error> {
         let named = if all { None } else { Some(targets.into_vec()?) };
-        let overview = self.store.overview(Default::default()).await?;
+        let overview = self.overview([].into()).await?;
         let paused = Vec::from_iter(overview.controls.paused(Timestamp::now()).map(|pause| pause.target.clone()));
         let targets =
             named.map_or_else(|| paused.clone(), |named| vetted(named, &KeyPaths::new(&overview, self.settings)));

@@ -1,6 +1,7 @@
 //! Recurring jobs.
 
 use posse_job::Timestamp;
+use posse_protocol::Moved;
 use posse_store::{Origin, Transfer, recurring_job};
 use serde::Serialize;
 
@@ -44,8 +45,8 @@ impl Admin<'_> {
         let prepared = recurring_job(self.settings, job, class, Timestamp::now())
             .map_err(|error| Error::Invalid(error.to_string()))?;
         Ok(match self.store.transfer(&[Transfer { from: Origin::New, to: prepared.put(unit) }]).await?.pop() {
-            Some(posse_protocol::Moved::Duplicate(twin)) => format!("{name} is enqueued already, as {twin}."),
-            Some(posse_protocol::Moved::Blocked(cause)) => return Err(Error::Invalid(cause)),
+            Some(Moved::Duplicate(twin)) => format!("{name} is enqueued already, as {twin}."),
+            Some(Moved::Blocked(cause) | Moved::BrokenQueue(cause)) => return Err(Error::Invalid(cause)),
             _ => format!("Enqueued {name} as {}.", prepared.job().jid()),
         })
     }

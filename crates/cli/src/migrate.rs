@@ -175,4 +175,8 @@ impl Edit for Mover<'_> {
     fn is_cancelled(&self) -> bool {
         self.interruption.has_come()
     }
+
+    fn moves_between_queues(&self) -> bool {
+        true
+    }
 }

@@ -4,7 +4,6 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Args;
-use posse_store::Editor;
 
 use crate::common::Common;
 use crate::connect;
@@ -29,7 +28,7 @@ impl Release {
         setup::block_on(async {
             let mut store = connect::open(&settings).await?;
             connect::name_redis(&settings.redis, true);
-            let released = Editor::new(&mut store).release().await?;
+            let released = store.release_all().await?;
             writeln!(io::stdout(), "Released {released} jobs.")?;
             if store.processes().await?.iter().any(|process| process.is_posse()) {
                 remark("warning: a Posse pool has run within the last minute; stop it, and run this again");

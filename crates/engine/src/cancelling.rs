@@ -18,7 +18,7 @@ pub(crate) const ASKING: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(crate) struct Cancelling {
-    /// Whether the controls say that there may be any. If not, Redis is asked nothing.
+    /// Whether the controls say that there may be any.
     is_on: bool,
     /// Whether Redis may know of any that concern the jobs which the pool has already.
     has_news: bool,
@@ -37,7 +37,7 @@ impl Cancelling {
     pub fn ask(&mut self, jobs: &Jobs, exchange: &mut Exchange) {
         exchange.wants_notices = std::mem::take(&mut self.has_news);
         let held = jobs.iter().filter(|_| exchange.wants_notices).map(|held| held.job.jid().into_owned());
-        exchange.cancellable = self.is_on.then(|| held.collect());
+        exchange.cancellable = held.collect();
     }
 
     pub fn may_have_more_notices(&mut self) {

@@ -154,6 +154,9 @@ pub enum Note {
 
     /// The pool now works these too, at the app's wish.
     FoundQueues(Vec<QueueName>),
+    /// Redis is near its memory limit, so the pool sorts no queue ahead of its threads; or it does so again.
+    Crowded,
+    Uncrowded,
     Paused(Target),
     Resumed(Target),
     /// Redis refuses the pool's requests, for a reason that is no outage.

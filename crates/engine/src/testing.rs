@@ -65,7 +65,7 @@ impl Bench {
     /// Adds a job from `default` with these members, in line.
     pub fn hold(&mut self, jobs: &mut Jobs, id: u64, members: &str) -> JobId {
         let job = Job::parse(format!("{{{members}}}").as_bytes()).unwrap();
-        let hold = Hold { id: JobId(id), source: Source::Queue("default".into()) };
+        let hold = Hold { id: JobId(id), source: Source::Queue("default".into()), is_large: false };
         jobs.insert(Held::new(&self.cx(), hold, 0, job), Stage::Waiting);
         JobId(id)
     }

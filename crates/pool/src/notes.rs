@@ -82,6 +82,11 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         Note::FoundQueues(queues) => {
             info!("sidekiq-limit_fetch has found more queues to work: {:.1000}", queues.join(", "));
         }
+        Note::Crowded => tracing::warn!(
+            "fair order is suspended, because Redis has used over {:.0}% of its maxmemory; jobs run in plain order",
+            100.0 * posse_store::CROWDED_FROM
+        ),
+        Note::Uncrowded => tracing::info!("fair order is back, because Redis has memory for it again"),
         Note::Paused(_) | Note::Resumed(_) | Note::Untracked if number > 0 => {}
         Note::Paused(target) => warn!("paused {target}"),
         Note::Resumed(target) => info!("resumed {target}"),

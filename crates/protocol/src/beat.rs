@@ -50,6 +50,8 @@ pub enum Awaits {
     Redis,
     /// The app's client middleware, on its way from `schedule` or `retry`.
     ClientMiddleware,
+    /// Another pool or `posse release`, because its own pool has lost its lease.
+    Recovery,
 }
 
 #[derive(Debug, Default)]
@@ -67,6 +69,6 @@ pub struct Pulse {
 impl Awaits {
     /// As it is stored, and as metrics label it.
     pub fn name(self) -> &'static str {
-        ["same_jid", "empty_runner", "hooks", "redis", "client_middleware"][self as usize]
+        ["same_jid", "empty_runner", "hooks", "redis", "client_middleware", "recovery"][self as usize]
     }
 }

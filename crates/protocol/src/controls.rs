@@ -18,6 +18,8 @@ pub struct Controls {
     pub pauses: Vec<Pause>,
     /// Whether somebody may want a job cancelled.
     pub is_cancelling: bool,
+    /// Whether an earlier release has asked for that, and so left its request out of the index.
+    pub has_unindexed_cancellations: bool,
     pub overrides: BTreeMap<(Subject, Part), Override>,
     /// Every waitlist that holds a job, and perhaps some that do not. Each has the `fair_by` of its jobs, if known.
     pub waitlists: BTreeMap<Waitlist, Option<KeyPath>>,
@@ -77,6 +79,11 @@ impl Controls {
     /// The pauses that have not run out.
     pub fn paused(&self, now: Timestamp) -> impl Iterator<Item = &Pause> {
         self.pauses.iter().filter(move |pause| pause.until.is_none_or(|until| until > now))
+    }
+
+    /// Whether a pause covers the whole class.
+    pub fn is_class_paused(&self, class: &str, catalog: &Catalog, now: Timestamp) -> bool {
+        self.paused(now).any(|pause| pause.target.covers_class(class, catalog))
     }
 
     /// The limits and weights in force.

@@ -25,15 +25,14 @@ use crate::place::{Lane, Moved, Put, Source, Waitlist};
 pub enum Request {
     Resume(Resume),
     Exchange(Box<Exchange>),
-    /// Reads the controls, and finds which of these queues have jobs. Redis will report the next change to any.
-    Look(Fence, Arc<[QueueName]>),
+    Look(Look),
 }
 
 #[derive(Debug)]
 pub enum Response {
     Resumed(Resumed),
     Exchanged(Box<Exchanged>),
-    Looked(Box<Controls>, Vec<QueueName>),
+    Looked(Box<Controls>, Vec<Source>),
 }
 
 /// What Redis has on record for a pool. A request that names another fence does nothing.
@@ -43,6 +42,14 @@ pub struct Fence {
     pub connection: u64,
     /// The number of the last exchange that changed anything.
     pub exchange: u64,
+}
+
+/// Reads the controls, and finds which of these sources have jobs. Redis will report the next change to any.
+#[derive(Debug)]
+pub struct Look {
+    pub fence: Fence,
+    pub queues: Arc<[QueueName]>,
+    pub waitlists: Vec<Waitlist>,
 }
 
 /// Begins the use of a new connection, and takes a lease.
@@ -70,6 +77,8 @@ pub struct Resumed {
 pub struct Hold {
     pub id: JobId,
     pub source: Source,
+    /// Whether its payload is in a key of its own.
+    pub is_large: bool,
 }
 
 #[derive(Debug)]
@@ -94,8 +103,8 @@ pub struct Exchange {
     pub tallies: Vec<Tally>,
     /// What became of the jobs that were to be cancelled, by jid.
     pub answers: BTreeMap<String, Cancellation>,
-    /// If set, Redis says which of these jids, and of those that are taken, are to be cancelled.
-    pub cancellable: Option<Vec<String>>,
+    /// The answer says which of these jids, and of those that are taken, are to be cancelled.
+    pub cancellable: Vec<String>,
     pub wants_notices: bool,
     /// For the lanes that the puts may begin: where their jobs have their keys.
     pub key_paths: BTreeMap<Waitlist, KeyPath>,
@@ -168,10 +177,20 @@ pub struct Take {
     /// The most to take, whatever other takes leave.
     pub most: Option<usize>,
     pub limits: Vec<Limit>,
+    /// For a source with limits, whose queue is in a strict order.
+    pub rank: Option<Rank>,
     /// For a waitlist.
     pub keys: Option<Arc<KeyRules>>,
     /// For a queue whose jobs may go to lanes. To keep their order, only one pool at a time has such jobs in hand.
     pub sorting: Option<Holdable>,
+}
+
+/// Where a queue stands in a strict order. A limit's room goes to the earliest queue that waits for it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Rank {
+    /// The same for every pool that has the same queues in the same order.
+    pub order: u64,
+    pub position: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -197,6 +216,8 @@ pub struct KeyLimits {
     pub subject: Subject,
     pub usual: Limits,
     pub exceptions: BTreeMap<KeyId, Limits>,
+    /// Whether the subject has several waitlists, so that one key's lanes may contend for its limit.
+    pub is_shared: bool,
 }
 
 /// Which jobs of a queue may go to a waitlist.
@@ -247,6 +268,8 @@ pub enum Left {
     More,
     /// It has jobs that must wait for a limit: this long, if that is known.
     Limited(Option<Duration>),
+    /// It was not sorted, because Redis is near its memory limit.
+    Crowded,
     /// Redis refuses to give any, for this reason.
     Refused(String),
 }
@@ -263,7 +286,7 @@ pub enum News {
 }
 
 /// How far a request to cancel a job has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Cancellation {
     Asked,
@@ -274,7 +297,7 @@ pub enum Cancellation {
 
 impl Take {
     pub fn new(source: Source, share: usize) -> Self {
-        Self { source, share, most: None, limits: Vec::new(), keys: None, sorting: None }
+        Self { source, share, most: None, limits: Vec::new(), rank: None, keys: None, sorting: None }
     }
 }
 
@@ -290,47 +313,6 @@ impl Exchange {
     /// The most jobs that it can take.
     pub fn room(&self) -> usize {
         self.fetches.iter().flatten().chain(&self.sorts).map(|take| take.share).sum::<usize>() + 2 * self.due
-    }
-
-    /// Whether it only forgets jobs that came from queues, and takes from queues that have no limits.
-    pub fn is_plain(&self) -> bool {
-        // Every field is named, so that a new one cannot be overlooked.
-        let Self {
-            write_backs,
-            new_slots,
-            charges,
-            done,
-            verdicts,
-            tallies,
-            answers,
-            cancellable,
-            wants_notices,
-            key_paths,
-            puts,
-            unlocks,
-            renewals,
-            freed,
-            refunds,
-            sorted,
-            fetches,
-            sorts,
-            due,
-            fence: _,
-            number: _,
-            controls: _,
-            first_id: _,
-            budget: _,
-        } = self;
-        let moves = write_backs.len() + puts.len() + sorts.len() + sorted.len() + due;
-        let accounts = new_slots.len() + charges.len() + verdicts.len() + key_paths.len() + freed.len() + refunds.len();
-        let others = tallies.len() + answers.len() + unlocks.len() + renewals.len();
-        let is_queue = |source: &Source| matches!(source, Source::Queue(_));
-        let is_free = |take: &Take| is_queue(&take.source) && take.limits.is_empty() && take.sorting.is_none();
-        moves + accounts + others == 0
-            && cancellable.is_none()
-            && !wants_notices
-            && done.iter().all(|hold| is_queue(&hold.source))
-            && fetches.iter().flatten().all(is_free)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -60,8 +60,8 @@ pub enum Place {
     Cancelled,
     /// Into the dead set, which is then trimmed.
     Dead,
-    /// Out of this queue or lane for a moment, while a command edits it.
-    Aside(Source),
+    /// Out of the queue or lane that has this key for a moment, while a command edits it.
+    Aside(String),
     Nowhere,
 }
 
@@ -90,7 +90,7 @@ pub enum Locking {
     Release(Lock),
 }
 
-/// How a move went. If it is `Gone` or `Blocked`, nothing changed.
+/// How a move went. If it is `Gone`, `Blocked` or `BrokenQueue`, nothing changed.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Moved {
     Done,
@@ -98,6 +98,8 @@ pub enum Moved {
     Gone,
     /// Redis refuses the destination, for this reason.
     Blocked(String),
+    /// The same, where the destination is a queue whose key is not a list.
+    BrokenQueue(String),
     /// It was dropped, because the twin with this jid has the lock.
     Duplicate(String),
 }

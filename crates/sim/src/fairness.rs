@@ -53,7 +53,7 @@ impl Contest {
         scenario.has_cron = false;
         scenario.config.byte_budget = posse_engine::Config::BYTE_BUDGET;
         scenario.storm = scenario.storm.max(seconds(SPAN));
-        // A Redis that loses everything leaves nothing to share.
+        // A Redis that loses everything leaves nothing to share, and one that is short of memory suspends fair order.
         scenario.script.retain(|(_, happening)| {
             !matches!(
                 happening,
@@ -62,6 +62,8 @@ impl Contest {
                     | Happening::Cancel(_)
                     | Happening::Pause(..)
                     | Happening::Limit(..)
+                    | Happening::RedisIsFull(_)
+                    | Happening::RedisIsCrowded(..)
                     | Happening::Reconfigure(..)
                     | Happening::RedisRollsBack(None)
                     | Happening::RedisHangs(_)

@@ -75,6 +75,8 @@ pub enum Happening {
     /// Requests and replies are lost or late.
     BadNetwork(Duration),
     RedisIsFull(Duration),
+    /// It has used this many percent of its memory for this long.
+    RedisIsCrowded(u8, Duration),
     /// It refuses to add jobs to this set for this long.
     RedisForbids(&'static str, Duration),
     RedisRestarts(Duration),
@@ -386,6 +388,12 @@ impl Draw {
         self.lasting(0.2, 2, (1.0, 90.0), Happening::Partition);
         self.lasting(0.3, 2, (5.0, 100.0), Happening::BadNetwork);
         self.lasting(0.15, 1, (5.0, 100.0), Happening::RedisIsFull);
+        self.some(0.03, 1, |draw| {
+            let crowding = Happening::RedisIsCrowded(draw.pick(&[85, 95]), draw.storm);
+            draw.script.push((Duration::ZERO, crowding));
+            let flood = (0..150).map(|_| draw.job(FAIR, Behaviour::Succeeds, (0.001, 0.5))).collect();
+            draw.add(Happening::Push(flood, None));
+        });
         self.lasting(0.1, 1, (1.0, 60.0), |lasts| Happening::RedisForbids("retry", lasts));
         self.lasting(0.05, 1, (1.0, 60.0), |lasts| Happening::RedisForbids("dead", lasts));
         self.lasting(0.15, 2, (0.1, 60.0), Happening::RedisRestarts);

@@ -1,4 +1,5 @@
 -- Gives a script on a real Redis the simulator's clock, which is its last argument, in microseconds.
+-- luacheck: no unused
 
 local micros, real = tonumber(table.remove(ARGV)), redis
 local millis = math.floor(micros / 1000)
@@ -11,6 +12,8 @@ local function timed(command, ...)
     return real.pcall('PEXPIREAT', key, millis + first * (command == 'EXPIRE' and 1000 or 1))
   elseif command == 'SET' then
     return real.pcall('SET', key, first, 'PXAT', millis + third)
+  elseif command == 'MEMORY' then
+    return #real.pcall('LINDEX', first, 0)
   elseif command == 'PTTL' then
     local at = real.pcall('PEXPIRETIME', key)
     return at < 0 and at or at - millis

@@ -8,12 +8,13 @@ use posse_catalog::QueueName;
 use posse_job::Job;
 use posse_protocol::Identity;
 use posse_protocol::beat::{Beat, Pulse, Waiting, Work};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::Error;
 use crate::link::Link;
 use crate::script::{Script, script, words};
 use crate::store::Store;
-use crate::{Error, keys};
 
 static BEAT: Script = script!("beat");
 /// Longer arguments are left out of the lists of running and waiting jobs, which are written again at every beat.
@@ -32,6 +33,15 @@ pub struct Profile {
     pub concurrency: usize,
     pub rss_kib: u64,
     pub round_trip: Duration,
+}
+
+#[derive(Deserialize)]
+struct BeatReply {
+    signal: Option<String>,
+    lacks_unlisted: bool,
+    lapsed: Vec<Identity>,
+    has_stray_jobs: bool,
+    refusal: Option<String>,
 }
 
 impl<L: Link> Store<L> {
@@ -66,22 +76,13 @@ impl<L: Link> Store<L> {
             .with("failed", beat.failed)
             .with("process", process.as_flattened())
             .with("work", work)
-            .with("has_unlisted", !profile.unlisted_queues.is_empty())
-            .with("editor_key", keys::EDITOR)
-            .with("asides", [keys::QUEUE_ASIDES, keys::WAITLIST_ASIDES]);
-        let mut reply = self.eval(call).await?;
-        if reply.is_nil() {
-            return Err(Error::Revoked);
+            .with("has_unlisted", !profile.unlisted_queues.is_empty());
+        let reply: BeatReply = self.eval::<Option<_>>(call).await?.ok_or(Error::Revoked)?;
+        if reply.lacks_unlisted {
+            self.tell("HSET", words![profile.identity, "posse_queues", json!(&*profile.unlisted_queues)]).await?;
         }
-        if reply.field("lacks_unlisted").flag() {
-            self.command("HSET", words![profile.identity, "posse_queues", json!(&*profile.unlisted_queues)]).await?;
-        }
-        Ok(Pulse {
-            signal: reply.field("signal").text_if_any(),
-            lapsed: reply.field("lapsed").items().map(|identity| identity.text().as_str().into()).collect(),
-            has_stray_jobs: reply.field("has_stray_jobs").flag(),
-            refusal: reply.field("refusal").text_if_any(),
-        })
+        let BeatReply { signal, lapsed, has_stray_jobs, refusal, .. } = reply;
+        Ok(Pulse { signal, lapsed, has_stray_jobs, refusal })
     }
 }
 

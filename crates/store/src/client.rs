@@ -222,13 +222,12 @@ impl Client {
             let results = results.map_err(|error| failed(store, &error))?;
             for (Prepared { receipt, .. }, moved) in batch.iter_mut().zip(results) {
                 match moved {
-                    Moved::Blocked(cause) => {
-                        return Err(match crate::error::from_refusal(&cause) {
-                            crate::Error::Refused(_) if cause.contains("WRONGTYPE") => {
-                                EnqueueError::Route(format!("the key of the queue {} is not a list", receipt.queue))
-                            }
-                            error => failed(store, &error),
-                        });
+                    Moved::Blocked(cause) => return Err(failed(store, &crate::error::from_refusal(&cause))),
+                    Moved::BrokenQueue(_) => {
+                        return Err(EnqueueError::Route(format!(
+                            "the key of the queue {} is not a list",
+                            receipt.queue
+                        )));
                     }
                     Moved::Duplicate(twin) => receipt.duplicate_of = Some(twin),
                     Moved::Done | Moved::Gone => {}

@@ -9,12 +9,11 @@ use posse_protocol::{Controls, Part, Pause, Source, Subject, Target};
 use serde_json::{Value, json};
 
 use crate::link::Link;
-use crate::reply::Reply;
 use crate::script::{Script, script, words};
 use crate::store::Store;
 use crate::{Error, keys, old_waitlists};
 
-static CONTROL: Script = script!("control", "controls", "waitlists", "lanes");
+static CONTROL: Script = script!("control");
 
 /// A value that is there, and means no end or no limit.
 const NONE: &str = "none";
@@ -97,8 +96,7 @@ fn pause_field(target: &Target) -> String {
     }
 }
 
-pub(crate) fn read(hash: Reply) -> Controls {
-    let fields: BTreeMap<_, _> = hash.pairs().map(|(field, value)| (field.text(), value.text())).collect();
+pub(crate) fn read(fields: BTreeMap<String, String>) -> Controls {
     let mut controls = Controls::default();
     fields.into_iter().for_each(|(field, value)| _ = add(&mut controls, &field, &value));
     controls
@@ -109,7 +107,11 @@ fn add(controls: &mut Controls, field: &str, value: &str) -> Option<()> {
     let (value, key) = value.split_once(BEFORE_KEY).map_or((value, None), |(value, key)| (value, Some(Key::from(key))));
     match field.split_once(':') {
         None if field == "version" => controls.version = value.into(),
-        None if field == "cancelling" => controls.is_cancelling = true,
+        None if field == "cancelling" => {
+            controls.is_cancelling = true;
+            // `lua/lib/cancellations.lua` explains the ending.
+            controls.has_unindexed_cancellations = !value.ends_with(".0");
+        }
         Some((what @ ("concurrency" | "rate"), class)) => {
             add_override(controls, &format!("{what}:all:class:{class}"), value, key)?;
         }
@@ -163,7 +165,7 @@ impl<L: Link> Store<L> {
     pub async fn control(&mut self, changes: &[Change]) -> Result<(), Error> {
         let keys = BTreeSet::<KeyId>::from_iter(changes.iter().filter_map(Change::key).map(|key| key.id));
         let changes = Vec::from_iter(changes.iter().flat_map(Change::encode));
-        self.eval(CONTROL.call().with("changes", changes).with("lanes", keys)).await.map(drop)
+        self.eval(CONTROL.call().with("changes", changes).with("lanes", keys)).await
     }
 }
 

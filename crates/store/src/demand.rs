@@ -27,7 +27,7 @@ impl Store {
             (list, ready.min(key_room(list, lanes, &flows).saturating_add(lanes.unsorted)))
         });
         for (list, jobs) in in_lanes {
-            if overview.controls.paused(Timestamp::now()).any(|pause| pause.target.covers_class(&list.class, catalog)) {
+            if overview.controls.is_class_paused(&list.class, catalog, Timestamp::now()) {
                 continue;
             }
             let class = Subject::Class(list.class.clone());
@@ -55,11 +55,11 @@ impl Store {
     async fn room(&mut self, subject: &Subject, limits: Limits) -> Result<usize, Error> {
         let (counter, mut room) = (Counter { subject: subject.clone(), key: None }, usize::MAX);
         if let Some(most) = limits.concurrency {
-            room = (most as usize).saturating_sub(self.command("HLEN", words![keys::slots(&counter)]).await?.count());
+            room = (most as usize).saturating_sub(self.command("HLEN", words![keys::slots(&counter)]).await?);
         }
         if let Some(rate) = limits.rate {
             let since = (Timestamp::now().as_micros() / 1000).saturating_sub(rate.period.as_millis() as _);
-            let starts = self.command("ZCOUNT", words![keys::starts(&counter), since, "+inf"]).await?.count();
+            let starts = self.command("ZCOUNT", words![keys::starts(&counter), since, "+inf"]).await?;
             room = room.min((rate.count as usize).saturating_sub(starts));
         }
         Ok(room)
@@ -67,9 +67,11 @@ impl Store {
 
     /// A pause is a limit of 0.
     pub async fn limit_fetch_limits(&mut self, queue: &QueueName) -> Result<Limits, Error> {
-        let pause = self.command("GET", words![format!("limit_fetch:pause:{queue}")]).await?;
-        let limit = self.command("GET", words![format!("limit_fetch:limit:{queue}")]).await?;
-        Ok(Limits { concurrency: if pause.is_nil() { limit.text().parse().ok() } else { Some(0) }, rate: None })
+        let key = |name| words![format!("{}{name}:{queue}", keys::LIMIT_FETCH)];
+        let pause: Option<String> = self.command("GET", key("pause")).await?;
+        let limit: Option<String> = self.command("GET", key("limit")).await?;
+        let concurrency = if pause.is_some() { Some(0) } else { limit.and_then(|limit| limit.parse().ok()) };
+        Ok(Limits { concurrency, rate: None })
     }
 }
 
@@ -77,7 +79,7 @@ impl Store {
 fn yet_to_rest(list: &Waitlist, lanes: &Lanes, overview: &Overview) -> usize {
     let paused =
         Vec::from_iter(overview.controls.paused(Timestamp::now()).filter_map(|pause| pause.target.key_in(list)));
-    lanes.sample.iter().filter(|lane| !lane.is_resting && paused.contains(&lane.key)).map(|lane| lane.size).sum()
+    lanes.longest.iter().filter(|lane| !lane.is_resting && paused.contains(&lane.key)).map(|lane| lane.size).sum()
 }
 
 /// An upper bound: each key that waits for its turn is taken to have all of its limit free.

@@ -4,11 +4,12 @@ use bytes::Bytes;
 use posse_config::Settings;
 use posse_job::{Job, Timestamp, due, expiry};
 use posse_protocol::{Moved, Place, Put, Set};
+use serde::Deserialize;
 
 use crate::Error;
 use crate::link::Link;
 use crate::recovery::READ_BYTES;
-use crate::reply::Reply;
+use crate::reply::Payload;
 use crate::script::{Script, script};
 use crate::store::Store;
 use crate::transfer::{Origin, Transfer};
@@ -32,6 +33,13 @@ struct Member {
     /// `None` if the payload cannot be read.
     job: Option<Job>,
     at: Option<Timestamp>,
+}
+
+#[derive(Deserialize)]
+struct DueReply {
+    jobs: Vec<Payload>,
+    times: Vec<f64>,
+    refusal: Option<String>,
 }
 
 impl<L: Link> Store<L> {
@@ -70,7 +78,7 @@ impl<L: Link> Store<L> {
                     (Place::Dead, Moved::Done) => {
                         tracing::error!("a due payload went to dead unchanged, because it cannot be read");
                     }
-                    (_, Moved::Blocked(cause)) => {
+                    (_, Moved::Blocked(cause) | Moved::BrokenQueue(cause)) => {
                         tracing::error!("a due job went to dead, because Redis said: {cause}")
                     }
                     _ => {}
@@ -86,15 +94,15 @@ impl<L: Link> Store<L> {
     /// Up to `count` from each set, earliest first. They stay where they are.
     async fn due(&mut self, count: usize, wants_times: bool) -> Result<Due, Error> {
         let call = READ.call().with("sets", SETS.map(Set::key)).with("now", self.link.now().as_secs_f64());
-        let found =
+        let found: [DueReply; 2] =
             self.eval(call.with("count", count).with("budget", READ_BYTES).with("wants_times", wants_times)).await?;
         let mut due = Due::default();
-        for (set, mut found) in SETS.into_iter().zip(found.items()) {
-            let mut times = found.field("times").items().map(|at| at.float().and_then(Timestamp::from_number));
-            for payload in found.field("jobs").items().filter_map(Reply::bytes) {
+        for (set, DueReply { jobs, times, refusal }) in SETS.into_iter().zip(found) {
+            let mut times = times.into_iter().map(Timestamp::from_number);
+            for Payload(payload) in jobs {
                 due.jobs.push(Member { set, job: Job::parse(&payload).ok(), payload, at: times.next().flatten() });
             }
-            due.refusal = due.refusal.or(found.field("refusal").text_if_any());
+            due.refusal = due.refusal.or(refusal);
         }
         Ok(due)
     }

@@ -4,7 +4,7 @@ use fred::error::ErrorKind;
 
 use crate::Error;
 
-/// What `common.lua` puts between a cause and its command.
+/// What `lua/lib/commands.lua` puts between a cause and its command.
 const COMMAND: &str = "; the command was ";
 
 pub(crate) const BAD_LOGIN: &str = "Redis refused the login; check the user name and password";

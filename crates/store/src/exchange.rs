@@ -1,36 +1,43 @@
-//! An exchange as `exchange.lua` reads it, and its reply.
+//! An exchange as `lua/scripts/exchange.lua` reads it, and its reply.
 
 use std::collections::BTreeMap;
 
+use posse_catalog::QueueName;
 use posse_job::key::KeyId;
-use posse_job::{Job, Timestamp};
-use posse_protocol::exchange::{Charge, Exchange, Exchanged, Fetched, Hold, Take, Unlock, Verdict, WriteBack};
-use posse_protocol::{Counter, Identity, JobId, Lane, Place, Set, Source, Waitlist};
-use serde::Serialize;
+use posse_protocol::exchange::{Charge, Exchange, Hold, Take, Unlock, Verdict, WriteBack};
+use posse_protocol::{Counter, Identity, Lane, Set, Source, Waitlist};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::moves::Moves;
-use crate::reply::Reply;
+use crate::reply::Payload;
 use crate::script::{Call, Script, script};
-use crate::takes::{TakeKeys, limit_keys, read_jobs, read_left};
-use crate::transfer::{LockKey, To, read_moved};
+use crate::takes::{TakeArguments, TakeReply, limit_arguments};
+use crate::transfer::{LockArguments, MovedReply};
 use crate::{batches, keys};
 
-static EXCHANGE: Script = script!(
-    "exchange",
-    "controls",
-    "waitlists",
-    "limits",
-    "lanes",
-    "batches",
-    "bury",
-    "transfer",
-    "hold",
-    "take",
-    "take_lanes",
-    "cancellations"
-);
-static PLAIN: Script = script!("plain_exchange", "bury", "hold");
+static EXCHANGE: Script = script!("exchange");
+
+/// How many of the jobs that a command has cancelled a pool takes for its log at a time.
+const NOTICES: usize = 100;
+
+#[derive(Deserialize)]
+pub(crate) struct ExchangeReply {
+    pub is_recorded: bool,
+    pub is_stale: bool,
+    pub moved: Vec<MovedReply>,
+    pub fetched: Vec<TakeReply>,
+    pub oversized: usize,
+    pub callback_queues: Vec<QueueName>,
+    pub notices: Vec<Payload>,
+}
+
+/// A take that an exchange has asked for.
+pub(crate) struct Asked {
+    pub capsule: usize,
+    pub source: Source,
+    pub is_for_sorting: bool,
+}
 
 /// A job's entry among the slots or the starts that have this key.
 #[derive(Serialize)]
@@ -50,50 +57,59 @@ struct Usage {
     left: Vec<KeyId>,
 }
 
-pub(crate) fn encode(identity: &Identity, exchange: &Exchange) -> Call {
+/// `may_be_large` says whether a source's next job should be weighed before it is read.
+pub(crate) fn encode(identity: &Identity, exchange: &Exchange, may_be_large: impl Fn(&Source) -> bool) -> Call {
     let Exchange { write_backs, done, puts, unlocks, .. } = exchange;
-    let mut call = if exchange.is_plain() { PLAIN.call() } else { with_the_unusual(identity, exchange) };
+    let changes = !(write_backs.is_empty() && done.is_empty() && puts.is_empty() && unlocks.is_empty());
+    let mut call = EXCHANGE.call();
 
     call.key(keys::CONTROLS);
+    let mut encode = |take: &Take| TakeArguments::new(&mut call, identity, take, may_be_large(&take.source));
     let mut fetches = Vec::<Vec<_>>::new();
     for takes in exchange.fetches.iter().map(Vec::as_slice).chain(due_takes(exchange).chunks(1)) {
-        fetches.push(takes.iter().map(|take| TakeKeys::new(&mut call, identity, take)).collect());
+        fetches.extend((!takes.is_empty()).then(|| takes.iter().map(&mut encode).collect()));
     }
-    fetches.extend(exchange.sorts.iter().map(|take| vec![TakeKeys::new(&mut call, identity, take).for_sorting()]));
+    fetches.extend(exchange.sorts.iter().map(|take| vec![encode(take).for_sorting()]));
 
-    call.with("changes", !(write_backs.is_empty() && done.is_empty() && puts.is_empty() && unlocks.is_empty()))
-        .with("done", Vec::from_iter(done.iter().map(keys::field)))
+    let write_backs = Vec::from_iter(write_backs.iter().map(|back| write_back(&mut call, identity, back)));
+    let unlocks = Vec::from_iter(unlocks.iter().map(|one| unlock(&mut call, one)));
+    let mut moves = Moves::default();
+    for (hold, put) in puts {
+        moves.add_held(&mut call, identity, hold, put);
+    }
+    let key_paths =
+        BTreeMap::from_iter(exchange.key_paths.iter().map(|(list, path)| (keys::waitlist_name(list), path)));
+
+    call.with("changes", changes)
         .with("controls", &exchange.controls)
-        .with("fetches", fetches)
         .with("first_id", exchange.first_id)
         .with("budget", exchange.budget)
+        .with_any("fetches", fetches)
+        .with_any("write_backs", write_backs)
+        .with_any("new_slots", slots(&exchange.new_slots, keys::slots))
+        .with_any("tallies", batches::grouped(&exchange.tallies))
+        .with_some("answers", Some(&exchange.answers).filter(|answers| !answers.is_empty()))
+        .with_any("done", done.iter().map(keys::field))
+        .with_any("done_large", done.iter().filter_map(|hold| keys::large_of(identity, hold)))
+        .with_any("usage", usage(exchange))
+        .with_any("refunds", slots(&exchange.refunds, keys::starts))
+        .with_any("verdicts", exchange.verdicts.iter().map(verdict))
+        .with_some("moves", (!puts.is_empty()).then_some(moves))
+        .with_some("key_paths", (!key_paths.is_empty()).then_some(key_paths))
+        .with_any("freed", slots(&exchange.freed, keys::slots))
+        .with_any("unlocks", unlocks)
+        .with_any("renewals", exchange.renewals.iter().map(LockArguments::of))
+        .with_any("sorted", exchange.sorted.iter().map(|queue| keys::queue(queue)))
+        .with_some("notices", exchange.wants_notices.then_some(NOTICES))
 }
 
-/// A call of the whole script, with all that a plain exchange lacks.
-fn with_the_unusual(identity: &Identity, exchange: &Exchange) -> Call {
-    let mut call = EXCHANGE.call();
-    let write_backs: Vec<_> = exchange.write_backs.iter().map(|back| write_back(&mut call, identity, back)).collect();
-    let mut moves = Moves::default();
-    exchange.puts.iter().for_each(|(hold, put)| moves.add_held(&mut call, hold, put));
-    let unlocks: Vec<_> = exchange.unlocks.iter().map(|one| unlock(&mut call, one)).collect();
-    let key_paths = exchange.key_paths.iter().map(|(list, path)| (keys::of(&Source::Waitlist(list.clone())), path));
-    if let Some(jids) = &exchange.cancellable {
-        call = call.with("cancellable", jids);
-    }
-    call.with("write_backs", write_backs)
-        .with("new_slots", slots(&exchange.new_slots, keys::slots))
-        .with("tallies", batches::grouped(&exchange.tallies))
-        .with("answers", &exchange.answers)
-        .with("wants_notices", exchange.wants_notices)
-        .with("usage", usage(exchange))
-        .with("verdicts", Vec::from_iter(exchange.verdicts.iter().map(verdict)))
-        .with("key_paths", BTreeMap::from_iter(key_paths))
-        .with("moves", moves)
-        .with("freed", slots(&exchange.freed, keys::slots))
-        .with("unlocks", unlocks)
-        .with("renewals", Vec::from_iter(exchange.renewals.iter().map(LockKey::of)))
-        .with("refunds", slots(&exchange.refunds, keys::starts))
-        .with("sorted", Vec::from_iter(exchange.sorted.iter().map(|queue| keys::queue(queue))))
+/// The takes of an exchange, in the order of their results.
+pub(crate) fn takes_of(exchange: &Exchange) -> impl Iterator<Item = Asked> {
+    let asked = |capsule, take: &Take, is_for_sorting| Asked { capsule, source: take.source.clone(), is_for_sorting };
+    let of_capsules = exchange.fetches.iter().enumerate();
+    (of_capsules.flat_map(move |(capsule, takes)| takes.iter().map(move |take| asked(capsule, take, false))))
+        .chain(due_takes(exchange).into_iter().map(move |take| asked(0, &take, false)))
+        .chain(exchange.sorts.iter().map(move |take| asked(0, take, true)))
 }
 
 fn due_takes(exchange: &Exchange) -> Vec<Take> {
@@ -137,47 +153,20 @@ fn write_back(call: &mut Call, identity: &Identity, back: &WriteBack) -> Value {
         (source, None) => back["lists"] = json!([keys::of(source)]),
         (source, Some(list)) => back["lists"] = json!([keys::of(source), keys::queue(&list.queue)]),
     }
-    back["limits"] = limit_keys(identity, &hold.source, limits).into();
+    back["limits"] = limit_arguments(identity, &hold.source, limits).into();
     if let Some(lock) = lock {
-        back["lock"] = json!(LockKey::of(lock));
+        back["lock"] = json!(LockArguments::of(lock));
+    }
+    if let Some(large) = keys::large_of(identity, hold) {
+        back["large"] = large.into();
     }
     back
 }
 
 fn unlock(call: &mut Call, Unlock { lock, successor }: &Unlock) -> Value {
-    let mut unlock = json!({ "lock": LockKey::of(lock) });
+    let mut unlock = json!({ "lock": LockArguments::of(lock) });
     if let Some((queue, job)) = successor {
-        let to = To::of(&Place::Back(queue.clone()));
-        unlock["successor"] = json!({ "jid": job.jid(), "to": to, "payload": call.payload(job.to_bytes()) });
+        unlock["successor"] = json!({ "jid": job.jid(), "queue": queue, "payload": call.payload(job.to_bytes()) });
     }
     unlock
-}
-
-pub(crate) fn decode(exchange: &Exchange, mut reply: Reply) -> Exchanged {
-    let due = due_takes(exchange);
-    let takes =
-        exchange.fetches.iter().enumerate().flat_map(|(capsule, takes)| takes.iter().map(move |take| (capsule, take)));
-    let mut ids = (exchange.first_id..).map(JobId);
-    let takes = takes.chain(due.iter().map(|take| (0, take))).map(|(capsule, take)| (capsule, take, false));
-    let takes = takes.chain(exchange.sorts.iter().map(|take| (0, take, true)));
-    let read_take = |((capsule, take, is_for_sorting), mut result): ((usize, &Take, bool), Reply)| Fetched {
-        capsule,
-        source: take.source.clone(),
-        taken: read_jobs(&take.source, &mut result, &mut ids),
-        due_at: result.field("runs").items().map(|score| score.float().and_then(Timestamp::from_number)).collect(),
-        left: read_left(&mut result),
-        is_for_sorting,
-        is_reserved: result.field("is_reserved").flag(),
-    };
-    let results = reply.field("moved").items().zip(&exchange.puts);
-    Exchanged {
-        is_recorded: reply.field("is_recorded").flag(),
-        moved: results.map(|(result, (_, put))| read_moved(result, put.job.as_ref())).collect(),
-        fetched: takes.zip(reply.field("fetched").items()).map(read_take).collect(),
-        callback_queues: reply.field("callback_queues").items().map(|name| name.text().as_str().into()).collect(),
-        cancelled: reply.field("cancelled").items().map(Reply::text).collect(),
-        notices: reply.field("notices").items().filter_map(|payload| Job::parse(&payload.bytes()?).ok()).collect(),
-        oversized: reply.field("oversized").count(),
-        are_controls_stale: reply.field("is_stale").flag(),
-    }
 }

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use posse_catalog::QueueName;
 
 use crate::Error;
+use crate::reply::Payload;
 use crate::script::words;
 use crate::store::Store;
 
@@ -35,15 +36,15 @@ impl Store {
 
     /// Whether one has run lately. They take this lock once an hour, and never release it.
     pub async fn has_seen_gitlab_fetchers(&mut self) -> Result<bool, Error> {
-        Ok(self.command("EXISTS", words!["reliable-fetcher-cleanup-lock"]).await?.count() > 0)
+        self.command("EXISTS", words!["reliable-fetcher-cleanup-lock"]).await
     }
 
     pub async fn is_fetcher_alive(&mut self, list: &WorkingList) -> Result<bool, Error> {
-        Ok(self.command("EXISTS", words![list.heartbeat]).await?.count() > 0)
+        self.command("EXISTS", words![list.heartbeat]).await
     }
 
     pub async fn oldest_in(&mut self, list: &WorkingList) -> Result<Option<Bytes>, Error> {
-        Ok(self.command("LINDEX", words![list.key, -1]).await?.bytes())
+        Ok(self.command::<Option<_>>("LINDEX", words![list.key, -1]).await?.map(|Payload(payload)| payload))
     }
 }
 

@@ -8,10 +8,10 @@ use posse_job::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::Error;
 use crate::script::{Script, script, words};
 use crate::store::Store;
 use crate::survey::Overview;
+use crate::{Error, keys};
 
 static RECORD: Script = script!("history");
 
@@ -133,7 +133,7 @@ impl Store {
         };
         buckets.push(with(bucket("queues", (SPANS[0].1, 4)), "sums", json!(work.queues)));
         buckets.push(with(bucket("classes", CLASS_STEPS), "lists", json!(work.classes)));
-        self.eval(RECORD.call().with("buckets", buckets)).await.map(drop)
+        self.eval(RECORD.call().with("buckets", buckets)).await
     }
 
     /// The oldest first. The last is a step that is still going on.
@@ -181,14 +181,14 @@ impl Store {
         let (last, mut found) = (seconds_now() / step, Vec::new());
         for number in (last + 1).saturating_sub(steps)..=last {
             let hash = self.command("HGETALL", words![key(kind, step, number)]).await?;
-            found.push((number * step, hash.pairs().map(|(name, value)| (name.text(), value.text())).collect()));
+            found.push((number * step, hash));
         }
         Ok(found)
     }
 }
 
 fn key(kind: &str, step: u64, number: u64) -> String {
-    format!("posse:2:history:{kind}:{step}:{number}")
+    format!("{}{kind}:{step}:{number}", keys::HISTORY)
 }
 
 fn seconds_now() -> u64 {

@@ -1,51 +1,95 @@
-//! The names of keys. Ours start with `posse:` and the version of their format; `docs/reliability.md` lists them.
+//! The names of keys. `lua/keys.lua` defines each name or prefix, and `docs/reliability.md` says what the keys hold.
+
+use std::fmt::Display;
 
 use posse_catalog::QueueName;
 use posse_job::suspect::Isolation;
 use posse_protocol::exchange::Hold;
 use posse_protocol::{Counter, Identity, JobId, Lane, Set, Source, Subject, Waitlist};
-use serde::Serialize;
 
 use crate::old_waitlists;
 
-pub const CONTROLS: &str = "posse:1:controls";
-pub const FENCES: &str = "posse:1:fences";
-pub const LEASES: &str = "posse:1:leases";
-pub const QUEUE_ASIDES: &str = "posse:1:asides";
-pub const WAITLIST_ASIDES: &str = "posse:2:asides";
-pub const APP: &str = "posse:2:app";
-/// Has the token of the command whose turn it is to edit.
-pub const EDITOR: &str = "posse:1:sifting";
+pub const SOURCE: &str = include_str!("../lua/keys.lua");
 
-const LANE: &str = "posse:2:lane:";
-const LANES: &str = "posse:2:lanes:";
+/// The key or prefix that has this name in `lua/keys.lua`. In a constant, a wrong name fails the build.
+pub const fn named(name: &str) -> &'static str {
+    const fn after<'a>(text: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
+        let mut at = 0;
+        while at < prefix.len() {
+            if at == text.len() || text[at] != prefix[at] {
+                return None;
+            }
+            at += 1;
+        }
+        Some(text.split_at(at).1)
+    }
+
+    let mut text = SOURCE.as_bytes();
+    while let [first, rest @ ..] = text {
+        if *first == b'\n'
+            && let Some(line) = after(rest, b"  ")
+            && let Some(line) = after(line, name.as_bytes())
+            && let Some(value) = after(line, b" = '")
+        {
+            let mut length = 0;
+            while value[length] != b'\'' {
+                length += 1;
+            }
+            return SOURCE.split_at(SOURCE.len() - value.len()).1.split_at(length).0;
+        }
+        text = rest;
+    }
+    panic!("lua/keys.lua has no key of this name")
+}
+
+macro_rules! constants {
+    ($($constant:ident = $name:literal),+ $(,)?) => {
+        $(pub const $constant: &str = named($name);)+
+    };
+}
+
+constants! {
+    QUEUE = "queue", QUEUES = "queues", PROCESSES = "processes", PROCESSED = "processed", FAILED = "failed",
+    LIMIT_FETCH = "limit_fetch", HELD = "held", LARGE = "large", LEASES = "leases", FENCES = "fences",
+    CONTROLS = "controls", CLASS_SLOTS = "class_slots", CLASS_STARTS = "class_starts", SLOTS = "slots",
+    STARTS = "starts", ISOLATED = "isolated", LANE = "lane", READY = "ready", RESTING = "resting", SIZES = "sizes",
+    EDITOR = "editor", QUEUE_ASIDE = "queue_aside", QUEUE_ASIDES = "queue_asides", LANE_ASIDE = "lane_aside",
+    LANE_ASIDES = "lane_asides", CANCELLATION = "cancellation", CANCELLATIONS = "cancellations", BATCH = "batch",
+    MEMBERS = "members", BATCHES = "batches", APP = "app", TICKS = "ticks", HISTORY = "history", BACKTRACE = "backtrace",
+}
+
 /// What comes first in the name of a waitlist's lanes.
 const ISOLATIONS: [(Isolation, &str); 4] =
     [(Isolation::None, "any:"), (Isolation::Few, "few:"), (Isolation::Runner, "runner:"), (Isolation::Host, "host:")];
 
-/// The lock of a unique job and its twins.
-pub fn lock(digest: &str) -> String {
-    format!("posse:1:unique:{digest}")
-}
-
 /// A pool's jobs: each [`field`] to its payload.
 pub fn held(identity: &Identity) -> String {
-    format!("posse:1:held:{identity}")
+    format!("{HELD}{identity}")
+}
+
+/// The key that has the payload of a pool's large job.
+pub fn large(identity: &Identity, id: impl Display) -> String {
+    format!("{LARGE}{identity}:{id}")
+}
+
+/// The same for a held job, if it is large.
+pub fn large_of(identity: &Identity, hold: &Hold) -> Option<String> {
+    hold.is_large.then(|| large(identity, hold.id.0))
 }
 
 pub fn slots(counter: &Counter) -> String {
-    counted("slots", counter)
+    counted([CLASS_SLOTS, SLOTS], counter)
 }
 
 pub fn starts(counter: &Counter) -> String {
-    counted("starts", counter)
+    counted([CLASS_STARTS, STARTS], counter)
 }
 
-fn counted(what: &str, counter: &Counter) -> String {
+fn counted([of_class, of_others]: [&str; 2], counter: &Counter) -> String {
     match (&counter.subject, counter.key) {
-        (Subject::Class(class), None) => format!("posse:1:{what}:{class}"),
-        (whose, None) => format!("posse:2:{what}:all:{}", subject(whose)),
-        (whose, Some(key)) => format!("posse:2:{what}:{key}:{}", subject(whose)),
+        (Subject::Class(class), None) => format!("{of_class}{class}"),
+        (whose, None) => format!("{of_others}all:{}", subject(whose)),
+        (whose, Some(key)) => format!("{of_others}{key}:{}", subject(whose)),
     }
 }
 
@@ -54,33 +98,38 @@ pub fn subject(subject: &Subject) -> String {
     format!("{kind}:{name}")
 }
 
-/// What `lanes.lua` makes the keys of a waitlist's lanes from.
+/// What `lua/lib/lanes.lua` makes the keys of a waitlist's lanes from.
 pub fn waitlist_name(list: &Waitlist) -> String {
     waitlist(ISOLATIONS[list.isolation as usize].1, list)
 }
 
 /// The sorted set of the keys that have jobs, by how many.
 pub fn lane_sizes(list: &Waitlist) -> String {
-    format!("posse:2:sizes:{}", waitlist_name(list))
+    format!("{SIZES}{}", waitlist_name(list))
+}
+
+/// The sorted sets of the lanes that are ready, and of those that rest. Every lane with a job is in one of them.
+pub fn sets_of_lanes(list: &Waitlist) -> [String; 2] {
+    [READY, RESTING].map(|prefix| format!("{prefix}{}", waitlist_name(list)))
 }
 
 /// The slot of the one job that is being isolated on a host.
 pub fn host_slot(identity: &Identity) -> String {
-    format!("posse:2:isolated:{}", identity.hostname())
+    format!("{ISOLATED}{}", identity.hostname())
 }
 
 pub fn queue(name: &str) -> String {
-    format!("queue:{name}")
+    format!("{QUEUE}{name}")
 }
 
 pub fn queue_name(key: &str) -> Option<QueueName> {
-    key.strip_prefix("queue:").map(QueueName::from)
+    key.strip_prefix(QUEUE).map(QueueName::from)
 }
 
 pub fn of(source: &Source) -> String {
     match source {
         Source::Queue(name) => queue(name),
-        Source::Waitlist(list) => format!("{LANES}{}", waitlist_name(list)),
+        Source::Waitlist(list) => format!("{READY}{}", waitlist_name(list)),
         Source::Lane(Lane { list, key }) => format!("{LANE}{key}:{}", waitlist_name(list)),
         Source::Due(set) => set.key().into(),
     }
@@ -100,7 +149,7 @@ pub fn read_waitlist(text: &str, prefixes: impl IntoIterator<Item = (Isolation, 
 
 /// The source that has this key.
 pub fn source_of(key: &str) -> Option<Source> {
-    if let Some(name) = key.strip_prefix(LANES) {
+    if let Some(name) = key.strip_prefix(READY) {
         return read_waitlist(name, ISOLATIONS).map(Source::Waitlist);
     } else if let Some((id, name)) = key.strip_prefix(LANE).and_then(|rest| rest.split_once(':')) {
         return Some(Source::Lane(Lane { list: read_waitlist(name, ISOLATIONS)?, key: id.parse().ok()? }));
@@ -109,12 +158,13 @@ pub fn source_of(key: &str) -> Option<Source> {
     queue_name(key).map(Source::Queue).or_else(set)
 }
 
-/// A job's field in the hash of held jobs.
-pub fn field(Hold { id, source }: &Hold) -> String {
-    let mut number = itoa::Buffer::new();
+/// A job's field in the hash of held jobs. An earlier release cannot read the field of a large job, and so does not
+/// take the field's empty value for a payload.
+pub fn field(Hold { id, source, is_large }: &Hold) -> String {
+    let (mut number, colon) = (itoa::Buffer::new(), if *is_large { "+:" } else { ":" });
     match source {
-        Source::Queue(queue) => [number.format(id.0), ":queue:", queue].concat(),
-        other => [number.format(id.0), ":", &of(other)].concat(),
+        Source::Queue(queue) => [number.format(id.0), colon, QUEUE, queue].concat(),
+        other => [number.format(id.0), colon, &of(other)].concat(),
     }
 }
 
@@ -127,40 +177,25 @@ pub struct Field {
 pub fn read_field(text: String) -> Option<Field> {
     let (id, key) = text.split_once(':')?;
     let source = source_of(key).or_else(|| Some(Source::Lane(old_waitlists::waitlist_of(key)?.unsorted())))?;
-    Some(Field { hold: Hold { id: JobId(id.parse().ok()?), source }, text })
+    let (id, is_large) = id.strip_suffix('+').map_or((id, false), |id| (id, true));
+    Some(Field { hold: Hold { id: JobId(id.parse().ok()?), source, is_large }, text })
 }
 
-/// Where the jobs of the lane with this key are while a command has them aside.
-pub fn lane_aside(key: &str) -> String {
-    format!("posse:2:aside:{key}")
-}
-
-/// The keys of a queue or a lane, as scripts know them.
-#[derive(Serialize)]
-pub struct List {
+/// The list in which a command keeps the jobs of a queue or a lane that it has passed over.
+pub struct Aside {
     pub key: String,
-    /// The jobs that a command has passed over, in order.
-    pub aside: String,
-    /// The set in which a queue is registered, and its name there.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub registry: Option<&'static str>,
+    /// The set in which the aside is registered, and its name there.
+    pub registry: &'static str,
     pub name: String,
 }
 
-impl List {
-    pub fn of(source: &Source) -> Self {
-        let key = of(source);
-        match source {
-            Source::Queue(name) => {
-                Self { key, aside: format!("posse:1:aside:{name}"), registry: Some("queues"), name: name.to_string() }
-            }
-            _ => Self { aside: lane_aside(&key), registry: None, name: key.clone(), key },
+impl Aside {
+    /// `list` is the key of the queue or the lane.
+    pub fn of(list: &str) -> Self {
+        match list.strip_prefix(QUEUE) {
+            Some(name) => Self { key: format!("{QUEUE_ASIDE}{name}"), registry: QUEUE_ASIDES, name: name.into() },
+            None => Self { key: format!("{LANE_ASIDE}{list}"), registry: LANE_ASIDES, name: list.into() },
         }
-    }
-
-    /// The set in which its aside is registered, under its name.
-    pub fn aside_registry(&self) -> &'static str {
-        if self.registry.is_some() { QUEUE_ASIDES } else { WAITLIST_ASIDES }
     }
 }
 
@@ -175,14 +210,14 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(4), ..ProptestConfig::default() })]
 
         #[test]
-        fn any_waitlist_reads_back_from_its_key(class in "[a@%:420]{0,8}", queue in "[q@%: ]{1,6}", level in 0..4usize) {
+        fn any_waitlist_reads_back_from_its_key(class in "[a@%:420]{0,8}", queue in "[q@%: ]{1,6}", level in 0..4usize, is_large: bool) {
             let list = Waitlist::new(&class, queue.as_str().into(), ISOLATIONS[level].0);
             let lane = Source::Lane(Lane { list: list.clone(), key: posse_job::key::KeyId::of(&class) });
             prop_assert_eq!(source_of(&of(&lane.to_ask())), Some(lane.to_ask()));
-            let hold = read_field(field(&Hold { id: JobId(7), source: lane.clone() })).unwrap().hold;
-            prop_assert_eq!((hold.id, hold.source), (JobId(7), lane));
+            let hold = read_field(field(&Hold { id: JobId(7), source: lane.clone(), is_large })).unwrap().hold;
+            prop_assert_eq!((hold.id, hold.source, hold.is_large), (JobId(7), lane, is_large));
 
-            for old in &old_waitlists::keys_of(&list)[1..] {
+            for old in &old_waitlists::parts_of(&list)[1..] {
                 let hold = read_field(format!("7:{}", old.key)).unwrap().hold;
                 prop_assert_eq!(hold.source, Source::Lane(list.clone().unsorted()));
             }

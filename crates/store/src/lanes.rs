@@ -1,84 +1,108 @@
-//! Looking at the lanes of a waitlist, of which there may be any number.
+//! Looking at the lanes of waitlists, of which there may be any number.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use posse_job::key::KeyId;
 use posse_job::{Job, Timestamp};
-use posse_protocol::Waitlist;
+use posse_protocol::{Controls, Waitlist};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer};
+use serde_json::json;
 
+use crate::link::Link;
 use crate::recovery::READ_BYTES;
-use crate::reply::Reply;
+use crate::reply::Payload;
 use crate::script::{Script, script, words};
 use crate::store::Store;
 use crate::{Error, keys};
 
-static SURVEY_LANES: Script = script!("survey_lanes", "lanes");
+static SURVEY: Script = script!("survey_waitlists");
 
-/// How many of the longest lanes are looked at.
+/// How many of a waitlist's longest lanes are described.
 const LONGEST: usize = 10;
+const WAITLISTS_AT_ONCE: usize = 100;
 
-#[derive(Clone, Debug, Default)]
+/// The lanes of one waitlist.
+#[derive(Clone, Debug, Default, Deserialize)]
 pub struct Lanes {
-    /// The jobs in all of them, and in those that wait for a limit or a pause and not for their turn.
+    /// The jobs in all of them.
     pub size: usize,
+    /// Those that wait for a limit or a pause, and not only for their turn.
     pub resting: usize,
-    /// The jobs in the unsorted lane, which is never in the `sample`.
+    /// Those in the unsorted lane.
     pub unsorted: usize,
-    /// How many there are, and how many of those wait for their turn.
+    /// Those whose key is paused.
+    pub paused: usize,
+    /// How many lanes there are, and how many of those wait only for their turn.
     pub keys: usize,
     pub ready_keys: usize,
-    /// The longest first, and then a few others that may have waited long.
-    pub sample: Vec<LaneState>,
+    /// Since when the oldest job has waited, and the oldest whose key is not paused.
+    #[serde(deserialize_with = "time")]
+    pub since: Option<Timestamp>,
+    #[serde(deserialize_with = "time")]
+    pub unpaused_since: Option<Timestamp>,
+    /// Whether those two times are from only some of the lanes, so that an older job may have been missed.
+    pub is_sampled: bool,
+    /// The longest first. The unsorted lane is never among them.
+    pub longest: Vec<LaneState>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Deserialize)]
 pub struct LaneState {
     pub key: KeyId,
     pub size: usize,
     /// How many more of its jobs are with pools.
     pub held: usize,
     pub is_resting: bool,
+    #[serde(deserialize_with = "job")]
     pub next: Option<Job>,
 }
 
-impl Lanes {
-    /// Since when a job has been waiting only for its turn.
-    pub(crate) fn waiting_since(&self) -> Option<Timestamp> {
-        self.sample.iter().filter(|lane| !lane.is_resting).filter_map(|lane| lane.next.as_ref()?.waiting_since()).min()
-    }
+pub(crate) fn time<'de, D: Deserializer<'de>>(reply: D) -> Result<Option<Timestamp>, D::Error> {
+    Ok(Option::<f64>::deserialize(reply)?.and_then(Timestamp::from_number))
 }
 
-impl Store {
-    pub(crate) async fn lanes(&mut self, list: &Waitlist) -> Result<Lanes, Error> {
-        let call = SURVEY_LANES.call().with("name", keys::waitlist_name(list)).with("longest", LONGEST);
-        let mut reply = self.eval(call.with("budget", READ_BYTES / 4)).await?;
-        let lane = |mut lane: Reply| LaneState {
-            key: lane.field("key").text().parse().unwrap_or(KeyId::NONE),
-            size: lane.field("size").count(),
-            held: lane.field("held").count(),
-            is_resting: lane.field("is_resting").flag(),
-            next: lane.field("first").bytes().and_then(|payload| Job::parse(&payload).ok()),
-        };
-        let [size, resting, unsorted, keys, ready_keys] =
-            ["size", "resting", "unsorted", "keys", "ready_keys"].map(|name| reply.field(name).count());
-        Ok(Lanes {
-            size,
-            resting,
-            unsorted,
-            keys,
-            ready_keys,
-            sample: reply.field("shown").items().map(lane).collect(),
-        })
+fn job<'de, D: Deserializer<'de>>(reply: D) -> Result<Option<Job>, D::Error> {
+    Ok(Option::<Payload>::deserialize(reply)?.and_then(|Payload(payload)| Job::parse(&payload).ok()))
+}
+
+/// The paused keys of a waitlist, as scripts read a set.
+pub(crate) fn paused_keys(controls: &Controls, list: &Waitlist, now: Timestamp) -> BTreeMap<KeyId, bool> {
+    controls.paused(now).filter_map(|pause| Some((pause.target.key_in(list)?, true))).collect()
+}
+
+impl<L: Link> Store<L> {
+    /// Every waitlist that holds a job.
+    pub(crate) async fn waitlists(&mut self, controls: &Controls) -> Result<BTreeMap<Waitlist, Lanes>, Error> {
+        let (lists, now) = (Vec::from_iter(controls.waitlists.keys()), self.link.now());
+        let ask =
+            |list: &&Waitlist| json!({ "name": keys::waitlist_name(list), "paused": paused_keys(controls, list, now) });
+        let mut surveyed = Vec::<Lanes>::new();
+        while surveyed.len() < lists.len() {
+            let asked = Vec::from_iter(lists[surveyed.len()..].iter().take(WAITLISTS_AT_ONCE).map(ask));
+            let call = SURVEY.call().with("waitlists", asked).with("longest", LONGEST).with("budget", READ_BYTES / 2);
+            surveyed.append(&mut self.eval(call).await?);
+        }
+
+        let mut found = BTreeMap::from_iter(lists.into_iter().cloned().zip(surveyed));
+        for list in &controls.old_waitlists {
+            let size = self.size_of_old(list).await?;
+            let lanes = found.entry(list.clone()).or_default();
+            lanes.size += size;
+            lanes.unsorted += size;
+            lanes.is_sampled |= size > 0;
+        }
+        found.retain(|_, lanes| lanes.size > 0);
+        Ok(found)
     }
 
     /// The keys that have jobs.
     pub(crate) async fn keys_in(&mut self, list: &Waitlist) -> Result<BTreeSet<KeyId>, Error> {
         let (mut found, mut cursor) = (BTreeSet::new(), "0".to_owned());
         loop {
-            let [next, keys] =
-                self.command("ZSCAN", words![keys::lane_sizes(list), cursor, "COUNT", 1000]).await?.split();
-            found.extend(keys.pairs().filter_map(|(key, _)| key.text().parse::<KeyId>().ok()));
-            cursor = next.text();
+            let page: BTreeMap<KeyId, IgnoredAny>;
+            (cursor, page) = self.command("ZSCAN", words![keys::lane_sizes(list), cursor, "COUNT", 1000]).await?;
+            found.extend(page.into_keys());
             if cursor == "0" {
                 return Ok(found);
             }

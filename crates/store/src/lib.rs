@@ -2,6 +2,7 @@
 //!
 //! - [`Store`] has the commands, grouped by file. They travel over a [`Link`]: a real [`Connection`], or the
 //!   simulator's.
+//! - The scripts are in `lua/`, which has a README. `linker` joins them, and `reply` decodes what they answer.
 //! - [`Holder`] takes and settles the jobs of one pool, and is the heart of the guarantees.
 //! - [`Transfer`] moves one job between two places in one step, and [`Client`] enqueues with it.
 //! - `beat` and `recovery` keep leases, and return the jobs of pools that have lost theirs.
@@ -27,12 +28,14 @@ mod holder;
 mod keys;
 mod lanes;
 mod link;
+mod linker;
 mod location;
 mod moves;
 mod old_waitlists;
 mod processes;
 mod recovery;
 mod rehearsal;
+mod release;
 mod reply;
 mod script;
 mod server;
@@ -60,6 +63,7 @@ pub use holder::Holder;
 pub use keys::{source_of, starts as starts_key};
 pub use lanes::{LaneState, Lanes};
 pub use link::Link;
+pub use linker::scripts_for_ruby;
 pub use location::{Location, Scope, Stored};
 pub use posse_protocol::StoreError as Error;
 pub use processes::{Birth, Process, Running, Waiting};
@@ -68,5 +72,6 @@ pub use reply::Reply;
 pub use server::Server;
 pub use store::Store;
 pub use survey::{Overview, QueueState};
+pub use takes::CROWDED_FROM;
 pub use ticks::{LastTick, MAX_SKEW};
 pub use transfer::{Origin, Transfer, log_dropped};

@@ -9,13 +9,12 @@ use posse_catalog::QueueName;
 use posse_job::key::KeyId;
 use posse_job::suspect::Isolation;
 use posse_protocol::beat::Awaits;
-use posse_protocol::{Identity, Lane, Set, Source, Waitlist};
+use posse_protocol::{Identity, JobId, Lane, Set, Source, Waitlist};
 use tokio::time::{Instant, sleep};
 
-use crate::reply::Reply;
 use crate::script::words;
 use crate::store::Store;
-use crate::{Error, keys};
+use crate::{Error, keys, old_waitlists};
 
 /// A pool keeps a job that it will not start for a moment only. These bound the wait for that.
 const SHORTEST_TRANSIT: Duration = Duration::from_millis(120);
@@ -36,6 +35,21 @@ pub struct Stored {
     pub payload: Bytes,
     /// In a set, when it is due or when it died.
     pub score: Option<f64>,
+}
+
+/// One of the keys that have the jobs of a location.
+pub(crate) struct Part {
+    pub location: Location,
+    pub key: String,
+    pub form: Form,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Form {
+    List,
+    Set,
+    /// A waitlist of the first release: a sorted set in which each payload follows a ticket.
+    Tickets,
 }
 
 /// Where a command looks. A queue stands for its waitlists and lanes too.
@@ -95,6 +109,18 @@ impl fmt::Display for Location {
     }
 }
 
+impl Part {
+    /// The jobs that a command has aside come first.
+    pub fn all_of_queue(queue: &QueueName) -> [Self; 2] {
+        let key = keys::queue(queue);
+        [keys::Aside::of(&key).key, key].map(|key| Self {
+            location: Location::Queue(queue.clone()),
+            key,
+            form: Form::List,
+        })
+    }
+}
+
 impl Scope {
     pub fn covers(&self, queue: &QueueName) -> bool {
         self.queues.as_ref().is_none_or(|queues| queues.contains(queue))
@@ -108,59 +134,63 @@ impl Scope {
 impl Store {
     /// About how many jobs there are.
     pub async fn count(&mut self, scope: &Scope) -> Result<usize, Error> {
-        let locations = [self.queues_in(scope).await?, self.waitlists_in(scope).await?].concat();
-        let lists: Vec<_> = locations.iter().filter_map(Location::list).collect();
-        let mut count = self.survey(&lists).await?.iter().map(|list| list.size).sum();
+        let (queues, controls) = (self.queues_in(scope).await?, self.controls().await?);
+        let mut count = self.survey(&queues).await?.iter().map(|queue| queue.size).sum();
+        for (list, lanes) in self.waitlists(&controls).await? {
+            count += if scope.covers(&list.queue) { lanes.size } else { 0 };
+        }
         for set in &scope.sets {
             count += self.size_of(*set).await?;
         }
         Ok(count)
     }
 
-    pub(crate) async fn queues_in(&mut self, scope: &Scope) -> Result<Vec<Location>, Error> {
-        let queues = match &scope.queues {
+    pub(crate) async fn queues_in(&mut self, scope: &Scope) -> Result<Vec<QueueName>, Error> {
+        Ok(match &scope.queues {
             Some(queues) => queues.clone(),
             None => self.full_queues().await?.into_iter().collect(),
-        };
-        Ok(queues.into_iter().map(Location::Queue).collect())
+        })
     }
 
-    pub(crate) async fn waitlists_in(&mut self, scope: &Scope) -> Result<Vec<Location>, Error> {
+    /// The keys that have the held-back jobs, those of each lane in the order of running.
+    pub(crate) async fn lanes_in(&mut self, scope: &Scope) -> Result<Vec<Part>, Error> {
         let controls = self.controls().await?;
-        let mut lists =
-            BTreeSet::from_iter(controls.old_waitlists.into_iter().map(|list| Source::Lane(list.unsorted())));
+        let with_asides: BTreeSet<String> = self.command("SMEMBERS", words![keys::LANE_ASIDES]).await?;
+        let mut lanes = BTreeSet::from_iter(with_asides.iter().filter_map(|key| keys::source_of(key)?.lane().cloned()));
         for list in controls.waitlists.into_keys().filter(|list| scope.covers(&list.queue)) {
             let named = scope.keys.iter().copied().chain([KeyId::UNSORTED]);
             let keys = if scope.keys.is_empty() { self.keys_in(&list).await? } else { named.collect() };
-            lists.extend(keys.into_iter().map(|key| Source::Lane(Lane { list: list.clone(), key })));
+            lanes.extend(keys.into_iter().map(|key| Lane { list: list.clone(), key }));
         }
-        let aside = self.command("SMEMBERS", words![keys::WAITLIST_ASIDES]).await?.items();
-        lists.extend(aside.filter_map(|key| keys::source_of(&key.text())));
-        let location = |source| match source {
-            Source::Lane(lane) => Some(Location::Lane(lane)),
-            _ => None,
-        };
-        let is_covered = |source: &Source| source.queue().is_some_and(|queue| scope.covers(queue));
-        Ok(lists.into_iter().filter(is_covered).filter_map(location).collect())
+
+        let mut parts = Vec::new();
+        for lane in lanes {
+            let key = keys::of(&Source::Lane(lane.clone()));
+            let aside = with_asides.contains(&key).then(|| keys::Aside::of(&key).key);
+            let part = |key| Part { location: Location::Lane(lane.clone()), key, form: Form::List };
+            parts.extend(aside.into_iter().chain([key]).map(part));
+        }
+        parts.extend(controls.old_waitlists.iter().flat_map(old_waitlists::parts_of));
+        parts.retain(|part| part.location.queue().is_some_and(|queue| scope.covers(queue)));
+        Ok(parts)
     }
 
     pub(crate) async fn pools(&mut self) -> Result<Vec<Identity>, Error> {
-        let leases = self.command("ZRANGE", words![keys::LEASES, 0, -1]).await?;
-        Ok(leases.items().map(|identity| identity.text().as_str().into()).collect())
+        self.command("ZRANGE", words![keys::LEASES, 0, -1]).await
     }
 
     /// Waits until the jobs that pools hold now have started, or have gone on to a waitlist or back to their queue.
     pub(crate) async fn await_transit(&mut self, pools: &[Identity]) -> Result<(), Error> {
         let (deadline, mut holds) = (Instant::now() + LONGEST_TRANSIT, Vec::new());
         for identity in pools {
-            holds.push((identity, self.held_fields(identity).await?));
+            holds.push((identity, self.held_ids(identity).await?));
         }
         holds.retain(|(_, fields)| !fields.is_empty());
         while !holds.is_empty() && Instant::now() < deadline {
             sleep(SHORTEST_TRANSIT).await;
             let mut unexplained = Vec::new();
             for (identity, fields) in holds {
-                let fields = &fields & &self.held_fields(identity).await?;
+                let fields = &fields & &self.held_ids(identity).await?;
                 let process = self.process(identity.to_string()).await?;
                 if process.is_some_and(|process| fields.len() > process.busy + process.waiting.len()) {
                     unexplained.push((identity, fields));
@@ -171,7 +201,7 @@ impl Store {
         Ok(())
     }
 
-    async fn held_fields(&mut self, identity: &Identity) -> Result<BTreeSet<String>, Error> {
-        Ok(self.command("HKEYS", words![keys::held(identity)]).await?.items().map(Reply::text).collect())
+    async fn held_ids(&mut self, identity: &Identity) -> Result<BTreeSet<JobId>, Error> {
+        Ok(self.held_fields(identity).await?.into_iter().map(|field| field.hold.id).collect())
     }
 }

@@ -1,10 +1,10 @@
-//! A list of transfers as `transfer.lua` reads it. Neighbours that are alike go as one batch, in far fewer commands.
+//! A list of transfers as `lua/lib/moves.lua` reads it. Neighbours that are alike go as one batch, in far fewer commands.
 
 use posse_catalog::QueueName;
 use posse_job::Job;
 use posse_job::key::KeyId;
 use posse_protocol::exchange::Hold;
-use posse_protocol::{End, Lane, Place, Put, Source};
+use posse_protocol::{End, Identity, Lane, Place, Put, Source};
 use serde::Serialize;
 
 use crate::keys;
@@ -13,21 +13,24 @@ use crate::transfer::{From, Move, Origin};
 
 /// Each queue's part of a batch must fit one `LPUSH`.
 const MAX_ENQUEUED: usize = 1000;
+/// Once Redis has used this share of its `maxmemory`, a long waitlist gets no new lanes.
+const FULL_FROM: f64 = 0.9;
 
 #[derive(Default, Serialize)]
 pub(crate) struct Moves(Vec<Step>);
 
 #[derive(Serialize)]
-#[serde(untagged)]
+#[serde(tag = "step", rename_all = "snake_case")]
 enum Step {
     One(Box<Move>),
     /// Held jobs that go unchanged to the backs of one waitlist's lanes.
-    Sorted {
+    Sort {
         name: String,
         fields: Vec<String>,
         lanes: Vec<KeyId>,
+        full_from: f64,
     },
-    Enqueued(Enqueued),
+    Enqueue(Enqueued),
 }
 
 /// Due jobs that go to the backs of queues, in columns.
@@ -52,14 +55,17 @@ enum Found {
 
 impl Moves {
     /// Adds a job that the pool holds.
-    pub fn add_held(&mut self, call: &mut Call, hold: &Hold, put: &Put) {
+    pub fn add_held(&mut self, call: &mut Call, identity: &Identity, hold: &Hold, put: &Put) {
         let field = keys::field(hold);
         match (&hold.source, plain(put)) {
-            (_, Some((Place::Lane(lane, End::Back), None))) => self.sort(field, lane),
+            (_, Some((Place::Lane(lane, End::Back), None))) if !hold.is_large => self.sort(field, lane),
             (Source::Due(_), Some((Place::Back(queue), Some(job)))) => {
                 self.enqueue(None, Found::Field(field), call.payload(job.to_bytes()), queue);
             }
-            _ => self.0.push(Step::One(Move::new(call, From::Held { key: None, field }, put).into())),
+            _ => {
+                let from = From::Held { key: None, field, large: keys::large_of(identity, hold) };
+                self.0.push(Step::One(Move::new(call, from, put).into()));
+            }
         }
     }
 
@@ -75,17 +81,22 @@ impl Moves {
     fn sort(&mut self, field: String, lane: &Lane) {
         let wanted = keys::waitlist_name(&lane.list);
         match self.0.last_mut() {
-            Some(Step::Sorted { name, fields, lanes }) if *name == wanted => {
+            Some(Step::Sort { name, fields, lanes, .. }) if *name == wanted => {
                 fields.push(field);
                 lanes.push(lane.key);
             }
-            _ => self.0.push(Step::Sorted { name: wanted, fields: vec![field], lanes: vec![lane.key] }),
+            _ => self.0.push(Step::Sort {
+                name: wanted,
+                fields: vec![field],
+                lanes: vec![lane.key],
+                full_from: FULL_FROM,
+            }),
         }
     }
 
     fn enqueue(&mut self, set: Option<&'static str>, origin: Found, payload: usize, queue: &QueueName) {
         let mut batch = match self.0.pop() {
-            Some(Step::Enqueued(batch)) if batch.set == set && batch.origins.len() < MAX_ENQUEUED => batch,
+            Some(Step::Enqueue(batch)) if batch.set == set && batch.origins.len() < MAX_ENQUEUED => batch,
             other => {
                 self.0.extend(other);
                 Enqueued { set, ..Enqueued::default() }
@@ -98,7 +109,7 @@ impl Moves {
         batch.origins.push(origin);
         batch.payloads.push(payload);
         batch.queues.push(position + 1);
-        self.0.push(Step::Enqueued(batch));
+        self.0.push(Step::Enqueue(batch));
     }
 }
 

@@ -3,19 +3,18 @@
 //! Pools, and commands that change jobs, move their jobs to the waitlist's unsorted lane. A command that only reads
 //! leaves them where they are, because a pool of the first release would never take them from a lane.
 
-use bytes::Bytes;
-use posse_job::key::KeyId;
 use posse_job::suspect::Isolation;
 use posse_protocol::{Controls, Waitlist};
-use serde::Serialize;
+use serde_json::json;
 
 use crate::link::Link;
+use crate::location::{Form, Location, Part, Stored};
 use crate::recovery::READ_BYTES;
 use crate::script::{Script, script, words};
 use crate::store::Store;
 use crate::{Error, keys};
 
-static UPGRADE: Script = script!("upgrade_waitlist", "controls", "waitlists", "lanes");
+static UPGRADE: Script = script!("upgrade_waitlist");
 
 /// In format 1 a waitlist is a sorted set, and each member is a payload after a ticket of this many bytes.
 const SORTED: &str = "posse:1:waitlist:";
@@ -28,20 +27,15 @@ const LISTS: [(Isolation, &str); 4] = [
     (Isolation::Host, "posse:2:suspects:host:"),
 ];
 
-#[derive(Serialize)]
-pub(crate) struct OldKey {
-    pub key: String,
-    pub is_sorted: bool,
-}
-
 /// The keys that may have the waitlist's jobs, those with the earliest jobs first.
-pub(crate) fn keys_of(list: &Waitlist) -> Vec<OldKey> {
+pub(crate) fn parts_of(list: &Waitlist) -> Vec<Part> {
+    let part = |key, form| Part { location: Location::Lane(list.clone().unsorted()), key, form };
     let plain = keys::waitlist(LISTS[list.isolation as usize].1, list);
-    let mut found = vec![OldKey { key: keys::lane_aside(&plain), is_sorted: false }];
+    let mut found = vec![part(keys::Aside::of(&plain).key, Form::List)];
     if list.isolation == Isolation::None {
-        found.push(OldKey { key: keys::waitlist(SORTED, list), is_sorted: true });
+        found.push(part(keys::waitlist(SORTED, list), Form::Tickets));
     }
-    found.push(OldKey { key: plain, is_sorted: false });
+    found.push(part(plain, Form::List));
     found
 }
 
@@ -49,27 +43,30 @@ pub(crate) fn waitlist_of(key: &str) -> Option<Waitlist> {
     keys::read_waitlist(key, LISTS.into_iter().chain([(Isolation::None, SORTED)]))
 }
 
-pub(crate) fn without_ticket(member: &Bytes) -> Bytes {
-    member.slice(TICKET_BYTES.min(member.len())..)
+pub(crate) fn without_ticket(Stored { payload, .. }: &Stored) -> Stored {
+    Stored { payload: payload.slice(TICKET_BYTES.min(payload.len())..), score: None }
 }
 
 impl<L: Link> Store<L> {
     /// Says whether there were any.
     pub(crate) async fn upgrade_waitlists(&mut self, controls: &Controls) -> Result<bool, Error> {
+        let encode = |Part { key, form, .. }| match form {
+            Form::Tickets => json!({ "key": key, "ticket": TICKET_BYTES }),
+            _ => json!({ "key": key }),
+        };
         for list in &controls.old_waitlists {
-            let call = || {
-                let call = UPGRADE.call().with("name", keys::waitlist_name(list)).with("lane", KeyId::UNSORTED);
-                call.with("keys", keys_of(list)).with("budget", READ_BYTES)
-            };
-            while self.eval(call()).await?.flag() {}
+            let old = Vec::from_iter(parts_of(list).into_iter().map(encode));
+            let call =
+                || UPGRADE.call().with("name", keys::waitlist_name(list)).with("old", &old).with("budget", READ_BYTES);
+            while self.eval(call()).await? {}
         }
         Ok(!controls.old_waitlists.is_empty())
     }
 
     pub(crate) async fn size_of_old(&mut self, list: &Waitlist) -> Result<usize, Error> {
         let mut size = 0;
-        for OldKey { key, is_sorted } in keys_of(list) {
-            size += self.command(if is_sorted { "ZCARD" } else { "LLEN" }, words![key]).await?.count();
+        for Part { key, form, .. } in parts_of(list) {
+            size += self.command::<usize>(if form == Form::List { "LLEN" } else { "ZCARD" }, words![key]).await?;
         }
         Ok(size)
     }

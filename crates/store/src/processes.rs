@@ -9,10 +9,11 @@ use posse_protocol::Subject;
 use posse_protocol::beat::Awaits;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
-use crate::reply::Reply;
+use crate::link::Link;
+use crate::reply::Payload;
 use crate::script::words;
 use crate::store::Store;
+use crate::{Error, keys};
 
 /// A process that has beaten within the last minute.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -60,7 +61,7 @@ pub struct Birth {
     pub start_time: u64,
 }
 
-/// A job that was waiting inside a pool at its last beat.
+/// A job that a pool holds, and cannot start.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Waiting {
     pub queue: QueueName,
@@ -91,31 +92,33 @@ impl Process {
 }
 
 fn backtrace_key(jid: &str) -> String {
-    format!("posse:2:backtrace:{jid:.200}")
+    format!("{}{jid:.200}", keys::BACKTRACE)
 }
 
-impl Store {
+impl<L: Link> Store<L> {
     /// As Sidekiq's API does. The process hears at its next beat.
     pub async fn signal(&mut self, identity: &str, signal: &str) -> Result<(), Error> {
-        self.command("LPUSH", words![format!("{identity}-signals"), signal]).await?;
-        self.command("EXPIRE", words![format!("{identity}-signals"), 60]).await.map(drop)
+        self.tell("LPUSH", words![format!("{identity}-signals"), signal]).await?;
+        self.tell("EXPIRE", words![format!("{identity}-signals"), 60]).await
     }
 
     /// Keeps where a running job is for a few minutes, for the dashboard.
     pub async fn keep_backtrace(&mut self, jid: &str, frames: &[String]) -> Result<(), Error> {
         let kept = serde_json::json!([Timestamp::now().as_secs_f64(), frames[..frames.len().min(200)]]);
-        self.command("SET", words![backtrace_key(jid), kept, "EX", 300]).await.map(drop)
+        self.tell("SET", words![backtrace_key(jid), kept, "EX", 300]).await
     }
 
     /// When it was taken, and its frames.
     pub async fn backtrace(&mut self, jid: &str) -> Result<Option<(f64, Vec<String>)>, Error> {
-        Ok(serde_json::from_str(&self.command("GET", words![backtrace_key(jid)]).await?.text()).ok())
+        let kept: Option<String> = self.command("GET", words![backtrace_key(jid)]).await?;
+        Ok(kept.and_then(|kept| serde_json::from_str(&kept).ok()))
     }
 
     /// Sidekiq's own counts of all runs, and of failed ones.
     pub async fn run_counts(&mut self) -> Result<[usize; 2], Error> {
-        let all = self.command("GET", words!["stat:processed"]).await?.count();
-        Ok([all, self.command("GET", words!["stat:failed"]).await?.count()])
+        let all: Option<String> = self.command("GET", words![keys::PROCESSED]).await?;
+        let failed: Option<String> = self.command("GET", words![keys::FAILED]).await?;
+        Ok([all, failed].map(|count| count.and_then(|count| count.parse().ok()).unwrap_or(0)))
     }
 
     pub async fn processes(&mut self) -> Result<Vec<Process>, Error> {
@@ -127,39 +130,58 @@ impl Store {
     }
 
     pub(crate) async fn identities(&mut self) -> Result<BTreeSet<String>, Error> {
-        Ok(self.command("SMEMBERS", words!["processes"]).await?.items().map(Reply::text).collect())
+        self.command("SMEMBERS", words![keys::PROCESSES]).await
     }
 
     pub(crate) async fn process(&mut self, identity: String) -> Result<Option<Process>, Error> {
         let mut fields = words![identity, "info", "busy", "quiet", "rss", "beat", "concurrency"];
         fields.extend(words!["posse_trouble", "posse_waiting", "posse_queues"]);
+        // Any version of Sidekiq, or a gem, may have written these, so what is absent or odd counts as nothing.
+        let fields: [Option<String>; 9] = self.command("HMGET", fields).await?;
         let [info, busy, quiet, rss, beat, concurrency, trouble, waiting, unlisted] =
-            self.command("HMGET", fields).await?.split();
-        Ok(serde_json::from_str(&info.text()).ok().map(|process: Process| Process {
+            fields.map(Option::unwrap_or_default);
+        let count = |text: String| text.parse::<f64>().unwrap_or_default() as usize;
+        Ok(serde_json::from_str(&info).ok().map(|process: Process| Process {
             identity,
-            concurrency: process.concurrency.max(concurrency.count()),
-            busy: busy.count(),
-            is_quiet: quiet.text() == "true",
-            trouble: trouble.text_if_any(),
-            rss_kib: rss.count(),
-            beat: beat.float().and_then(Timestamp::from_number).unwrap_or_default(),
-            waiting: serde_json::from_str(&waiting.text()).unwrap_or_default(),
-            queues: [process.queues, serde_json::from_str(&unlisted.text()).unwrap_or_default()].concat(),
+            concurrency: process.concurrency.max(count(concurrency)),
+            busy: count(busy),
+            is_quiet: quiet == "true",
+            trouble: Some(trouble).filter(|trouble| !trouble.is_empty()),
+            rss_kib: count(rss),
+            beat: beat.parse().ok().and_then(Timestamp::from_number).unwrap_or_default(),
+            waiting: serde_json::from_str(&waiting).unwrap_or_default(),
+            queues: [process.queues, serde_json::from_str(&unlisted).unwrap_or_default()].concat(),
             ..process
         }))
     }
 
+    /// The jobs that wait inside these processes, and all the jobs of the pools whose leases have run out.
+    pub(crate) async fn waiting_in_pools(&mut self, processes: &[Process]) -> Result<Vec<Waiting>, Error> {
+        let lapsed = self.lapsed_pools().await?;
+        let is_live = |process: &&Process| lapsed.iter().all(|pool| pool.as_str() != process.identity);
+        let mut found = Vec::from_iter(processes.iter().filter(is_live).flat_map(|process| &process.waiting).cloned());
+        for pool in &lapsed {
+            self.each_held(pool, |source, payload| {
+                let queue = source.queue().cloned().or_else(|| Some(Job::parse(&payload).ok()?.queue()));
+                let payload = String::from_utf8_lossy(&payload).into_owned();
+                found.extend(queue.map(|queue| Waiting { queue, payload, awaits: Awaits::Recovery }));
+            })
+            .await?;
+        }
+        Ok(found)
+    }
+
     pub async fn running(&mut self, process: &Process) -> Result<Vec<Running>, Error> {
-        let read = |entry: Reply| {
-            let entry = Job::parse(&entry.bytes()?).ok()?;
+        let read = |Payload(entry)| {
+            let entry = Job::parse(&entry).ok()?;
             // Some versions store the payload as an object, and others as its text.
             let payload = entry.raw("payload").map(|raw| json_text(raw).unwrap_or(raw.into()))?;
             let (queue, since) = (entry.text("queue")?.into_owned(), entry.time("run_at")?);
             Some(Running { queue, job: Job::parse(payload.as_bytes()).ok()?, since })
         };
         for suffix in ["work", "workers"] {
-            let entries = self.command("HVALS", words![format!("{}:{suffix}", process.identity)]).await?;
-            let running: Vec<_> = entries.items().filter_map(read).collect();
+            let entries: Vec<Payload> = self.command("HVALS", words![format!("{}:{suffix}", process.identity)]).await?;
+            let running: Vec<_> = entries.into_iter().filter_map(read).collect();
             if !running.is_empty() {
                 return Ok(running);
             }

@@ -4,21 +4,21 @@ use bytes::Bytes;
 use posse_job::suspect::{self, Suspect};
 use posse_job::{Job, Timestamp};
 use posse_protocol::{Counter, Identity, Lane, Moved, Put, Source, Subject, Waitlist};
-use serde_json::json;
 
 use crate::exchange::Slot;
 use crate::keys::Field;
 use crate::link::Link;
-use crate::script::{Script, script};
+use crate::reply::Payload;
+use crate::script::{Script, script, words};
 use crate::store::Store;
-use crate::transfer::{Origin, Transfer};
+use crate::transfer::{From, Origin, Transfer};
 use crate::{Error, keys};
 
 static REVOKE: Script = script!("revoke");
 static READ: Script = script!("read_held");
-static FORGET: Script = script!("forget", "limits");
-static RESTORE: Script = script!("restore", "controls", "waitlists", "lanes");
-static FREE_SLOTS: Script = script!("free_slots", "limits");
+static FORGET: Script = script!("forget");
+static RESTORE: Script = script!("restore");
+static FREE_SLOTS: Script = script!("free_slots");
 
 /// The most that one reply with payloads carries, give or take a job.
 pub(crate) const READ_BYTES: usize = 4 << 20;
@@ -39,11 +39,10 @@ impl<L: Link> Store<L> {
     pub async fn recover(&mut self, identity: &Identity, death: Death<'_>) -> Result<u64, Error> {
         let key = keys::held(identity);
         let named = |script: &'static Script| script.call().with("identity", identity).with("held", &key);
-        let fields = self.eval(named(&REVOKE).with("is_certain", death != Death::Presumed)).await?;
-        if fields.is_nil() {
-            return Ok(0);
-        }
-        let mut holds: Vec<_> = fields.items().filter_map(|field| keys::read_field(field.text())).collect();
+        let fields: Option<Vec<String>> =
+            self.eval(named(&REVOKE).with("is_certain", death != Death::Presumed)).await?;
+        let Some(fields) = fields else { return Ok(0) };
+        let mut holds = Vec::from_iter(fields.into_iter().filter_map(keys::read_field));
         holds.sort_by_key(|field| std::cmp::Reverse(field.hold.id));
 
         let mut count = 0;
@@ -51,12 +50,12 @@ impl<L: Link> Store<L> {
             let (found, now) = (self.read_held(identity, &mut holds).await?, self.link.now());
             let slots: Vec<_> = found.iter().flat_map(|(field, payload)| slots_of(field, payload)).collect();
             let transfer = |(Field { text, hold }, payload): (Field, Bytes)| Transfer {
-                from: Origin::Held { key: key.clone(), field: text },
+                from: Origin::Held { key: key.clone(), field: text, large: keys::large_of(identity, &hold) },
                 to: homeward(hold.source, &payload, death, now),
             };
             let results = self.transfer_or_bury(&Vec::from_iter(found.into_iter().map(transfer))).await?;
             // Any sooner, and a later job could take the slot of one that is not back at the front yet.
-            self.eval(FREE_SLOTS.call().with("held", &key).with("slots", slots)).await?;
+            self.eval::<()>(FREE_SLOTS.call().with("held", &key).with("slots", slots)).await?;
             count += results.iter().filter(|moved| **moved != Moved::Gone).count() as u64;
         }
         if count > 0 {
@@ -66,7 +65,7 @@ impl<L: Link> Store<L> {
                 "recovered {count} jobs from the stopped pool {identity}"
             );
         }
-        self.eval(named(&FORGET).with("host_slot", keys::host_slot(identity))).await?;
+        self.eval::<bool>(named(&FORGET).with("host_slot", keys::host_slot(identity))).await?;
         Ok(count)
     }
 
@@ -76,11 +75,42 @@ impl<L: Link> Store<L> {
         identity: &Identity,
         holds: &mut Vec<Field>,
     ) -> Result<Vec<(Field, Bytes)>, Error> {
-        let fields: Vec<_> = holds.iter().take(200).map(|field| &field.text).collect();
-        let call = READ.call().with("held", keys::held(identity)).with("fields", fields).with("budget", READ_BYTES);
-        let payloads: Vec<_> = self.eval(call).await?.items().collect();
+        let origin = |Field { text, hold }: &Field| From::Held {
+            key: Some(keys::held(identity)),
+            field: text.clone(),
+            large: keys::large_of(identity, hold),
+        };
+        let call = READ.call().with("jobs", Vec::from_iter(holds.iter().take(200).map(origin)));
+        let payloads: Vec<Option<Payload>> = self.eval(call.with("budget", READ_BYTES)).await?;
         let read = holds.drain(..payloads.len().clamp(1, holds.len())).zip(payloads);
-        Ok(read.filter_map(|(hold, payload)| Some((hold, payload.bytes()?))).collect())
+        Ok(read.filter_map(|(hold, payload)| Some((hold, payload?.0))).collect())
+    }
+
+    pub(crate) async fn held_fields(&mut self, identity: &Identity) -> Result<Vec<Field>, Error> {
+        let fields: Vec<String> = self.command("HKEYS", words![keys::held(identity)]).await?;
+        Ok(fields.into_iter().filter_map(keys::read_field).collect())
+    }
+
+    /// Shows `visit` where each of a pool's jobs came from, and its payload, in the order of their taking.
+    pub(crate) async fn each_held(
+        &mut self,
+        pool: &Identity,
+        mut visit: impl FnMut(&Source, Bytes),
+    ) -> Result<(), Error> {
+        let mut fields = self.held_fields(pool).await?;
+        fields.sort_by_key(|field| field.hold.id);
+        while !fields.is_empty() {
+            for (field, payload) in self.read_held(pool, &mut fields).await? {
+                visit(&field.hold.source, payload);
+            }
+        }
+        Ok(())
+    }
+
+    /// The pools whose leases have run out, by Redis's clock.
+    pub(crate) async fn lapsed_pools(&mut self) -> Result<Vec<Identity>, Error> {
+        let now = self.time().await?.as_micros() / 1000;
+        self.command("ZRANGEBYSCORE", words![keys::LEASES, "-inf", now]).await
     }
 
     /// Puts back the jobs that a command set aside before it died.
@@ -90,9 +120,7 @@ impl<L: Link> Store<L> {
 
     /// It does nothing while a command with another token has the turn.
     pub(crate) async fn restore_asides(&mut self, token: &str) -> Result<(), Error> {
-        let editor = json!({ "key": keys::EDITOR, "token": token });
-        let asides = json!({ "queues": keys::QUEUE_ASIDES, "waitlists": keys::WAITLIST_ASIDES });
-        while self.eval(RESTORE.call().with("editor", &editor).with("asides", &asides)).await?.flag() {}
+        while self.eval(RESTORE.call().with("token", token)).await? {}
         Ok(())
     }
 }

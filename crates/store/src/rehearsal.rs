@@ -28,7 +28,7 @@ impl Store {
     /// Refuses a queue whose key holds something other than a list, or may not be read.
     pub async fn check_queues(&mut self, queues: impl Iterator<Item = &QueueName>) -> Result<(), Error> {
         for queue in queues {
-            self.command("LLEN", words![keys::queue(queue)]).await?;
+            self.tell("LLEN", words![keys::queue(queue)]).await?;
         }
         Ok(())
     }

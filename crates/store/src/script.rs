@@ -5,18 +5,29 @@ use std::sync::OnceLock;
 use bytes::Bytes;
 use serde::Serialize;
 
+use crate::linker;
+
 pub(crate) struct Script {
-    pub source: &'static str,
-    sha1: OnceLock<String>,
+    pub name: &'static str,
+    body: &'static str,
+    linked: OnceLock<Linked>,
+}
+
+pub(crate) struct Linked {
+    pub source: String,
+    pub sha1: String,
 }
 
 impl Script {
-    pub const fn new(source: &'static str) -> Self {
-        Self { source, sha1: OnceLock::new() }
+    pub const fn new(name: &'static str, body: &'static str) -> Self {
+        Self { name, body, linked: OnceLock::new() }
     }
 
-    pub fn sha1(&'static self) -> &'static str {
-        self.sha1.get_or_init(|| fred::util::sha1_hash(self.source))
+    pub fn linked(&'static self) -> &'static Linked {
+        self.linked.get_or_init(|| {
+            let source = linker::link(self.body);
+            Linked { sha1: fred::util::sha1_hash(&source), source }
+        })
     }
 
     pub fn call(&'static self) -> Call {
@@ -24,18 +35,13 @@ impl Script {
     }
 }
 
-/// A script whose body is one file in `lua/`. It can use the functions of `common.lua`, and of the files named after.
+/// The script with this name in `lua/scripts`.
 macro_rules! script {
-    ($body:literal $(, $library:literal)*) => {
-        $crate::script::Script::new(concat!(
-            // Dragonfly otherwise refuses a script that works out its own keys.
-            "--!df flags=allow-undeclared-keys\n",
-            include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/lua/common.lua")),
-            $(include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/lua/", $library, ".lua")),)*
-            "return guard(function()\n",
-            include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/lua/", $body, ".lua")),
-            "end)\n",
-        ))
+    ($name:literal) => {
+        $crate::script::Script::new(
+            $name,
+            include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/lua/scripts/", $name, ".lua")),
+        )
     };
 }
 pub(crate) use script;
@@ -64,6 +70,20 @@ impl Call {
         self.named.extend([b"\"", name.as_bytes(), b"\":"].into_iter().flatten());
         serde_json::to_writer(&mut self.named, &value).expect("arguments are plain data");
         self
+    }
+
+    /// Leaves the argument out if it is `None`.
+    pub fn with_some(self, name: &'static str, value: Option<impl Serialize>) -> Self {
+        match value {
+            Some(value) => self.with(name, value),
+            None => self,
+        }
+    }
+
+    /// Leaves the argument out if it has no items.
+    pub fn with_any<T: Serialize>(self, name: &'static str, items: impl IntoIterator<Item = T>) -> Self {
+        let items = Vec::from_iter(items);
+        self.with_some(name, (!items.is_empty()).then_some(items))
     }
 
     /// Declares a key, so that Redis tracks it.

@@ -4,7 +4,6 @@ use posse_config::Redis;
 
 use crate::Error;
 use crate::link::Link;
-use crate::reply::Reply;
 use crate::store::Store;
 
 /// What a server says about itself. `None` where its ACL will not tell.
@@ -12,6 +11,8 @@ use crate::store::Store;
 pub struct Server {
     pub version: Option<String>,
     pub eviction_policy: Option<String>,
+    /// The share of its `maxmemory` that it has used. `None` also if it has no limit.
+    pub memory_share: Option<f64>,
 }
 
 impl Server {
@@ -31,10 +32,19 @@ impl Server {
 impl Store {
     /// Checks that the server is one that Posse can work with.
     pub async fn inspect(&mut self) -> Result<Server, Error> {
-        let info = self.link.send("INFO", Vec::new()).await?.map(Reply::text).unwrap_or_default();
+        let info: String = match self.link.send("INFO", Vec::new()).await? {
+            Ok(reply) => reply.decode("INFO")?,
+            Err(_) => String::new(),
+        };
         let field =
             |name: &str| info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).map(str::to_owned);
-        let server = Server { version: field("redis_version"), eviction_policy: field("maxmemory_policy") };
+        let bytes = |name: &str| field(name).and_then(|bytes| bytes.parse::<f64>().ok()).unwrap_or(0.0);
+        let used = bytes("used_memory") - bytes("mem_not_counted_for_evict");
+        let server = Server {
+            version: field("redis_version"),
+            eviction_policy: field("maxmemory_policy"),
+            memory_share: Some(bytes("maxmemory")).filter(|limit| *limit > 0.0).map(|limit| used / limit),
+        };
         let numbers = |version: &str| version.split('.').map(|part| part.parse().unwrap_or(0)).collect::<Vec<u32>>();
         match (&server.version, field("redis_mode").or_else(|| field("server_mode")).as_deref()) {
             (_, Some("cluster")) => Err(Error::Refused(Redis::NO_CLUSTER.into())),

@@ -4,11 +4,11 @@ use bytes::Bytes;
 use posse_config::Redis;
 use posse_job::TimeUnit;
 use posse_protocol::DeadLimits;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use crate::connection::Connection;
 use crate::link::Link;
-use crate::reply::Reply;
-use crate::script::Call;
+use crate::script::{Call, Linked};
 use crate::{Error, error};
 
 /// A way to reach Redis. After any error the next call starts from a new connection.
@@ -44,18 +44,28 @@ impl<L: Link> Store<L> {
         Self { link, dead_limits, time_unit: TimeUnit::default() }
     }
 
-    pub(crate) async fn command(&mut self, name: &'static str, arguments: Vec<Bytes>) -> Result<Reply, Error> {
+    pub(crate) async fn command<T: DeserializeOwned>(
+        &mut self,
+        name: &'static str,
+        arguments: Vec<Bytes>,
+    ) -> Result<T, Error> {
         let key = arguments.first().cloned().unwrap_or_default();
         let reply = self.link.send(name, arguments).await?;
-        reply.map_err(|refusal| self.fail(&error::naming(&refusal, name, &key)))
+        reply.map_err(|refusal| self.fail(&error::naming(&refusal, name, &key)))?.decode(name)
     }
 
-    pub(crate) async fn eval(&mut self, call: Call) -> Result<Reply, Error> {
-        let mut reply = self.link.send("EVALSHA", call.arguments(call.script.sha1())).await?;
+    /// For a command whose reply says nothing of use.
+    pub(crate) async fn tell(&mut self, name: &'static str, arguments: Vec<Bytes>) -> Result<(), Error> {
+        self.command::<IgnoredAny>(name, arguments).await.map(drop)
+    }
+
+    pub(crate) async fn eval<T: DeserializeOwned>(&mut self, call: Call) -> Result<T, Error> {
+        let Linked { source, sha1 } = call.script.linked();
+        let mut reply = self.link.send("EVALSHA", call.arguments(sha1)).await?;
         if reply.as_ref().is_err_and(|refusal| refusal.starts_with("NOSCRIPT")) {
-            reply = self.link.send("EVAL", call.arguments(call.script.source)).await?;
+            reply = self.link.send("EVAL", call.arguments(source)).await?;
         }
-        reply.map_err(|refusal| self.fail(&refusal))
+        reply.map_err(|refusal| self.fail(&refusal))?.decode(call.script.name)
     }
 
     /// A fresh connection asks Sentinel afresh, in case this server is no longer the primary.

@@ -3,22 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use posse_catalog::QueueName;
+use posse_catalog::{Catalog, QueueName};
 use posse_config::{Flow, Limits};
 use posse_job::{Job, Timestamp};
-use posse_protocol::{Controls, Set, Source, Subject, Target, Waitlist};
+use posse_protocol::beat::Awaits;
+use posse_protocol::{Controls, Set, Subject, Waitlist};
+use serde::Deserialize;
 
 use crate::error::is_mistyped;
-use crate::processes::Process;
+use crate::link::Link;
+use crate::processes::{Process, Waiting};
 use crate::recovery::READ_BYTES;
-use crate::reply::Reply;
+use crate::reply::Payload;
 use crate::script::{Script, script, words};
 use crate::store::Store;
 use crate::{Error, Lanes, Location, keys};
 
-static SURVEY: Script = script!("survey");
+static SURVEY: Script = script!("survey_queues");
 static SAMPLE: Script = script!("sample");
 
+const QUEUES_AT_ONCE: usize = 100;
 /// How many jobs stand for a queue. Redis walks a list to reach each.
 const SAMPLE_SIZE: usize = 100;
 
@@ -29,16 +33,19 @@ pub struct Overview {
     pub controls: Controls,
     /// Those that hold jobs.
     pub waitlists: BTreeMap<Waitlist, Lanes>,
+    /// The jobs that pools hold, and cannot start.
+    pub in_pools: Vec<Waiting>,
     /// The keys that hold another type than they should. They count as empty.
     pub mistyped: Vec<String>,
     sets: [usize; 3],
 }
 
-/// A queue or a waitlist.
-#[derive(Clone, Default)]
+/// Sidekiq's own list for a queue.
+#[derive(Deserialize)]
 pub(crate) struct ListState {
     pub size: usize,
-    /// Since when a queue's next job has waited.
+    /// Since when its next job has waited.
+    #[serde(deserialize_with = "crate::lanes::time")]
     since: Option<Timestamp>,
     is_mistyped: bool,
 }
@@ -46,13 +53,20 @@ pub(crate) struct ListState {
 #[derive(Clone, Debug)]
 pub struct QueueState {
     pub name: QueueName,
+    /// The jobs in Sidekiq's own list.
     pub size: usize,
-    /// How long its next job has waited, or one in a lane that waits only for its turn, if that is longer.
+    /// The jobs in its waitlists or with a pool that has lost its lease, which `size` leaves out.
+    pub waiting: usize,
+    /// Those of `waiting` whose class or key is paused.
+    pub waiting_paused: usize,
+    /// How long the oldest job has waited, of those whose class or key is not paused.
     pub latency: Duration,
+    /// The same of all its jobs.
+    pub oldest: Duration,
+    /// Whether those two are from a sample of its lanes, and so may be too low.
+    pub is_sampled: bool,
     /// The processes that take from it, less the quiet ones.
     pub listeners: usize,
-    /// The jobs in its waitlists and lanes, which `size` leaves out.
-    pub waiting: usize,
     pub is_paused: bool,
 }
 
@@ -87,6 +101,49 @@ impl Overview {
         });
         by_reason.filter(|(_, size, _)| *size > 0)
     }
+
+    /// Adds to each of Sidekiq's lists the jobs that have left it, and still wait.
+    fn queue_states(
+        &self,
+        lists: impl Iterator<Item = (QueueName, ListState)>,
+        catalog: &Catalog,
+        now: Timestamp,
+    ) -> Vec<QueueState> {
+        let age = |since: Option<Timestamp>| since.map(|since| now.since(since)).unwrap_or_default();
+        let mut queues = BTreeMap::new();
+        for (name, ListState { size, since, .. }) in lists {
+            let state = QueueState {
+                name: name.clone(),
+                size,
+                waiting: 0,
+                waiting_paused: 0,
+                latency: age(since),
+                oldest: age(since),
+                is_sampled: false,
+                listeners: 0,
+                is_paused: self.controls.paused(now).any(|pause| pause.target.covers_queue(&name)),
+            };
+            queues.insert(name, state);
+        }
+        for (list, lanes) in &self.waitlists {
+            let Some(queue) = queues.get_mut(&list.queue) else { continue };
+            let is_paused = self.controls.is_class_paused(&list.class, catalog, now);
+            queue.waiting += lanes.size;
+            queue.waiting_paused += if is_paused { lanes.size } else { lanes.paused };
+            queue.latency = queue.latency.max(age(lanes.unpaused_since.filter(|_| !is_paused)));
+            queue.oldest = queue.oldest.max(age(lanes.since));
+            queue.is_sampled |= lanes.is_sampled;
+        }
+        for job in self.in_pools.iter().filter(|job| job.awaits == Awaits::Recovery) {
+            queues.entry(job.queue.clone()).and_modify(|queue| queue.waiting += 1);
+        }
+        for process in self.processes.iter().filter(|process| !process.is_quiet) {
+            for name in BTreeSet::from_iter(&process.queues) {
+                queues.entry(name.clone()).and_modify(|queue| queue.listeners += 1);
+            }
+        }
+        queues.into_values().collect()
+    }
 }
 
 impl QueueState {
@@ -108,23 +165,23 @@ impl QueueState {
     }
 }
 
-impl Store {
+impl<L: Link> Store<L> {
     /// The queues that hold jobs, registered or not. GitLab unregisters those that it no longer routes to.
     ///
     /// This reads the whole keyspace, in small steps, so it is for commands and not for daemons.
     pub async fn full_queues(&mut self) -> Result<BTreeSet<QueueName>, Error> {
-        let aside = self.command("SMEMBERS", words![keys::QUEUE_ASIDES]).await?.items();
-        let aside = aside.map(|name| name.text().as_str().into());
-        Ok(self.lists_matching("queue:*").await?.iter().filter_map(|key| keys::queue_name(key)).chain(aside).collect())
+        let aside: Vec<QueueName> = self.command("SMEMBERS", words![keys::QUEUE_ASIDES]).await?;
+        let lists = self.lists_matching(&keys::queue("*")).await?;
+        Ok(lists.iter().filter_map(|key| keys::queue_name(key)).chain(aside).collect())
     }
 
     pub(crate) async fn lists_matching(&mut self, pattern: &str) -> Result<BTreeSet<String>, Error> {
         let (mut found, mut cursor) = (BTreeSet::new(), "0".to_owned());
         loop {
-            let scan = words![cursor, "MATCH", pattern, "COUNT", 1000, "TYPE", "list"];
-            let [next, keys] = self.command("SCAN", scan).await?.split();
-            found.extend(keys.items().map(Reply::text));
-            cursor = next.text();
+            let page: Vec<String>;
+            (cursor, page) =
+                self.command("SCAN", words![cursor, "MATCH", pattern, "COUNT", 1000, "TYPE", "list"]).await?;
+            found.extend(page);
             if cursor == "0" {
                 return Ok(found);
             }
@@ -132,81 +189,48 @@ impl Store {
     }
 
     /// It covers the queues in `names`, those that clients have registered, and those that processes listen to.
-    pub async fn overview(&mut self, mut names: BTreeSet<QueueName>) -> Result<Overview, Error> {
-        let (mut mistyped, mut processes, mut waitlists) = (Vec::new(), Vec::new(), BTreeMap::new());
-        for identity in or_empty(self.identities().await, "processes", &mut mistyped)? {
+    /// The catalogue says which classes a paused query covers.
+    pub async fn overview(&mut self, mut names: BTreeSet<QueueName>, catalog: &Catalog) -> Result<Overview, Error> {
+        let (mut mistyped, mut processes) = (Vec::new(), Vec::new());
+        for identity in or_empty(self.identities().await, keys::PROCESSES, &mut mistyped)? {
             processes.extend(or_empty(self.process(identity.clone()).await, &identity, &mut mistyped)?);
         }
-        // No pool can beat while one of these is mistyped, so none can say so.
-        for (command, key) in [("ZCARD", keys::LEASES), ("HLEN", keys::FENCES)] {
-            or_empty(self.command(command, words![key]).await, key, &mut mistyped)?;
-        }
+        // No pool can beat while its lease or its fence is mistyped, so none can say so.
+        let in_pools = or_empty(self.waiting_in_pools(&processes).await, keys::LEASES, &mut mistyped)?;
+        or_empty(self.tell("HLEN", words![keys::FENCES]).await, keys::FENCES, &mut mistyped)?;
         let controls = or_empty(self.controls().await, keys::CONTROLS, &mut mistyped)?;
-        for list in controls.waitlists.keys() {
-            waitlists.insert(list.clone(), self.lanes(list).await?);
-        }
-        for list in &controls.old_waitlists {
-            let (size, lanes) = (self.size_of_old(list).await?, waitlists.entry(list.clone()).or_default());
-            lanes.size += size;
-            lanes.unsorted += size;
-        }
-        waitlists.retain(|_, lanes: &mut Lanes| lanes.size > 0);
-        names.extend(waitlists.keys().map(|list| list.queue.clone()));
-        let registered = or_empty(self.command("SMEMBERS", words!["queues"]).await, "queues", &mut mistyped)?;
-        names.extend(registered.items().map(|name| name.text().as_str().into()));
-        names.extend(processes.iter().flat_map(|process| &process.queues).cloned());
-        let mut listeners = HashMap::<_, usize>::new();
-        for process in processes.iter().filter(|process| !process.is_quiet) {
-            BTreeSet::from_iter(&process.queues).into_iter().for_each(|name| *listeners.entry(name).or_default() += 1);
-        }
-
-        let (lists, mut queues) = (Vec::from_iter(names.iter().cloned().map(Source::Queue)), Vec::new());
-        for (name, ListState { size, since, is_mistyped }) in names.into_iter().zip(self.survey(&lists).await?) {
-            if is_mistyped {
-                mistyped.push(format!("queue:{name}"));
-            }
-            let its_lanes = || waitlists.iter().filter(|(list, _)| list.queue == name);
-            let is_paused = |list: &Waitlist| {
-                controls
-                    .paused(Timestamp::now())
-                    .any(|pause| matches!(&pause.target, Target::Class(class) if **class == *list.class))
-            };
-            let turns = its_lanes().filter(|(list, _)| !is_paused(list)).filter_map(|(_, lanes)| lanes.waiting_since());
-            let since = turns.chain(since).min();
-            queues.push(QueueState {
-                size,
-                latency: since.map(|since| Timestamp::now().since(since)).unwrap_or_default(),
-                listeners: listeners.get(&name).copied().unwrap_or_default(),
-                waiting: its_lanes().map(|(_, lanes)| lanes.size).sum(),
-                is_paused: controls.paused(Timestamp::now()).any(|pause| pause.target.covers_queue(&name)),
-                name,
-            });
-        }
+        let waitlists = self.waitlists(&controls).await?;
+        let registered: Vec<QueueName> =
+            or_empty(self.command("SMEMBERS", words![keys::QUEUES]).await, keys::QUEUES, &mut mistyped)?;
         let mut sets = [0; 3];
         for set in Set::ALL {
             sets[set as usize] = or_empty(self.size_of(set).await, set.key(), &mut mistyped)?;
         }
-        Ok(Overview { queues, processes, controls, waitlists, mistyped, sets })
+
+        names.extend(registered);
+        names.extend(waitlists.keys().map(|list| list.queue.clone()));
+        names.extend(in_pools.iter().map(|job| job.queue.clone()));
+        names.extend(processes.iter().flat_map(|process| &process.queues).cloned());
+        let names = Vec::from_iter(names);
+        let lists = self.survey(&names).await?;
+        mistyped
+            .extend(names.iter().zip(&lists).filter(|(_, list)| list.is_mistyped).map(|(name, _)| keys::queue(name)));
+
+        let mut overview = Overview { queues: Vec::new(), processes, controls, waitlists, in_pools, mistyped, sets };
+        overview.queues = overview.queue_states(names.into_iter().zip(lists), catalog, self.link.now());
+        Ok(overview)
     }
 
     pub(crate) async fn size_of(&mut self, set: Set) -> Result<usize, Error> {
-        Ok(self.command("ZCARD", words![set.key()]).await?.count())
+        self.command("ZCARD", words![set.key()]).await
     }
 
-    pub(crate) async fn survey(&mut self, lists: &[Source]) -> Result<Vec<ListState>, Error> {
+    pub(crate) async fn survey(&mut self, queues: &[QueueName]) -> Result<Vec<ListState>, Error> {
         let mut found = Vec::new();
-        for lists in lists.chunks(100) {
-            let call = SURVEY.call().with("lists", Vec::from_iter(lists.iter().map(keys::List::of)));
-            for mut list in self.eval(call.with("budget", READ_BYTES)).await?.items() {
-                let first = list.field("first").bytes().and_then(|payload| Job::parse(&payload).ok());
-                found.push(ListState {
-                    size: list.field("size").count(),
-                    since: first.and_then(|job| job.waiting_since()),
-                    is_mistyped: list.field("is_mistyped").flag(),
-                });
-            }
+        while found.len() < queues.len() {
+            let keys = Vec::from_iter(queues[found.len()..].iter().take(QUEUES_AT_ONCE).map(|name| keys::queue(name)));
+            found.append(&mut self.eval(SURVEY.call().with("queues", keys).with("budget", READ_BYTES)).await?);
         }
-        found.resize(lists.len(), ListState::default());
         Ok(found)
     }
 
@@ -219,10 +243,9 @@ impl Store {
         fastrand::shuffle(&mut positions);
 
         let call = SAMPLE.call().with("key", keys::queue(&queue.name)).with("positions", positions);
-        let sample: Vec<_> =
-            self.eval(call.with("budget", READ_BYTES)).await?.items().filter_map(Reply::bytes).collect();
+        let sample: Vec<Option<Payload>> = self.eval(call.with("budget", READ_BYTES)).await?;
         let mut classes = HashMap::new();
-        for job in sample.iter().filter_map(|payload| Job::parse(payload).ok()) {
+        for job in sample.iter().flatten().filter_map(|Payload(payload)| Job::parse(payload).ok()) {
             *classes.entry(format!("{:.200}", job.class())).or_default() += queue.size as f64 / sample.len() as f64;
         }
         Ok(classes)

@@ -1,4 +1,4 @@
-//! A take and its limits as the scripts read them, and its result.
+//! A take and its limits as `lua/lib/taking.lua` reads them, and its result.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,92 +6,126 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use posse_config::Limits;
-use posse_job::Job;
 use posse_job::key::KeyId;
 use posse_job::suspect::Isolation;
+use posse_job::{Job, Timestamp};
 use posse_protocol::exchange::{Hold, Holdable, KeyLimits, KeyRules, Left, Limit, Take, Taken};
-use posse_protocol::{Identity, JobId, Lane, Source};
-use serde::Serialize;
+use posse_protocol::{Identity, Lane, Source};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::keys;
-use crate::reply::Reply;
+use crate::reply::Payload;
 use crate::script::Call;
 
 /// The most bytes that one take brings for sorting. They pass through Lua twice.
 const SORTING_BUDGET: usize = 256 << 10;
+/// Pools sort no queue ahead of their threads once Redis has used this share of its `maxmemory`.
+pub const CROWDED_FROM: f64 = 0.8;
 
 #[derive(Serialize)]
-pub(crate) struct TakeKeys {
+pub(crate) struct TakeArguments {
     kind: &'static str,
     key: String,
-    suffix: String,
     share: usize,
-    limits: Vec<Value>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
-    are_in_use: bool,
+    may_be_large: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    limits: Vec<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rank: Option<Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
     most: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    budget: Option<usize>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    keyed: Option<Arc<[String]>>,
+    holdable: Option<Arc<[String]>>,
     #[serde(flatten)]
-    lanes: Option<LaneKeys>,
+    sorting: Option<SortingArguments>,
+    #[serde(flatten)]
+    waitlist: Option<WaitlistArguments>,
 }
 
 #[derive(Serialize)]
-struct LaneKeys {
+struct SortingArguments {
+    budget: usize,
+    crowded_from: f64,
+}
+
+#[derive(Serialize)]
+struct WaitlistArguments {
     name: String,
     key_limits: Vec<Value>,
     paused: BTreeMap<KeyId, bool>,
-    awaits_verdicts: bool,
+    await_verdicts: bool,
+    is_in_use: bool,
 }
 
-impl TakeKeys {
-    pub fn new(call: &mut Call, identity: &Identity, take: &Take) -> Self {
-        let Take { source, share, most, limits, keys: rules, sorting } = take;
+#[derive(Deserialize)]
+pub(crate) struct TakeReply {
+    /// `None` stands for a large job, which has a key of its own.
+    pub jobs: Vec<Option<Payload>>,
+    /// Each lane that had a turn, and how many jobs it gave.
+    turns: Vec<(KeyId, usize)>,
+    due_at: Vec<f64>,
+    pub left: LeftReply,
+    pub is_reserved: bool,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LeftReply {
+    Nothing,
+    More,
+    /// In milliseconds, or 0 if the wait is not known.
+    Limited(u64),
+    Crowded,
+    Refused(String),
+}
+
+impl TakeArguments {
+    pub fn new(call: &mut Call, identity: &Identity, take: &Take, may_be_large: bool) -> Self {
+        let Take { source, share, most, limits, rank, keys: rules, sorting } = take;
         let key = keys::of(source);
         if source.queue().is_some() {
             call.key(key.clone());
         }
-        let lanes = |rules: &KeyRules| {
-            Some(LaneKeys {
+        let waitlist = |rules: &KeyRules| {
+            Some(WaitlistArguments {
                 name: keys::waitlist_name(source.waitlist()?),
                 key_limits: rules.limits.iter().map(key_limits).collect(),
                 paused: rules.paused.iter().map(|key| (*key, true)).collect(),
-                awaits_verdicts: rules.awaits_verdicts,
+                await_verdicts: rules.awaits_verdicts,
+                is_in_use: rules.are_in_use,
             })
         };
         Self {
             kind: match source {
                 Source::Queue(_) => "queue",
-                Source::Waitlist(_) | Source::Lane(_) => "lanes",
+                Source::Waitlist(_) | Source::Lane(_) => "waitlist",
                 Source::Due(_) => "set",
             },
-            suffix: format!(":{key}"),
+            key,
             share: *share,
-            limits: limit_keys(identity, source, limits),
-            are_in_use: rules.as_ref().is_some_and(|rules| rules.are_in_use),
+            may_be_large,
+            limits: limit_arguments(identity, source, limits),
+            rank: rank.map(|rank| json!({ "order": format!("{:x}", rank.order), "position": rank.position })),
             most: *most,
-            budget: None,
-            // Every payload mentions the empty name.
-            keyed: sorting.as_ref().map(|keyed| match keyed {
+            holdable: sorting.as_ref().map(|holdable| match holdable {
+                // Every payload mentions the empty name.
                 Holdable::All => [String::new()].into(),
                 Holdable::Classes(classes) => classes.clone(),
             }),
-            lanes: rules.as_deref().and_then(lanes),
-            key,
+            sorting: None,
+            waitlist: rules.as_deref().and_then(waitlist),
         }
     }
 
     pub fn for_sorting(self) -> Self {
-        Self { budget: Some(SORTING_BUDGET), ..self }
+        Self { sorting: Some(SortingArguments { budget: SORTING_BUDGET, crowded_from: CROWDED_FROM }), ..self }
     }
 }
 
-/// What `limits.lua` reads.
-pub(crate) fn limit_keys(identity: &Identity, source: &Source, limits: &[Limit]) -> Vec<Value> {
+/// What `lua/lib/limits.lua` reads.
+pub(crate) fn limit_arguments(identity: &Identity, source: &Source, limits: &[Limit]) -> Vec<Value> {
     let encode = |Limit { counter, limits, limit_fetch }: &Limit| {
         let mut found = numbers(*limits);
         found["slots"] = keys::slots(counter).into();
@@ -119,37 +153,36 @@ fn numbers(limits: Limits) -> Value {
     found
 }
 
-fn key_limits(KeyLimits { subject, usual, exceptions }: &KeyLimits) -> Value {
+fn key_limits(KeyLimits { subject, usual, exceptions, is_shared }: &KeyLimits) -> Value {
     let exceptions: BTreeMap<_, _> = exceptions.iter().map(|(key, limits)| (key, numbers(*limits))).collect();
-    json!({ "subject": keys::subject(subject), "usual": numbers(*usual), "exceptions": exceptions })
+    json!({ "subject": keys::subject(subject), "usual": numbers(*usual), "exceptions": exceptions, "is_shared": is_shared })
 }
 
-/// The jobs in a take's result, which have the next of these ids.
-pub(crate) fn read_jobs(source: &Source, result: &mut Reply, ids: impl Iterator<Item = JobId>) -> Vec<Taken> {
-    let mut lanes = Vec::new();
-    if let Source::Waitlist(list) = source {
-        for (key, count) in result.field("runs").pairs() {
-            let lane = Lane { list: list.clone(), key: key.text().parse().unwrap_or(KeyId::NONE) };
-            lanes.extend(std::iter::repeat_n(Source::Lane(lane), count.count()));
+impl TakeReply {
+    /// Where each job came from, given the source that was asked.
+    pub fn sources(&self, asked: &Source) -> Vec<Source> {
+        let Source::Waitlist(list) = asked else { return vec![asked.clone(); self.jobs.len()] };
+        let lane = |key| Source::Lane(Lane { list: list.clone(), key });
+        self.turns.iter().flat_map(|(key, count)| std::iter::repeat_n(lane(*key), *count)).collect()
+    }
+
+    pub fn due_at(&self) -> Vec<Option<Timestamp>> {
+        self.due_at.iter().copied().map(Timestamp::from_number).collect()
+    }
+}
+
+impl From<LeftReply> for Left {
+    fn from(reply: LeftReply) -> Self {
+        match reply {
+            LeftReply::Nothing => Self::Nothing,
+            LeftReply::More => Self::More,
+            LeftReply::Limited(millis) => Self::Limited((millis > 0).then(|| Duration::from_millis(millis))),
+            LeftReply::Crowded => Self::Crowded,
+            LeftReply::Refused(cause) => Self::Refused(cause),
         }
     }
-    let sources = lanes.into_iter().chain(std::iter::repeat_with(|| source.clone()));
-    let payloads = result.field("jobs").items().map(|payload| payload.bytes().unwrap_or_default());
-    payloads.zip(sources).zip(ids).map(|((payload, source), id)| taken(Hold { id, source }, payload)).collect()
 }
 
 pub(crate) fn taken(hold: Hold, payload: Bytes) -> Taken {
     Taken { hold, payload: Job::parse(&payload).map_err(|cause| (cause, payload)) }
-}
-
-pub(crate) fn read_left(result: &mut Reply) -> Left {
-    match result.field("left").text().as_str() {
-        "more" => Left::More,
-        "limited" => {
-            let wait = Duration::from_millis(result.field("wait").count() as u64);
-            Left::Limited(Some(wait).filter(|wait| !wait.is_zero()))
-        }
-        "refused" => Left::Refused(result.field("cause").text()),
-        _ => Left::Nothing,
-    }
 }

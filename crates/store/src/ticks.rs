@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use posse_job::Timestamp;
+use serde::Deserialize;
 
-use crate::Error;
 use crate::link::Link;
-use crate::reply::Reply;
-use crate::script::{Script, script};
+use crate::script::{Script, script, words};
 use crate::store::Store;
+use crate::{Error, keys};
 
 static TICKS: Script = script!("ticks");
 
@@ -21,11 +21,22 @@ pub struct LastTick {
     pub dropped: Option<Timestamp>,
 }
 
+#[derive(Deserialize)]
+struct TickReply {
+    at: String,
+    dropped: Option<String>,
+}
+
+/// Anyone may have written to the hash of ticks.
+fn read_time(text: &str) -> Option<Timestamp> {
+    text.parse().ok().and_then(Timestamp::from_number)
+}
+
 impl<L: Link> Store<L> {
     /// Redis's own clock, to the second.
     pub async fn time(&mut self) -> Result<Timestamp, Error> {
-        let [seconds] = self.command("TIME", Vec::new()).await?.split();
-        Ok(seconds.float().and_then(Timestamp::from_number).unwrap_or_default())
+        let [seconds, _]: [f64; 2] = self.command("TIME", Vec::new()).await?;
+        Ok(Timestamp::from_number(seconds).unwrap_or_default())
     }
 
     /// The last tick of each job. One that has had none counts from now.
@@ -33,19 +44,18 @@ impl<L: Link> Store<L> {
         let now = self.link.now();
         let call =
             TICKS.call().with("now", now.as_secs_f64()).with("names", names).with("max_skew", MAX_SKEW.as_secs());
-        let time = |reply: Reply| reply.float().and_then(Timestamp::from_number);
-        let read = |mut tick: Reply| LastTick {
-            at: time(tick.field("at")).unwrap_or(now),
-            dropped: time(tick.field("dropped")),
+        let read = |TickReply { at, dropped }| LastTick {
+            at: read_time(&at).unwrap_or(now),
+            dropped: dropped.as_deref().and_then(read_time),
         };
-        Ok(self.eval(call).await?.items().map(read).collect())
+        Ok(self.eval::<Vec<_>>(call).await?.into_iter().map(read).collect())
     }
 }
 
 impl Store {
     /// Its last tick, or else when a daemon first had it.
     pub async fn last_tick(&mut self, name: &str) -> Result<Option<Timestamp>, Error> {
-        let tick = self.command("HGET", crate::script::words!["posse:1:ticks", name]).await?;
-        Ok(tick.float().and_then(Timestamp::from_number))
+        let tick: Option<String> = self.command("HGET", words![keys::TICKS, name]).await?;
+        Ok(tick.as_deref().and_then(read_time))
     }
 }

@@ -1,22 +1,22 @@
 //! Moving a job from one place to another in one step, and only if it is still where it was seen.
 
 use bytes::Bytes;
+use posse_catalog::QueueName;
 use posse_job::batch::{Progress, Tally};
 use posse_job::key::KeyId;
 use posse_job::unique::{Dropped, Lock};
 use posse_job::{Job, Timestamp};
 use posse_protocol::{End, Locking, Moved, Place, Put, Set};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::link::Link;
 use crate::moves::Moves;
-use crate::reply::Reply;
 use crate::script::{Call, Script, script};
 use crate::store::Store;
 use crate::{Error, keys};
 
-static MOVE: Script = script!("move", "controls", "waitlists", "lanes", "batches", "bury", "transfer");
+static MOVE: Script = script!("move");
 
 /// Where a job is now.
 #[derive(Clone, Debug)]
@@ -27,8 +27,8 @@ pub enum Origin {
     Member(Set, Bytes),
     /// This payload, next in line in the list with this key.
     Front(String, Bytes),
-    /// This field of the hash of held jobs with this key.
-    Held { key: String, field: String },
+    /// This field of the hash of held jobs with this key, and the key of the job's payload if that is large.
+    Held { key: String, field: String, large: Option<String> },
     /// This tick of the recurring job with this name, unless it or a later one has been claimed.
     Tick(String, Timestamp),
 }
@@ -39,7 +39,7 @@ pub struct Transfer {
     pub to: Put,
 }
 
-/// One transfer, as `transfer.lua` reads it.
+/// One transfer, as `lua/lib/moves.lua` reads it.
 #[derive(Serialize)]
 pub(crate) struct Move {
     from: From,
@@ -47,9 +47,9 @@ pub(crate) struct Move {
     #[serde(skip_serializing_if = "Option::is_none")]
     payload: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    take_lock: Option<LockKey>,
+    take_lock: Option<LockArguments>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    release_lock: Option<LockKey>,
+    release_lock: Option<LockArguments>,
     #[serde(skip_serializing_if = "Option::is_none")]
     tally: Option<Box<Tally>>,
 }
@@ -71,6 +71,8 @@ pub(crate) enum From {
         #[serde(skip_serializing_if = "Option::is_none")]
         key: Option<String>,
         field: String,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        large: Option<String>,
     },
     Tick {
         name: String,
@@ -81,11 +83,13 @@ pub(crate) enum From {
 #[derive(Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub(crate) enum To {
-    List {
-        key: String,
+    Queue {
+        name: QueueName,
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         is_first: bool,
-        /// The set in which the list is registered, and its name there.
+    },
+    Aside {
+        key: String,
         registry: &'static str,
         name: String,
     },
@@ -105,8 +109,8 @@ pub(crate) enum To {
 }
 
 #[derive(Serialize)]
-pub(crate) struct LockKey {
-    key: String,
+pub(crate) struct LockArguments {
+    digest: String,
     jid: String,
     ttl: u64,
 }
@@ -114,8 +118,8 @@ pub(crate) struct LockKey {
 impl Move {
     pub fn new(call: &mut Call, from: From, put: &Put) -> Self {
         let (take_lock, release_lock) = match &put.locking {
-            Some(Locking::Take(lock)) => (Some(LockKey::of(lock)), None),
-            Some(Locking::Release(lock)) => (None, Some(LockKey::of(lock))),
+            Some(Locking::Take(lock)) => (Some(LockArguments::of(lock)), None),
+            Some(Locking::Release(lock)) => (None, Some(LockArguments::of(lock))),
             None => (None, None),
         };
         let payload = put.job.as_ref().map(|job| call.payload(job.to_bytes()));
@@ -129,7 +133,7 @@ impl From {
             Origin::New => Self::New,
             Origin::Member(set, payload) => Self::Member { key: set.key(), payload: call.payload(payload) },
             Origin::Front(key, payload) => Self::Front { key, payload: call.payload(payload) },
-            Origin::Held { key, field } => Self::Held { key: Some(key), field },
+            Origin::Held { key, field, large } => Self::Held { key: Some(key), field, large },
             Origin::Tick(name, tick) => Self::Tick { name, tick: tick.to_string() },
         }
     }
@@ -137,14 +141,12 @@ impl From {
 
 impl To {
     pub fn of(place: &Place) -> Self {
-        let registered = |key, registry, name, is_first| Self::List { key, is_first, registry, name };
         match place {
-            Place::Back(queue) => registered(keys::queue(queue), "queues", queue.to_string(), false),
-            Place::Front(queue) => registered(keys::queue(queue), "queues", queue.to_string(), true),
-            Place::Aside(source) => {
-                let list = keys::List::of(source);
-                let registry = list.aside_registry();
-                registered(list.aside, registry, list.name, false)
+            Place::Back(queue) => Self::Queue { name: queue.clone(), is_first: false },
+            Place::Front(queue) => Self::Queue { name: queue.clone(), is_first: true },
+            Place::Aside(list) => {
+                let keys::Aside { key, registry, name } = keys::Aside::of(list);
+                Self::Aside { key, registry, name }
             }
             Place::Lane(lane, end) => {
                 Self::Lane { name: keys::waitlist_name(&lane.list), lane: lane.key, is_first: *end == End::Front }
@@ -157,9 +159,9 @@ impl To {
     }
 }
 
-impl LockKey {
+impl LockArguments {
     pub fn of(Lock { digest, jid, ttl }: &Lock) -> Self {
-        Self { key: keys::lock(digest), jid: jid.clone(), ttl: ttl.as_millis().max(1) as u64 }
+        Self { digest: digest.clone(), jid: jid.clone(), ttl: ttl.as_millis().max(1) as u64 }
     }
 }
 
@@ -175,51 +177,69 @@ pub fn log_dropped(Dropped { class, jid, queue, until, duplicate_of }: &Dropped)
     );
 }
 
-/// Reads the result of a put, and logs it if the job was dropped.
-pub(crate) fn read_moved(mut reply: Reply, job: Option<&Job>) -> Moved {
-    if let Reply::Bytes(twin) = reply.field("twin") {
-        let twin = String::from_utf8_lossy(&twin).into_owned();
-        job.iter().for_each(|job| log_dropped(&Dropped::new(job, &twin)));
-        return Moved::Duplicate(twin);
-    }
-    match reply.field("blocked").text_if_any() {
-        Some(cause) => Moved::Blocked(cause),
-        None if reply.flag() => Moved::Done,
-        None => Moved::Gone,
+/// `lua/lib/moves.lua` gives the first two by their numbers.
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum MovedReply {
+    Moved,
+    Gone,
+    Twin(String),
+    BrokenQueue(String),
+    Blocked(String),
+}
+
+impl MovedReply {
+    /// Logs the job if it was dropped.
+    pub fn logged(self, job: Option<&Job>) -> Moved {
+        match self {
+            Self::Moved => Moved::Done,
+            Self::Gone => Moved::Gone,
+            Self::Twin(twin) => {
+                if let Some(job) = job {
+                    log_dropped(&Dropped::new(job, &twin));
+                }
+                Moved::Duplicate(twin)
+            }
+            Self::BrokenQueue(cause) => Moved::BrokenQueue(cause),
+            Self::Blocked(cause) => Moved::Blocked(cause),
+        }
     }
 }
 
 impl<L: Link> Store<L> {
     /// Makes the transfers, in order and in one atomic step.
     pub async fn transfer(&mut self, transfers: &[Transfer]) -> Result<Vec<Moved>, Error> {
-        Ok(self.transfer_if(transfers, |call| call).await?.unwrap_or_default())
+        Ok(self.transfer_as(None, transfers).await?.unwrap_or_default())
     }
 
-    /// The same on a condition that `move.lua` knows. `None` if that does not hold.
-    pub(crate) async fn transfer_if(
+    /// The same for the command that has this token. `None` if that command no longer has the turn to edit.
+    pub(crate) async fn transfer_as(
         &mut self,
+        editor: Option<&str>,
         transfers: &[Transfer],
-        condition: impl FnOnce(Call) -> Call,
     ) -> Result<Option<Vec<Moved>>, Error> {
         if transfers.is_empty() {
             return Ok(Some(Vec::new()));
         }
-        let mut call = condition(self.with_dead_limits(MOVE.call()));
+        let mut call = self.with_dead_limits(MOVE.call()).with_some("editor", editor);
         let mut moves = Moves::default();
-        transfers.iter().for_each(|Transfer { from, to }| moves.add(&mut call, from, to));
-        let adds_jobs = transfers.iter().any(|transfer| matches!(transfer.from, Origin::New));
-        let reply = self.eval(call.with("adds_jobs", adds_jobs).with("moves", moves)).await?;
-        if reply.is_nil() {
-            return Ok(None);
+        for Transfer { from, to } in transfers {
+            moves.add(&mut call, from, to);
         }
-        let results = reply.items().zip(transfers);
-        Ok(Some(results.map(|(result, transfer)| read_moved(result, transfer.to.job.as_ref())).collect()))
+        let adds_jobs = transfers.iter().any(|transfer| matches!(transfer.from, Origin::New));
+        let results: Option<Vec<MovedReply>> =
+            self.eval(call.with("adds_jobs", adds_jobs).with("moves", moves)).await?;
+        let logged = |(result, transfer): (MovedReply, &Transfer)| result.logged(transfer.to.job.as_ref());
+        Ok(results.map(|results| results.into_iter().zip(transfers).map(logged).collect()))
     }
 
     /// Like [`transfer`](Self::transfer), but a job that is blocked goes to `dead` unchanged, out of the way.
     pub async fn transfer_or_bury(&mut self, transfers: &[Transfer]) -> Result<Vec<Moved>, Error> {
         let results = self.transfer(transfers).await?;
-        let blocked = transfers.iter().zip(&results).filter(|(_, moved)| matches!(moved, Moved::Blocked(_)));
+        let blocked = transfers
+            .iter()
+            .zip(&results)
+            .filter(|(_, moved)| matches!(moved, Moved::Blocked(_) | Moved::BrokenQueue(_)));
         let burial = |Transfer { from, to }: &Transfer| {
             let tally = to.job.as_ref().and_then(|job| Tally::of(job, Progress::Dead)).map(Box::new);
             Transfer { from: from.clone(), to: Put { tally, ..Place::Dead.unchanged() } }
@@ -233,7 +253,7 @@ impl<L: Link> Store<L> {
         Ok(results)
     }
 
-    /// Adds what `bury` needs in `bury.lua`. The set is trimmed as Sidekiq trims it, whatever the numbers.
+    /// Adds what `lua/lib/dead.lua` needs. The set is trimmed as Sidekiq trims it, whatever the numbers.
     pub(crate) fn with_dead_limits(&self, call: Call) -> Call {
         let now = self.link.now().as_secs_f64();
         let oldest = now - self.dead_limits.max_seconds as f64;

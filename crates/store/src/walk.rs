@@ -6,16 +6,17 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use bytes::Bytes;
-use posse_job::key::KeyId;
-use posse_protocol::Lane;
+use posse_protocol::Set;
+use serde::Deserialize;
 
-use crate::location::{Location, Scope, Stored};
-use crate::reply::Reply;
+use crate::location::{Form, Location, Part, Scope, Stored};
+use crate::reply::Payload;
 use crate::script::{Script, script, words};
 use crate::store::Store;
 use crate::{Error, keys, old_waitlists};
 
 static PAGE: Script = script!("page");
+static READ_LISTS: Script = script!("read_lists");
 const MAX_PAGE: usize = 128;
 const PAGE_BYTES: usize = 256 << 10;
 
@@ -25,47 +26,36 @@ pub(crate) struct PageSize(pub usize);
 impl PageSize {
     pub const FIRST: Self = Self(2);
 
-    pub fn adapt(&mut self, jobs: &[Stored]) {
-        let bytes: usize = jobs.iter().map(|job| job.payload.len()).sum();
-        self.0 = (jobs.len() * PAGE_BYTES / bytes.max(1)).clamp(1, MAX_PAGE).min(self.0 * 4);
+    pub fn adapt<'a>(&mut self, jobs: impl IntoIterator<Item = &'a Stored>) {
+        let (count, bytes) =
+            jobs.into_iter().fold((0, 0), |(count, bytes), job| (count + 1, bytes + job.payload.len()));
+        if count > 0 {
+            self.0 = (count * PAGE_BYTES / bytes.max(1)).clamp(1, MAX_PAGE).min(self.0 * 4);
+        }
     }
 }
 
-/// How far one key has been read.
+/// How far a key that is too long for one page has been read.
 struct Cursor {
-    key: String,
-    is_sorted: bool,
-    size: PageSize,
     seen: usize,
-    last: Option<Stored>,
+    last: Stored,
 }
 
-impl Cursor {
-    fn new(key: String, is_sorted: bool) -> Self {
-        Self { key, is_sorted, size: PageSize::FIRST, seen: 0, last: None }
-    }
-
-    /// One for each key that a location's jobs may be in, in the order of running.
-    fn all(location: &Location) -> Vec<Self> {
-        if let Location::Set(set) = location {
-            return vec![Self::new(set.key().into(), true)];
-        }
-        let lists = location.list().map(|source| keys::List::of(&source));
-        let mut cursors =
-            Vec::from_iter(lists.into_iter().flat_map(|list| [list.aside, list.key]).map(|key| Self::new(key, false)));
-        if let Location::Lane(Lane { list, key: KeyId::UNSORTED }) = location {
-            cursors.extend(old_waitlists::keys_of(list).into_iter().map(|old| Self::new(old.key, old.is_sorted)));
-        }
-        cursors
-    }
+#[derive(Deserialize)]
+struct Page {
+    seen: usize,
+    jobs: Vec<Payload>,
+    scores: Vec<f64>,
 }
 
 struct Walk<V> {
     visit: V,
-    cursors: HashMap<Location, Vec<Cursor>>,
-    /// While pools are at work: the jobs that were seen in a queue, and may be met again in a waitlist.
-    queued: Option<HashSet<u64>>,
+    size: PageSize,
+    cursors: HashMap<String, Cursor>,
+    /// While pools are at work: the jobs that were shown in a queue or a lane, and may be met again in a lane.
+    shown: Option<HashSet<u64>>,
     hasher: RandomState,
+    is_rereading: bool,
     is_over: bool,
 }
 
@@ -76,27 +66,38 @@ impl Store {
         scope: &Scope,
         visit: impl FnMut(&Location, Stored) -> ControlFlow<()>,
     ) -> Result<(), Error> {
-        while self.command("EXISTS", words![keys::EDITOR]).await?.flag() {
+        while self.command("EXISTS", words![keys::EDITOR]).await? {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
         let pools = if scope.has_queues() { self.pools().await? } else { Vec::new() };
-        let queued = (!pools.is_empty()).then(HashSet::new);
-        let mut walk = Walk { visit, cursors: HashMap::new(), queued, hasher: RandomState::new(), is_over: false };
+        let mut walk = Walk {
+            visit,
+            size: PageSize::FIRST,
+            cursors: HashMap::new(),
+            shown: (!pools.is_empty()).then(HashSet::new),
+            hasher: RandomState::new(),
+            is_rereading: false,
+            is_over: false,
+        };
 
-        // Jobs flow from sets to queues, and from those to waitlists. So waitlists are read first for their order, and
-        // again last for what has joined them.
-        self.advance(&mut walk, scope.sets.iter().copied().map(Location::Set).collect()).await?;
-        let waitlists = self.waitlists_in(scope).await?;
-        self.advance(&mut walk, waitlists).await?;
-        let queues = self.queues_in(scope).await?;
-        self.advance(&mut walk, queues).await?;
+        // Jobs flow from sets to queues, and from those to lanes. So lanes are read first for their order, and again
+        // last for what has joined them.
+        let set = |set: &Set| Part { location: Location::Set(*set), key: set.key().into(), form: Form::Set };
+        self.advance(&mut walk, &Vec::from_iter(scope.sets.iter().map(set))).await?;
+        let lanes = self.lanes_in(scope).await?;
+        self.advance(&mut walk, &lanes).await?;
+        let queues = Vec::from_iter(self.queues_in(scope).await?.iter().flat_map(Part::all_of_queue));
+        self.advance(&mut walk, &queues).await?;
         if pools.is_empty() || walk.is_over {
             return Ok(());
         }
         self.await_transit(&pools).await?;
-        let waitlists = self.waitlists_in(scope).await?;
-        self.advance(&mut walk, waitlists).await?;
-        for waiting in self.processes().await?.into_iter().flat_map(|process| process.waiting) {
+        walk.is_rereading = true;
+        let lanes = self.lanes_in(scope).await?;
+        self.advance(&mut walk, &lanes).await?;
+
+        let processes = self.processes().await?;
+        for waiting in self.waiting_in_pools(&processes).await? {
             if scope.covers(&waiting.queue) {
                 let stored = Stored { payload: Bytes::from(waiting.payload), score: None };
                 walk.show(&Location::Pool(waiting.queue, waiting.awaits), stored);
@@ -105,74 +106,88 @@ impl Store {
         Ok(())
     }
 
-    /// Reads each location to its end, from wherever the walk had got to in it.
-    async fn advance<V>(&mut self, walk: &mut Walk<V>, locations: Vec<Location>) -> Result<(), Error>
+    /// Reads each part to its end, from wherever the walk had got to in it.
+    async fn advance<V>(&mut self, walk: &mut Walk<V>, mut parts: &[Part]) -> Result<(), Error>
     where
         V: FnMut(&Location, Stored) -> ControlFlow<()>,
     {
-        for location in locations {
-            let mut cursors = walk.cursors.remove(&location).unwrap_or_else(|| Cursor::all(&location));
-            for cursor in &mut cursors {
-                let has_tickets = cursor.is_sorted && !matches!(location, Location::Set(_));
-                while !walk.is_over
-                    && let jobs = self.next_page(cursor).await?
-                    && !jobs.is_empty()
-                {
-                    for job in jobs {
-                        walk.show(&location, if has_tickets { without_ticket(job) } else { job });
-                    }
+        while let Some(first) = parts.first().filter(|_| !walk.is_over) {
+            let may_be_short = |part: &&Part| part.form == Form::List && !walk.cursors.contains_key(&part.key);
+            let keys = parts.iter().take_while(may_be_short).map(|part| part.key.as_str());
+            let short = self.read_short_lists(keys, &mut walk.size).await?;
+            let count = short.len();
+            for (part, jobs) in parts.iter().zip(short) {
+                for job in jobs {
+                    walk.show(&part.location, job);
                 }
             }
-            if matches!(location, Location::Lane(_)) {
-                walk.cursors.insert(location, cursors);
+            if count == 0 {
+                self.read_pages(walk, first).await?;
             }
+            parts = &parts[count.max(1)..];
         }
         Ok(())
     }
 
-    async fn next_page(&mut self, cursor: &mut Cursor) -> Result<Vec<Stored>, Error> {
-        let mut call = PAGE.call().with("key", &cursor.key).with("is_sorted", cursor.is_sorted);
-        if let Some(Stored { payload, score }) = &cursor.last {
-            let (last, score) = (call.payload(payload.clone()), score.unwrap_or_default());
-            call = call.with("last", last).with("score", score.to_string()).with("seen", cursor.seen);
+    /// Reads as many of these lists, whole, as fit one page. That is none if the first is too long.
+    pub(crate) async fn read_short_lists(
+        &mut self,
+        keys: impl Iterator<Item = &str>,
+        size: &mut PageSize,
+    ) -> Result<Vec<Vec<Stored>>, Error> {
+        let keys = Vec::from_iter(keys.take(MAX_PAGE));
+        if keys.is_empty() {
+            return Ok(Vec::new());
         }
-        let mut reply = self.eval(call.with("count", cursor.size.0)).await?;
-        let found = reply.field("jobs");
-        let jobs = if cursor.is_sorted { members(found) } else { elements(found) };
-        cursor.size.adapt(&jobs);
-        if let Some(last) = jobs.last() {
-            cursor.seen = reply.field("seen").count() + jobs.len();
-            cursor.last = Some(last.clone());
+        let lists: Vec<Vec<Payload>> = self.eval(READ_LISTS.call().with("lists", keys).with("count", size.0)).await?;
+        let lists = Vec::from_iter(lists.into_iter().map(elements));
+        size.adapt(lists.iter().flatten());
+        Ok(lists)
+    }
+
+    async fn read_pages<V>(&mut self, walk: &mut Walk<V>, part: &Part) -> Result<(), Error>
+    where
+        V: FnMut(&Location, Stored) -> ControlFlow<()>,
+    {
+        while !walk.is_over {
+            let mut call = PAGE.call().with("key", &part.key).with("is_sorted", part.form != Form::List);
+            if let Some(Cursor { seen, last }) = walk.cursors.get(&part.key) {
+                let position = call.payload(last.payload.clone());
+                call = call.with("last", position).with("score", last.score.unwrap_or_default().to_string());
+                call = call.with("seen", seen);
+            }
+            let Page { seen, jobs, scores } = self.eval(call.with("count", walk.size.0)).await?;
+            let mut scores = scores.into_iter();
+            let jobs =
+                Vec::from_iter(jobs.into_iter().map(|Payload(payload)| Stored { payload, score: scores.next() }));
+            let Some(last) = jobs.last().cloned() else { break };
+            walk.cursors.insert(part.key.clone(), Cursor { seen: seen + jobs.len(), last });
+            walk.size.adapt(&jobs);
+            for job in jobs {
+                let job = if part.form == Form::Tickets { old_waitlists::without_ticket(&job) } else { job };
+                walk.show(&part.location, job);
+            }
         }
-        Ok(jobs)
+        Ok(())
     }
 }
 
 impl<V: FnMut(&Location, Stored) -> ControlFlow<()>> Walk<V> {
     fn show(&mut self, location: &Location, job: Stored) {
-        let is_repeat = match (location, &mut self.queued) {
-            (Location::Queue(_), Some(queued)) => {
-                queued.insert(self.hasher.hash_one(&job.payload));
-                false
+        let is_repeat = match (location, &mut self.shown) {
+            (Location::Queue(_) | Location::Lane(_), Some(shown)) => {
+                let hash = self.hasher.hash_one(&job.payload);
+                if !self.is_rereading {
+                    shown.insert(hash);
+                }
+                self.is_rereading && shown.contains(&hash)
             }
-            (Location::Lane(_), Some(queued)) => queued.contains(&self.hasher.hash_one(&job.payload)),
             _ => false,
         };
         self.is_over = self.is_over || (!is_repeat && (self.visit)(location, job).is_break());
     }
 }
 
-fn without_ticket(Stored { payload, .. }: Stored) -> Stored {
-    Stored { payload: old_waitlists::without_ticket(&payload), score: None }
-}
-
-pub(crate) fn elements(reply: Reply) -> Vec<Stored> {
-    reply.items().filter_map(|item| Some(Stored { payload: item.bytes()?, score: None })).collect()
-}
-
-pub(crate) fn members(reply: Reply) -> Vec<Stored> {
-    reply
-        .pairs()
-        .filter_map(|(member, score)| Some(Stored { payload: member.bytes()?, score: score.float() }))
-        .collect()
+pub(crate) fn elements(payloads: Vec<Payload>) -> Vec<Stored> {
+    payloads.into_iter().map(|Payload(payload)| Stored { payload, score: None }).collect()
 }

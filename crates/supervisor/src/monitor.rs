@@ -71,11 +71,15 @@ impl Monitor {
 
     /// `None` if Redis cannot be asked.
     pub async fn overview(&self) -> Option<Overview> {
-        let redis = self.redis()?;
+        let (redis, settings) = (self.redis()?, self.settings()?);
         let look = async {
             let mut store = self.store.lock().await;
             store.take_if(|store| *store.redis() != redis);
-            store.get_or_insert_with(|| Store::new(redis)).overview(BTreeSet::new()).await.ok()
+            store
+                .get_or_insert_with(|| Store::new(redis))
+                .overview(BTreeSet::new(), &settings.router.catalog)
+                .await
+                .ok()
         };
         timeout(PATIENCE, look).await.ok()?
     }

@@ -17,7 +17,6 @@ module Posse
 
     EVENTS = %w[complete success death finish].freeze
     DAY = 86_400
-    MARK = Script.new("mark_batch", "batches")
     private_constant :EVENTS, :DAY
 
     attr_reader :bid, :parent_bid
@@ -78,7 +77,7 @@ module Posse
     # The members that have not succeeded.
     def jids = status.members.filter_map { |id, state| id unless state.start_with?("other_") }
 
-    def include?(jid) = !Sidekiq.redis { |redis| redis.call("HGET", "posse:2:members:#{bid}", jid) }.nil?
+    def include?(jid) = !Sidekiq.redis { |redis| redis.call("HGET", Keys::MEMBERS + bid, jid) }.nil?
 
     # They still run, but the batch neither counts them nor waits for them.
     def remove_jobs(*jids) = mark(ids: jids.flatten, progress: "removed")
@@ -95,7 +94,7 @@ module Posse
     private
 
     def mark(**change)
-      MARK.call({ bid: bid, **change })
+      Script.call(:mark_batch, { bid: bid, **change })
       nil
     end
 

@@ -2,6 +2,8 @@
 
 require "digest"
 
+require_relative "script"
+
 module Posse
   # Drops a push while a twin, a job with the same class and arguments, holds their lock.
   # The payload's key, the digest and the lock are those that Posse itself uses.
@@ -11,8 +13,6 @@ module Posse
     # How the keys begin that a successor does not inherit.
     OF_THE_LAST_RUN = %w[error_ retry_count failed_at retried_at interrupted_count scheduled_at extra. posse_crash
                          posse_started].freeze
-    PUSH = File.read("#{__dir__}/lua/push.lua").freeze
-    UNLOCK = File.read("#{__dir__}/lua/unlock.lua").freeze
 
     # Prepended to Sidekiq's client, whose middleware cannot make the lock and the push one step.
     module Client
@@ -21,7 +21,7 @@ module Posse
         return super if defined?(Sidekiq::Testing) && Sidekiq::Testing.enabled?
 
         payloads.chunk { |job| Deduplication.locks?(job) }.each do |locks, jobs|
-          locks ? @redis_pool.with { |redis| Deduplication.push(redis, jobs) } : super(jobs)
+          locks ? Deduplication.push(@redis_pool, jobs) : super(jobs)
         end
         true
       end
@@ -51,9 +51,10 @@ module Posse
     end
 
     # A job that is dropped loses its jid, so that the caller gets nil.
-    def push(redis, jobs)
-      jobs.zip(redis.call("EVAL", PUSH, 0, *jobs.flat_map { |job| arguments(job) })) do |job, twin|
-        next if twin.empty?
+    def push(pool, jobs)
+      entries = jobs.each_with_index.map { |job, index| entry(job, index) }
+      jobs.zip(Script.call(:push, { jobs: entries }, jobs.map { |job| payload(job) }, pool: pool)) do |job, twin|
+        next unless twin
 
         log(job, twin)
         job["jid"] = nil
@@ -74,8 +75,10 @@ module Posse
       end
     end
 
-    def arguments(job)
-      [lock_key(job), job["jid"], lock_millis(job), job["queue"].to_s, job["at"].to_s, payload(job)]
+    # How a script is told to push the job, whose payload has this index among the script's payloads.
+    def entry(job, index)
+      place = job["at"] ? { at: job["at"].to_s } : { queue: job["queue"].to_s }
+      { payload: index + 2, lock: (lock(job) if locks?(job)), **place }.compact
     end
 
     # The job as Sidekiq's client would store it now. +json+ is what #unstamped gave for the job.
@@ -93,12 +96,15 @@ module Posse
     end
 
     def unlock(job, successor = nil)
-      following = successor ? arguments(successor) : []
-      Sidekiq.redis { |redis| redis.call("EVAL", UNLOCK, 0, lock_key(job), job["jid"], *following) }
+      following = successor && { jid: successor["jid"], **entry(successor, 0) }
+      Script.call(:unlock, { lock: lock(job), successor: following }, successor ? [payload(successor)] : [])
     end
 
-    def lock_key(job) = "posse:1:unique:#{job[KEY]["digest"]}"
-    def lock_millis(job) = ((job[KEY]["ttl"] + [job["at"].to_f - Time.now.to_f, 0].max) * 1000).ceil
+    def lock(job)
+      seconds = job[KEY]["ttl"] + [job["at"].to_f - Time.now.to_f, 0].max
+      { digest: job[KEY]["digest"], jid: job["jid"].to_s, ttl: (seconds * 1000).ceil }
+    end
+
     def stamp = Sidekiq::VERSION.to_i >= 8 ? (Time.now.to_f * 1000).to_i : Time.now.to_f
 
     def runner = (Host::Runner.current if Posse.hosted?)

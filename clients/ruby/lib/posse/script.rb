@@ -3,24 +3,21 @@
 require "digest"
 require "json"
 
-module Posse
-  # One of the Lua scripts that the gem shares with the daemon.
-  class Script
-    def self.read(name) = File.read("#{__dir__}/lua/#{name}.lua")
+require_relative "keys"
 
-    def initialize(body, *libraries)
-      @source = ["--!df flags=allow-undeclared-keys\n", *["common", *libraries].map { |name| Script.read(name) },
-                 "return guard(function()\n", Script.read(body), "end)\n"].join.freeze
-      @sha = Digest::SHA1.hexdigest(@source)
-    end
+module Posse
+  # The Lua scripts that the gem shares with the daemon. They are all in one generated file.
+  module Script
+    SOURCE = File.read("#{__dir__}/scripts.lua").freeze
+    SHA = Digest::SHA1.hexdigest(SOURCE).freeze
 
     # The script names each of +payloads+ by its position, which is 2 for the first.
-    def call(arguments, payloads = [])
-      words = [0, JSON.generate(arguments.compact), *payloads]
-      Sidekiq.redis do |redis|
-        redis.call("EVALSHA", @sha, *words)
+    def self.call(name, arguments, payloads = [], pool: Sidekiq.redis_pool)
+      words = [0, JSON.generate({ script: name, **arguments.compact }), *payloads]
+      pool.with do |redis|
+        redis.call("EVALSHA", SHA, *words)
       rescue StandardError => e
-        e.message.include?("NOSCRIPT") ? redis.call("EVAL", @source, *words) : raise
+        e.message.include?("NOSCRIPT") ? redis.call("EVAL", SOURCE, *words) : raise
       end
     end
   end

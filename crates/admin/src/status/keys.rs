@@ -53,7 +53,7 @@ impl WaitingKey {
     /// Those with the most waiting jobs, the most first.
     pub fn busiest(overview: &Overview, paths: &KeyPaths<'_>, catalog: &Catalog) -> Vec<Self> {
         let mut lanes = Vec::from_iter(
-            overview.waitlists.iter().flat_map(|(list, lanes)| lanes.sample.iter().map(move |lane| (list, lane))),
+            overview.waitlists.iter().flat_map(|(list, lanes)| lanes.longest.iter().map(move |lane| (list, lane))),
         );
         lanes.sort_by_key(|(_, lane)| std::cmp::Reverse(lane.size));
         let now = Timestamp::now();

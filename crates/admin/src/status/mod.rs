@@ -115,7 +115,7 @@ pub struct Waiting {
 impl Report {
     /// With the classes of this queue alone.
     pub async fn of_queue(store: &mut Store, settings: &Settings, name: QueueName) -> Result<Self, Error> {
-        let overview = store.overview([name.clone()].into()).await?;
+        let overview = store.overview([name.clone()].into(), &settings.router.catalog).await?;
         let mut report = Self::of(store, settings, &overview, 0).await?;
         let state = overview.queues.iter().find(|state| state.name == name);
         if let Some((queue, state)) = report.queues.iter_mut().find(|queue| queue.name == name).zip(state) {
@@ -137,7 +137,7 @@ impl Report {
         unregistered: BTreeSet<QueueName>,
         sampled: usize,
     ) -> Result<Self, Error> {
-        let overview = store.overview(unregistered).await?;
+        let overview = store.overview(unregistered, &settings.router.catalog).await?;
         Self::of(store, settings, &overview, sampled).await
     }
 
@@ -256,7 +256,7 @@ impl Waiting {
         for (list, size, reason) in overview.held_back() {
             *counts.entry((list.class.to_string(), list.queue.clone(), reason)).or_default() += size;
         }
-        for waiting in overview.processes.iter().flat_map(|process| &process.waiting) {
+        for waiting in &overview.in_pools {
             let class = Job::parse(waiting.payload.as_bytes()).map(|job| job.label().0);
             *counts.entry((class.unwrap_or_default(), waiting.queue.clone(), waiting.awaits.name())).or_default() += 1;
         }
@@ -296,7 +296,7 @@ async fn shares(store: &mut Store, queue: &QueueState, overview: &Overview) -> R
             continue;
         }
         // These lanes may mix classes, so each is taken to hold that of its next job.
-        let known = || lanes.sample.iter().filter_map(|lane| Some((lane.next.as_ref()?, lane.size as f64)));
+        let known = || lanes.longest.iter().filter_map(|lane| Some((lane.next.as_ref()?, lane.size as f64)));
         let scale = lanes.size as f64 / known().map(|(_, size)| size).sum::<f64>().max(1.0);
         known().for_each(|(job, size)| *counts.entry(format!("{:.200}", job.class())).or_default() += size * scale);
     }

@@ -85,7 +85,8 @@ async fn look_at_redis(
     let mut store = crate::connect::open(settings).await?;
     warnings.extend(store.inspect().await?.eviction_warning());
     let names = store.full_queues().await?;
-    for queue in store.overview(names).await?.queues.iter().filter(|queue| queue.is_unheard()) {
+    for queue in store.overview(names, &settings.router.catalog).await?.queues.iter().filter(|queue| queue.is_unheard())
+    {
         if groups.iter().any(|group| group.queues.contains(&queue.name)) {
             let (name, count) = (&queue.name, queue.total());
             notes.push(format!("the queue {name} holds {count} jobs, which a daemon with these settings will work"));

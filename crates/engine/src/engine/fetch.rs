@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use posse_job::expiry;
-use posse_protocol::exchange::{Exchanged, Fetched, Request, Response, Taken};
+use posse_protocol::exchange::{Exchanged, Fetched, Look, Request, Response, Taken};
 use posse_protocol::{End, JobId, Place, Source};
 
 use super::Pool;
@@ -29,7 +29,11 @@ impl Pool {
             Next::Resume => Request::Resume(self.session.resume(cx.now, self.jobs.select(|_| true))),
             Next::Look(fence) => {
                 self.session.look(cx.now);
-                Request::Look(fence, self.queues.clone())
+                Request::Look(Look {
+                    fence,
+                    queues: self.queues.clone(),
+                    waitlists: self.fetching.sleeping_waitlists(cx),
+                })
             }
             Next::Exchange { may_fetch } => {
                 if is_routine && self.may_wait(cx) {
@@ -85,11 +89,13 @@ impl Pool {
                 let history = self.session.resumed(cx, &resumed);
                 self.outcomes.reconcile(cx, &mut self.jobs, &mut self.fetching, history, resumed);
             }
-            Response::Looked(controls, queues) => {
+            Response::Looked(controls, sources) => {
                 self.session.looked(cx);
                 self.cancelling.looked(controls.is_cancelling);
                 self.fetching.obey(cx, *controls);
-                queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
+                for source in &sources {
+                    self.fetching.wake(cx, source);
+                }
                 // Unlike other jobs, these may wait in a pool for long.
                 let waits = |held: &Held| {
                     matches!(held.stage(), Stage::SameJid | Stage::Isolating) && held.logged_failure.is_none()
@@ -113,7 +119,7 @@ impl Pool {
         exchanged.callback_queues.iter().for_each(|queue| self.fetching.wake_queue(queue));
         for Fetched { capsule, source, taken, due_at, left, is_for_sorting, is_reserved } in exchanged.fetched {
             source.queue().filter(|_| is_reserved).into_iter().for_each(|queue| self.sorting.reserve(queue));
-            self.fetching.answered(cx, source, left);
+            self.fetching.answered(cx, source, left, is_for_sorting);
             let mut due_at = due_at.into_iter();
             for Taken { hold, payload } in taken {
                 if let Err((cause, _)) = &payload {

@@ -144,22 +144,15 @@ impl Outcomes {
                     jobs.send_again(id);
                 }
                 Moved::Blocked(cause) => self.blocked(cx, jobs, id, cause),
+                Moved::BrokenQueue(cause) => bury(cx, jobs, id, cause),
             }
         }
         sent.unlocking.into_iter().for_each(|id| dispatch::unlocked(cx, jobs, id));
     }
 
-    /// The job stays held until Redis will take it. But a queue's name is the job's own, and may never be a list's.
+    /// The job stays held until Redis will take it.
     fn blocked(&mut self, cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, cause: String) {
         let Some(held) = jobs.get_mut(id) else { return };
-        let Some(put) = held.settlement.as_mut().and_then(|settlement| settlement.put.as_mut()) else { return };
-        if matches!(put.place, Place::Front(_) | Place::Back(_)) && cause.contains("WRONGTYPE") {
-            put.place = Place::Dead;
-            put.locking = None;
-            put.tally = Tally::of(&held.job, Progress::Dead).map(Box::new);
-            cx.note(Note::PlaceRefused { job: held.job.clone(), cause, is_held: false });
-            return jobs.send_again(id);
-        }
         if self.refusals.insert(cause.clone(), cx.now).is_none() {
             cx.note(Note::PlaceRefused { job: held.job.clone(), cause, is_held: true });
         }
@@ -223,6 +216,17 @@ impl Outcomes {
         jobs.insert(held, Stage::SameJid);
         settle(cx, jobs, id, if is_copy { Outcome::Passed(None) } else { Outcome::HandedBack });
     }
+}
+
+/// The queue's name may have come from the payload, so trying again may never work.
+fn bury(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, cause: String) {
+    let Some(held) = jobs.get_mut(id) else { return };
+    let Some(put) = held.settlement.as_mut().and_then(|settlement| settlement.put.as_mut()) else { return };
+    put.place = Place::Dead;
+    put.locking = None;
+    put.tally = Tally::of(&held.job, Progress::Dead).map(Box::new);
+    cx.note(Note::PlaceRefused { job: held.job.clone(), cause, is_held: false });
+    jobs.send_again(id);
 }
 
 /// A twin that is dropped leaves its mark on the lock, so the lock must last until the run is over.
@@ -327,7 +331,7 @@ mod tests {
         let lock = Lock { digest: "d".into(), jid: "a".into(), ttl: Duration::from_secs(1) };
         let put = Put { locking: Some(Locking::Take(lock)), ..Place::Back("broken".into()).unchanged() };
         settle(&mut bench.cx(), &mut jobs, id, Outcome::Passed(Some(put)));
-        Outcomes::default().blocked(&mut bench.cx(), &mut jobs, id, "WRONGTYPE".into());
+        bury(&mut bench.cx(), &mut jobs, id, "WRONGTYPE".into());
         let put = jobs.get(id).and_then(|held| held.settlement.as_ref()?.put.as_ref());
         assert!(matches!(put, Some(Put { place: Place::Dead, locking: None, .. })), "{put:?}");
     }

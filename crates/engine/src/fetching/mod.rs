@@ -154,6 +154,17 @@ impl Fetching {
         self.ask_at.is_empty() && self.sorts.awake.is_empty() && self.queues.iter().all(Queues::are_asleep)
     }
 
+    /// The waitlists that the pool would take from, and believes to be empty.
+    pub fn sleeping_waitlists(&mut self, cx: &Context<'_>) -> Vec<Waitlist> {
+        let mut lists = Vec::from_iter(self.rules.controls.waitlists.keys().cloned());
+        lists.retain(|list| !self.ask_at.contains_key(&Source::Waitlist(list.clone())) && self.takes_from(cx, list));
+        lists
+    }
+
+    fn takes_from(&mut self, cx: &Context<'_>, list: &Waitlist) -> bool {
+        self.works(&list.queue) && !self.is_paused(cx, &list.queue, &list.class)
+    }
+
     pub fn obey(&mut self, cx: &mut Context<'_>, mut controls: Controls) {
         controls.pauses = controls.paused(cx.time).cloned().collect();
         let before = &self.rules.controls.pauses;
@@ -171,7 +182,14 @@ impl Fetching {
             self.counted_from = cx.now + COUNTING;
         }
 
-        let lists = Vec::from_iter(controls.waitlists.keys().cloned().map(Source::Waitlist));
+        // Redis reports a waitlist that gets jobs, but not one whose jobs a change of rules may let start.
+        let known = &self.rules.controls;
+        let have_rules_changed = controls.pauses != known.pauses || controls.overrides != known.overrides;
+        let is_worth_asking = |list: &&Waitlist| {
+            let is_awake = self.ask_at.contains_key(&Source::Waitlist((*list).clone()));
+            have_rules_changed || is_awake || !known.waitlists.contains_key(*list)
+        };
+        let lists = Vec::from_iter(controls.waitlists.keys().filter(is_worth_asking).cloned().map(Source::Waitlist));
         self.rules = Rules::new(controls, cx.config);
         self.holdable = self.find_holdable(cx.config);
         self.queues.iter_mut().for_each(|queues| queues.pause(|queue| self.rules.is_paused(queue)));
@@ -192,7 +210,7 @@ impl Fetching {
     pub fn wake(&mut self, cx: &Context<'_>, source: &Source) {
         match (source, source.waitlist()) {
             (Source::Queue(queue), _) => self.wake_queue(queue),
-            (_, Some(list)) if self.works(&list.queue) && !self.is_paused(cx, &list.queue, &list.class) => {
+            (_, Some(list)) if self.takes_from(cx, list) => {
                 self.ask_at.insert(source.to_ask(), cx.now);
             }
             _ => {}
@@ -255,7 +273,10 @@ impl Fetching {
         }
     }
 
-    pub fn answered(&mut self, cx: &mut Context<'_>, source: Source, left: Left) {
+    pub fn answered(&mut self, cx: &mut Context<'_>, source: Source, left: Left, was_sort: bool) {
+        if was_sort && left == Left::More {
+            self.sorts.has_gone_on(cx);
+        }
         if let Source::Waitlist(list) = &source {
             self.sorts.heard(&cx.config.settings, list, left != Left::Nothing);
         }
@@ -269,6 +290,10 @@ impl Fetching {
             Left::Nothing => {}
             Left::Limited(wait) => _ = self.ask_at.entry(source.clone()).or_insert(cx.now + wait.unwrap_or(RECHECK)),
             Left::More => self.wake(cx, &source),
+            Left::Crowded => {
+                self.sorts.hold_off(cx);
+                self.wake(cx, &source);
+            }
         }
         if self.refused.remove(&source).is_some() {
             cx.note(Note::SourceAccepted(source));
@@ -311,7 +336,7 @@ mod tests {
         assert!(asked(&mut bench, &mut fetching, 4.0).is_empty());
         assert_eq!(asked(&mut bench, &mut fetching, 1.0), both);
 
-        fetching.answered(&mut bench.cx(), Source::Waitlist(list), Left::Limited(Some(Duration::from_secs(2))));
+        fetching.answered(&mut bench.cx(), Source::Waitlist(list), Left::Limited(Some(Duration::from_secs(2))), false);
         assert!(asked(&mut bench, &mut fetching, 1.0).is_empty());
         assert_eq!(asked(&mut bench, &mut fetching, 1.0), both);
     }

@@ -3,7 +3,7 @@
 use std::mem;
 
 use posse_catalog::QueueName;
-use posse_protocol::exchange::{Holdable, Take};
+use posse_protocol::exchange::{Holdable, Rank, Take};
 use posse_protocol::{Source, Waitlist};
 
 use super::Fetching;
@@ -14,11 +14,13 @@ use crate::jobs::Jobs;
 /// How many jobs are sorted at a time, from at most this many queues. More would hold Redis for too long.
 const SORTING_BATCH: usize = 64;
 const SORTED_AT_ONCE: usize = 4;
+/// The most waitlists that a capsule asks in one exchange. The others are asked in the next.
+const WAITLISTS_AT_ONCE: usize = 32;
 
 impl Fetching {
     /// Comes before the plan for each capsule.
     pub fn plan_sorts(&mut self, cx: &mut Context<'_>, jobs: &Jobs) -> Vec<Take> {
-        self.sorts.count(jobs);
+        self.sorts.refresh(cx, jobs);
         let mut chosen = Vec::new();
         for queue in &self.sorts.awake {
             if !self.sorts.covers(&cx.config.settings, queue) {
@@ -103,10 +105,20 @@ impl Fetching {
         let due = self.ask_at.iter().filter(|(source, at)| source.waitlist().is_some_and(is_ours) && cx.is_due(**at));
         let mut ready: Vec<_> = due.map(|(source, _)| source.clone()).collect();
         ready.retain(|source| self.may_ask(cx, source) && self.take(cx, source.clone(), room).most != Some(0));
-        ready.iter().filter_map(Source::queue).for_each(|queue| self.queues[capsule].wake(queue));
         cx.random.shuffle(&mut ready);
         ready.sort_by_key(|source| source.waitlist().map(|list| self.sorts.held_from(list)));
+        if ready.len() > WAITLISTS_AT_ONCE {
+            ready.sort_by_key(|source| self.rank_of(source).map(|rank| rank.position));
+            ready.truncate(WAITLISTS_AT_ONCE);
+        }
+        for queue in ready.iter().filter_map(Source::queue) {
+            self.queues[capsule].wake(queue);
+        }
         ready
+    }
+
+    fn rank_of(&self, source: &Source) -> Option<Rank> {
+        self.queues.iter().find_map(|queues| queues.rank_of(source.queue()?))
     }
 
     fn take_from_queue(&mut self, cx: &mut Context<'_>, queue: QueueName, room: &Room<'_>) -> Option<Take> {
@@ -131,6 +143,7 @@ impl Fetching {
     fn take(&mut self, cx: &Context<'_>, source: Source, room: &Room<'_>) -> Take {
         let terms = self.terms(cx, &source);
         let most = room.most(cx, &source, &terms.limits);
-        Take { most, limits: terms.limits.clone(), keys: terms.keys.clone(), ..Take::new(source, 0) }
+        let rank = self.rank_of(&source).filter(|_| source.waitlist().is_some());
+        Take { most, rank, limits: terms.limits.clone(), keys: terms.keys.clone(), ..Take::new(source, 0) }
     }
 }

@@ -1,9 +1,11 @@
 //! Which queues to take from next. Only those that are *awake*, meaning that they may hold jobs, are asked.
 
 use std::collections::{BTreeSet, HashMap};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use fastrand::Rng;
 use posse_catalog::QueueName;
+use posse_protocol::exchange::Rank;
 
 /// A batch is shared between this many draws. More would follow the weights no better over time, and cost Redis more.
 const DRAWS: usize = 4;
@@ -15,14 +17,16 @@ pub(super) struct Queues {
     positions: HashMap<QueueName, usize>,
     awake: BTreeSet<usize>,
     paused: BTreeSet<usize>,
-    is_strict: bool,
+    /// Set if the order is strict, to a digest of that order.
+    strict_order: Option<u64>,
 }
 
 impl Queues {
     /// As in Sidekiq, the order is strict if no queue has a weight.
     pub fn new(weighted: &[(QueueName, u32)]) -> Self {
+        let is_strict = weighted.iter().all(|(_, weight)| *weight == 0);
         Self {
-            is_strict: weighted.iter().all(|(_, weight)| *weight == 0),
+            strict_order: is_strict.then(|| BuildHasherDefault::<DefaultHasher>::new().hash_one(weighted)),
             positions: weighted.iter().enumerate().map(|(index, (queue, _))| (queue.clone(), index)).collect(),
             weighted: weighted.iter().map(|(queue, weight)| (queue.clone(), (*weight).max(1))).collect(),
             awake: BTreeSet::new(),
@@ -51,6 +55,11 @@ impl Queues {
         self.positions.contains_key(queue)
     }
 
+    /// `None` unless the queue is one of these, and their order is strict.
+    pub fn rank_of(&self, queue: &str) -> Option<Rank> {
+        Some(Rank { order: self.strict_order?, position: *self.positions.get(queue)? })
+    }
+
     /// A paused queue cannot be woken. One that is paused no longer wakes now.
     pub fn pause(&mut self, is_paused: impl Fn(&QueueName) -> bool) {
         let paused: BTreeSet<_> =
@@ -66,8 +75,11 @@ impl Queues {
         if room == 0 || self.awake.is_empty() {
             return Vec::new();
         }
-        let shares =
-            if self.is_strict || self.awake.len() == 1 { self.in_order(room) } else { self.draw(room, random) };
+        let shares = if self.strict_order.is_some() || self.awake.len() == 1 {
+            self.in_order(room)
+        } else {
+            self.draw(room, random)
+        };
         for (index, _) in &shares {
             self.awake.remove(index);
         }

@@ -165,7 +165,10 @@ impl Rules {
 
     fn key_limits(&self, subject: Subject, flow: &Flow) -> Option<KeyLimits> {
         let (usual, exceptions) = (flow.limits_per_key, self.controls.exceptions(&subject, flow.limits_per_key));
-        (!usual.is_none() || !exceptions.is_empty()).then_some(KeyLimits { subject, usual, exceptions })
+        (!usual.is_none() || !exceptions.is_empty()).then(|| {
+            let is_shared = self.controls.waitlists.keys().filter(|list| subject.covers(list)).nth(1).is_some();
+            KeyLimits { subject, usual, exceptions, is_shared }
+        })
     }
 }
 

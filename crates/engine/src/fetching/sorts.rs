@@ -2,15 +2,24 @@
 //!
 //! A new key's job may be at the back of a long queue, and the only way to reach it is to sort all before it. A queue
 //! with `fair_by` is always sorted. One in which only some classes have it is sorted while those have work there.
+//!
+//! Lanes take more of Redis's memory than a queue does, so nothing is sorted ahead while that is short. Jobs then pass
+//! through their lanes as threads come free, in plain order.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_config::Settings;
-use posse_protocol::Waitlist;
+use posse_protocol::{Moment, Waitlist};
 
 use super::rules::{class_path, queue_path};
+use crate::context::Context;
+use crate::effect::Note;
 use crate::jobs::Jobs;
+
+/// How soon sorting is tried again once Redis has been too full for it.
+const CROWDED_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Sorts {
@@ -20,8 +29,12 @@ pub(super) struct Sorts {
     pub awake: BTreeSet<QueueName>,
     /// The lanes of fair classes that had jobs when last heard of.
     backlogs: BTreeSet<Waitlist>,
-    /// How many jobs the pool holds from each waitlist's lanes, as of the last [`count`](Self::count).
+    /// How many jobs the pool holds from each waitlist's lanes, as of the last [`refresh`](Self::refresh).
     held: BTreeMap<Waitlist, usize>,
+    /// Until when nothing is sorted, because Redis was too full.
+    held_off_until: Option<Moment>,
+    /// Whether the log's last word is that sorting has stopped.
+    is_crowded: bool,
 }
 
 impl Sorts {
@@ -43,7 +56,23 @@ impl Sorts {
         }
     }
 
-    pub fn count(&mut self, jobs: &Jobs) {
+    pub fn hold_off(&mut self, cx: &mut Context<'_>) {
+        self.held_off_until = Some(cx.now + CROWDED_WAIT);
+        if !std::mem::replace(&mut self.is_crowded, true) {
+            cx.note(Note::Crowded);
+        }
+    }
+
+    /// Redis has let the pool sort a part of a long queue.
+    pub fn has_gone_on(&mut self, cx: &mut Context<'_>) {
+        if self.held_off_until.is_none() && std::mem::take(&mut self.is_crowded) {
+            cx.note(Note::Uncrowded);
+        }
+    }
+
+    /// Must come before each plan.
+    pub fn refresh(&mut self, cx: &mut Context<'_>, jobs: &Jobs) {
+        self.held_off_until.take_if(|until| cx.is_due(*until));
         self.held.clear();
         if self.is_in_use {
             let working = jobs.iter().filter(|held| held.has_thread() || held.is_in_line());
@@ -60,6 +89,7 @@ impl Sorts {
     pub fn covers(&self, settings: &Settings, queue: &QueueName) -> bool {
         let is_fair = |list: &Waitlist| list.queue == *queue && class_path(settings, &list.class).is_some();
         self.is_in_use
+            && self.held_off_until.is_none()
             && (queue_path(settings, queue).is_some() || self.backlogs.iter().chain(self.held.keys()).any(is_fair))
     }
 }

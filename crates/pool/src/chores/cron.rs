@@ -104,7 +104,7 @@ impl Clock {
             let to = prepared.put(self.store.time_unit);
             match &self.store.transfer(&[Transfer { from: claim(*tick), to }]).await?[..] {
                 [Moved::Done] => tracing::info!(class = job.class, jid, "enqueued the recurring job {}", job.name),
-                [Moved::Blocked(cause)] => {
+                [Moved::Blocked(cause) | Moved::BrokenQueue(cause)] => {
                     tracing::error!("the recurring job {} cannot be enqueued: {cause}", job.name)
                 }
                 _ => {}

@@ -162,7 +162,7 @@ impl Ledger {
     /// A job may leave a pool and be taken again in one step, so only its field shows the new hold.
     fn note_take(&mut self, now: Moment, key: &Bytes, field: &Bytes, found: &Found<'_>) {
         let colon = field.iter().position(|byte| *byte == b':').unwrap();
-        let id = str::from_utf8(&field[..colon]).unwrap().parse().unwrap();
+        let id = str::from_utf8(&field[..colon]).unwrap().trim_end_matches('+').parse().unwrap();
         let entry = self.jobs.get_mut(&found.jid).unwrap();
         if !entry.takes.iter().rev().any(|take| take.serial.1 == id && take.by == key) {
             entry.takes.push(Take {
@@ -195,6 +195,10 @@ impl Entry {
     }
 }
 
+pub fn payloads_in(keyspace: &Keyspace, key: &Bytes) -> Vec<Bytes> {
+    jobs_in(keyspace, key).into_iter().map(|found| found.payload.clone()).collect()
+}
+
 /// In a list, the next to be taken comes first.
 fn jobs_in<'a>(keyspace: &'a Keyspace, key: &Bytes) -> Vec<Found<'a>> {
     let found = |payload: &'a Bytes| {
@@ -203,12 +207,23 @@ fn jobs_in<'a>(keyspace: &'a Keyspace, key: &Bytes) -> Vec<Found<'a>> {
     };
     match keyspace.values.get(key) {
         Some(Value::List(items)) => items.iter().rev().map(found).collect(),
-        Some(Value::Hash(hash)) => {
-            hash.iter().map(|(field, payload)| Found { field: Some(field), ..found(payload) }).collect()
-        }
+        Some(Value::Hash(hash)) => hash
+            .iter()
+            .map(|(field, value)| Found { field: Some(field), ..found(held_payload(keyspace, key, field, value)) })
+            .collect(),
         Some(Value::Sorted(members)) => {
             members.iter().map(|(score, payload)| Found { score: Some(*score), ..found(payload) }).collect()
         }
         _ => Vec::new(),
+    }
+}
+
+/// A large job has a `+` after the id in its field, and its payload in a key of its own.
+fn held_payload<'a>(keyspace: &'a Keyspace, key: &[u8], field: &[u8], value: &'a Bytes) -> &'a Bytes {
+    let Some(id) = field.split(|byte| *byte == b':').next().and_then(|id| id.strip_suffix(b"+")) else { return value };
+    let own_key = [b"posse:3:large:", &key[b"posse:1:held:".len()..], b":", id].concat();
+    match keyspace.values.get(&own_key[..]) {
+        Some(Value::List(items)) if items.len() == 1 => &items[0],
+        other => panic!("the payload of a large job is {other:?}"),
     }
 }

@@ -45,6 +45,9 @@ impl Keyspace {
             return Ok(Reply::List(vec![text(self.now / 1_000_000), text(self.now % 1_000_000)]));
         };
         let outcome = match command {
+            b"SORT" => self.copy_last(key, rest),
+            b"MEMORY" => Ok(self.usage(&rest[0])),
+            b"SMEMBERS" => Ok(list(value!(self, key, Set).iter())),
             [b'H', ..] => self.on_hash(command, key, rest),
             [b'L' | b'R', ..] => self.on_list(command, key, rest),
             [b'Z', ..] => self.on_sorted(command, key, rest),
@@ -65,6 +68,23 @@ impl Keyspace {
         self.values.remove(key).is_some()
     }
 
+    /// The only `SORT` is `BY nosort DESC LIMIT 0 1 STORE`.
+    fn copy_last(&mut self, key: &Bytes, rest: &[Bytes]) -> Outcome {
+        assert_eq!(rest[..7].join(&b' '), b"BY nosort DESC LIMIT 0 1 STORE");
+        let last = value!(self, key, List).back().cloned();
+        self.remove(&rest[7]);
+        self.values.extend(last.clone().map(|last| (rest[7].clone(), Value::List([last].into()))));
+        Ok(count(last.is_some()))
+    }
+
+    /// It is asked only of a list with one item. `virtual_clock.lua` gives a real Redis the same answer.
+    fn usage(&self, key: &Bytes) -> Reply {
+        match self.values.get(key) {
+            Some(Value::List(items)) => count(items[0].len()),
+            _ => Reply::Nil,
+        }
+    }
+
     fn on_any(&mut self, command: &[u8], key: &Bytes, rest: &[Bytes]) -> Outcome {
         let (now, exists) = (self.now / 1000, self.values.contains_key(key));
         Ok(match command {
@@ -73,8 +93,8 @@ impl Keyspace {
                 self.expiries.insert(key.clone(), now + integer(&rest[2])? as u64);
                 text("OK")
             }
-            b"GET" if !exists => Reply::Nil,
-            b"GET" => Reply::Bytes(value!(self, key, Text).clone()),
+            b"GET" | b"GETEX" if !exists => Reply::Nil,
+            b"GET" | b"GETEX" => Reply::Bytes(value!(self, key, Text).clone()),
             b"INCRBY" => {
                 let stored = value!(self, key, Text);
                 let sum = if exists { integer(stored)? } else { 0 } + integer(&rest[0])?;
@@ -86,7 +106,6 @@ impl Keyspace {
                 self.expiries.extend(exists.then(|| (key.clone(), now + lasts)));
                 count(exists)
             }
-            b"PERSIST" => count(self.expiries.remove(key).is_some()),
             b"PTTL" if !exists => Reply::Number(-2.0),
             b"PTTL" => Reply::Number(self.expiries.get(key).map_or(-1.0, |at| (at - now) as f64)),
             _ => unknown(command),
@@ -137,7 +156,10 @@ impl Keyspace {
     fn on_sorted(&mut self, command: &[u8], key: &Bytes, rest: &[Bytes]) -> Outcome {
         let members = value!(self, key, Sorted);
         let find = |members: &[(f64, Bytes)], wanted: &Bytes| members.iter().position(|(_, member)| member == wanted);
-        let parts = |(score, member): &(f64, Bytes)| [Reply::Bytes(member.clone()), text(score)];
+        let has_option = |option: &[u8]| rest.iter().skip(2).any(|word| word == option);
+        let parts = |(score, member): &(f64, Bytes)| {
+            [Reply::Bytes(member.clone())].into_iter().chain(has_option(b"WITHSCORES").then(|| text(score)))
+        };
         let scores = |members: &[(f64, Bytes)]| -> Result<_, String> {
             let (least, most) = (float(&rest[0])?, float(&rest[1])?);
             let first = members.partition_point(|(score, _)| *score < least);
@@ -161,16 +183,16 @@ impl Keyspace {
             b"ZSCORE" => find(members, &rest[0]).map_or(Reply::Nil, |at| text(members[at].0)),
             b"ZRANK" => find(members, &rest[0]).map_or(Reply::Nil, count),
             b"ZCARD" => count(members.len()),
-            b"ZRANGE" => {
-                let found = members[ranks(members.len(), rest)?].iter();
-                Reply::List(found.flat_map(|entry| parts(entry).into_iter().take(rest.len() - 1)).collect())
+            b"ZRANGE" if has_option(b"REV") => {
+                let reversed = Vec::from_iter(members.iter().rev().map(|(_, member)| member));
+                list(reversed[ranks(members.len(), rest)?].iter().copied())
             }
+            b"ZRANGE" => Reply::List(members[ranks(members.len(), rest)?].iter().flat_map(parts).collect()),
             b"ZRANGEBYSCORE" => {
-                let most = rest.get(4).map_or(Ok(i64::MAX), |limit| integer(limit))?;
-                let found = members[scores(members)?].iter().take(most as usize);
-                Reply::List(
-                    found.flat_map(|entry| parts(entry).into_iter().take(1 + usize::from(rest.len() > 5))).collect(),
-                )
+                let [skipped, most] =
+                    if has_option(b"LIMIT") { [integer(&rest[3])?, integer(&rest[4])?] } else { [0, i64::MAX] };
+                let found = members[scores(members)?].iter().skip(skipped as usize).take(most as usize);
+                Reply::List(found.flat_map(parts).collect())
             }
             b"ZREMRANGEBYSCORE" => count(members.drain(scores(members)?).count()),
             b"ZREMRANGEBYRANK" => count(members.drain(ranks(members.len(), rest)?).count()),

@@ -17,13 +17,18 @@ use crate::work::BROKEN_QUEUE;
 pub struct Data {
     pub keyspace: Keyspace,
     pub is_full: bool,
+    /// How much of its memory it says that it has used, while it is not full.
+    pub percent_used: u8,
     /// The sets to which no job may be added for now, as if an ACL forbade it.
     pub forbidden: Vec<&'static str>,
-    /// Whether the running script has met a refusal that a real Redis would have to be set up for.
-    has_refused: bool,
+    /// Whether the running script has met a refusal or a memory limit, which a real Redis would have to be set up for.
+    is_unreplayable: bool,
     /// Whether the running script has written, after which a full Redis refuses it nothing.
     has_written: bool,
     changed: BTreeSet<Bytes>,
+    /// The keys that Redis 7.2 and later would be tracking: all that were read for a pool, and not written since.
+    pub tracked: BTreeSet<Bytes>,
+    is_tracking: bool,
 }
 
 /// What was done to a Redis, for `replay`.
@@ -51,6 +56,14 @@ pub struct Server<'a> {
 
 impl Data {
     fn run(&mut self, command: &[u8], words: &[Bytes]) -> Result<Reply, String> {
+        if command == b"INFO" {
+            self.is_unreplayable = true;
+            let used = if self.is_full { 100 } else { self.percent_used };
+            return Ok(Reply::Bytes(format!("# Memory\r\nused_memory:{used}\r\nmaxmemory:100\r\n").into()));
+        }
+        if command == b"SORT" {
+            self.note_change(&words[8]);
+        }
         let adds =
             matches!(command, b"SET" | b"INCRBY" | b"HSET" | b"HSETNX" | b"LPUSH" | b"RPUSH" | b"SADD" | b"ZADD");
         let removes =
@@ -59,16 +72,27 @@ impl Data {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
         }
         if let Some(refusal) = words.first().filter(|_| adds).and_then(|key| self.refusal(key)) {
-            self.has_refused = true;
+            self.is_unreplayable = true;
             return Err(refusal.into());
         }
         let reply = self.keyspace.run(command, words)?;
         self.has_written |= adds || removes;
         let is_in_vain = (removes || command == b"HSETNX") && matches!(reply, Reply::Nil | Reply::Number(0.0));
         if (adds || removes) && !is_in_vain {
-            self.changed.extend(words[..if command == b"DEL" { words.len() } else { 1 }].iter().cloned());
+            for key in &words[..if command == b"DEL" { words.len() } else { 1 }] {
+                self.note_change(key);
+            }
+        }
+        let only_reads = !(adds || removes || matches!(command, b"GETEX" | b"SORT" | b"EXPIRE" | b"PEXPIRE"));
+        if self.is_tracking && only_reads {
+            self.tracked.extend(words.iter().take(if command == b"EXISTS" { words.len() } else { 1 }).cloned());
         }
         Ok(reply)
+    }
+
+    fn note_change(&mut self, key: &Bytes) {
+        self.changed.insert(key.clone());
+        self.tracked.remove(key);
     }
 
     fn refusal(&self, key: &[u8]) -> Option<&'static str> {
@@ -93,9 +117,13 @@ impl<'a> Server<'a> {
         self.scripts.data.borrow_mut()
     }
 
-    /// Runs `EVAL` or `EVALSHA`. `tracker` is the connection, if it has asked to hear of changes.
+    /// Runs a script, or a command that only reads. `tracker` is the connection, if it has asked to hear of changes.
     pub fn run(&mut self, now: u64, command: &str, words: &[Bytes], tracker: Option<u64>) -> Result<Reply, String> {
         self.expire(now);
+        self.data().is_tracking = tracker.is_some();
+        if !command.starts_with("EVAL") {
+            return self.data().run(command.as_bytes(), words);
+        }
         let digest = if command == "EVAL" {
             Bytes::from(sha1_smol::Sha1::from(&words[0]).hexdigest())
         } else {
@@ -110,7 +138,7 @@ impl<'a> Server<'a> {
         let source = self.sources.get(&digest).cloned().ok_or("NOSCRIPT No matching script.")?;
         let (keys, arguments) = words[2..].split_at(str::from_utf8(&words[1]).unwrap().parse().unwrap());
         self.data().has_written = false;
-        self.data().has_refused = false;
+        self.data().is_unreplayable = false;
         let reply = self.scripts.run(&digest, keys, arguments).unwrap();
         if let Some(tracker) = tracker {
             keys.iter().for_each(|key| _ = self.tracking.entry(key.clone()).or_default().insert(tracker));
@@ -118,7 +146,7 @@ impl<'a> Server<'a> {
         let has_run = !self.data().is_full || self.data().has_written;
         if let Some(trace) = self.trace.as_mut().filter(|_| has_run) {
             let data = self.scripts.data.borrow();
-            trace.push(match data.has_refused {
+            trace.push(match data.is_unreplayable {
                 true => Step::Load(data.keyspace.clone()),
                 false => Step::Script { now, source, words: words[1..].to_vec(), reply: reply.clone() },
             });
@@ -151,14 +179,16 @@ impl<'a> Server<'a> {
         let mut data = self.data();
         let keys: Vec<_> = data.keyspace.values.keys().chain(keyspace.values.keys()).cloned().collect();
         data.changed.extend(keys);
+        data.tracked.clear();
         data.keyspace = keyspace;
     }
 
     fn expire(&mut self, now: u64) {
-        let keyspace = &mut self.scripts.data.borrow_mut().keyspace;
+        let Data { keyspace, tracked, .. } = &mut *self.scripts.data.borrow_mut();
         keyspace.now = now;
         for (key, _) in keyspace.expiries.extract_if(.., |_, at| *at < now / 1000) {
             keyspace.values.remove(&key);
+            tracked.remove(&key);
             self.trace.iter_mut().for_each(|trace| trace.push(Step::Expire(key.clone())));
         }
     }

@@ -76,6 +76,10 @@ impl World<'_> {
                 self.server.data().is_full = true;
                 self.later(lasts, |world| world.server.data().is_full = false);
             }
+            (Happening::RedisIsCrowded(percent, lasts), _) => {
+                self.server.data().percent_used = percent;
+                self.later(lasts, |world| world.server.data().percent_used = 0);
+            }
             (Happening::RedisForbids(set, lasts), _) => {
                 self.server.data().forbidden.push(set);
                 self.ledger.refused.insert(set);

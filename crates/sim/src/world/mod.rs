@@ -1,9 +1,11 @@
 //! The event loop: a storm, a calm in which all work must end, and a stop that must leave nothing behind.
 //!
 //! `fleet` is the supervisors, `pool` the driver round each engine, and `network` the way to Redis. `faults` is what each
-//! mishap does. `notes` checks what engines do and say, and `progress` what must happen in time.
+//! mishap does. `notes` checks what engines do and say, `progress` what must happen in time, and
+//! `figures` what operators are told.
 
 mod faults;
+mod figures;
 mod fleet;
 mod network;
 mod notes;
@@ -138,6 +140,7 @@ impl<'a> World<'a> {
         self.run_until("the pools to leave nothing behind", |world| {
             world.pools.is_empty() && world.leftovers().is_empty()
         });
+        self.check_tracked_keys();
     }
 
     fn run_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
@@ -165,6 +168,9 @@ impl<'a> World<'a> {
                 }
                 if self.pools.values().all(|pool| pool.is_quiet || pool.has(&self.scenario.config.settings)) {
                     self.ledger.rules.settle(self.now() + seconds(1.0));
+                }
+                if self.now() < self.calm_at && self.random.f64() < 0.1 {
+                    self.check_figures();
                 }
                 self.agenda.add(self.now() + seconds(1.0), Event::Second);
             }
@@ -195,6 +201,20 @@ impl<'a> World<'a> {
             }
             _ => false,
         }
+    }
+
+    /// Redis must not be left tracking a key of one job or one tenant. Only a lost write may strand one.
+    fn check_tracked_keys(&self) {
+        let data = self.server.data();
+        let is_for_one = |key: &&bytes::Bytes| {
+            let text = String::from_utf8_lossy(key);
+            let is_digest = |part: &str| part.len() >= 16 && part.bytes().all(|byte| byte.is_ascii_hexdigit());
+            text.split(':').any(is_digest) || text.starts_with("posse:3:large:")
+        };
+        let absent = data.tracked.iter().filter(|key| !data.keyspace.values.contains_key(*key));
+        let leaked = Vec::from_iter(absent.filter(is_for_one).filter(|key| !key.starts_with(b"posse:2:lane:ffff")));
+        let has_lost_writes = self.ledger.has_lost_writes(START..self.now());
+        assert!(leaked.is_empty() || has_lost_writes, "Redis would track {leaked:?} for ever");
     }
 
     /// Posse's keys that would stay for ever, other than those that are meant to. Slots may be left to expire only if

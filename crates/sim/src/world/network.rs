@@ -203,7 +203,11 @@ impl World<'_> {
                 };
                 if wire.borrow().connection.is_some_and(|(number, _)| number == tracker) {
                     let source = posse_store::source_of(&String::from_utf8_lossy(&key));
-                    let news = source.map_or(News::Unknown, |source| News::Changed(vec![source]));
+                    let news = match source {
+                        Some(source) => News::Changed(vec![source]),
+                        None if key == "posse:1:controls" => News::Unknown,
+                        None => continue,
+                    };
                     let at = self.fleet[*host].cut_until.max(self.now()) + self.scenario.latency / 2;
                     self.agenda.add(at, Event::Input(*pool, Input::News(news)));
                 }

@@ -9,6 +9,7 @@ use posse_protocol::{JobId, RunnerId};
 use super::World;
 use crate::ledger::PoolId;
 use crate::runner::{Runner, Stage};
+use crate::scenario::Happening;
 use crate::time::seconds;
 use crate::work::{BROKEN_QUEUE, Behaviour, Jid};
 
@@ -82,6 +83,12 @@ impl World<'_> {
             }
             Note::Isolating(job) => self.ledger.jobs[&Jid::of_job(job)].runs_cut_short + self.ledger.losses >= 2,
             Note::PlaceRefused { job, .. } => *job.queue() == *BROKEN_QUEUE || !self.ledger.refused.is_empty(),
+            Note::Crowded => {
+                let is_short = |happening: &Happening| {
+                    matches!(happening, Happening::RedisIsFull(_) | Happening::RedisIsCrowded(..))
+                };
+                self.scenario.script.iter().any(|(_, happening)| is_short(happening))
+            }
             Note::Refused(_) | Note::BeatRefused(_) | Note::SourceRefused(..) => false,
             Note::LeaseLost => self.ledger.revoked[&id] < self.fleet[pool.host].troubled_until + 2 * settings.lease,
             _ => true,

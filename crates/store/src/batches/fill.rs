@@ -6,6 +6,8 @@ use std::time::Duration;
 use posse_job::batch::{self, BatchEvent, Progress, Tally};
 use posse_job::{Jid, Job, NewJob, TimeUnit, Timestamp, due, unique};
 use posse_protocol::{Locking, Place, Put};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use crate::Error;
@@ -13,9 +15,9 @@ use crate::client::{Client, EnqueueError, Prepared, failed};
 use crate::link::Link;
 use crate::script::{Script, script};
 use crate::store::Store;
-use crate::transfer::LockKey;
+use crate::transfer::LockArguments;
 
-static CHANGE: Script = script!("change_batches", "batches");
+static CHANGE: Script = script!("change_batches");
 
 /// Jobs are stored this many at a time.
 const PART: usize = 500;
@@ -212,6 +214,14 @@ impl Batch {
     }
 }
 
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum ChangeReply {
+    Twins(IgnoredAny),
+    /// The name of a batch or a queue, and what is wrong with it.
+    Refused((String, String)),
+}
+
 impl<L: Link> Store<L> {
     pub async fn add_to_batches(&mut self, additions: &Additions) -> Result<Result<(), BatchError>, Error> {
         let Additions { id, by, new, holds, jobs, tallies } = additions;
@@ -225,18 +235,19 @@ impl<L: Link> Store<L> {
                 _ => entry["queue"] = job.queue().to_string().into(),
             }
             if let Some(Locking::Take(lock)) = &put.locking {
-                entry["lock"] = json!(LockKey::of(lock));
+                entry["lock"] = json!(LockArguments::of(lock));
             }
             encoded.push(entry);
         }
-        let call = (by.iter().fold(call, |call, by| call.with("by", by)).with("id", id))
+        let call = call
+            .with_some("by", by.as_ref())
+            .with("id", id)
             .with("new", Vec::from_iter(new.iter().map(|stub| stub.encode(now, self.time_unit))))
             .with("holds", Vec::from_iter(holds.iter().map(|(bid, id)| json!({ "bid": bid, "id": id }))))
             .with("jobs", encoded)
             .with("tallies", super::grouped(tallies));
-        let mut reply = self.eval(call).await?;
-        let Some(name) = reply.field("refused").text_if_any() else { return Ok(Ok(())) };
-        Ok(Err(match reply.field("cause").text().as_str() {
+        let ChangeReply::Refused((name, cause)) = self.eval(call).await? else { return Ok(Ok(())) };
+        Ok(Err(match cause.as_str() {
             "missing" => BatchError::Missing(name),
             "deep" => BatchError::TooDeep(name),
             "queue" => EnqueueError::Route(format!("the key of the queue {name} is not a list")).into(),

@@ -1,4 +1,4 @@
-//! Batches: `batches.lua` counts their members, `fill` makes them, and `status` reads them.
+//! Batches: `lua/lib/batches.lua` counts their members, `fill` makes them, and `status` reads them.
 
 mod fill;
 mod status;
@@ -15,7 +15,7 @@ use crate::link::Link;
 use crate::script::{Script, script};
 use crate::store::Store;
 
-static MARK: Script = script!("mark_batch", "batches");
+static MARK: Script = script!("mark_batch");
 
 /// Members of one batch that have come equally far.
 #[derive(Serialize)]
@@ -47,11 +47,11 @@ pub(crate) fn grouped(tallies: &[Tally]) -> Vec<Tallies<'_>> {
 impl<L: Link> Store<L> {
     /// Says whether there is such a batch.
     pub async fn mark_batch(&mut self, bid: &str, mark: BatchMark) -> Result<bool, Error> {
-        Ok(self.eval(MARK.call().with("bid", bid).with("mark", mark)).await?.flag())
+        self.eval(MARK.call().with("bid", bid).with("mark", mark)).await
     }
 
     /// For members that no pool will ever report on.
     pub async fn tally(&mut self, bid: &str, ids: &[String], progress: Progress) -> Result<(), Error> {
-        self.eval(MARK.call().with("bid", bid).with("ids", ids).with("progress", progress)).await.map(drop)
+        self.eval::<bool>(MARK.call().with("bid", bid).with("ids", ids).with("progress", progress)).await.map(drop)
     }
 }

@@ -5,11 +5,10 @@ use std::collections::BTreeMap;
 use posse_job::Timestamp;
 use serde::Serialize;
 
-use crate::Error;
 use crate::script::words;
 use crate::store::Store;
+use crate::{Error, keys};
 
-const INDEX: &str = "posse:2:batches";
 /// What a child's id follows among the members of its parent.
 const CHILD: &str = "batch:";
 
@@ -68,8 +67,7 @@ impl BatchStatus {
 
 impl Store {
     pub async fn batch(&mut self, bid: &str) -> Result<Option<BatchStatus>, Error> {
-        let hash = self.command("HGETALL", words![format!("posse:2:batch:{bid}")]).await?;
-        let fields: BTreeMap<_, _> = hash.pairs().map(|(name, value)| (name.text(), value.text())).collect();
+        let fields: BTreeMap<String, String> = self.command("HGETALL", words![format!("{}{bid}", keys::BATCH)]).await?;
         let count = |name: &str| fields.get(name).and_then(|value| value.parse::<u64>().ok()).unwrap_or(0);
         let time = |name: &str| fields.contains_key(name).then(|| count(name) as f64 / 1000.0);
         let has = |name: &str| fields.contains_key(name);
@@ -108,12 +106,13 @@ impl Store {
     /// The first `limit`, and how many there are. Those that have not succeeded last longer, and so come first.
     pub async fn batches(&mut self, limit: usize) -> Result<(Vec<BatchStatus>, usize), Error> {
         let now = Timestamp::now().as_micros() / 1000;
-        let count = self.command("ZCOUNT", words![INDEX, now, "+inf"]).await?.count();
-        let bids =
-            self.command("ZRANGE", words![INDEX, "+inf", now, "BYSCORE", "REV", "LIMIT", 0, limit.min(count)]).await?;
+        let count = self.command("ZCOUNT", words![keys::BATCHES, now, "+inf"]).await?;
+        let bids: Vec<String> = self
+            .command("ZRANGE", words![keys::BATCHES, "+inf", now, "BYSCORE", "REV", "LIMIT", 0, limit.min(count)])
+            .await?;
         let mut batches = Vec::new();
-        for bid in bids.items() {
-            batches.extend(self.batch(&bid.text()).await?);
+        for bid in bids {
+            batches.extend(self.batch(&bid).await?);
         }
         Ok((batches, count))
     }
@@ -147,9 +146,8 @@ impl Store {
         cursor: &str,
         pattern: &str,
     ) -> Result<(Option<String>, Vec<(String, String)>), Error> {
-        let words = words![format!("posse:2:members:{bid}"), cursor, "MATCH", pattern, "COUNT", 500];
-        let [cursor, found] = self.command("HSCAN", words).await?.split();
-        let members = found.pairs().map(|(id, state)| (id.text(), state.text())).collect();
-        Ok((Some(cursor.text()).filter(|cursor| cursor != "0"), members))
+        let words = words![format!("{}{bid}", keys::MEMBERS), cursor, "MATCH", pattern, "COUNT", 500];
+        let (cursor, members): (String, BTreeMap<String, String>) = self.command("HSCAN", words).await?;
+        Ok((Some(cursor).filter(|cursor| cursor != "0"), members.into_iter().collect()))
     }
 }

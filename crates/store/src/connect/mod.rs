@@ -49,15 +49,19 @@ async fn through(sentinel: Sentinel, name: String, redis: Redis) -> Result<Diall
     let ask = async {
         let question = words!["GET-MASTER-ADDR-BY-NAME", name];
         let answer = dial(&sentinel.beside(&redis)).await?.call("SENTINEL", question).await?;
-        let [host, port] = answer.map_err(|refusal| crate::error::from_refusal(&refusal))?.split().map(Reply::text);
+        let answer: Option<(String, String)> =
+            answer.map_err(|refusal| crate::error::from_refusal(&refusal))?.decode("SENTINEL")?;
+        let (host, port) = answer.unwrap_or_default();
         let port = port.parse().map_err(|_| Error::Refused(format!("it knows no primary named {name:?}")))?;
         Ok(Host { host, port })
     };
     let host = ask.await.map_err(|error| about(&format!("the Sentinel at {}", sentinel.at), error))?;
     let mut primary = dial(&Redis { address: Address::Tcp(host.clone()), ..redis }).await?;
     // An ACL may forbid the question.
-    match primary.call("ROLE", Vec::new()).await?.map(|role| role.split::<1>().map(Reply::text)) {
-        Ok([role]) if role != "master" => Err(Error::Unavailable(format!("Sentinel names {host}, which is a replica"))),
+    match primary.call("ROLE", Vec::new()).await? {
+        Ok(Reply::List(role)) if role.first() != Some(&Reply::Bytes("master".into())) => {
+            Err(Error::Unavailable(format!("Sentinel names {host}, which is a replica")))
+        }
         _ => Ok(primary),
     }
 }

@@ -46,7 +46,7 @@ fn write_waiting(page: &mut Page, overview: &Overview) {
     for (list, size, reason) in overview.held_back() {
         *waiting.entry((&list.queue, reason)).or_default() += size;
     }
-    for job in overview.processes.iter().flat_map(|process| &process.waiting) {
+    for job in &overview.in_pools {
         *waiting.entry((&job.queue, job.awaits.name())).or_default() += 1;
     }
     let waiting = waiting.into_iter().take(MAX_SERIES);

@@ -188,6 +188,7 @@ fn why(job: &Job) -> String {
         (Some("crashes"), _) => "It was running at several crashes, and waits to run with fewer others.",
         (Some("empty_runner"), _) => "It was running at several crashes, and waits for a runner to itself.",
         (Some("client_middleware"), _) => "It is due, and waits to pass through the app's client middleware.",
+        (Some("recovery"), _) => "Its pool has stopped answering. Any other pool will return it to its queue.",
         (Some("same_jid"), _) => "It waits for the end of a run with the same jid.",
         (Some("hooks"), _) => "It has failed, and waits for a thread on which its class can hear of that.",
         (Some(_), _) => "It has ended, and Redis refuses to store the outcome.",

@@ -9,7 +9,6 @@ module Posse
     # They are stored in one step when the outermost block ends. If there are too many for that, each open batch gets a
     # hold, which keeps it from ending until its block has.
     class Filling
-      CHANGE = Script.new("change_batches", "batches")
       MAX_JIDS = 10_000
       REFUSALS = { "cancelled" => "has been cancelled", "finished" => "has finished", "deep" => "is 32 deep",
                    "made" => "has been made already" }.freeze
@@ -109,9 +108,9 @@ module Posse
 
       def flush
         payloads = @jobs.map { |pending| Deduplication.payload(pending.job, pending.json) }
-        reply = CHANGE.call(changes, payloads).each_slice(2).to_h
-        refuse(reply["refused"], reply["cause"]) if reply["refused"]
-        reply["twins"].each_slice(2) { |index, twin| drop(@jobs[index].job, twin) }
+        outcome, details = Script.call(:change_batches, changes, payloads)
+        refuse(*details) if outcome == "refused"
+        details.each { |index, twin| drop(@jobs[index].job, twin) }
         @blocks.each { |block| note_stored(block) }
         clear
       end
@@ -127,11 +126,7 @@ module Posse
         block.marks = [0, 0]
       end
 
-      def entry(job, index)
-        place = job["at"] ? { at: job["at"].to_s } : { queue: job["queue"].to_s }
-        lock = { key: Deduplication.lock_key(job), ttl: Deduplication.lock_millis(job) } if Deduplication.locks?(job)
-        { bid: job["bid"], jid: job["jid"], payload: index + 2, lock: lock, **place }.compact
-      end
+      def entry(job, index) = { bid: job["bid"], jid: job["jid"], **Deduplication.entry(job, index) }
 
       def drop(job, twin)
         Deduplication.log(job, twin)

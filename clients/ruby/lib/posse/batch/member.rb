@@ -26,7 +26,9 @@ module Posse
         def job = Posse.hosted? ? Host::Execution.current&.job : Thread.current[:posse_member]
 
         def tally(job, progress)
-          MARK.call({ bid: job["bid"], ids: [job["jid"].to_s], progress: progress }) if job["bid"].is_a?(String)
+          return unless job["bid"].is_a?(String)
+
+          Script.call(:mark_batch, { bid: job["bid"], ids: [job["jid"].to_s], progress: progress })
         end
 
         # Active Job retries by pushing a new Sidekiq job and letting the old one succeed, so the new one must join.

@@ -1,1 +1,0 @@
-../../../clients/ruby/lib/posse/lua/change_batches.lua
