@@ -179,28 +179,57 @@ fn a_job_that_fails_while_redis_is_silent_is_kept_though_redis_forgets_its_fetch
     world.redis.await_size("retry", 1);
 }
 
-/// A proxy that cuts the connection in place of the first reply to mention `word`. Returns its port.
-fn lossy_proxy(upstream: u16, word: &'static str, has_cut: Arc<AtomicBool>) -> u16 {
+/// Which way a proxy loses a message.
+#[derive(Clone, Copy, PartialEq)]
+enum Losing {
+    Request,
+    Reply,
+}
+
+/// A proxy that cuts the connection in place of the first such message to mention `word`. Returns its port.
+fn lossy_proxy(upstream: u16, losing: Losing, word: &'static str, has_cut: Arc<AtomicBool>) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
-    let serve = move |mut client: TcpStream| {
-        let mut server = TcpStream::connect(("127.0.0.1", upstream)).unwrap();
-        let (mut from, mut to, has_cut) = (client.try_clone().unwrap(), server.try_clone().unwrap(), has_cut.clone());
-        std::thread::spawn(move || std::io::copy(&mut from, &mut to));
-        std::thread::spawn(move || {
-            let mut buffer = [0; 65536];
-            while let Ok(count @ 1..) = server.read(&mut buffer) {
-                let cuts =
-                    String::from_utf8_lossy(&buffer[..count]).contains(word) && !has_cut.swap(true, Ordering::SeqCst);
-                if cuts || client.write_all(&buffer[..count]).is_err() {
-                    break;
-                }
+    let relay = move |mut from: TcpStream, mut to: TcpStream, way: Losing, has_cut: Arc<AtomicBool>| {
+        let mut buffer = [0; 65536];
+        while let Ok(count @ 1..) = from.read(&mut buffer) {
+            let is_chosen = way == losing && String::from_utf8_lossy(&buffer[..count]).contains(word);
+            if (is_chosen && !has_cut.swap(true, Ordering::SeqCst)) || to.write_all(&buffer[..count]).is_err() {
+                break;
             }
-            _ = client.shutdown(Shutdown::Both);
-        });
+        }
+        _ = from.shutdown(Shutdown::Both);
+        _ = to.shutdown(Shutdown::Both);
+    };
+    let serve = move |client: TcpStream| {
+        let server = TcpStream::connect(("127.0.0.1", upstream)).unwrap();
+        for (from, to, way) in [(&client, &server, Losing::Request), (&server, &client, Losing::Reply)] {
+            let (from, to, has_cut) = (from.try_clone().unwrap(), to.try_clone().unwrap(), has_cut.clone());
+            std::thread::spawn(move || relay(from, to, way, has_cut));
+        }
     };
     std::thread::spawn(move || listener.incoming().flatten().for_each(serve));
     port
+}
+
+#[test]
+fn running_jobs_count_against_a_new_limit_though_the_exchange_that_says_so_is_lost() {
+    let (port, has_cut) = (free_port(), Arc::new(AtomicBool::new(false)));
+    let world = World::with_redis(&["--port", &port.to_string()]);
+    world.expect_errors(&[AWAY]);
+    let proxy = lossy_proxy(port, Losing::Request, r#""new_slots":[{"#, has_cut.clone());
+    let _daemon = run_with(&world, &format!("posse['redis_url'] = 'redis://127.0.0.1:{proxy}'")).ready();
+    world.redis.push_all((0..3).map(|n| act(&format!("act-old-{n}"), &["await go"])));
+    world.await_ledger("start", 3);
+    posse_text(&world, "limit Act --concurrency 3");
+    until("the cut", || has_cut.load(Ordering::SeqCst));
+
+    world.redis.push_all((0..5).map(|n| act(&format!("act-new-{n}"), &["await go"])));
+    world.push(job_of("LateWorker", "witness", &["sleep 0.7"]));
+    world.await_ledger("finish", 1);
+    world.write("go", "");
+    world.await_ledger("finish", 9);
+    assert_eq!(most_at_once(&world, "act"), 3);
 }
 
 #[test]
@@ -208,7 +237,7 @@ fn jobs_whose_fetch_lost_its_reply_still_run() {
     let (port, has_cut) = (free_port(), Arc::new(AtomicBool::new(false)));
     let world = World::with_redis(&["--port", &port.to_string()]);
     world.expect_errors(&[AWAY]);
-    let proxy = lossy_proxy(port, "unlucky", has_cut.clone());
+    let proxy = lossy_proxy(port, Losing::Reply, "unlucky", has_cut.clone());
     let _daemon =
         run_with(&world, &format!("posse['redis_url'] = 'redis://127.0.0.1:{proxy}'\nposse['lease'] = 3600")).ready();
     world.redis.push_all((0..5).map(|n| act(&format!("unlucky {n}"), &[])));

@@ -23,6 +23,8 @@ pub(crate) struct Accounts {
     charge_at: Option<Moment>,
     /// The version of the controls when the jobs last claimed their slots, and whether the pool was quiet.
     claimed_under: (String, bool),
+    /// Whether the exchange in which jobs claimed their slots may have been lost.
+    pub are_slots_in_doubt: bool,
 }
 
 impl Accounts {
@@ -42,6 +44,11 @@ impl Accounts {
         exchange: &mut Exchange,
     ) {
         exchange.verdicts.append(&mut self.verdicts);
+        if std::mem::take(&mut self.are_slots_in_doubt) {
+            for held in jobs.iter().filter(|held| is_working(held)) {
+                exchange.new_slots.extend(held.counters.iter().map(|counter| (held.hold.clone(), counter.clone())));
+            }
+        }
         if (fetching.controls_version(), is_quiet) != (&self.claimed_under.0, self.claimed_under.1) {
             self.claimed_under = (fetching.controls_version().into(), is_quiet);
             // A quiet pool is being replaced, perhaps by one whose settings have new limits.
@@ -105,10 +112,14 @@ fn charge(cx: &Context<'_>, fetching: &mut Fetching, exchange: &mut Exchange, la
     }
 }
 
+/// Whether the job is running, or is to run.
+fn is_working(held: &Held) -> bool {
+    (held.has_thread() || held.is_in_line()) && held.settlement.is_none() && !matches!(held.stage(), Stage::Settling)
+}
+
 /// Gives each job that is to run a slot under every limit that it could come to have.
 fn claim_slots(jobs: &mut Jobs, fetching: &Fetching, exchange: &mut Exchange) {
-    let is_working = |held: &Held| (held.has_thread() || held.is_in_line()) && held.settlement.is_none();
-    for id in jobs.select(|held| is_working(held) && !matches!(held.stage(), Stage::Settling)) {
+    for id in jobs.select(is_working) {
         let Some(held) = jobs.get_mut(id) else { continue };
         let key = key_of(held, fetching);
         for subject in [Subject::Class(held.job.class().into()), Subject::Queue(held.queue())] {

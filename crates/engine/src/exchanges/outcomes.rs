@@ -196,6 +196,7 @@ impl Outcomes {
             self.disown(cx, jobs, taken, counters, history.is_intact);
         }
         self.renew_at = Some(cx.now);
+        self.accounts.are_slots_in_doubt = true;
     }
 
     /// Lets go of a job that Redis holds for the pool, and the pool does not know.
