@@ -82,6 +82,22 @@ fn a_throttled_job_goes_to_the_queue_that_its_rules_name_and_a_proc_that_raises_
 }
 
 #[test]
+fn a_throttled_job_waits_while_the_gem_cannot_ask_redis() {
+    let world = World::new();
+    throttle(&world, "limit: 1");
+    world.redis.tell(&["SET", "slots:Act", "of the wrong type"]);
+    world.redis.push_all((0..3).map(|number| act(&format!("job-{number}"), &["sleep 0.05"])));
+    let daemon = world.run(&["default"]);
+    daemon.await_line("sidekiq-throttled could not ask Redis");
+    let_settle(&world, "default");
+    assert_eq!(most_at_once(&world, "job"), 0);
+
+    world.redis.tell(&["DEL", "slots:Act"]);
+    world.await_ledger("finish", 4);
+    assert_eq!(most_at_once(&world, "job"), 1);
+}
+
+#[test]
 fn limit_fetchs_limits_and_pauses_hold_across_daemons_and_count_plain_sidekiqs() {
     let world = World::new();
     install(&world, "limit_fetch", "");

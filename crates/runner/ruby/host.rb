@@ -154,7 +154,7 @@ module Posse
       # A runner whose capsules are not its pool's is about to be retired, and runs what it gets until then.
       def threads(capsule) = @capsules[capsule] || @capsules.first
 
-      def throttled = (@throttled ||= Throttled.new(@wire))
+      def throttled = (@throttled ||= Throttled.new(@wire, @logging))
 
       def execution(order) = @server.running.each_value.find { |execution| execution.id == order["id"] }
 

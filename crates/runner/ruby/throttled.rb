@@ -5,9 +5,21 @@ module Posse
     # Answers the pool's questions about sidekiq-throttled. The gem itself decides, and keeps the counts.
     class Throttled
       NAME = "sidekiq-throttled"
-      # How soon to ask again about a limit of 0, and about a refusal that no rule accounts for.
+      # How soon to ask again about a limit of 0, about a refusal that no rule accounts for, and after an error.
       WHILE_CLOSED = 2.0
       WHILE_UNEXPLAINED = 0.05
+      WHILE_UNDECIDED = 0.5
+
+      # The gem admits a job whenever asking Redis raises, as it does if no connection is free within a second. That is
+      # common here, because jobs are judged outside their threads. This lets the judge see such an error.
+      module NotesRedisErrors
+        def redis(...)
+          super
+        rescue StandardError => e
+          Thread.current[:posse_redis_error] = e
+          raise
+        end
+      end
 
       # Releases before 1.0 have a fetcher of their own, which does more.
       def self.loaded? = !defined?(Sidekiq::Throttled::Patches::BasicFetch).nil?
@@ -19,8 +31,11 @@ module Posse
         names.map { |name| Text.utf8(name) }
       end
 
-      def initialize(wire)
+      def initialize(wire, logging)
+        Sidekiq.singleton_class.prepend(NotesRedisErrors)
         @wire = wire
+        @logging = logging
+        @warned_of = {}
         @unclassified = Queue.new
         Thread.new { loop { answer_class(*@unclassified.pop.values_at("id", "job")) } }
       end
@@ -82,9 +97,18 @@ module Posse
       def judge(json, queue)
         strategy, arguments, outer_arguments = find(json)
         return :needless unless strategy
-        return :granted unless Sidekiq::Throttled.throttled?(json)
+        return refusal(strategy, arguments, outer_arguments, queue) if Sidekiq::Throttled.throttled?(json)
 
-        refusal(strategy, arguments, outer_arguments, queue)
+        error = Thread.current[:posse_redis_error]
+        error ? undecided(error) : :granted
+      end
+
+      def undecided(error)
+        unless @warned_of.key?(error.class)
+          @warned_of[error.class] = true
+          @logging.log("WARN", "#{NAME} could not ask Redis (#{error.class}), so its jobs wait until it can")
+        end
+        { refused: { seconds: WHILE_UNDECIDED, is_for_all: false } }
       end
 
       def refusal(strategy, arguments, outer_arguments, queue)
