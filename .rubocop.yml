@@ -6,6 +6,8 @@ AllCops:
     - target/**/*
     # Settings files keep the style of the gitlab.rb that they are pasted into.
     - config/*.rb
+    # It is generated from files that are checked.
+    - clients/ruby/lib/posse/store.rb
 
 Style/StringLiterals:
   EnforcedStyle: double_quotes

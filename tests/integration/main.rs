@@ -44,6 +44,7 @@ mod redis_faults;
 mod restarts;
 mod selectors;
 mod settings;
+mod sidekiq_api;
 mod supervision;
 mod systemd;
 mod throttling_gems;

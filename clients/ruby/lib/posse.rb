@@ -7,8 +7,10 @@ require_relative "posse/batch"
 require_relative "posse/client_middleware"
 require_relative "posse/context"
 require_relative "posse/deduplication"
+require_relative "posse/release"
 require_relative "posse/server_middleware"
 require_relative "posse/size_limiter"
+require_relative "posse/store"
 require_relative "posse/worker"
 
 # Gives a Sidekiq app batches, and GitLab's worker attributes, routing, context, size limits and deduplication.
@@ -33,10 +35,14 @@ module Posse
     # dropped when its turn comes, within the next 30 days.
     def cancel(*jids)
       jids.flatten.compact.each_slice(500) do |some|
-        Script.call(:cancel, { jids: some.map(&:to_s), lasts: 30 * 86_400_000 })
+        Store::Script.call(:cancel, { jids: some.map(&:to_s), lasts: 30 * 86_400_000 })
       end
       nil
     end
+
+    # Returns every held-back job to the front of its queue, for plain Sidekiq, and says how many there were. Paused
+    # jobs are returned too. So are the jobs of a daemon that was killed, once its lease has run out.
+    def release = Release.call
 
     # Whether this process is one of Posse's runners.
     def hosted? = const_defined?(:Host, false) && !Host::Runner.current.nil?
@@ -50,6 +56,7 @@ module Posse
 end
 
 Sidekiq::Client.prepend(Posse::Batch::Filling::Client)
+Posse::Store::SidekiqApi.install
 
 Sidekiq.configure_server do |config|
   # Only by then is it known whether this is a runner or a plain Sidekiq.

@@ -20,6 +20,7 @@ module Posse
         @logging.install(logs_jobs: boot["logs_jobs"])
         configure(boot)
         identify(boot["identity"])
+        Store::SidekiqApi.install
         Patches.survey
         Seams.open
         Database.fit_pools

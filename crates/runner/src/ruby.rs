@@ -66,8 +66,9 @@ pub(crate) fn sources() -> Vec<u8> {
         "threads",
         "due_jobs",
         "server",
-        "host",
-        "main"
+        "host"
     );
-    files.iter().flat_map(|(name, text)| format!("posse/{name}.rb {}\n{text}", text.len()).into_bytes()).collect()
+    let store = posse_store::ruby_library("Posse::Host");
+    let files = files.into_iter().chain([("store", store.as_str())]).chain(files!("main"));
+    files.flat_map(|(name, text)| format!("posse/{name}.rb {}\n{text}", text.len()).into_bytes()).collect()
 }

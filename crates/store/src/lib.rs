@@ -3,6 +3,7 @@
 //! - [`Store`] has the commands, grouped by file. They travel over a [`Link`]: a real [`Connection`], or the
 //!   simulator's.
 //! - The scripts are in `lua/`, which has a README. `linker` joins them, and `reply` decodes what they answer.
+//! - `ruby` packs what runners and the gem need of all this into one Ruby file.
 //! - [`Holder`] takes and settles the jobs of one pool, and is the heart of the guarantees.
 //! - [`Transfer`] moves one job between two places in one step, and [`Client`] enqueues with it.
 //! - `beat` and `recovery` keep leases, and return the jobs of pools that have lost theirs.
@@ -37,6 +38,7 @@ mod recovery;
 mod rehearsal;
 mod release;
 mod reply;
+mod ruby;
 mod script;
 mod server;
 mod store;
@@ -63,12 +65,12 @@ pub use holder::Holder;
 pub use keys::{source_of, starts as starts_key};
 pub use lanes::{LaneState, Lanes};
 pub use link::Link;
-pub use linker::scripts_for_ruby;
 pub use location::{Location, Scope, Stored};
 pub use posse_protocol::StoreError as Error;
 pub use processes::{Birth, Process, Running, Waiting};
 pub use recovery::Death;
 pub use reply::Reply;
+pub use ruby::ruby_library;
 pub use server::Server;
 pub use store::Store;
 pub use survey::{Overview, QueueState};

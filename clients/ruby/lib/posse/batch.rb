@@ -5,7 +5,7 @@ require_relative "batch/callback"
 require_relative "batch/filling"
 require_relative "batch/member"
 require_relative "batch/status"
-require_relative "script"
+require_relative "store"
 
 module Posse
   # Jobs that are counted together, with callbacks for when they have all run.
@@ -77,7 +77,7 @@ module Posse
     # The members that have not succeeded.
     def jids = status.members.filter_map { |id, state| id unless state.start_with?("other_") }
 
-    def include?(jid) = !Sidekiq.redis { |redis| redis.call("HGET", Keys::MEMBERS + bid, jid) }.nil?
+    def include?(jid) = !Sidekiq.redis { |redis| redis.call("HGET", Store::Keys::MEMBERS + bid, jid) }.nil?
 
     # They still run, but the batch neither counts them nor waits for them.
     def remove_jobs(*jids) = mark(ids: jids.flatten, progress: "removed")
@@ -94,7 +94,7 @@ module Posse
     private
 
     def mark(**change)
-      Script.call(:mark_batch, { bid: bid, **change })
+      Store::Script.call(:mark_batch, { bid: bid, **change })
       nil
     end
 

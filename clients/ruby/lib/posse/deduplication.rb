@@ -2,7 +2,7 @@
 
 require "digest"
 
-require_relative "script"
+require_relative "store"
 
 module Posse
   # Drops a push while a twin, a job with the same class and arguments, holds their lock.
@@ -53,7 +53,7 @@ module Posse
     # A job that is dropped loses its jid, so that the caller gets nil.
     def push(pool, jobs)
       entries = jobs.each_with_index.map { |job, index| entry(job, index) }
-      jobs.zip(Script.call(:push, { jobs: entries }, jobs.map { |job| payload(job) }, pool: pool)) do |job, twin|
+      jobs.zip(Store::Script.call(:push, { jobs: entries }, jobs.map { |job| payload(job) }, pool: pool)) do |job, twin|
         next unless twin
 
         log(job, twin)
@@ -97,7 +97,7 @@ module Posse
 
     def unlock(job, successor = nil)
       following = successor && { jid: successor["jid"], **entry(successor, 0) }
-      Script.call(:unlock, { lock: lock(job), successor: following }, successor ? [payload(successor)] : [])
+      Store::Script.call(:unlock, { lock: lock(job), successor: following }, successor ? [payload(successor)] : [])
     end
 
     def lock(job)

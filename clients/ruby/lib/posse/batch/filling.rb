@@ -1,6 +1,6 @@
 # frozen_string_literal: true
 
-require_relative "../script"
+require_relative "../store"
 
 module Posse
   class Batch
@@ -108,7 +108,7 @@ module Posse
 
       def flush
         payloads = @jobs.map { |pending| Deduplication.payload(pending.job, pending.json) }
-        outcome, details = Script.call(:change_batches, changes, payloads)
+        outcome, details = Store::Script.call(:change_batches, changes, payloads)
         refuse(*details) if outcome == "refused"
         details.each { |index, twin| drop(@jobs[index].job, twin) }
         @blocks.each { |block| note_stored(block) }

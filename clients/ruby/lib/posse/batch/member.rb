@@ -28,7 +28,7 @@ module Posse
         def tally(job, progress)
           return unless job["bid"].is_a?(String)
 
-          Script.call(:mark_batch, { bid: job["bid"], ids: [job["jid"].to_s], progress: progress })
+          Store::Script.call(:mark_batch, { bid: job["bid"], ids: [job["jid"].to_s], progress: progress })
         end
 
         # Active Job retries by pushing a new Sidekiq job and letting the old one succeed, so the new one must join.

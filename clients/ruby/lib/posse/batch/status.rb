@@ -41,7 +41,7 @@ module Posse
           (!parent_bid.nil? && Status.new(parent_bid, may_be_gone: true).invalidated?)
       end
 
-      def expires_at = Time.now + (ask("PTTL", Keys::BATCH + bid) / 1000.0)
+      def expires_at = Time.now + (ask("PTTL", Store::Keys::BATCH + bid) / 1000.0)
 
       def failed_jids = members.filter_map { |id, state| id if %w[retrying dead].include?(state) }
       def dead_jids = members.filter_map { |id, state| id if state == "dead" }
@@ -52,7 +52,7 @@ module Posse
 
         cursor = "0"
         loop do
-          cursor, found = ask("HSCAN", Keys::MEMBERS + bid, cursor, "COUNT", 500)
+          cursor, found = ask("HSCAN", Store::Keys::MEMBERS + bid, cursor, "COUNT", 500)
           found.each_slice(2) { |pair| yield pair } # rubocop:disable Style/ExplicitBlockArgument
           break if cursor == "0"
         end
@@ -71,15 +71,15 @@ module Posse
 
       # Its jobs still run, and no more callbacks do. Its parent stops waiting for it.
       def delete
-        Script.call(:mark_batch, { bid: parent_bid, ids: ["batch:#{bid}"], progress: "removed" }) if parent_bid
-        ask("UNLINK", Keys::BATCH + bid, Keys::MEMBERS + bid)
-        ask("ZREM", Keys::BATCHES, bid)
+        Store::Script.call(:mark_batch, { bid: parent_bid, ids: ["batch:#{bid}"], progress: "removed" }) if parent_bid
+        ask("UNLINK", Store::Keys::BATCH + bid, Store::Keys::MEMBERS + bid)
+        ask("ZREM", Store::Keys::BATCHES, bid)
         nil
       end
 
       private
 
-      def read = ask("HGETALL", Keys::BATCH + bid).then { |all| all.is_a?(Hash) ? all : all.each_slice(2).to_h }
+      def read = ask("HGETALL", Store::Keys::BATCH + bid).then { |all| all.is_a?(Hash) ? all : all.each_slice(2).to_h }
       def count(name) = @fields[name].to_i
       def ask(*words) = Sidekiq.redis { |redis| redis.call(*words) }
     end
@@ -89,13 +89,13 @@ module Posse
   class BatchSet
     include Enumerable
 
-    def size = Sidekiq.redis { |redis| redis.call("ZCOUNT", Keys::BATCHES, (Time.now.to_f * 1000).to_i, "+inf") }
+    def size = Sidekiq.redis { |redis| redis.call("ZCOUNT", Store::Keys::BATCHES, (Time.now.to_f * 1000).to_i, "+inf") }
 
     def each
       return enum_for(:each) unless block_given?
 
       0.step(by: 100) do |first|
-        bids = Sidekiq.redis { |redis| redis.call("ZRANGE", Keys::BATCHES, first, first + 99, "REV") }
+        bids = Sidekiq.redis { |redis| redis.call("ZRANGE", Store::Keys::BATCHES, first, first + 99, "REV") }
         bids.map { |bid| Batch::Status.new(bid, may_be_gone: true) }.each { |status| yield status if status.created_at }
         break if bids.size < 100
       end
