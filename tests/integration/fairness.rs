@@ -4,24 +4,6 @@ use std::collections::BTreeSet;
 
 use crate::support::*;
 
-const FAIR_QUEUE: &str = "posse['queues'] = { 'default' => { 'fair_by' => 'meta.user' } }";
-const FAIR_CLASS: &str = "posse['workers'] = { 'Act' => { 'fair_by' => 'meta.user' } }";
-
-/// Its jid is its user and its number, as in `ann-3`.
-fn by(user: &str, number: usize, steps: &[&str]) -> Value {
-    with(act(&format!("{user}-{number}"), steps), json!({ "meta.user": user }))
-}
-
-fn start(world: &World, settings: &str, arguments: &[&str]) -> Daemon {
-    world.write("posse.rb", settings);
-    world.run(&[arguments, &["--config", "posse.rb"]].concat())
-}
-
-/// The numbers of one user's jobs, as they started.
-fn numbers(world: &World, user: &str) -> Vec<usize> {
-    world.jids("start").iter().filter_map(|jid| jid.strip_prefix(user)?.strip_prefix('-')?.parse().ok()).collect()
-}
-
 fn await_nothing_left(world: &World) {
     let is_meant = |key: &String| ["posse:1:controls", "posse:1:fences", "posse:1:leases"].contains(&key.as_str());
     until("idle keys to be forgotten", || world.redis.lasting_keys().iter().all(is_meant));
@@ -37,7 +19,7 @@ fn a_newcomer_behind_a_flood_gets_the_next_free_thread() {
         let world = World::new();
         let own_gate = |number| by("big", number, &[&format!("await go-{number}")]);
         world.redis.push_all((0..5000).map(own_gate));
-        let _daemons = [0, 1].map(|_| start(&world, settings, &["default", "-c", "2"]));
+        let _daemons = [0, 1].map(|_| run_under(&world, settings, &["default", "-c", "2"]));
         assert_eq!(world.await_ledger("start", 4).len(), 4, "a lone tenant gets every thread");
         world.push(by("small", 0, &[]));
         await_in_lanes(&world, 4997);
@@ -63,7 +45,7 @@ fn keys_take_turns_and_each_keeps_its_order_wherever_its_key_is() {
         .redis
         .push_all(["ann", "bob", "cy"].into_iter().flat_map(|user| (0..40).map(move |number| job(user, number))));
     world.redis.push_all((0..40).map(|number| act(&format!("nobody-{number}"), &[])));
-    let mut daemon = start(&world, &FAIR_CLASS.replace("meta.user", "args.1.account_id"), &["default", "-c", "1"]);
+    let mut daemon = run_under(&world, &FAIR_CLASS.replace("meta.user", "args.1.account_id"), &["default", "-c", "1"]);
     world.await_ledger("finish", 160);
     for user in ["ann", "bob", "cy", "nobody"] {
         assert_eq!(numbers(&world, user), Vec::from_iter(0..40), "{user}");
@@ -79,10 +61,10 @@ fn a_limit_for_each_key_spans_daemons_a_reload_and_a_kill() {
     let world = World::new();
     let settings = FAIR_CLASS.replace("' }", "', 'concurrency_limit_per_key' => 2 }");
     let arguments = ["default", "-c", "10", "--lease", "2"];
-    let first = start(&world, &settings, &arguments);
+    let first = run_under(&world, &settings, &arguments);
     world.redis.push_all(["ann", "bob"].into_iter().flat_map(|user| (0..10).map(move |n| by(user, n, &["await go"]))));
     world.await_ledger("start", 4);
-    let second = start(&world, &settings, &arguments);
+    let second = run_under(&world, &settings, &arguments);
     second.signal(Signal::HUP);
     await_in_lanes(&world, 16);
 
@@ -100,7 +82,7 @@ fn a_limit_for_each_key_spans_daemons_a_reload_and_a_kill() {
 #[test]
 fn a_rate_for_each_key_holds_no_other_key_up_and_may_be_raised() {
     let world = World::new();
-    let _daemon = start(&world, &FAIR_QUEUE.replace("' }", "', 'rate_limit_per_key' => '2/hour' }"), &["default"]);
+    let _daemon = run_under(&world, &FAIR_QUEUE.replace("' }", "', 'rate_limit_per_key' => '2/hour' }"), &["default"]);
     world.redis.push_all((0..5).map(|number| by("ann", number, &[])).chain([by("bob", 0, &[])]));
     world.await_ledger("finish", 3);
     await_in_lanes(&world, 3);
@@ -118,7 +100,7 @@ fn a_rate_for_each_key_holds_no_other_key_up_and_may_be_raised() {
 fn a_new_limit_counts_the_jobs_that_are_running() {
     for (command, settings) in [("Act", ""), ("--queue default", ""), ("Act --each-key", FAIR_CLASS)] {
         let world = World::new();
-        let _daemons = [0, 1].map(|_| start(&world, settings, &["default,other"]));
+        let _daemons = [0, 1].map(|_| run_under(&world, settings, &["default,other"]));
         world.redis.push_all((0..3).map(|number| by("ann", number, &["await go"])));
         world.await_ledger("start", 3);
         posse_text(&world, &format!("limit {command} --concurrency 4"));
@@ -137,7 +119,7 @@ fn a_flood_in_one_queue_does_not_keep_its_classs_slots_from_another() {
     for groups in [&["default,other"][..], &["default", "other"]] {
         let world = World::new();
         world.redis.push_all((0..20_000).map(|number| by("flood", number, &["sleep 0.02"])));
-        let _daemon = start(&world, "posse['workers'] = { 'Act' => { 'concurrency_limit' => 1 } }", groups);
+        let _daemon = run_under(&world, "posse['workers'] = { 'Act' => { 'concurrency_limit' => 1 } }", groups);
         world.await_ledger("start", 2);
         world.push(with(by("late", 0, &[]), json!({ "queue": "other" })));
         until("the other queue to have a turn", || numbers(&world, "late").len() == 1);
@@ -148,7 +130,7 @@ fn a_flood_in_one_queue_does_not_keep_its_classs_slots_from_another() {
 #[test]
 fn an_operator_sees_pauses_and_deletes_by_key() {
     let (world, port) = (World::new(), free_port());
-    let _daemon = start(&world, FAIR_QUEUE, &["default", "-c", "1", "--metrics-address", &port.to_string()]);
+    let _daemon = run_under(&world, FAIR_QUEUE, &["default", "-c", "1", "--metrics-address", &port.to_string()]);
     world.push(by("first", 0, &["await go"]));
     world.await_ledger("start", 1);
     let old = |user: &str, number| with(by(user, number, &[]), json!({ "enqueued_at": now() - 90.0 }));
@@ -186,7 +168,7 @@ fn a_key_is_as_secret_as_its_argument_and_bounded_in_length() {
     let (world, port) = (World::new(), free_port());
     let settings =
         "posse['workers'] = { 'Act' => { 'fair_by' => 'args.0' }, 'LongWorker' => { 'fair_by' => 'meta.user' } }";
-    let daemon = start(&world, settings, &["default", "--metrics-address", &port.to_string()]);
+    let daemon = run_under(&world, settings, &["default", "--metrics-address", &port.to_string()]);
     let mut shown =
         posse_text(&world, "pause --key hunter2 --class Act") + &posse_text(&world, "pause --class LongWorker");
     world.redis.push_all([
@@ -213,7 +195,7 @@ fn jobs_in_lanes_outlive_their_setting_and_are_released_in_order() {
         let world = World::new();
         posse_text(&world, "pause --class Act");
         world.redis.push_all((0..600).map(|number| by(["ann", "bob"][number % 2], number / 2, &[])));
-        let mut daemon = start(&world, FAIR_CLASS, &["default"]);
+        let mut daemon = run_under(&world, FAIR_CLASS, &["default"]);
         await_in_lanes(&world, 600);
         daemon.stop();
         posse_text(&world, "resume --all");
@@ -237,7 +219,7 @@ fn migrate_moves_the_jobs_in_lanes() {
     let world = World::new();
     posse_text(&world, "pause --key ann");
     world.redis.push_all((0..5).map(|number| by("ann", number, &[])));
-    let mut daemon = start(&world, FAIR_QUEUE, &["default"]);
+    let mut daemon = run_under(&world, FAIR_QUEUE, &["default"]);
     await_in_lanes(&world, 5);
     daemon.stop();
     world.write("all_queues.yml", "- {name: act, worker_name: Act}");
@@ -252,11 +234,11 @@ fn a_backlog_is_sorted_again_when_its_key_changes() {
     let world = World::new();
     posse_text(&world, "pause --class Act");
     world.redis.push_all((0..8).map(|number| by("ann", number, &[&number.to_string(), "sleep 0.05"])));
-    let mut daemon = start(&world, &FAIR_CLASS.replace("meta.user", "args.0"), &["default"]);
+    let mut daemon = run_under(&world, &FAIR_CLASS.replace("meta.user", "args.0"), &["default"]);
     await_in_lanes(&world, 8);
     daemon.stop();
     posse_text(&world, "resume --all");
-    let _daemon = start(&world, &FAIR_CLASS.replace("' }", "', 'concurrency_limit_per_key' => 1 }"), &["default"]);
+    let _daemon = run_under(&world, &FAIR_CLASS.replace("' }", "', 'concurrency_limit_per_key' => 1 }"), &["default"]);
     world.await_ledger("finish", 8);
     assert_eq!(most_at_once(&world, "ann"), 1);
 }
@@ -264,7 +246,7 @@ fn a_backlog_is_sorted_again_when_its_key_changes() {
 #[test]
 fn a_number_within_a_filtered_argument_is_a_secret_key_too() {
     let world = World::new();
-    let daemon = start(&world, &FAIR_CLASS.replace("meta.user", "args.0.card"), &["default"]);
+    let daemon = run_under(&world, &FAIR_CLASS.replace("meta.user", "args.0.card"), &["default"]);
     let shown = posse_text(&world, "pause --key 4111111111111111");
     world.push(with(act("a", &[]), json!({ "args": [{ "card": 4111111111111111_u64 }] })));
     await_in_lanes(&world, 1);

@@ -51,5 +51,6 @@ mod throttling_gems;
 mod tls;
 mod unique;
 mod upgrade;
+mod way_back;
 mod web_ui;
 mod workers;

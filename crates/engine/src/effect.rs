@@ -157,6 +157,9 @@ pub enum Note {
     /// Redis is near its memory limit, so the pool sorts no queue ahead of its threads; or it does so again.
     Crowded,
     Uncrowded,
+    /// A plain Sidekiq has begun to work this queue, so fair order gives way there.
+    Shared(QueueName),
+    Unshared(QueueName),
     Paused(Target),
     Resumed(Target),
     /// Redis refuses the pool's requests, for a reason that is no outage.

@@ -1,7 +1,9 @@
 //! Everything that can happen to an engine.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
+use posse_catalog::QueueName;
 use posse_job::retry::Failure;
 use posse_job::{Job, Timestamp};
 use posse_protocol::beat::Pulse;
@@ -32,6 +34,8 @@ pub enum Input {
     Recovered,
     /// Some jobs are due, and must pass through the app's client middleware.
     Due,
+    /// The pool's queues that plain Sidekiq processes work too, whenever that changes.
+    SharedQueues(BTreeSet<QueueName>),
     /// What a runner has said, in order.
     Events(RunnerId, Vec<Event>),
     Sample(RunnerId, Sample),

@@ -87,6 +87,10 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
             100.0 * posse_store::CROWDED_FROM
         ),
         Note::Uncrowded => tracing::info!("fair order is back, because Redis has memory for it again"),
+        Note::Shared(queue) => {
+            warn!("fair order is suspended in the queue {queue}, so that a plain Sidekiq that works it gets its share");
+        }
+        Note::Unshared(queue) => info!("fair order is back in the queue {queue}, because no plain Sidekiq works it"),
         Note::Paused(_) | Note::Resumed(_) | Note::Untracked if number > 0 => {}
         Note::Paused(target) => warn!("paused {target}"),
         Note::Resumed(target) => info!("resumed {target}"),

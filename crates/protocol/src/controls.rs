@@ -99,6 +99,14 @@ impl Controls {
         flow
     }
 
+    /// Whether a limit applies to any of the waitlist's jobs.
+    pub fn is_limited(&self, list: &Waitlist, settings: &Settings) -> bool {
+        [Subject::Class(list.class.clone()), Subject::Queue(list.queue.clone())].iter().any(|subject| {
+            let Flow { limits, limits_per_key, .. } = self.flow(subject, subject.configured(settings));
+            !(limits.is_none() && limits_per_key.is_none() && self.exceptions(subject, limits_per_key).is_empty())
+        })
+    }
+
     /// The keys that have limits of their own, where the others have these.
     pub fn exceptions(&self, subject: &Subject, usual: Limits) -> BTreeMap<KeyId, Limits> {
         let of_key = |(part, change): (Part, &Override)| match part {

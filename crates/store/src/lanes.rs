@@ -17,6 +17,7 @@ use crate::store::Store;
 use crate::{Error, keys};
 
 static SURVEY: Script = script!("survey_waitlists");
+static COUNT: Script = script!("count_waitlists");
 
 /// How many of a waitlist's longest lanes are described.
 const LONGEST: usize = 10;
@@ -94,6 +95,16 @@ impl<L: Link> Store<L> {
         }
         found.retain(|_, lanes| lanes.size > 0);
         Ok(found)
+    }
+
+    /// How many jobs each of these has.
+    pub(crate) async fn sizes_of(&mut self, lists: &[&Waitlist]) -> Result<Vec<usize>, Error> {
+        let mut sizes = Vec::new();
+        for some in lists.chunks(WAITLISTS_AT_ONCE) {
+            let names = Vec::from_iter(some.iter().map(|list| keys::waitlist_name(list)));
+            sizes.append(&mut self.eval(COUNT.call().with("names", names)).await?);
+        }
+        Ok(sizes)
     }
 
     /// The keys that have jobs.

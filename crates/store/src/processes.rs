@@ -1,6 +1,7 @@
 //! The processes that work the queues, Sidekiq's included, as their heartbeats describe them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_config::{Flow, Limits};
@@ -78,6 +79,9 @@ pub struct Running {
 }
 
 impl Process {
+    /// Pools and plain Sidekiq processes both beat at least every 10 seconds.
+    pub const LONGEST_SILENCE: Duration = Duration::from_secs(20);
+
     /// The limits and keys in a pool's settings. Where a subject comes twice, the last has all that is known.
     pub(crate) fn flows(&self) -> impl Iterator<Item = (Subject, Flow)> {
         let limited = self.limits.iter().map(|(class, limits)| (class, Flow { limits: *limits, ..Flow::default() }));
@@ -88,6 +92,11 @@ impl Process {
 
     pub fn is_posse(&self) -> bool {
         self.labels.iter().any(|label| label == "posse")
+    }
+
+    /// Whether it has not gone quiet, and has missed no beat.
+    pub fn is_taking_jobs(&self, now: Timestamp) -> bool {
+        !self.is_quiet && now.since(self.beat) <= Self::LONGEST_SILENCE
     }
 }
 
@@ -127,6 +136,23 @@ impl<L: Link> Store<L> {
             processes.extend(self.process(identity).await?);
         }
         Ok(processes)
+    }
+
+    /// The queues that plain Sidekiq processes are working. `pools` remembers which processes need not be read again.
+    pub async fn queues_of_plain_sidekiqs(
+        &mut self,
+        pools: &mut BTreeSet<String>,
+    ) -> Result<BTreeSet<QueueName>, Error> {
+        let (identities, mut queues) = (self.identities().await?, BTreeSet::new());
+        pools.retain(|pool| identities.contains(pool));
+        for identity in &identities - pools {
+            match self.process(identity).await? {
+                Some(process) if process.is_posse() => _ = pools.insert(process.identity),
+                Some(process) if process.is_taking_jobs(self.link.now()) => queues.extend(process.queues),
+                _ => {}
+            }
+        }
+        Ok(queues)
     }
 
     pub(crate) async fn identities(&mut self) -> Result<BTreeSet<String>, Error> {

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use posse_catalog::Catalog;
 use posse_job::key::KeyId;
 use posse_protocol::{Controls, Waitlist};
 
+use crate::lanes::paused_keys;
 use crate::link::Link;
 use crate::recovery::{Death, READ_BYTES};
 use crate::script::{Script, script};
@@ -24,9 +26,27 @@ impl<L: Link> Store<L> {
             released += from_queues.min(self.recover(&pool, Death::Presumed).await? as usize);
         }
         let controls = self.upgraded_controls().await?;
-        let sizes = self.waitlists(&controls).await?;
-        for list in controls.waitlists.keys() {
-            released += self.release(list, &BTreeMap::new(), sizes.get(list).map_or(0, |lanes| lanes.size)).await?;
+        let lists = Vec::from_iter(controls.waitlists.keys());
+        for (list, size) in lists.iter().zip(self.sizes_of(&lists).await?) {
+            released += self.release(list, &BTreeMap::new(), size).await?;
+        }
+        Ok(released)
+    }
+
+    /// Returns the jobs of the waitlists that `is_chosen` picks, except those of paused classes and keys. Says how many.
+    pub async fn release_unpaused(
+        &mut self,
+        catalog: &Catalog,
+        is_chosen: impl Fn(&Waitlist, &Controls) -> bool,
+    ) -> Result<usize, Error> {
+        let (controls, now) = (self.upgraded_controls().await?, self.link.now());
+        let is_free = |list: &&Waitlist| !controls.is_class_paused(&list.class, catalog, now);
+        let lists = Vec::from_iter(controls.waitlists.keys().filter(is_free).filter(|list| is_chosen(list, &controls)));
+        let mut released = 0;
+        for (list, size) in lists.iter().zip(self.sizes_of(&lists).await?) {
+            if size > 0 {
+                released += self.release(list, &paused_keys(&controls, list, now), size).await?;
+            }
         }
         Ok(released)
     }

@@ -310,8 +310,7 @@ async fn shares(store: &mut Store, queue: &QueueState, overview: &Overview) -> R
 }
 
 impl Process {
-    /// Both kinds beat at least every 10 seconds.
     pub fn is_silent(&self) -> bool {
-        self.silent_s > 20.0
+        self.silent_s > posse_store::Process::LONGEST_SILENCE.as_secs_f64()
     }
 }

@@ -175,6 +175,7 @@ impl Pool {
             }
             Input::Recovered => self.lease.recovered(),
             Input::Due => self.due.are_waiting = true,
+            Input::SharedQueues(queues) => self.fetching.share(cx, queues),
             Input::Events(runner, events) => {
                 if events.iter().any(|event| !matches!(event, Event::Synced(_) | Event::Exited(_))) {
                     self.runners.heard(cx, runner);

@@ -233,6 +233,13 @@ impl Fetching {
         self.queues.iter_mut().take(1).for_each(|queues| queues.extend(names));
     }
 
+    /// Plain Sidekiq processes work these queues too.
+    pub fn share(&mut self, cx: &mut Context<'_>, queues: BTreeSet<QueueName>) {
+        for queue in self.sorts.share(cx, queues) {
+            self.wake_queue(&queue);
+        }
+    }
+
     /// Takes nothing more from a queue, or does again.
     pub fn block(&mut self, queue: &QueueName, is_blocked: bool) {
         if is_blocked {

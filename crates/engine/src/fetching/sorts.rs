@@ -3,8 +3,9 @@
 //! A new key's job may be at the back of a long queue, and the only way to reach it is to sort all before it. A queue
 //! with `fair_by` is always sorted. One in which only some classes have it is sorted while those have work there.
 //!
-//! Lanes take more of Redis's memory than a queue does, so nothing is sorted ahead while that is short. Jobs then pass
-//! through their lanes as threads come free, in plain order.
+//! Nothing is sorted ahead while Redis is short of memory, because lanes take more of it than a queue does. Nor is a
+//! queue that a plain Sidekiq works too, because that cannot take from lanes. Jobs then pass through their lanes as
+//! threads come free, in plain order.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -35,6 +36,8 @@ pub(super) struct Sorts {
     held_off_until: Option<Moment>,
     /// Whether the log's last word is that sorting has stopped.
     is_crowded: bool,
+    /// The queues that plain Sidekiq processes work too.
+    shared: BTreeSet<QueueName>,
 }
 
 impl Sorts {
@@ -70,6 +73,17 @@ impl Sorts {
         }
     }
 
+    /// Gives the queues that have begun or ceased to be shared.
+    pub fn share(&mut self, cx: &mut Context<'_>, queues: BTreeSet<QueueName>) -> BTreeSet<QueueName> {
+        let (changed, settings) = (&queues ^ &self.shared, &cx.config.settings);
+        let has_fair_class = settings.workers.values().any(|options| options.flow.fair_by.is_some());
+        for queue in changed.iter().filter(|queue| has_fair_class || queue_path(settings, queue).is_some()) {
+            cx.note(if queues.contains(queue) { Note::Shared(queue.clone()) } else { Note::Unshared(queue.clone()) });
+        }
+        self.shared = queues;
+        changed
+    }
+
     /// Must come before each plan.
     pub fn refresh(&mut self, cx: &mut Context<'_>, jobs: &Jobs) {
         self.held_off_until.take_if(|until| cx.is_due(*until));
@@ -90,6 +104,7 @@ impl Sorts {
         let is_fair = |list: &Waitlist| list.queue == *queue && class_path(settings, &list.class).is_some();
         self.is_in_use
             && self.held_off_until.is_none()
+            && !self.shared.contains(queue)
             && (queue_path(settings, queue).is_some() || self.backlogs.iter().chain(self.held.keys()).any(is_fair))
     }
 }

@@ -5,6 +5,7 @@ mod cron;
 mod due;
 mod predecessors;
 mod record;
+mod sharing;
 
 use std::sync::Arc;
 
@@ -41,6 +42,15 @@ impl Chores {
         if plan.number == 0 && plan.settings.app.is_some() {
             tasks.spawn(record::run(store.another(), setup.sidekiq_version(), app.classes.clone()));
         }
+        let queues = setup.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue.clone());
+        let sharing = sharing::Sharing {
+            store: store.another(),
+            plan: plan.clone(),
+            inputs: inputs.clone(),
+            queues: queues.collect(),
+            throttled: app.gems.throttled.clone().unwrap_or_default(),
+        };
+        tasks.spawn(sharing.run());
         if plan.number == 0 {
             tasks.spawn(adoption::run(store.another()));
             tasks.spawn(predecessors::run(store.another()));

@@ -29,7 +29,7 @@ use crate::remote::{self, Answer, Request};
 use crate::sinks::Sinks;
 use crate::systemd::Systemd;
 use crate::terminal::Terminal;
-use crate::{Error, Reload, http};
+use crate::{Error, Reload, give_back, http};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Phase {
@@ -39,6 +39,8 @@ enum Phase {
     Quiet,
     Stopping {
         has_failed: bool,
+        /// The end of the shutdown timeout.
+        deadline: Instant,
     },
 }
 
@@ -147,7 +149,10 @@ impl Supervisor {
                 self.systemd.set_status(&self.status_line(), now);
             }
             let next_deadline = self.systemd.ping(now).map_or(next_deadline, |ping| ping.min(next_deadline));
-            if let (Phase::Stopping { has_failed }, true) = (self.phase, self.children.is_empty()) {
+            if let (Phase::Stopping { has_failed, deadline }, true) = (self.phase, self.children.is_empty()) {
+                if let Some(settings) = self.monitor.settings().filter(|_| !has_failed) {
+                    give_back::run(&settings, deadline).await;
+                }
                 self.clean_up().await;
                 self.requests.answer_all(Request::Stop, &Answer::Done);
                 return if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS };
@@ -211,9 +216,9 @@ impl Supervisor {
 
     fn stop(&mut self, has_failed: bool) {
         tracing::info!("stopping");
-        let longest = self.children.iter().map(|child| child.shutdown_timeout).max();
-        self.systemd.stopping(longest.unwrap_or_default() + 2 * STOP_MARGIN);
-        self.phase = Phase::Stopping { has_failed };
+        let longest = self.children.iter().map(|child| child.shutdown_timeout).max().unwrap_or_default();
+        self.systemd.stopping(longest + 2 * STOP_MARGIN);
+        self.phase = Phase::Stopping { has_failed, deadline: Instant::now() + longest };
         self.roll = None;
         self.tell_all(Command::Stop);
     }

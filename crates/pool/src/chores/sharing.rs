@@ -1,0 +1,61 @@
+//! Leaves plain Sidekiq processes their share of a queue, since they cannot take jobs from lanes.
+//!
+//! While one works a queue, the engine sorts none of that queue ahead of its threads. Jobs that are in lanes already,
+//! and wait for nothing but their turn, go back to the queue.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use posse_catalog::QueueName;
+use posse_engine::Input;
+use posse_job::suspect::Isolation;
+use posse_protocol::{Controls, Waitlist};
+use posse_store::{Error, Store};
+
+use crate::plan::Plan;
+use crate::redis::Inputs;
+
+const INTERVAL: Duration = Duration::from_secs(2);
+
+pub(super) struct Sharing {
+    pub store: Store,
+    pub plan: Arc<Plan>,
+    pub inputs: Inputs,
+    /// The pool's queues.
+    pub queues: BTreeSet<QueueName>,
+    /// The classes that are known to have sidekiq-throttled's rules.
+    pub throttled: Vec<String>,
+}
+
+impl Sharing {
+    pub async fn run(mut self) {
+        let (mut pools, mut shared) = (BTreeSet::new(), BTreeSet::new());
+        loop {
+            if let Err(error) = self.look(&mut pools, &mut shared).await {
+                tracing::debug!("cannot look for plain Sidekiq processes: {error}");
+            }
+            tokio::time::sleep(INTERVAL).await;
+        }
+    }
+
+    async fn look(&mut self, pools: &mut BTreeSet<String>, shared: &mut BTreeSet<QueueName>) -> Result<(), Error> {
+        let found = &self.store.queues_of_plain_sidekiqs(pools).await? & &self.queues;
+        if found != *shared {
+            _ = self.inputs.send(Input::SharedQueues(found.clone()));
+            *shared = found;
+        }
+        if shared.is_empty() {
+            return Ok(());
+        }
+        let Self { store, plan, throttled, .. } = self;
+        let waits_only_for_turns = |list: &Waitlist, controls: &Controls| {
+            let is_throttled =
+                list.class.starts_with(Waitlist::THROTTLED) || throttled.iter().any(|class| **class == *list.class);
+            list.isolation == Isolation::None && !is_throttled && !controls.is_limited(list, &plan.settings)
+        };
+        let is_chosen =
+            |list: &Waitlist, controls: &Controls| shared.contains(&list.queue) && waits_only_for_turns(list, controls);
+        store.release_unpaused(&plan.settings.router.catalog, is_chosen).await.map(drop)
+    }
+}
