@@ -21,9 +21,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach Redis."
       - alert: PosseQueueHasNoListener
-        expr: >
-          (max by (queue) (posse_queue_size) > 0 or max by (queue) (posse_waitlist_size) > 0)
-          and max by (queue) (posse_queue_listeners) == 0
+        expr: max by (queue) (posse_queue_backlog) > 0 and max by (queue) (posse_queue_listeners) == 0
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -41,11 +39,13 @@ groups:
         annotations:
           summary: "Jobs wait {{ $value | humanizeDuration }} in {{ $labels.queue }}. `posse status` names the classes."
       - alert: PosseJobsAreHeldBack
-        expr: max by (worker) (posse_waitlist_size) > 0
-        for: 6h
+        expr: >
+          max by (queue) (posse_queue_oldest_job_seconds) > 6 * 3600
+          and sum by (queue) (max by (queue, reason) (posse_jobs_waiting)) > 0
+        for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "A pause or limit has held {{ $labels.worker }} jobs back for hours. See `posse status`."
+          summary: "A pause or limit has held jobs of {{ $labels.queue }} back for hours. See `posse status`."
       - alert: PosseJobsAreFailing
         expr: >
           sum by (worker) (rate(sidekiq_jobs_failed_total[10m]))

@@ -146,7 +146,8 @@ fn an_operator_sees_pauses_and_deletes_by_key() {
     assert!(total(&page, "posse_queue_latency_seconds", &["default"]) >= 90.0);
     assert_eq!(total(&page, "posse_jobs_runnable", &["default"]), 9.0);
     assert_promtool_accepts(&world, &page);
-    assert_eq!(demand(port, ""), json!({ "runnable": 9, "queues": { "default": 9 } }));
+    until("the running job to count", || demand(port, "")["running"] == 1);
+    assert_eq!(demand(port, ""), json!({ "runnable": 9, "running": 1, "total": 10, "queues": { "default": 9 } }));
     assert_eq!(demand(port, "?queue=other")["runnable"], 0);
     assert_eq!(listed(&world, "--key ann"), "ann-0 ann-1 ann-2 ann-3 ann-4");
 

@@ -4,6 +4,7 @@ mod support;
 
 mod app_logs;
 mod auto_threads;
+mod backlog_figures;
 mod batches;
 mod bursts;
 mod cancel;

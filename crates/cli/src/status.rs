@@ -208,7 +208,7 @@ fn queue_row(queue: &Queue) -> [String; 6] {
         format!("{}{}", queue.name, if queue.paused { " (paused)" } else { "" }),
         queue.size.to_string(),
         queue.waiting.to_string(),
-        brief(queue.latency_s),
+        format!("{}{}", if queue.latency_sampled { "at least " } else { "" }, brief(queue.latency_s)),
         queue.listeners.to_string(),
         classes.collect::<Vec<_>>().join(", "),
     ]

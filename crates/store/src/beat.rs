@@ -1,6 +1,6 @@
 //! The heartbeat: a pool's lease, and its entry on Sidekiq's Busy page.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -48,6 +48,10 @@ impl<L: Link> Store<L> {
     pub async fn beat(&mut self, profile: &Profile, beat: &Beat) -> Result<Pulse, Error> {
         let (now, mut call) = (self.link.now(), BEAT.call());
         let waiting = |Waiting { queue, job, awaits }: &Waiting| json!({ "queue": queue, "payload": shortened(job, MAX_WAITING_ARGS).as_str(), "awaits": awaits });
+        let mut running = BTreeMap::<_, usize>::new();
+        for Work { queue, .. } in &beat.work {
+            *running.entry(queue).or_default() += 1;
+        }
         let process = [
             ["info".into(), profile.info.clone()],
             ["busy".into(), beat.work.len().to_string()],
@@ -57,6 +61,7 @@ impl<L: Link> Store<L> {
             ["rtt_us".into(), profile.round_trip.as_micros().to_string()],
             ["concurrency".into(), profile.concurrency.to_string()],
             ["posse_trouble".into(), beat.trouble.clone().unwrap_or_default()],
+            ["posse_running".into(), json!(running).to_string()],
             ["posse_waiting".into(), Value::from_iter(beat.waiting.iter().map(waiting)).to_string()],
         ];
         let mut work = Vec::new();

@@ -1,4 +1,4 @@
-//! How many waiting jobs could start now, if there were threads for them. That is what an autoscaler should follow.
+//! How many threads each queue could use now. That is what an autoscaler should follow.
 
 use std::collections::BTreeMap;
 
@@ -13,14 +13,38 @@ use crate::store::Store;
 use crate::survey::Overview;
 use crate::{Error, keys};
 
-/// Jobs that are still in their queue are all counted, since nobody knows their classes or keys yet.
-pub type Runnable = BTreeMap<QueueName, usize>;
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Demand {
+    /// The waiting jobs that could start now, if there were threads for them.
+    pub runnable: usize,
+    /// The jobs that were running at their processes' last beats.
+    pub running: usize,
+}
+
+pub type Demands = BTreeMap<QueueName, Demand>;
 
 impl Store {
-    pub async fn runnable(&mut self, overview: &Overview, catalog: &Catalog) -> Result<Runnable, Error> {
+    pub async fn demands(&mut self, overview: &Overview, catalog: &Catalog) -> Result<Demands, Error> {
+        let runnable = self.runnable(overview, catalog).await?.into_iter();
+        let mut demands =
+            Demands::from_iter(runnable.map(|(queue, runnable)| (queue, Demand { runnable, running: 0 })));
+        for process in overview.processes.iter().filter(|process| process.busy > 0) {
+            let counts = match process.running.clone() {
+                Some(counts) => Vec::from_iter(counts),
+                None => self.running(process).await?.into_iter().map(|job| (job.queue.as_str().into(), 1)).collect(),
+            };
+            for (queue, count) in counts {
+                demands.entry(queue).or_default().running += count;
+            }
+        }
+        Ok(demands)
+    }
+
+    /// Jobs that are still in their queue are all counted, since nobody knows their classes or keys yet.
+    async fn runnable(&mut self, overview: &Overview, catalog: &Catalog) -> Result<BTreeMap<QueueName, usize>, Error> {
         let (flows, mut class_room) = (overview.flows(), BTreeMap::new());
         let limits = |subject: &Subject| flows.get(subject).map(|flow| flow.limits).unwrap_or_default();
-        let mut runnable: Runnable = overview.queues.iter().map(|queue| (queue.name.clone(), queue.size)).collect();
+        let mut runnable = BTreeMap::from_iter(overview.queues.iter().map(|queue| (queue.name.clone(), queue.size)));
 
         let in_lanes = overview.waitlists.iter().map(|(list, lanes)| {
             let ready = lanes.size.saturating_sub(lanes.resting + yet_to_rest(list, lanes, overview));

@@ -56,7 +56,7 @@ pub use client::{Client, EnqueueError, Enqueued, Prepared};
 pub use connect::tls::provider as tls_provider;
 pub use connection::Connection;
 pub use controls::{Change, Limited};
-pub use demand::Runnable;
+pub use demand::{Demand, Demands};
 pub use edit::{Edit, Editor};
 pub use error::is_bad_login;
 pub use gitlab_fetcher::WorkingList;

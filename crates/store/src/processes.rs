@@ -51,6 +51,9 @@ pub struct Process {
     pub beat: Timestamp,
     #[serde(skip)]
     pub waiting: Vec<Waiting>,
+    /// How many jobs it is running from each queue. Plain Sidekiq and earlier releases do not say.
+    #[serde(skip)]
+    pub(crate) running: Option<BTreeMap<QueueName, usize>>,
 }
 
 /// What tells a pool's process from any other.
@@ -161,10 +164,10 @@ impl<L: Link> Store<L> {
 
     pub(crate) async fn process(&mut self, identity: String) -> Result<Option<Process>, Error> {
         let mut fields = words![identity, "info", "busy", "quiet", "rss", "beat", "concurrency"];
-        fields.extend(words!["posse_trouble", "posse_waiting", "posse_queues"]);
+        fields.extend(words!["posse_trouble", "posse_waiting", "posse_running", "posse_queues"]);
         // Any version of Sidekiq, or a gem, may have written these, so what is absent or odd counts as nothing.
-        let fields: [Option<String>; 9] = self.command("HMGET", fields).await?;
-        let [info, busy, quiet, rss, beat, concurrency, trouble, waiting, unlisted] =
+        let fields: [Option<String>; 10] = self.command("HMGET", fields).await?;
+        let [info, busy, quiet, rss, beat, concurrency, trouble, waiting, running, unlisted] =
             fields.map(Option::unwrap_or_default);
         let count = |text: String| text.parse::<f64>().unwrap_or_default() as usize;
         Ok(serde_json::from_str(&info).ok().map(|process: Process| Process {
@@ -176,6 +179,7 @@ impl<L: Link> Store<L> {
             rss_kib: count(rss),
             beat: beat.parse().ok().and_then(Timestamp::from_number).unwrap_or_default(),
             waiting: serde_json::from_str(&waiting).unwrap_or_default(),
+            running: serde_json::from_str(&running).ok(),
             queues: [process.queues, serde_json::from_str(&unlisted).unwrap_or_default()].concat(),
             ..process
         }))

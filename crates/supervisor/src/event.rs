@@ -3,7 +3,7 @@
 use std::io;
 
 use posse_pool::control::Notice;
-use posse_store::{Overview, Runnable};
+use posse_store::{Demands, Overview};
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
@@ -25,7 +25,7 @@ pub(crate) enum Event {
     /// A ping of Redis has its answer.
     Pinged,
     /// Asks for the metrics, given what Redis has just said.
-    Scrape(Option<Box<(Overview, Runnable)>>, oneshot::Sender<String>),
+    Scrape(Option<Box<(Overview, Demands)>>, oneshot::Sender<String>),
     /// Asks why the daemon is not ready, if it is not.
     Probe(oneshot::Sender<Option<String>>),
 }

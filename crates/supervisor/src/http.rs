@@ -95,7 +95,7 @@ async fn metrics(State(sources): State<Sources>) -> Result<impl IntoResponse, Re
 }
 
 async fn demand(State(sources): State<Sources>, uri: Uri) -> Response {
-    let Some((_, runnable)) = sources.monitor.demand().await else {
+    let Some((_, mut demands)) = sources.monitor.demand().await else {
         return verdict(Some("Redis does not answer".into()));
     };
     let mut named = Vec::new();
@@ -105,9 +105,11 @@ async fn demand(State(sources): State<Sources>, uri: Uri) -> Response {
         }
         named.push(percent_decode_str(value).decode_utf8_lossy());
     }
-    let queues = runnable.iter().filter(|(queue, _)| named.is_empty() || named.iter().any(|name| **name == ***queue));
-    let queues: BTreeMap<_, _> = queues.collect();
-    let body = json!({ "runnable": queues.values().copied().sum::<usize>(), "queues": queues });
+    demands.retain(|queue, _| named.is_empty() || named.iter().any(|name| **name == **queue));
+    let runnable: usize = demands.values().map(|demand| demand.runnable).sum();
+    let running: usize = demands.values().map(|demand| demand.running).sum();
+    let queues = BTreeMap::from_iter(demands.iter().map(|(queue, demand)| (queue, demand.runnable)));
+    let body = json!({ "runnable": runnable, "running": running, "total": runnable + running, "queues": queues });
     ([(CONTENT_TYPE, JSON)], body.to_string()).into_response()
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use posse_catalog::QueueName;
 use posse_config::{Redis, Settings};
 use posse_job::Timestamp;
-use posse_store::{Overview, Runnable, Store, Work};
+use posse_store::{Demands, Overview, Store, Work};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
@@ -84,12 +84,12 @@ impl Monitor {
         timeout(PATIENCE, look).await.ok()?
     }
 
-    /// The same, with the jobs that could start now.
-    pub async fn demand(&self) -> Option<(Overview, Runnable)> {
+    /// The same, with the jobs that are running or could start now.
+    pub async fn demand(&self) -> Option<(Overview, Demands)> {
         let (overview, catalog) = (self.overview().await?, &self.settings()?.router.catalog);
-        let count = async { self.store.lock().await.as_mut()?.runnable(&overview, catalog).await.ok() };
-        let runnable = timeout(PATIENCE, count).await.ok()??;
-        Some((overview, runnable))
+        let count = async { self.store.lock().await.as_mut()?.demands(&overview, catalog).await.ok() };
+        let demands = timeout(PATIENCE, count).await.ok()??;
+        Some((overview, demands))
     }
 
     /// Keeps the history. Warns of each unheard queue once, and again if it has been well in between.

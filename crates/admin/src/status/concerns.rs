@@ -75,7 +75,8 @@ impl Report {
             _ if queue.total() == 0 || queue.paused => return None,
             Queue { listeners: 0, .. } => format!("Nothing listens to the queue {name}, which holds {jobs}."),
             _ if queue.latency_s >= BEHIND => {
-                format!("The queue {name} is {} behind, with {jobs}.", brief(queue.latency_s))
+                let bound = if queue.latency_sampled { "at least " } else { "" };
+                format!("The queue {name} is {bound}{} behind, with {jobs}.", brief(queue.latency_s))
             }
             _ => return None,
         };

@@ -1,6 +1,7 @@
 //! What `posse status` finds. Its fields are the keys of `--json`.
 
 mod concerns;
+mod fair_order;
 mod keys;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -46,8 +47,14 @@ pub struct Queue {
     pub waiting: usize,
     /// Those of both that more threads could start now.
     pub runnable: usize,
+    /// As of each process's last beat.
+    pub running: usize,
     pub paused: bool,
+    /// The wait of its oldest job whose class or key is not paused, and of its oldest job of all.
     pub latency_s: f64,
+    pub oldest_s: f64,
+    /// Whether those two are from a sample of its lanes, and so may be too low.
+    pub latency_sampled: bool,
     /// Runs a second, over the last minute.
     pub rate: f64,
     pub listeners: usize,
@@ -142,7 +149,7 @@ impl Report {
     }
 
     async fn of(store: &mut Store, settings: &Settings, overview: &Overview, sampled: usize) -> Result<Self, Error> {
-        let runnable = store.runnable(overview, &settings.router.catalog).await?;
+        let demands = store.demands(overview, &settings.router.catalog).await?;
         let age = |since| Timestamp::now().since(since).as_secs_f64();
         let unheard =
             Vec::from_iter(overview.queues.iter().filter(|queue| queue.is_unheard()).map(QueueState::unheard_warning));
@@ -166,9 +173,12 @@ impl Report {
             name: queue.name.clone(),
             size: queue.size,
             waiting: queue.waiting,
-            runnable: runnable.get(&queue.name).copied().unwrap_or(0),
+            runnable: demands.get(&queue.name).map_or(0, |demand| demand.runnable),
+            running: demands.get(&queue.name).map_or(0, |demand| demand.running),
             paused: queue.is_paused,
             latency_s: queue.latency.as_secs_f64(),
+            oldest_s: queue.oldest.as_secs_f64(),
+            latency_sampled: queue.is_sampled,
             rate: rates.get(&queue.name).copied().unwrap_or(0.0),
             listeners: queue.listeners,
             classes: Vec::new(),
@@ -190,6 +200,7 @@ impl Report {
                 });
             }
         }
+        report.warnings.extend(fair_order::warnings(store, overview).await?);
         let mistyped = |key| format!("the key {key} has the wrong type, so nothing can use it; rename or delete it");
         report.warnings.extend(overview.mistyped.iter().map(mistyped));
         let of_apps: BTreeSet<_> = overview.processes.iter().flat_map(|process| &process.warnings).collect();

@@ -6,39 +6,52 @@ use posse_catalog::text::printable;
 use posse_job::Timestamp;
 use posse_job::suspect::Isolation;
 use posse_protocol::{Set, Target};
-use posse_store::{Overview, QueueState, Runnable};
+use posse_store::{Demands, Overview, QueueState};
 
 use super::page::{Labels, Page};
 
 /// The fullest queues are reported, and the fullest waitlists, up to this many of each.
 const MAX_SERIES: usize = 2000;
 
-pub(super) fn write(page: &mut Page, overview: Option<&(Overview, Runnable)>) {
+pub(super) fn write(page: &mut Page, overview: Option<&(Overview, Demands)>) {
     page.gauge("posse_redis_up", "Whether Redis answered this scrape.", [(Vec::new(), overview.is_some().into())]);
-    let Some((overview, runnable)) = overview else { return };
+    let Some((overview, demands)) = overview else { return };
 
-    let mut queues: Vec<_> = overview.queues.iter().collect();
-    queues.sort_by_key(|queue| std::cmp::Reverse(queue.total()));
-    queues.truncate(MAX_SERIES);
-    let each =
-        |read: fn(&QueueState) -> f64| queues.iter().map(move |queue| (label("queue", &queue.name), read(queue)));
-    page.gauge("posse_queue_size", "Jobs in a queue.", each(|queue| queue.size as f64));
-    page.gauge(
-        "posse_queue_latency_seconds",
-        "The longest wait for a thread in a queue.",
-        each(|q| q.latency.as_secs_f64()),
-    );
-    page.gauge("posse_queue_listeners", "Processes that take from a queue.", each(|queue| queue.listeners as f64));
-
-    let runnable =
-        queues.iter().filter_map(|queue| Some((label("queue", &queue.name), *runnable.get(&queue.name)? as f64)));
-    page.gauge("posse_jobs_runnable", "Waiting jobs that more threads could start now.", runnable);
+    write_queues(page, overview, demands);
     let sets = Set::ALL.map(|set| (label("set", set.key()), overview.size_of(set) as f64));
     page.gauge("posse_set_size", "Jobs in schedule, retry or dead.", sets);
     let mistyped = [(Vec::new(), overview.mistyped.len() as f64)];
     page.gauge("posse_mistyped_keys", "Keys of the wrong type, which count as empty.", mistyped);
     write_controls(page, overview);
     write_waiting(page, overview);
+}
+
+fn write_queues(page: &mut Page, overview: &Overview, demands: &Demands) {
+    let demand = |queue: &QueueState| demands.get(&queue.name).copied().unwrap_or_default();
+    let mut queues = Vec::from_iter(&overview.queues);
+    queues.sort_by_key(|queue| std::cmp::Reverse(queue.total() + demand(queue).running));
+    queues.truncate(MAX_SERIES);
+    let mut gauge = |name, help, read: &dyn Fn(&QueueState) -> f64| {
+        page.gauge(name, help, queues.iter().map(|queue| (label("queue", &queue.name), read(queue))));
+    };
+    gauge("posse_queue_size", "Jobs in Sidekiq's own list for a queue.", &|queue| queue.size as f64);
+    gauge("posse_queue_backlog", "All a queue's waiting jobs, held back or not.", &|queue| queue.total() as f64);
+    gauge(
+        "posse_queue_latency_seconds",
+        "The wait of a queue's oldest job whose class or key is not paused.",
+        &|queue| queue.latency.as_secs_f64(),
+    );
+    gauge("posse_queue_oldest_job_seconds", "The wait of a queue's oldest job.", &|queue| queue.oldest.as_secs_f64());
+    gauge("posse_queue_latency_sampled", "Whether those waits are from a sample of the queue's lanes.", &|queue| {
+        queue.is_sampled.into()
+    });
+    gauge("posse_queue_listeners", "Processes that take from a queue.", &|queue| queue.listeners as f64);
+    gauge("posse_jobs_runnable", "Waiting jobs that more threads could start now.", &|queue| {
+        demand(queue).runnable as f64
+    });
+    gauge("posse_jobs_running", "Jobs that any process on this Redis is running.", &|queue| {
+        demand(queue).running as f64
+    });
 }
 
 fn write_waiting(page: &mut Page, overview: &Overview) {

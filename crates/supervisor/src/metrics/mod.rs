@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use posse_config::Settings;
 use posse_pool::stats::{Counts, Series, Totals};
-use posse_store::{Overview, Runnable};
+use posse_store::{Demands, Overview};
 
 use self::jobs::Jobs;
 use self::page::Page;
@@ -41,7 +41,7 @@ impl Metrics {
         settings: &Settings,
         children: &[Child],
         Health { is_ready, has_reloaded }: Health,
-        overview: Option<&(Overview, Runnable)>,
+        overview: Option<&(Overview, Demands)>,
     ) -> String {
         let mut page = Page::default();
         self.jobs.write(&mut page, children.iter().flat_map(|child| &child.gauges.running), settings);
