@@ -98,8 +98,27 @@ fn the_shipped_alerts_fire_for_jobs_in_lanes() {
     let test = json!({
         "interval": "1m",
         "input_series": Value::from_iter(series),
-        "promql_expr_test": ["PosseQueueHasNoListener", "PosseJobsAreHeldBack"].map(fires),
+        "promql_expr_test": [fires("PosseQueueHasNoListener"), fires("PosseJobsAreHeldBack")],
     });
     world.write("test.yml", json!({ "rule_files": [source("config/alerts.yml")], "tests": [test] }).to_string());
     Finished::of(world.command("promtool").args(["test", "rules", "test.yml"]), b"").ok();
+}
+
+#[test]
+fn check_names_the_tools_that_cannot_see_held_back_jobs() {
+    let world = World::new();
+    let app = source("tests/apps/act.rb");
+    let check =
+        |arguments: &[&str]| world.posse(&[&["check", "--strict", "default,mailers", "-r"], arguments].concat()).ok();
+    assert!(!check(&[&app]).contains("held-back"));
+
+    world.write("posse.rb", SETTINGS);
+    assert_mentions(&check(&[&app, "--config", "posse.rb"]), &["KEDA", "/demand", "Sidekiq Web", "posse gem"]);
+    world.write("initializer.rb", format!("require '{}'", source("tests/apps/throttled_like.rb")));
+    assert_mentions(&check(&[&app, "--boot"]), &["KEDA"]);
+
+    for (name, text) in [("VERSION", "19.3.0"), ("config/application.rb", ""), ("app/workers/all_queues.yml", "[]")] {
+        world.write(&format!("gitlab/{name}"), text);
+    }
+    assert_mentions(&check(&["gitlab", "--config", "posse.rb"]), &["admin API", "`posse jobs delete`"]);
 }

@@ -37,6 +37,9 @@ pub struct Findings {
     /// Whether a daemon or a Sidekiq runs on this host. The app's hooks would disturb its ports and files, so they
     /// were not fired.
     pub has_neighbour: bool,
+    /// Whether the app has sidekiq-throttled, whose refused jobs are held back.
+    #[serde(skip)]
+    pub is_throttled: bool,
 }
 
 /// The app stays up until [`end`](Self::end), so that a later pool meets what it has claimed.
@@ -86,6 +89,7 @@ impl Trial {
         let queues = capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue);
         store.check_queues(queues).await.map_err(|error| refusal(format!("{redis}: {error}")))?;
         findings.warnings.extend(app.warnings);
+        findings.is_throttled = app.gems.throttled.is_some();
         let (due_job_mover, ignored_patches, claims) = (app.due_job_mover, app.ignored_patches, first.claims.clone());
         let shutdown_timeout = Duration::try_from_secs_f64(app.timeout.unwrap_or_default()).unwrap_or_default();
         let time_to_end = (!has_neighbour).then_some(shutdown_timeout.max(LEAST_TIME_TO_END));

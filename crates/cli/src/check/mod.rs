@@ -1,6 +1,7 @@
 //! `posse check`
 
 mod boot;
+mod readers;
 mod report;
 
 use std::io;
@@ -53,9 +54,11 @@ impl Check {
         }
         let groups = groups.unwrap_or_default();
         warnings.extend(settings.advice());
-        if let Err(error) = setup::block_on(look_at_redis(&settings, &groups, &mut warnings, &mut notes)) {
+        let has_waitlists = setup::block_on(look_at_redis(&settings, &groups, &mut warnings, &mut notes));
+        let has_waitlists = has_waitlists.unwrap_or_else(|error| {
             notes.push(format!("the queues were not looked at: {error:#}"));
-        }
+            false
+        });
         let preflight = match self.boot {
             true => boot::run(&settings, &mut warnings, &mut notes)?,
             false => {
@@ -66,6 +69,9 @@ impl Check {
             }
         };
         let Preflight { pools, faults } = preflight;
+        if has_waitlists || settings.flows().any(|flow| !flow.is_free()) || pools.iter().any(|pool| pool.is_throttled) {
+            notes.extend(readers::notes(&settings));
+        }
         let has_failed = !faults.is_empty() || (self.strict && !warnings.is_empty());
         let report = Report { settings, origins, groups, pools, faults, warnings, notes };
         match self.json {
@@ -76,17 +82,18 @@ impl Check {
     }
 }
 
+/// Says whether any jobs are held back.
 async fn look_at_redis(
     settings: &Settings,
     groups: &[Group],
     warnings: &mut Vec<String>,
     notes: &mut Vec<String>,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<bool> {
     let mut store = crate::connect::open(settings).await?;
     warnings.extend(store.inspect().await?.eviction_warning());
     let names = store.full_queues().await?;
-    for queue in store.overview(names, &settings.router.catalog).await?.queues.iter().filter(|queue| queue.is_unheard())
-    {
+    let overview = store.overview(names, &settings.router.catalog).await?;
+    for queue in overview.queues.iter().filter(|queue| queue.is_unheard()) {
         if groups.iter().any(|group| group.queues.contains(&queue.name)) {
             let (name, count) = (&queue.name, queue.total());
             notes.push(format!("the queue {name} holds {count} jobs, which a daemon with these settings will work"));
@@ -94,5 +101,5 @@ async fn look_at_redis(
             warnings.push(queue.unheard_warning());
         }
     }
-    Ok(())
+    Ok(!overview.waitlists.is_empty())
 }

@@ -20,6 +20,12 @@ pub(super) fn version(root: &Path) -> Option<u32> {
     text::read(&root.join("VERSION")).ok()?.split('.').next()?.trim().parse().ok()
 }
 
+impl App {
+    pub fn is_gitlab(&self) -> bool {
+        version(&self.require).is_some()
+    }
+}
+
 impl Layers<'_> {
     /// Puts gitlab.yml beneath the settings file, and Omnibus's defaults beneath that.
     pub(super) fn add_gitlab(&mut self, app: Option<&App>, environment: &str, has_file: bool) -> Result<(), Error> {
@@ -47,7 +53,7 @@ impl Layers<'_> {
         if self.file.is_omnibus {
             let mut defaults = Assignments::default();
             OMNIBUS_DEFAULTS.iter().for_each(|name| defaults.set(name, true.into(), OMNIBUS_DEFAULT.into()));
-            if app.is_some_and(|app| version(&app.require).is_some()) {
+            if app.is_some_and(App::is_gitlab) {
                 defaults.set("sidekiq['queue_groups']", vec!["*"].into(), OMNIBUS_DEFAULT.into());
             }
             self.follow_bundled_redis(&mut defaults);
