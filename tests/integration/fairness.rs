@@ -216,21 +216,6 @@ fn jobs_in_lanes_outlive_their_setting_and_are_released_in_order() {
 }
 
 #[test]
-fn migrate_moves_the_jobs_in_lanes() {
-    let world = World::new();
-    posse_text(&world, "pause --key ann");
-    world.redis.push_all((0..5).map(|number| by("ann", number, &[])));
-    let mut daemon = run_under(&world, FAIR_QUEUE, &["default"]);
-    await_in_lanes(&world, 5);
-    daemon.stop();
-    world.write("all_queues.yml", "- {name: act, worker_name: Act}");
-    world.write("posse.rb", "sidekiq['routing_rules'] = [['*', 'elsewhere']]");
-    posse_text(&world, "migrate --config posse.rb");
-    assert_eq!(listed(&world, "elsewhere"), "ann-0 ann-1 ann-2 ann-3 ann-4");
-    assert_eq!(world.redis.keys("posse:2:*@default"), [""; 0]);
-}
-
-#[test]
 fn a_backlog_is_sorted_again_when_its_key_changes() {
     let world = World::new();
     posse_text(&world, "pause --class Act");
@@ -253,4 +238,54 @@ fn a_number_within_a_filtered_argument_is_a_secret_key_too() {
     await_in_lanes(&world, 1);
     daemon.await_line("the key #");
     assert!(![shown, posse_text(&world, "status"), daemon.text()].concat().contains("41111111"));
+}
+
+#[test]
+fn a_key_keeps_its_order_while_a_command_removes_its_last_job() {
+    for command in ["cancel ann-19999", "jobs delete default --jid ann-19999 --yes"] {
+        let world = World::new();
+        world.redis.push_all((0..20_000).map(|number| by("ann", number, &["sleep 0.005"])));
+        let settings = FAIR_CLASS.replace("' }", "', 'concurrency_limit_per_key' => 1 }");
+        let _daemon = run_under(&world, &settings, &["default", "--no-log-jobs"]);
+        world.redis.await_size("queue:default", 0);
+        assert_mentions(&posse_text(&world, command), &["1 job"]);
+        world.await_ledger("start", world.ledger("start").len() + 5);
+        let started = numbers(&world, "ann");
+        assert!(started.iter().copied().eq(0..started.len()), "{command}");
+    }
+}
+
+#[test]
+fn migrate_keeps_the_order_of_a_key_whose_jobs_are_in_a_lane_and_in_the_queue() {
+    let world = World::new();
+    posse_text(&world, "pause --key ann");
+    world.redis.push_all((0..5).map(|number| by("ann", number, &[])));
+    let mut daemon = run_under(&world, FAIR_QUEUE, &["default"]);
+    await_in_lanes(&world, 5);
+    daemon.stop();
+    let _daemon = run_under(&world, FAIR_CLASS, &["elsewhere"]);
+    world.redis.push_all((5..10).map(|number| by("ann", number, &[])));
+    world.write("all_queues.yml", "- {name: act, worker_name: Act}");
+    world.write("rules.rb", "sidekiq['routing_rules'] = [['*', 'elsewhere']]");
+    posse_text(&world, "migrate --config rules.rb");
+    await_in_lanes(&world, 10);
+    assert_eq!(listed(&world, "elsewhere"), Vec::from_iter((0..10).map(|number| format!("ann-{number}"))).join(" "));
+    assert_eq!(world.redis.keys("posse:2:*@default"), [""; 0]);
+}
+
+#[test]
+fn an_earlier_queue_in_a_strict_order_gets_all_of_a_limits_slots() {
+    let world = World::new();
+    let in_queue = |queue: &'static str| move |n| with(by(queue, n, &["sleep 0.02"]), json!({ "queue": queue }));
+    world.redis.push_all((0..2000).map(in_queue("low")));
+    let settings = "posse['workers'] = { 'Act' => { 'concurrency_limit' => 2 } }";
+    let _daemon = run_under(&world, settings, &["-q", "high", "-q", "low", "-c", "5"]);
+    world.await_ledger("finish", 10);
+    world.redis.push_all((0..40).map(in_queue("high")));
+    until("the urgent jobs to start", || numbers(&world, "high").len() == 40);
+
+    let started = world.jids("start");
+    let is_high = |jid: &String| jid.starts_with("high");
+    let span = started.iter().rposition(is_high).unwrap() + 1 - started.iter().position(is_high).unwrap();
+    assert!(span <= 42, "{} jobs of the later queue got in between", span - 40);
 }

@@ -41,6 +41,7 @@ mod patches;
 mod payloads;
 mod preload;
 mod rails;
+mod redis_costs;
 mod redis_faults;
 mod restarts;
 mod selectors;

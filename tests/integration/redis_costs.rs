@@ -1,0 +1,105 @@
+//! What held-back jobs, large jobs and cancelling may cost Redis, counted in memory, scripts and commands.
+
+use std::collections::BTreeSet;
+
+use crate::support::*;
+
+fn info(world: &World, name: &str) -> u64 {
+    let info: String = world.redis.ask(&["INFO", "everything"]);
+    let value = info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or("0");
+    value.trim_start_matches("calls=").split(',').next().unwrap().parse().unwrap()
+}
+
+/// How much a figure of Redis's grows during `work`.
+fn growth(world: &World, name: &str, work: impl FnOnce()) -> u64 {
+    let before = info(world, name);
+    work();
+    info(world, name).saturating_sub(before)
+}
+
+#[test]
+fn sorting_stops_before_redis_is_full_and_goes_on_when_there_is_room() {
+    let (world, count) = (World::new(), 30_000);
+    world.redis.push_all((0..count).map(|n| by(&format!("user{n}"), 0, &["await go"])));
+    let limit = info(&world, "used_memory") * 7 / 5;
+    world.redis.tell(&["CONFIG", "SET", "maxmemory", &limit.to_string()]);
+    let daemon = run_under(&world, FAIR_QUEUE, &["default", "-c", "2"]);
+    daemon.await_line("fair order is suspended, because Redis has used over 80%");
+    world.await_ledger("start", 2);
+    assert!(info(&world, "used_memory") < limit && world.redis.size("queue:default") > 0);
+    posse_text(&world, "enqueue Noop");
+
+    world.redis.tell(&["CONFIG", "SET", "maxmemory", &(info(&world, "used_memory") * 20 / 17).to_string()]);
+    assert_mentions(&posse_text(&world, "status"), &["fair order is suspended, because Redis has used 8"]);
+    world.redis.tell(&["CONFIG", "SET", "maxmemory", "0"]);
+    daemon.await_line("fair order is back");
+    world.redis.await_size("queue:default", 0);
+}
+
+#[test]
+fn a_cancellation_and_many_tenants_leave_redis_tracking_few_keys() {
+    let (world, count) = (World::new(), 3000);
+    let settings = FAIR_QUEUE.replace("' }", "', 'concurrency_limit_per_key' => 1 }");
+    let _daemon = run_under(&world, &settings, &["default", "--no-log-jobs"]);
+    world.ruby(&format!("require '{}'; Posse.cancel('gone', 'user7-0')", source("clients/ruby/lib/posse.rb")));
+    let looked_up = growth(&world, "cmdstat_getex", || {
+        world.redis.push_all((0..count).map(|n| by(&format!("user{n}"), 0, &[])));
+        world.await_ledger("finish", count - 1);
+        until("nothing to be held", || world.redis.held() == 0);
+    });
+    assert_eq!(numbers(&world, "user7"), [0; 0]);
+    assert!(looked_up < 10 && info(&world, "tracking_total_keys") < 100, "{looked_up} jids were looked up");
+}
+
+#[test]
+fn idle_limited_classes_are_not_asked_for_jobs() {
+    let (world, count) = (World::new(), 200);
+    let limits = Vec::from_iter((0..count).map(|n| format!("'Class{n}Worker' => {{ 'concurrency_limit' => 5 }}")));
+    let _daemon = run_under(&world, &format!("posse['workers'] = {{ {} }}", limits.join(", ")), &["default"]);
+    world.redis.push_all((0..count).map(|n| job_of(&format!("Class{n}Worker"), n, &[])));
+    world.await_ledger("finish", count);
+    outlast(&world, 1);
+    // That spans at least one look at every queue and waitlist.
+    assert_eq!(growth(&world, "cmdstat_zrangebyscore", || outlast(&world, 6)) / count as u64, 0);
+    assert_eq!(growth(&world, "cmdstat_zrange", || outlast(&world, 6)) / count as u64, 0);
+
+    world.push(job_of("Class7Worker", "later", &[]));
+    world.await_ledger("finish", count + 1);
+}
+
+#[test]
+fn listing_and_cancelling_read_many_tenants_in_one_script() {
+    let (world, count) = (World::new(), 5000);
+    posse_text(&world, "pause --class Act");
+    world.redis.push_all((0..count).map(|n| by(&format!("user{n}"), 0, &[])));
+    let _daemon = run_under(&world, FAIR_CLASS, &["default"]);
+    await_in_lanes(&world, count);
+    for (command, words) in [("jobs list --jid user4999-0", "user4999-0"), ("cancel user4999-0", "Cancelled 1 job")] {
+        let scripts = growth(&world, "cmdstat_evalsha", || assert_mentions(&posse_text(&world, command), &[words]));
+        assert!(scripts < count as u64 / 5, "{command} took {scripts} scripts");
+    }
+}
+
+#[test]
+fn large_jobs_stay_out_of_the_pools_hash_and_arrive_whole_after_a_crash() {
+    for is_forbidden in [false, true] {
+        let world = World::new();
+        if is_forbidden {
+            world.redis.tell(&["ACL", "SETUSER", "default", "-sort"]);
+        }
+        let digest = format!("digest {}", "x".repeat(500_000));
+        world.redis.push_all((0..6).map(|n| by("ann", n, &[if n % 2 == 0 { &digest } else { "small" }, "await go"])));
+        let arguments = ["default", "-c", "4", "--lease", "2", "--no-log-jobs"];
+        let first = run_under(&world, FAIR_CLASS, &arguments);
+        world.await_ledger("start", 4);
+        assert_eq!(world.redis.keys("posse:3:large:*").is_empty(), is_forbidden);
+
+        kill_together([first.pid(), first.pool(), first.runner()]);
+        let _second = run_under(&world, FAIR_CLASS, &arguments);
+        world.write("go", "");
+        until("every job to finish", || BTreeSet::from_iter(world.jids("finish")).len() == 6);
+        let sizes = Vec::from_iter(world.ledger("digest").into_iter().map(|mut entry| entry["bytes"].take()));
+        assert!(sizes.len() >= 3 && sizes.iter().all(|size| size == 500_000), "{sizes:?}");
+        until("nothing to be held", || world.redis.held() == 0 && world.redis.keys("posse:3:large:*").is_empty());
+    }
+}
