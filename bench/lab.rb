@@ -68,6 +68,12 @@ class Lab
     end_all(pids || [])
   end
 
+  # Runs one of Posse's commands.
+  def posse(*arguments)
+    system("#{RELEASE}/posse", *arguments, "--redis-url", "redis://127.0.0.1:#{@port}", %i[out err] => File::NULL,
+                                                                                        exception: true)
+  end
+
   # Serves the dashboard for the length of the block, which gets its address.
   def dashboard
     port = free_ports(1).first

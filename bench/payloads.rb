@@ -64,9 +64,9 @@ module Payloads
     sleep pause * (0.5 + rand)
   end
 
-  def stage_due(count)
+  def stage_due(kind, count)
     @redis.flushall
-    rest = JSON.generate(payload("Noop").except(:enqueued_at)).delete_prefix("{")
-    1.step(count, 50_000) { |first| @redis.eval(SCHEDULE, argv: [rest, first, first + 49_999]) }
+    rest = JSON.generate(payload(kind).except(:enqueued_at)).delete_prefix("{")
+    1.step(count, 50_000) { |first| @redis.eval(SCHEDULE, argv: [rest, first, [first + 49_999, count].min]) }
   end
 end

@@ -1,12 +1,14 @@
 # frozen_string_literal: true
 
 require "time"
+require_relative "backlog_trials"
 require_relative "mix_trials"
 require_relative "page_trials"
 require_relative "payloads"
 
 # The things that are measured. Each method makes one run, and returns its figures.
 class Trials
+  include BacklogTrials
   include MixTrials
   include PageTrials
   include Payloads
@@ -54,20 +56,6 @@ class Trials
       FileUtils.touch("#{@lab.directory}/measured")
     end
     figures
-  end
-
-  # The rate at which 1,000,000 jobs that fall due at once reach their queue, over the first +timed+ of them.
-  def due(server, timed, middleware: false)
-    stage_due(1_000_000)
-    marks = []
-    @lab.serving(server, env: { "BENCH_DUE" => "1", "BENCH_STAMP" => ("1" if middleware) }) do
-      @redis.rename("staged", "schedule")
-      [1, timed].each do |least|
-        @lab.await("the due jobs") { @redis.llen("queue:unworked") >= least }
-        marks << [@redis.llen("queue:unworked"), Lab.now]
-      end
-    end
-    { rate: marks.transpose.map { |first, last| last - first }.reduce(:/) }
   end
 
   # From just before a push to the start of `perform`, in milliseconds, with the server otherwise idle.
