@@ -51,3 +51,35 @@ impl Config {
         own.or(self.settings.job_timeout).filter(|limit| !limit.is_zero())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Bench;
+
+    #[test]
+    fn a_pool_has_a_native_runner_if_it_has_no_app_or_any_native_class() {
+        let mut bench = Bench::new();
+        assert_eq!(Config::kinds_for(bench.settings()), [Kind::Native]);
+        bench.settings().app =
+            Some(posse_config::App { require: "app.rb".into(), is_implied: false, ruby: "ruby".into(), gemfile: None });
+        bench.settings().workers.entry("Ruby".into()).or_default();
+        assert_eq!(Config::kinds_for(bench.settings()), [Kind::Ruby]);
+        bench.settings().workers.entry("Command".into()).or_default().command = Some(Vec::new());
+        bench.config.kinds = Config::kinds_for(bench.settings());
+        assert_eq!(["Ruby", "Command"].map(|class| bench.config.kind_of(class)), [Kind::Ruby, Kind::Native]);
+    }
+
+    #[test]
+    fn a_classs_time_limit_goes_before_the_pools_and_zero_lifts_it() {
+        let mut bench = Bench::new();
+        bench.settings().job_timeout = Some(Duration::from_secs(9));
+        for (own, limit) in [(None, Some(9)), (Some(3), Some(3)), (Some(0), None)] {
+            bench.settings().workers.entry("A".into()).or_default().timeout = own.map(Duration::from_secs);
+            assert_eq!(
+                bench.config.time_limit(&Job::parse(br#"{"class":"A"}"#).unwrap()),
+                limit.map(Duration::from_secs)
+            );
+        }
+    }
+}

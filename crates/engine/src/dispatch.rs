@@ -165,4 +165,25 @@ mod tests {
         dispatch(&mut bench.cx(), &mut jobs, &runners, &Capacity::new(&Bench::new().config));
         assert_eq!(stages(&jobs), "Sent Same Sent Sent Sent Sent Wait Wait ");
     }
+
+    #[test]
+    fn a_job_queues_inside_a_runner_only_if_nothing_must_be_done_for_it_first() {
+        let may_queue = |change: fn(&mut Bench, &mut Jobs, &mut Held)| {
+            let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+            bench.run(&mut jobs, 1, "");
+            let mut held = bench.taken(posse_protocol::Source::Queue("default".into()), 2, "");
+            change(&mut bench, &mut jobs, &mut held);
+            may_queue_in(&bench.cx(), RunnerId::FIRST, &held, &jobs)
+        };
+        assert!(may_queue(|_, _, held| held.kind = Kind::Native));
+        assert!(may_queue(|bench, _, _| bench.config.capsules.push(bench.config.capsules[0].clone())));
+        assert!(!may_queue(|bench, _, held| {
+            held.kind = Kind::Native;
+            bench.config.capsules.push(bench.config.capsules[0].clone());
+        }));
+        assert!(!may_queue(|bench, jobs, _| _ = jobs.assign(JobId(1), Stage::Running, Some(RunnerId(2)), bench.now)));
+        assert!(!may_queue(|bench, jobs, _| _ = jobs.advance(JobId(1), Stage::Inflating, bench.now)));
+        assert!(!may_queue(|_, _, held| held.needs_admission = true));
+        assert!(!may_queue(|_, _, held| held.logged_failure = Some(Box::default())));
+    }
 }

@@ -141,6 +141,8 @@ fn each_in(jobs: &mut Jobs, runner: RunnerId, mut change: impl FnMut(&mut Held))
 
 #[cfg(test)]
 mod tests {
+    use posse_protocol::{Set, Source};
+
     use super::*;
     use crate::testing::Bench;
 
@@ -169,5 +171,66 @@ mod tests {
     #[test]
     fn each_job_gets_its_own_time_and_none_counts_while_the_runner_is_silent() {
         assert_eq!([stuck(false, false), stuck(true, false), stuck(false, true)], [3, 0, 0]);
+    }
+
+    #[test]
+    fn more_are_taken_once_half_a_batch_is_left() {
+        let (mut bench, mut jobs, mut due) = (Bench::new(), Jobs::default(), DueJobs::default());
+        let mut runners = Runners::new(&bench.cx());
+        runners.ready(&mut bench.cx(), RunnerId::FIRST);
+        for id in 1..=51 {
+            let held = bench.taken(Source::Due(Set::Schedule), id, "");
+            due.admit(&mut bench.cx(), &mut jobs, &runners, held);
+        }
+        assert_eq!(due.room(&jobs), 0);
+        due.prepared(&mut bench.cx(), &mut jobs, RunnerId::FIRST, JobId(1), None);
+        assert!(bench.seen().ends_with("Prepare StoppedByMiddleware"));
+        assert_eq!([due.room(&jobs), due.room(&jobs)], [100, 0]);
+    }
+
+    #[test]
+    fn a_job_skips_the_middleware_once_it_has_hung_there_or_met_two_crashes() {
+        let crash = || Cause::Crash("SIGKILL".into());
+        for (members, cause, is_stuck, effects) in [
+            ("", Cause::Stop, false, None),
+            ("", crash(), false, Some("Prepare")),
+            (r#""posse_middleware_crashes":1"#, Cause::Freeze, false, Some("SkipsMiddleware")),
+            ("", Cause::StuckJob, true, Some("SkipsMiddleware")),
+        ] {
+            let (mut bench, mut jobs, mut due) = (Bench::new(), Jobs::default(), DueJobs::default());
+            let mut runners = Runners::new(&bench.cx());
+            runners.ready(&mut bench.cx(), RunnerId::FIRST);
+            let held = bench.taken(Source::Due(Set::Schedule), 1, members);
+            due.admit(&mut bench.cx(), &mut jobs, &runners, held);
+            bench.take_effects();
+            due.tend(&mut bench.after(if is_stuck { 30.0 } else { 29.9 }), &mut jobs, &runners);
+            assert_eq!(bench.seen(), if is_stuck { "StuckInMiddleware" } else { "" });
+            assert_eq!([1, 2].map(|runner| first_in(&jobs, RunnerId(runner))), [Some(JobId(1)), None]);
+
+            let Outcome::CutShort(job) = cut_short(jobs.get(JobId(1)).unwrap(), &cause) else {
+                assert_eq!(effects, None);
+                continue;
+            };
+            assert!(crashes(&job) > 0);
+            let mut again = bench.taken(Source::Due(Set::Schedule), 2, "");
+            again.job = job;
+            due.admit(&mut bench.cx(), &mut jobs, &runners, again);
+            assert_eq!(Some(bench.seen().as_str()), effects);
+        }
+    }
+
+    #[test]
+    fn the_jobs_behind_a_stuck_one_are_stuck_until_it_moves() {
+        let (mut bench, mut jobs, mut due) = (Bench::new(), Jobs::default(), DueJobs::default());
+        let runners = Runners::new(&bench.cx());
+        for (id, stage, runner) in [(1, Stage::Due, 1), (2, Stage::Due, 1), (3, Stage::Due, 2), (4, Stage::Running, 1)]
+        {
+            let id = bench.hold(&mut jobs, id, "");
+            jobs.assign(id, stage, Some(RunnerId(runner)), bench.now);
+        }
+        due.tend(&mut bench.after(30.0), &mut jobs, &runners);
+        assert_eq!(jobs.select(|held| held.overdue.is_some()), [JobId(1), JobId(2)]);
+        due.prepared(&mut bench.cx(), &mut jobs, RunnerId::FIRST, JobId(1), Some(&Changes::default()));
+        assert_eq!(jobs.select(|held| held.overdue.is_some()), []);
     }
 }

@@ -185,4 +185,30 @@ mod tests {
             assert_eq!(bench.saw("Died"), !is_cancelled);
         }
     }
+
+    #[test]
+    fn arguments_that_ruby_has_changed_are_no_longer_marked_as_compressed() {
+        let job = Job::parse(br#"{"compressed":true,"args":["x"]}"#).unwrap();
+        let is_compressed =
+            |changes: &str| patched(&job, &serde_json::from_str(changes).unwrap()).is_truthy("compressed");
+        assert_eq!(
+            [r#"{"set":[["a",1]],"removed":[]}"#, r#"{"set":[["args",[1]]],"removed":[]}"#].map(is_compressed),
+            [true, false]
+        );
+    }
+
+    #[test]
+    fn death_handlers_see_when_a_job_was_discarded_from_sidekiq_8_0_8_on() {
+        for (sidekiq, retry, expected) in
+            [([8, 0, 7], true, None), ([8, 0, 8], false, None), ([8, 0, 8], true, Some(1_000_000))]
+        {
+            let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+            bench.config.policy.sidekiq = sidekiq;
+            let id = bench.run(&mut jobs, 1, &format!(r#""retry":{retry}"#));
+            let fate = Fate::Discarded { job: jobs.get(id).unwrap().job.clone(), counts_as_death: true };
+            seal(&mut bench.cx(), &mut jobs, id, fate, true);
+            let close = jobs.get(id).unwrap().settlement.as_ref().unwrap().close.clone();
+            assert_eq!(close.flatten().unwrap().get::<u64>("discarded_at"), expected);
+        }
+    }
 }

@@ -208,4 +208,91 @@ mod tests {
     fn another_pool_is_recovered_at_a_second_look_and_not_just_after_an_outage() {
         assert_eq!([false, true].map(recovered_at), [Some(2), Some(30)]);
     }
+
+    /// The tenths of a second, in the first twelve seconds, at which a pool beats. `change` may act before each.
+    fn beats(lease_seconds: u64, mut change: impl FnMut(usize, &mut Bench, &mut Lease, &mut Jobs)) -> Vec<usize> {
+        let (mut bench, mut lease, mut jobs) = (Bench::new(), Lease::default(), Jobs::default());
+        bench.settings().lease = Duration::from_secs(lease_seconds);
+        let beats_at = |tenth: &usize| {
+            bench.after(0.1);
+            change(*tenth, &mut bench, &mut lease, &mut jobs);
+            lease.tend(&mut bench.cx(), &jobs, false);
+            lease.is_beating() && {
+                lease.answered(&mut bench.cx(), Pulse::default());
+                true
+            }
+        };
+        (0..120).filter(beats_at).collect()
+    }
+
+    #[test]
+    fn a_pool_beats_six_times_a_lease_and_at_least_every_five_seconds() {
+        assert_eq!(beats(24, |_, _, _, _| {}), [0, 40, 80]);
+        assert_eq!(beats(600, |_, _, _, _| {}), [0, 50, 100]);
+    }
+
+    #[test]
+    fn a_job_or_a_trouble_that_lasts_is_shown_in_an_early_beat() {
+        let job_at = |start, stage: fn() -> Stage| {
+            move |tenth, bench: &mut Bench, _: &mut Lease, jobs: &mut Jobs| {
+                if tenth == start {
+                    let id = bench.run(jobs, 1, "");
+                    jobs.advance(id, stage(), bench.now);
+                }
+            }
+        };
+        assert_eq!(beats(600, job_at(10, || Stage::Running)), [0, 13, 63, 113]);
+        assert_eq!(beats(600, job_at(1, || Stage::SameJid)), [0, 5, 55, 105]);
+        assert_eq!(beats(600, job_at(1, || Stage::Settling)), [0, 50, 100]);
+        let troubled = |tenth, bench: &mut Bench, lease: &mut Lease, _: &mut Jobs| {
+            lease.note_trouble(&mut bench.cx(), (10..40).contains(&tenth).then(|| "is stuck".into()));
+        };
+        assert_eq!(beats(600, troubled), [0, 30, 40, 90]);
+    }
+
+    #[test]
+    fn a_failed_beat_is_tried_again_later_each_time_and_never_early() {
+        let (mut bench, mut lease) = (Bench::new(), Lease::default());
+        for _ in 0..2 {
+            lease.failed(&mut bench.cx(), &StoreError::Unavailable(String::new()));
+        }
+        lease.is_outdated = true;
+        let beats = [0.019, 0.001].map(|seconds| {
+            lease.tend(&mut bench.after(seconds), &Jobs::default(), false);
+            bench.seen()
+        });
+        assert_eq!(beats, ["", "Beat"]);
+    }
+
+    #[test]
+    fn a_refusal_of_only_what_people_see_is_reported_and_stops_no_work() {
+        let (mut bench, mut lease) = (Bench::new(), Lease::default());
+        for note in ["BeatRefused", ""] {
+            lease.answered(&mut bench.cx(), Pulse { refusal: Some("WRONGTYPE".into()), ..Pulse::default() });
+            assert_eq!((bench.seen().as_str(), lease.denial()), (note, None));
+        }
+    }
+
+    #[test]
+    fn a_beat_says_what_each_job_waits_for_in_the_pool() {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        let stages = [Stage::SameJid, Stage::Isolating, Stage::Due, Stage::Blocked, Stage::Waiting, Stage::Waiting];
+        for (id, stage) in (1..).zip(stages) {
+            let id = bench.hold(&mut jobs, id, "");
+            jobs.advance(id, stage, bench.now);
+        }
+        jobs.get_mut(JobId(6)).unwrap().logged_failure = Some(Box::default());
+        let awaited = Lease::default().beat(&jobs, false).waiting.into_iter().map(|waiting| waiting.awaits);
+        use Awaits::*;
+        assert_eq!(Vec::from_iter(awaited), [SameJid, EmptyRunner, ClientMiddleware, Redis, Hooks]);
+    }
+
+    #[test]
+    fn the_second_look_at_a_lapsed_pool_comes_after_an_eighth_of_a_lease() {
+        let (mut bench, mut lease) = (Bench::new(), Lease::default());
+        bench.settings().lease = Duration::from_secs(4);
+        lease.tend(&mut bench.cx(), &Jobs::default(), false);
+        lease.answered(&mut bench.cx(), Pulse { lapsed: vec!["a:1:b".into()], ..Pulse::default() });
+        assert_eq!((lease.next_at - bench.now).as_millis(), 500);
+    }
 }

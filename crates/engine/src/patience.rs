@@ -224,4 +224,28 @@ mod tests {
         tend(&mut bench.after(0.1), jobs, runners, true);
         assert_eq!(stages(jobs).replace("Runn ", ""), "Sett Sett Sett ");
     }
+
+    #[test]
+    fn a_job_that_is_being_made_ready_goes_back_if_its_runner_or_its_pool_stops_serving() {
+        for stage in [|| Stage::Asking, || Stage::Unlocking, || Stage::Inflating] {
+            for (runner, is_working, goes_back) in [(1, true, false), (2, true, true), (1, false, true)] {
+                let Busy { bench, jobs, runners } = &mut Busy::new();
+                let id = bench.hold(jobs, 5, "");
+                jobs.assign(id, stage(), Some(RunnerId(runner)), bench.now);
+                assert_eq!(tend(&mut bench.after(59.0), jobs, runners, is_working), goes_back);
+                let is_asking = matches!(jobs.get(id).unwrap().stage(), Stage::Asking);
+                assert_eq!(tend(&mut bench.after(1.0), jobs, runners, is_working), is_asking);
+            }
+        }
+    }
+
+    #[test]
+    fn a_suspect_is_isolated_until_it_is_well_past_the_point_of_its_last_crash() {
+        let Busy { bench, jobs, runners } = &mut Busy::new();
+        let [_, waiting] = [5, 6].map(|id| bench.run(jobs, id, r#""posse_crash":{"crashes":2,"ran":1}"#));
+        jobs.advance(waiting, Stage::Settling, bench.now);
+        let changes =
+            [3.9, 0.1].map(|seconds| (tend(&mut bench.after(seconds), jobs, runners, true), jobs.isolated().count()));
+        assert_eq!(changes, [(false, 1), (true, 0)]);
+    }
 }

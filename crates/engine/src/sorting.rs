@@ -122,3 +122,39 @@ fn classify(cx: &mut Context<'_>, ruby: Option<RunnerId>, id: JobId, job: &Job) 
         cx.order(runner, Order::Classify { id, job: job.as_str().into() });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use posse_config::Flow;
+    use posse_protocol::Source;
+
+    use super::*;
+    use crate::testing::{Bench, lane, stages};
+
+    #[test]
+    fn jobs_leave_in_order_as_their_keys_are_read_and_the_queue_stays_reserved_until_then() {
+        let (mut bench, mut jobs, mut sorting) = (Bench::new(), Jobs::default(), Sorting::default());
+        let queue = QueueName::from("default");
+        bench.settings().queues.insert(queue.clone(), Flow { fair_by: "args.0".parse().ok(), ..Flow::default() });
+        let mut fetching = Fetching::new(&bench.config);
+        sorting.reserve(&queue);
+        for id in 1..=3 {
+            let held = bench.taken(Source::Queue(queue.clone()), id, r#""compressed":true,"args":["x"]"#);
+            assert_eq!(sorting.is_behind_another(&held), id > 1);
+            sorting.add(&mut jobs, &mut fetching, held, Known::default());
+        }
+        assert!(!sorting.is_behind_another(&bench.taken(Source::Lane(lane("A", "")), 4, "")));
+        assert_eq!((sorting.is_urgent(), sorting.take_sorted()), (false, vec![]));
+
+        let inflated = Job::parse(br#"{"args":["acme"]}"#).ok();
+        sorting.inflated(&mut bench.cx(), jobs.get(JobId(2)).unwrap(), inflated, None);
+        let mut next_after =
+            |seconds| sorting.next(&mut bench.after(seconds), &mut jobs, &mut fetching).map(|(_, route, _)| route);
+        let routes = [None, Some(Route::Lane(lane("*", ""))), Some(Route::Lane(lane("*", "acme")))];
+        assert_eq!([4.9, 0.1, 0.0].map(&mut next_after), routes);
+
+        sorting.give_up(&mut bench.cx(), &mut jobs, &mut fetching);
+        assert_eq!((stages(&jobs), sorting.has(JobId(3))), ("Sett ".into(), false));
+        assert_eq!((sorting.is_urgent(), sorting.take_sorted(), sorting.is_urgent()), (true, vec![queue], false));
+    }
+}

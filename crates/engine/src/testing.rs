@@ -1,13 +1,16 @@
 //! A context and some jobs, for the tests of each part.
 
+use std::fmt::Debug;
 use std::time::Duration;
 
 use fastrand::Rng;
+use posse_job::key::KeyId;
+use posse_job::suspect::Isolation;
 use posse_job::{Job, Timestamp};
 use posse_protocol::exchange::Hold;
 use posse_protocol::hosted::Capsule;
 use posse_protocol::runner::Kind;
-use posse_protocol::{JobId, Moment, RunnerId, Source};
+use posse_protocol::{JobId, Lane, Moment, RunnerId, Source, Waitlist};
 
 use crate::config::Config;
 use crate::context::Context;
@@ -62,12 +65,21 @@ impl Bench {
         format!("{:?}", self.take_effects()).contains(words)
     }
 
+    /// The names of the effects since the last call.
+    pub fn seen(&mut self) -> String {
+        names(&self.take_effects())
+    }
+
     /// Adds a job from `default` with these members, in line.
     pub fn hold(&mut self, jobs: &mut Jobs, id: u64, members: &str) -> JobId {
-        let job = Job::parse(format!("{{{members}}}").as_bytes()).unwrap();
-        let hold = Hold { id: JobId(id), source: Source::Queue("default".into()), is_large: false };
-        jobs.insert(Held::new(&self.cx(), hold, 0, job), Stage::Waiting);
+        jobs.insert(self.taken(Source::Queue("default".into()), id, members), Stage::Waiting);
         JobId(id)
+    }
+
+    /// A job that has come from this source, and is in no table.
+    pub fn taken(&mut self, source: Source, id: u64, members: &str) -> Held {
+        let job = Job::parse(format!("{{{members}}}").as_bytes()).unwrap();
+        Held::new(&self.cx(), Hold { id: JobId(id), source, is_large: false }, 0, job)
     }
 
     /// The same, running on the first runner.
@@ -82,4 +94,25 @@ impl Bench {
 /// The first four letters of each job's stage.
 pub(crate) fn stages(jobs: &Jobs) -> String {
     jobs.iter().map(|held| format!("{:.4} ", format!("{:?}", held.stage()))).collect()
+}
+
+/// The name of each value's variant, with spaces between them. An order, a run or a note goes by its own name.
+pub(crate) fn names<T: Debug>(values: impl IntoIterator<Item = T>) -> String {
+    let name = |value: T| {
+        let text = format!("{value:?}");
+        let mut words = text.split(|letter: char| !letter.is_alphabetic()).filter(|word| !word.is_empty());
+        let is_wrapper = |word: &&str| ["Order", "RunnerId", "Run", "JobId", "Note"].contains(word);
+        words.find(|word| !is_wrapper(word)).unwrap().to_owned()
+    };
+    Vec::from_iter(values.into_iter().map(name)).join(" ")
+}
+
+/// The waitlist of this class in `default`.
+pub(crate) fn waitlist(class: &str) -> Waitlist {
+    Waitlist::new(class, "default".into(), Isolation::None)
+}
+
+/// The lane of this key in that waitlist.
+pub(crate) fn lane(class: &str, key: &str) -> Lane {
+    Lane { list: waitlist(class), key: KeyId::of(key) }
 }

@@ -57,3 +57,37 @@ pub(crate) fn answered(
         accounts.verdicts.push((lane, verdict));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use posse_protocol::{Lane, Source};
+
+    use super::*;
+    use crate::testing::{Bench, lane, stages, waitlist};
+
+    /// The job's stage and its lane's verdict after this answer.
+    fn outcome(from: Lane, admission: Admission) -> (String, Verdict) {
+        let (mut bench, mut jobs, mut accounts) = (Bench::new(), Jobs::default(), Accounts::default());
+        let (mut fetching, mut held) = (Fetching::new(&bench.config), bench.taken(Source::Lane(from), 1, ""));
+        held.needs_admission = true;
+        jobs.insert(held, Stage::Waiting);
+        dispatch::start(&mut bench.cx(), &mut jobs, JobId(1), RunnerId::FIRST);
+        assert_eq!(bench.seen(), "Admit");
+        answered(&mut bench.cx(), (&mut jobs, &mut fetching, &mut accounts), RunnerId::FIRST, JobId(1), admission);
+        (stages(&jobs), accounts.verdicts[0].1)
+    }
+
+    #[test]
+    fn a_lane_waits_after_a_refusal_unless_that_speaks_for_all_the_lanes() {
+        let refused = |seconds, is_for_all| Admission::Refused { seconds, is_for_all };
+        let waits = |seconds: Option<u64>| ("Sett ".to_owned(), Verdict::Wait(seconds.map(Duration::from_secs)));
+        assert_eq!(outcome(lane("A", "k"), Admission::Granted), ("Sent ".into(), Verdict::Next));
+        assert_eq!(outcome(lane("A", "k"), Admission::Diverted("slow".into())), ("Sett ".into(), Verdict::Next));
+        assert_eq!(outcome(lane("A", "k"), refused(None, true)), ("Sett ".into(), Verdict::Next));
+        assert_eq!(outcome(lane("A", "k"), refused(None, false)), waits(None));
+        assert_eq!(outcome(lane("A", "k"), refused(Some(1e9), false)), waits(Some(30)));
+        for from in [lane("A", ""), lane("*", "k"), waitlist("A").unsorted()] {
+            assert_eq!(outcome(from, refused(Some(2.0), true)), waits(Some(2)));
+        }
+    }
+}

@@ -196,10 +196,24 @@ fn in_hand(jobs: &Jobs, capsule: usize) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use posse_protocol::Waitlist;
+    use posse_config::{Concurrency, Limits};
+    use posse_protocol::{Counter, Waitlist};
 
     use super::*;
-    use crate::testing::Bench;
+    use crate::jobs::Stage;
+    use crate::testing::{Bench, lane, waitlist};
+
+    const ALONE: &str = r#""posse_crash":{"crashes":3}"#;
+
+    fn serving(bench: &mut Bench) -> (Jobs, Runners, Capacity) {
+        let mut runners = Runners::new(&bench.cx());
+        runners.ready(&mut bench.cx(), RunnerId::FIRST);
+        (Jobs::default(), runners, Capacity::new(&bench.config))
+    }
+
+    fn suspects(isolation: Isolation) -> Source {
+        Source::Waitlist(Waitlist::new("A", "default".into(), isolation))
+    }
 
     #[test]
     fn there_is_room_only_for_what_could_start() {
@@ -222,5 +236,135 @@ mod tests {
         assert_eq!(room(&mut bench, &jobs, &runners), (0, [None, Some(0), Some(0)]));
         jobs.end_isolation(lone);
         assert_eq!(room(&mut bench, &jobs, &runners).0, 1);
+    }
+
+    #[test]
+    fn short_jobs_are_fetched_ahead_a_batch_at_a_time_but_never_for_one_thread() {
+        for (threads, finished, room) in [(4, 10, 24), (4, 1000, 404), (1, 10, 1)] {
+            let mut bench = Bench::new();
+            bench.config.capsules[0].concurrency = threads;
+            let (jobs, runners, mut capacity) = serving(&mut bench);
+            (0..finished).for_each(|_| capacity.finished(0, Duration::ZERO, bench.now));
+            assert_eq!(capacity.room(&bench.cx(), &jobs, &runners, 0).jobs, room);
+        }
+    }
+
+    #[test]
+    fn a_pool_has_plenty_while_it_holds_more_than_its_threads_and_its_reserve() {
+        let has_plenty = |finished, took, held| {
+            let mut bench = Bench::new();
+            let (mut jobs, _, mut capacity) = serving(&mut bench);
+            capacity.exchanged(Duration::from_millis(4));
+            (0..finished).for_each(|_| capacity.finished(0, Duration::from_millis(took), bench.now));
+            (1..=held).for_each(|id| _ = bench.hold(&mut jobs, id, ""));
+            capacity.has_plenty(&bench.cx(), &jobs)
+        };
+        assert_eq!([has_plenty(10, 0, 11), has_plenty(10, 0, 12), has_plenty(10, 50, 12)], [false, true, false]);
+    }
+
+    #[test]
+    fn a_pool_closes_at_its_byte_budget_and_at_a_thousand_copies() {
+        let mut bench = Bench::new();
+        let (mut jobs, runners, capacity) = serving(&mut bench);
+        for id in 1..=1000 {
+            assert!(capacity.is_open(&bench.cx(), &jobs, &runners));
+            let id = bench.hold(&mut jobs, id, r#""jid":"a""#);
+            jobs.advance(id, Stage::SameJid, bench.now);
+        }
+        assert!(!capacity.is_open(&bench.cx(), &jobs, &runners));
+        jobs.remove(posse_protocol::JobId(1));
+        for (budget, is_open) in [(999 * 11, false), (999 * 11 + 1, true)] {
+            bench.config.byte_budget = budget;
+            assert_eq!(capacity.is_open(&bench.cx(), &jobs, &runners), is_open);
+        }
+    }
+
+    #[test]
+    fn under_auto_only_the_first_capsule_is_tuned_and_by_the_jobs_that_end() {
+        let mut bench = Bench::new();
+        bench.settings().concurrency = Concurrency::Auto { min: 2, max: 50 };
+        bench.config.capsules[0].concurrency = 50;
+        bench.config.capsules.push(bench.config.capsules[0].clone());
+        let (jobs, _, mut capacity) = serving(&mut bench);
+        let state = |capacity: &Capacity| {
+            [0, 1].map(|capsule| {
+                (capacity.threads(&bench.config, capsule), capacity.uses_all_threads(&bench.config, capsule))
+            })
+        };
+        assert_eq!(state(&capacity), [(20, false), (50, true)]);
+        for at in [0, 1] {
+            capacity.ran(Duration::ZERO, Duration::ZERO);
+            capacity.tune(Reading { runner: RunnerId::FIRST, at: Moment(at), cpu: Duration::ZERO }, &jobs);
+        }
+        assert_eq!(state(&capacity), [(50, true); 2]);
+    }
+
+    #[test]
+    fn a_limited_class_is_asked_only_for_the_threads_that_are_free_or_soon_will_be() {
+        let mut bench = Bench::new();
+        bench.config.capsules[0].concurrency = 8;
+        let (mut jobs, runners, mut capacity) = serving(&mut bench);
+        let counter = |key| Counter { subject: Subject::Class("A".into()), key };
+        bench.run(&mut jobs, 1, "");
+        bench.hold(&mut jobs, 2, "");
+        for (id, key, stage) in
+            [(3, None, Stage::Waiting), (4, None, Stage::Settling), (5, Some(lane("A", "").key), Stage::Waiting)]
+        {
+            let mut held = bench.taken(Source::Lane(lane("A", "")), id, "");
+            held.counters.push(counter(key));
+            jobs.insert(held, stage);
+        }
+        let limits = [Limit { counter: counter(None), limits: Limits::default(), limit_fetch: None }];
+        let mut most_after = |seconds| {
+            let cx = &bench.after(seconds);
+            capacity.room(cx, &jobs, &runners, 0).most(cx, &Source::Waitlist(waitlist("A")), &limits)
+        };
+        assert_eq!([0.02, 0.001].map(&mut most_after), [Some(7), Some(6)]);
+    }
+
+    #[test]
+    fn suspects_get_a_quarter_of_the_threads_offered_to_one_waitlist_at_a_time() {
+        let mut bench = Bench::new();
+        bench.config.capsules[0].concurrency = 12;
+        let (jobs, runners, mut capacity) = serving(&mut bench);
+        let mut room = capacity.room(&bench.cx(), &jobs, &runners, 0);
+        let offered = [Isolation::None, Isolation::Few, Isolation::Few, Isolation::None].map(|isolation| {
+            room.offer(&suspects(isolation));
+            room.most(&bench.cx(), &suspects(Isolation::Few), &[]).unwrap()
+        });
+        assert_eq!(offered, [3, 0, 0, 0]);
+    }
+
+    #[test]
+    fn a_job_that_needs_a_runner_to_itself_is_taken_only_if_one_can_be_had() {
+        for (copies, is_busy, most) in [(2, false, 1), (2, true, 0), (3, true, 1), (1, true, 1)] {
+            let mut bench = Bench::new();
+            let (mut jobs, mut runners, mut capacity) = serving(&mut bench);
+            // The first runner is left draining beside the second.
+            bench.run(&mut jobs, 1, "");
+            runners.signalled(&mut bench.cx(), RunnerId::FIRST);
+            runners.tend(&mut bench.cx(), &jobs, true);
+            runners.ready(&mut bench.cx(), RunnerId(2));
+            let id = bench.hold(&mut jobs, 2, "");
+            jobs.assign(id, Stage::Running, is_busy.then_some(RunnerId(2)), bench.now);
+            bench.settings().max_app_copies = copies;
+            let room = capacity.room(&bench.cx(), &jobs, &runners, 0);
+            assert_eq!(room.most(&bench.cx(), &suspects(Isolation::Runner), &[]), Some(most), "{copies} {is_busy}");
+        }
+    }
+
+    #[test]
+    fn a_runner_is_kept_clear_for_a_waiting_suspect_for_two_seconds() {
+        let mut bench = Bench::new();
+        let (mut jobs, runners, _) = serving(&mut bench);
+        let id = bench.hold(&mut jobs, 1, ALONE);
+        jobs.advance(id, Stage::Isolating, bench.now);
+        let mut is_open_after =
+            |jobs: &Jobs, seconds| open_runner(&bench.after(seconds), jobs, &runners, Kind::Ruby).is_some();
+        assert_eq!([is_open_after(&jobs, 1.9), is_open_after(&jobs, 0.1)], [false, true]);
+        jobs.assign(id, Stage::Running, Some(RunnerId(9)), Moment::NEVER);
+        assert!(is_open_after(&jobs, 0.0), "it runs elsewhere");
+        jobs.assign(id, Stage::SameJid, None, Moment(u64::MAX / 2));
+        assert!(is_open_after(&jobs, 0.0), "it is not in line");
     }
 }

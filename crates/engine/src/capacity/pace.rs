@@ -110,4 +110,35 @@ mod tests {
             assert_eq!(pace.reserve(Moment(0)), reserve);
         }
     }
+
+    #[test]
+    fn a_job_at_a_bound_counts_as_the_longer_kind() {
+        let ahead = |took| {
+            let mut pace = Pace::default();
+            (0..10).for_each(|_| pace.finished(took, Moment(0)));
+            pace.ahead(Moment(0))
+        };
+        assert_eq!([SHORT / 2, SHORT, MIDDLING].map(ahead), [20, 1, 0]);
+    }
+
+    #[test]
+    fn a_slow_redis_earns_two_round_trips_more_within_reason() {
+        let mut pace = Pace::default();
+        (0..100).for_each(|_| pace.finished(Duration::ZERO, Moment(0)));
+        let mut after = |millis| {
+            pace.exchanged(Duration::from_millis(millis));
+            (pace.ahead(Moment(0)), pace.reserve(Moment(0)))
+        };
+        assert_eq!([8, 6, 1000].map(&mut after), [(240, 90), (260, 110), (295, 145)]);
+    }
+
+    #[test]
+    fn a_count_is_forgotten_after_two_windows() {
+        let ahead_after = |millis| {
+            let mut pace = Pace::default();
+            pace.finished(Duration::ZERO, Moment(0));
+            pace.ahead(Moment(0) + Duration::from_millis(millis))
+        };
+        assert_eq!([19, 20].map(ahead_after), [2, 0]);
+    }
 }

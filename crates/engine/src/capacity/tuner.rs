@@ -136,4 +136,30 @@ mod tests {
     fn the_database_has_the_last_word_on_its_bounds() {
         assert_eq!(course(&mut Tuner::new(5, 3), (1.0, 200.0), 100)[49], 3);
     }
+
+    #[test]
+    fn each_step_has_its_size() {
+        let step = |load: f64, in_hand, (count, cpu_millis): (usize, u64)| {
+            let (mut tuner, start) =
+                (Tuner::new(1, 1000), Reading { runner: RunnerId::FIRST, at: Moment(0), cpu: PERIOD });
+            tuner.tune(start, in_hand);
+            (0..count).for_each(|_| tuner.ended(Duration::from_secs(1), Duration::from_millis(cpu_millis)));
+            tuner.tune(Reading { at: start.at + PERIOD, cpu: PERIOD + PERIOD.mul_f64(load), ..start }, in_hand);
+            tuner.threads()
+        };
+        let ordinary = (1, 100);
+        assert_eq!([0.1, 0.6, 0.94, 0.97].map(|load| step(load, 15, ordinary)), [88, 37, 20, 18]);
+        assert_eq!(step(0.6, 14, ordinary), 20, "a quarter of its threads are idle");
+        assert_eq!([step(1.0, 15, (1, 4)), step(1.0, 15, (1, 6)), step(1.0, 14, (1, 4))], [40, 18, 18]);
+        assert_eq!([1000, 1001].map(|count| step(0.94, 1, (count, 100))), [20, 1000]);
+    }
+
+    #[test]
+    fn it_compares_only_two_readings_of_one_runner_at_different_moments() {
+        let mut tuner = Tuner::new(1, 1000);
+        for (runner, at) in [(1, 0), (2, 1_000_000), (2, 1_000_000)] {
+            tuner.tune(Reading { runner: RunnerId(runner), at: Moment(at), cpu: Duration::ZERO }, 100);
+        }
+        assert_eq!(tuner.threads(), 20);
+    }
 }

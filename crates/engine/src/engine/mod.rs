@@ -1,8 +1,12 @@
 //! One step of a pool: hear what has happened, start what can start, and ask Redis to settle and to fetch.
 
 mod fetch;
+#[cfg(test)]
+mod rig;
 mod run;
 mod stop;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -140,3 +140,136 @@ fn key_of(held: &Held, fetching: &Fetching) -> Option<KeyId> {
     let read = || path(&held.job.class()).or_else(|| path(Waitlist::ANY_CLASS)).map(|path| path.id_in(&held.job));
     held.hold.source.lane().map(|lane| lane.key).filter(|key| *key != KeyId::UNSORTED).or_else(read)
 }
+
+#[cfg(test)]
+mod tests {
+    use posse_config::Flow;
+    use posse_protocol::{Controls, JobId, RunnerId, Source};
+
+    use super::*;
+    use crate::settle::{Outcome, settle};
+    use crate::testing::{Bench, lane, waitlist};
+
+    struct Pool {
+        bench: Bench,
+        jobs: Jobs,
+        fetching: Fetching,
+        accounts: Accounts,
+    }
+
+    impl Pool {
+        /// The class A is fair, and its key "heavy" has a weight.
+        fn new() -> Self {
+            let mut bench = Bench::new();
+            let weights = [(KeyId::of("heavy"), "5".parse().unwrap())].into();
+            bench.settings().workers.entry("A".into()).or_default().flow =
+                Flow { fair_by: "args.0".parse().ok(), weights, ..Flow::default() };
+            Self { fetching: Fetching::new(&bench.config), bench, jobs: Jobs::default(), accounts: Accounts::default() }
+        }
+
+        fn add(&mut self, source: Source, stage: Stage) -> JobId {
+            let id = JobId(self.jobs.iter().count() as u64 + 1);
+            let held = self.bench.taken(source, id.0, r#""class":"A","args":["acme"]"#);
+            self.accounts.admitted(&held, self.bench.now);
+            let runner = matches!(stage, Stage::Running).then_some(RunnerId::FIRST);
+            self.jobs.insert(held, Stage::Waiting);
+            self.jobs.assign(id, stage, runner, self.bench.now);
+            id
+        }
+
+        fn gather(&mut self, seconds: f64, is_quiet: bool) -> Exchange {
+            let mut exchange = Exchange::default();
+            self.accounts.gather(
+                &mut self.bench.after(seconds),
+                &mut self.jobs,
+                &mut self.fetching,
+                is_quiet,
+                &mut exchange,
+            );
+            exchange
+        }
+
+        fn close(&mut self, id: JobId, exchange: &mut Exchange) {
+            self.accounts.close(&self.bench.cx(), self.jobs.get(id).unwrap(), &mut self.fetching, exchange);
+        }
+    }
+
+    fn charged(exchange: &Exchange) -> Vec<u128> {
+        exchange.charges.iter().map(|charge| charge.time.as_millis()).collect()
+    }
+
+    #[test]
+    fn a_lane_is_charged_twice_a_second_for_its_running_jobs_and_for_the_rest_at_their_end() {
+        let mut pool = Pool::new();
+        let ids =
+            [Stage::Running, Stage::Running, Stage::Waiting].map(|stage| pool.add(Source::Lane(lane("A", "k")), stage));
+        pool.add(Source::Lane(lane("A", "other")), Stage::Running);
+        pool.add(Source::Lane(waitlist("A").unsorted()), Stage::Running);
+        let charges = [0.4, 0.2, 0.4, 0.1].map(|seconds| charged(&pool.gather(seconds, false)));
+        assert_eq!(charges, [vec![], vec![1200, 600], vec![], vec![1000, 500]]);
+
+        let (held, mut exchange) = (pool.jobs.get_mut(ids[0]).unwrap(), Exchange::default());
+        held.started_at = Some(Default::default());
+        held.took = Duration::from_millis(1300);
+        pool.close(ids[0], &mut exchange);
+        assert_eq!((charged(&exchange), pool.accounts.last_ending), (vec![200], pool.bench.now));
+    }
+
+    #[test]
+    fn a_job_that_joins_a_lane_brings_the_keys_weight_and_the_waitlists_path() {
+        for (key, charges) in [("plain", 0), ("heavy", 1)] {
+            let (mut pool, mut exchange) = (Pool::new(), Exchange::default());
+            let id = pool.add(Source::Queue("default".into()), Stage::Sorting);
+            let put = Place::Lane(lane("A", key), posse_protocol::End::Back).unchanged();
+            settle(&mut pool.bench.cx(), &mut pool.jobs, id, Outcome::Passed(Some(put)));
+            pool.close(id, &mut exchange);
+            assert_eq!((exchange.charges.len(), exchange.key_paths.len()), (charges, 1));
+        }
+    }
+
+    #[test]
+    fn a_job_frees_its_slots_and_wakes_their_lists_and_is_refunded_only_if_it_never_started() {
+        for has_started in [false, true] {
+            let (mut pool, mut exchange) = (Pool::new(), Exchange::default());
+            let (id, list) =
+                (pool.add(Source::Queue("default".into()), Stage::Settling), Source::Waitlist(waitlist("A")));
+            let held = pool.jobs.get_mut(id).unwrap();
+            held.counters.push(Counter { subject: Subject::Class("A".into()), key: None });
+            held.started_at = has_started.then(Default::default);
+            pool.fetching.answered(&mut pool.bench.cx(), list, posse_protocol::exchange::Left::Limited(None), false);
+            pool.close(id, &mut exchange);
+            assert_eq!((exchange.freed.len(), exchange.refunds.len()), (1, usize::from(!has_started)));
+        }
+    }
+
+    #[test]
+    fn jobs_that_are_to_run_claim_slots_when_the_controls_change_and_again_after_a_doubt() {
+        let mut pool = Pool::new();
+        pool.add(Source::Queue("default".into()), Stage::Running);
+        pool.add(Source::Lane(lane("A", "own")), Stage::Waiting);
+        pool.add(Source::Lane(waitlist("A").unsorted()), Stage::Running);
+        pool.add(Source::Queue("default".into()), Stage::SameJid);
+        let leaving = pool.add(Source::Queue("default".into()), Stage::Running);
+        pool.jobs.advance(leaving, Stage::Settling, pool.bench.now);
+        assert_eq!(pool.gather(0.0, false).new_slots.len(), 0);
+
+        let waitlists = [(waitlist(Waitlist::ANY_CLASS), "args.0".parse().ok())].into();
+        pool.fetching.obey(&mut pool.bench.cx(), Controls { version: "1".into(), waitlists, ..Controls::default() });
+        let slots = pool.gather(0.0, false).new_slots;
+        let keys = slots.iter().filter_map(|(hold, counter)| Some((hold.id.0, counter.key?))).step_by(2);
+        assert_eq!(Vec::from_iter(keys), [(1, "acme"), (2, "own"), (3, "acme")].map(|(id, key)| (id, KeyId::of(key))));
+        assert_eq!([slots.len(), pool.gather(0.0, true).new_slots.len()], [12, 0]);
+        pool.accounts.are_slots_in_doubt = true;
+        assert_eq!([(); 2].map(|()| pool.gather(0.0, true).new_slots.len()), [12, 0]);
+    }
+
+    #[test]
+    fn a_pool_with_no_limits_claims_slots_only_once_it_is_quiet() {
+        let mut pool = Pool::new();
+        pool.bench = Bench::new();
+        pool.fetching = Fetching::new(&pool.bench.config);
+        pool.add(Source::Queue("default".into()), Stage::Running);
+        pool.fetching.obey(&mut pool.bench.cx(), Controls { version: "1".into(), ..Controls::default() });
+        assert_eq!([false, true].map(|is_quiet| pool.gather(0.0, is_quiet).new_slots.len()), [0, 2]);
+    }
+}

@@ -336,4 +336,90 @@ mod tests {
         let put = jobs.get(id).and_then(|held| held.settlement.as_ref()?.put.as_ref());
         assert!(matches!(put, Some(Put { place: Place::Dead, locking: None, .. })), "{put:?}");
     }
+
+    #[test]
+    fn a_refused_outcome_is_sent_again_every_five_seconds_and_reported_once_while_that_lasts() {
+        let (mut bench, mut jobs, mut outcomes) = (Bench::new(), Jobs::default(), Outcomes::default());
+        let mut fetching = Fetching::new(&bench.config);
+        let id = bench.hold(&mut jobs, 1, "");
+        settle(&mut bench.cx(), &mut jobs, id, Outcome::HandedBack);
+        let mut refuse_after = |seconds| {
+            outcomes.tend(&mut bench.after(seconds), &mut jobs);
+            let (exchange, sent) = outcomes.gather(&mut bench.cx(), &mut jobs, &mut fetching);
+            outcomes.confirm(&mut bench.cx(), &mut jobs, (sent, 1), vec![Moved::Blocked("NOPERM".into())]);
+            (exchange.puts.len(), bench.seen() == "PlaceRefused")
+        };
+        assert_eq!(
+            [0.0, 4.9, 0.1, 14.9, 15.0].map(&mut refuse_after),
+            [(1, true), (0, false), (1, false), (1, false), (1, true)]
+        );
+    }
+
+    #[test]
+    fn a_forgotten_job_is_written_back_with_the_lock_that_it_would_have() {
+        use posse_job::unique::{Deduplication, Until};
+        for (until, members, has_jid, has_lock) in [
+            (Until::Executed, r#""jid":"a""#, true, true),
+            (Until::Executed, r#""retry_count":0"#, false, false),
+            (Until::Executing, r#""jid":"a""#, true, false),
+        ] {
+            let (mut bench, mut jobs, mut outcomes) = (Bench::new(), Jobs::default(), Outcomes::default());
+            let (mut fetching, mut held) =
+                (Fetching::new(&bench.config), bench.taken(Source::Queue("default".into()), 1, members));
+            let rules = Deduplication { until, ttl: 1.0, including_scheduled: false, reschedule_once: false };
+            held.unique = posse_job::unique::Unique::of(&rules.mark(&held.job)).map(Box::new);
+            jobs.insert(held, Stage::Running);
+            let history = History { last: 0, ran_unanswered: None, is_intact: false };
+            let resumed = Resumed { exchange: 0, present: Vec::new(), unknown: Vec::new(), is_tracking: true };
+            assert!(!outcomes.has_any(&jobs));
+            outcomes.reconcile(&mut bench.cx(), &mut jobs, &mut fetching, history, resumed);
+            assert_eq!((bench.seen(), outcomes.has_any(&jobs)), ("WritingBack".into(), true));
+            let (exchange, _) = outcomes.gather(&mut bench.cx(), &mut jobs, &mut fetching);
+            assert_eq!((exchange.write_backs[0].has_jid, exchange.write_backs[0].lock.is_some()), (has_jid, has_lock));
+            assert!(exchange.renewals.is_empty());
+        }
+    }
+
+    #[test]
+    fn a_job_that_redis_holds_unknown_to_the_pool_goes_back_unless_it_is_a_stale_copy() {
+        for (is_intact, ours, theirs, goes_back) in
+            [(false, "a", "a", false), (true, "a", "a", true), (false, "a", "b", true), (false, "", "", true)]
+        {
+            let (mut bench, mut jobs, mut outcomes) = (Bench::new(), Jobs::default(), Outcomes::default());
+            let mut fetching = Fetching::new(&bench.config);
+            bench.run(&mut jobs, 2, &format!(r#""jid":"{ours}""#));
+            let Held { hold, job, .. } =
+                bench.taken(Source::Queue("default".into()), 1, &format!(r#""jid":"{theirs}""#));
+            let history = History { last: 0, ran_unanswered: None, is_intact };
+            let resumed = Resumed {
+                exchange: 0,
+                present: Vec::new(),
+                unknown: vec![Taken { hold, payload: Ok(job) }],
+                is_tracking: true,
+            };
+            outcomes.reconcile(&mut bench.cx(), &mut jobs, &mut fetching, history, resumed);
+            let (exchange, _) = outcomes.gather(&mut bench.cx(), &mut jobs, &mut fetching);
+            assert_eq!((exchange.puts.len(), exchange.done.len()), if goes_back { (1, 0) } else { (0, 1) });
+        }
+    }
+
+    #[test]
+    fn only_an_outcome_that_a_thread_waits_for_is_urgent_and_only_a_bare_success_is_plain() {
+        let kind = |source, is_counted: bool, outcome| {
+            let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+            let mut held = bench.taken(source, 1, "");
+            held.counters
+                .extend(is_counted.then(|| Counter { subject: posse_protocol::Subject::Class("A".into()), key: None }));
+            jobs.insert(held, Stage::Waiting);
+            jobs.assign(JobId(1), Stage::Running, Some(posse_protocol::RunnerId::FIRST), bench.now);
+            settle(&mut bench.cx(), &mut jobs, JobId(1), outcome);
+            (Outcomes::is_urgent(&jobs), Outcomes::are_plain(&jobs))
+        };
+        let queue = || Source::Queue("default".into());
+        assert_eq!(kind(queue(), false, Outcome::Done), (false, true));
+        assert_eq!(kind(queue(), true, Outcome::Done), (false, false));
+        assert_eq!(kind(Source::Lane(crate::testing::lane("A", "")), false, Outcome::Done), (false, false));
+        let fate = posse_job::retry::Fate::Dead(Job::empty());
+        assert_eq!(kind(queue(), false, Outcome::Failed { fate, close: Some(None) }), (true, false));
+    }
 }

@@ -195,4 +195,46 @@ mod tests {
         assert_eq!(history(1), (false, true, Next::Exchange { may_fetch: true }));
         assert_eq!(history(0), (false, false, Next::Exchange { may_fetch: false }));
     }
+
+    #[test]
+    fn queues_are_looked_at_far_more_often_where_redis_sends_no_news() {
+        let (mut bench, mut session) = (Bench::new(), Session::default());
+        for (is_tracking, note, interval) in [(true, "", 5.0), (false, "Untracked", 0.1), (false, "", 0.1)] {
+            session.resumed(
+                &mut bench.cx(),
+                &Resumed { exchange: 0, present: Vec::new(), unknown: Vec::new(), is_tracking },
+            );
+            session.look(bench.now);
+            session.looked(&mut bench.cx());
+            assert_eq!(bench.seen(), note);
+            let looks = [interval - 0.001, 0.001]
+                .map(|seconds| matches!(session.next(&mut bench.after(seconds), false), Next::Look(_)));
+            assert_eq!(looks, [false, true]);
+            session.closed();
+            assert_eq!(session.next(&mut bench.cx(), false), Next::Resume);
+        }
+    }
+
+    #[test]
+    fn the_wait_after_a_failure_grows_to_a_quarter_of_a_second() {
+        let (mut bench, mut session, away) = (Bench::new(), Session::default(), StoreError::Unavailable(String::new()));
+        let mut wait_after = |error: &StoreError| {
+            session.failed(&mut bench.cx(), error);
+            (session.retry_at - bench.now).as_millis()
+        };
+        let waits = [(); 26].map(|()| wait_after(&away));
+        assert_eq!(
+            [waits[0], waits[1], waits[24], waits[25], wait_after(&StoreError::Refused(String::new()))],
+            [10, 20, 250, 250, 1000]
+        );
+    }
+
+    #[test]
+    fn an_answer_says_how_long_its_exchange_took() {
+        let (mut bench, mut session) = (Bench::new(), Session::default());
+        session.exchange(bench.now, &mut Exchange::default(), Sent::default());
+        assert!(session.has_unanswered_exchange());
+        let (_, number, took) = session.exchanged(bench.after(0.5).now, false).unwrap();
+        assert_eq!((number, took.as_millis(), session.has_unanswered_exchange()), (1, 500, false));
+    }
 }

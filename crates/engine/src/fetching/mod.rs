@@ -9,6 +9,8 @@ mod queues;
 mod route;
 mod rules;
 mod sorts;
+#[cfg(test)]
+mod tests;
 mod throttled;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -305,46 +307,5 @@ impl Fetching {
         if self.refused.remove(&source).is_some() {
             cx.note(Note::SourceAccepted(source));
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use posse_protocol::{RunnerId, Target};
-
-    use super::*;
-    use crate::capacity::Capacity;
-    use crate::jobs::Jobs;
-    use crate::runners::Runners;
-    use crate::testing::Bench;
-
-    /// What an idle pool asks for, after this many seconds more.
-    fn asked(bench: &mut Bench, fetching: &mut Fetching, seconds: f64) -> Vec<String> {
-        let (jobs, mut runners, mut capacity) =
-            (Jobs::default(), Runners::new(&bench.cx()), Capacity::new(&bench.config));
-        runners.ready(&mut bench.cx(), RunnerId::FIRST);
-        let cx = &mut bench.after(seconds);
-        fetching.tend(cx);
-        let mut room = capacity.room(cx, &jobs, &runners, 0);
-        fetching.plan(cx, 0, &mut room).iter().map(|take| format!("{} of {}", take.share, take.source)).collect()
-    }
-
-    #[test]
-    fn a_waitlist_is_asked_ahead_of_its_queue_once_it_is_neither_paused_nor_resting() {
-        let mut bench = Bench::new();
-        let (mut fetching, list) =
-            (Fetching::new(&bench.config), Waitlist::new("A", "default".into(), Isolation::None));
-        let pause = Pause { target: Target::Class("A".into()), until: Some(bench.cx().time + Duration::from_secs(5)) };
-        fetching.obey(
-            &mut bench.cx(),
-            Controls { pauses: vec![pause], waitlists: [(list.clone(), None)].into(), ..Controls::default() },
-        );
-        let both = ["4 of the waitlist of A in default", "0 of the queue default"];
-        assert!(asked(&mut bench, &mut fetching, 4.0).is_empty());
-        assert_eq!(asked(&mut bench, &mut fetching, 1.0), both);
-
-        fetching.answered(&mut bench.cx(), Source::Waitlist(list), Left::Limited(Some(Duration::from_secs(2))), false);
-        assert!(asked(&mut bench, &mut fetching, 1.0).is_empty());
-        assert_eq!(asked(&mut bench, &mut fetching, 1.0), both);
     }
 }

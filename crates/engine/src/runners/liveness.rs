@@ -108,4 +108,18 @@ mod tests {
         assert_eq!(frozen_at(busy(0, 1), false), Some(10));
         assert_eq!([0, 1, 2, 9].map(|crashes| frozen_at(busy(crashes, 0), false).unwrap()), [60, 240, 960, 960]);
     }
+
+    #[test]
+    fn a_runner_was_prompt_unless_it_took_over_a_second_to_answer_since_then() {
+        let (mut bench, mut liveness) = (Bench::new(), Liveness::default());
+        let sent = bench.now;
+        liveness.tend(&mut bench.cx(), RunnerId::FIRST, &Load::default());
+        assert_eq!([1.0, 0.001].map(|seconds| liveness.was_prompt(sent, bench.after(seconds).now)), [true, false]);
+        liveness.pong(bench.now);
+        let answered = bench.now;
+        assert_eq!(
+            [sent, answered, bench.after(0.1).now].map(|since| liveness.was_prompt(since, bench.now)),
+            [false, false, true]
+        );
+    }
 }

@@ -45,3 +45,32 @@ impl Load {
         load
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::jobs::{Overdue, Stage};
+    use crate::testing::Bench;
+
+    #[test]
+    fn a_load_counts_the_runners_own_jobs_by_what_they_are_doing() {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        let start = bench.now;
+        for (id, crashes) in [(1, 3), (2, 1), (3, 0), (4, 9), (5, 9), (6, 9)] {
+            let id = bench.run(&mut jobs, id, &format!(r#""posse_crash":{{"crashes":{crashes}}}"#));
+            let overdue =
+                Overdue { failure: Default::default(), since: bench.now, is_stuck: id.0 > 1, is_traced: false };
+            jobs.get_mut(id).unwrap().overdue = Some(overdue.into());
+            match id.0 {
+                4 => _ = jobs.advance(id, Stage::Inflating, bench.now),
+                5 => _ = jobs.advance(id, Stage::Interrupted, bench.now),
+                6 => _ = jobs.assign(id, Stage::Running, Some(RunnerId(2)), bench.now),
+                _ => {}
+            }
+            bench.after(1.0);
+        }
+        let load = Load::of(RunnerId::FIRST, &jobs, bench.now);
+        assert_eq!((load.jobs, load.executing, load.stuck, load.crashes, load.is_isolating), (4, 3, 2, 3, true));
+        assert_eq!((load.work.as_secs(), load.stuck_since), (15, Some(start + Duration::from_secs(1))));
+    }
+}

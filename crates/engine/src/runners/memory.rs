@@ -82,4 +82,17 @@ mod tests {
         assert_eq!(course(&[110, 110, 90, 110, 110, 110]), "000001");
         assert_eq!(course(&[900, 1000]), "22", "an app that is simply too large has not run away");
     }
+
+    #[test]
+    fn a_runner_may_reach_each_limit() {
+        assert_eq!([course(&[200]), course(&[100, 100, 100])], ["0", "000"]);
+    }
+
+    #[test]
+    fn the_jobs_of_a_runner_that_has_run_away_get_three_seconds() {
+        let mut memory = Memory::default();
+        let excesses = [201, 402].map(|bytes| memory.weigh(bytes, LIMIT, Moment(0)));
+        assert_eq!(excesses, [Some(Excess { bytes: 201, limit: 200 }), None]);
+        assert_eq!(memory.runaway_deadline(), Some(Moment(3_000_000)));
+    }
 }

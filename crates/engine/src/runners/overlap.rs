@@ -66,4 +66,16 @@ mod tests {
         bench.settings().replace = Replace::Overlap;
         assert!(overlap.is_allowed(&bench.cx()));
     }
+
+    #[test]
+    fn the_change_to_replacing_in_sequence_is_logged_once_and_only_where_it_was_not_chosen() {
+        for (replace, notes) in [(Replace::Auto, "InSequence"), (Replace::Sequence, ""), (Replace::Overlap, "")] {
+            let (mut bench, mut claiming, mut failing) = (Bench::new(), Overlap::default(), Overlap::default());
+            bench.settings().replace = replace;
+            (0..2).for_each(|_| claiming.rule_out(&mut bench.cx(), String::new()));
+            assert_eq!(bench.seen(), notes);
+            (0..5).for_each(|_| failing.failed_beside(&mut bench.cx()));
+            assert_eq!(bench.seen(), notes);
+        }
+    }
 }

@@ -275,4 +275,73 @@ mod tests {
         assert_eq!(course(3, 1, false), [(1, Draining), (26, Interrupting), (29, Killed)]);
         assert_eq!(course(2, 2, false), [(1, Draining), (2, Killed)]);
     }
+
+    fn serving(bench: &Bench) -> Runner {
+        let mut runner = Runner::new(RunnerId::FIRST, Kind::Ruby, bench.now);
+        runner.enter(Stage::Serving, bench.now);
+        runner
+    }
+
+    #[test]
+    fn a_frozen_runner_is_killed_and_a_stuck_job_takes_the_blame() {
+        for (stuck, cause) in [(0, Cause::Freeze), (1, Cause::StuckJob)] {
+            let mut bench = Bench::new();
+            let mut runner = serving(&bench);
+            for seconds in [0.0, 10.0] {
+                runner.tend(&mut bench.after(seconds), &Load { jobs: 2, stuck, ..Load::default() }, true);
+            }
+            assert_eq!((bench.seen(), runner.cause()), ("Ping Silent Frozen Kill".into(), Some(cause)));
+        }
+    }
+
+    #[test]
+    fn a_runner_over_its_memory_works_until_its_successor_comes_and_its_jobs_get_the_killers_wait() {
+        let (mut bench, second) = (Bench::new(), Duration::from_secs(1));
+        let limit = posse_config::MemoryLimit {
+            hard: Some(100),
+            soft: None,
+            grace: second,
+            interval: second,
+            wait: Some(second * 10),
+        };
+        bench.settings().memory_limit = Some(limit);
+        let (mut runner, load) = (serving(&bench), Load { jobs: 1, executing: 1, ..Load::default() });
+        runner.memory.weigh(101, limit, bench.now);
+        let stages = [(0.0, true), (0.0, false), (34.9, false), (0.1, false)].map(|(seconds, has_successor)| {
+            runner.tend(&mut bench.after(seconds), &load, has_successor);
+            runner.stage
+        });
+        assert_eq!(stages, [Stage::Serving, Stage::Draining, Stage::Draining, Stage::Interrupting]);
+        assert_eq!(runner.cause(), Some(Cause::Memory));
+    }
+
+    #[test]
+    fn shutdown_hooks_that_keep_a_successor_waiting_get_at_least_five_seconds() {
+        for (has_shut_down, is_isolating, effects) in
+            [(false, false, "HooksTimedOut Kill"), (true, false, ""), (false, true, "")]
+        {
+            let mut bench = Bench::new();
+            bench.config.shutdown_timeout = Duration::ZERO;
+            let (mut runner, load) = (serving(&bench), Load { is_isolating, ..Load::default() });
+            runner.hurry_hooks(&mut bench.after(60.0), &load);
+            runner.drain(&mut bench.cx());
+            assert_eq!(bench.seen(), "Quiet Shutdown");
+            runner.has_shut_down = has_shut_down;
+            let seen = [4.9, 0.1].map(|seconds| {
+                runner.hurry_hooks(&mut bench.after(seconds), &load);
+                bench.seen()
+            });
+            assert_eq!(seen, ["", effects]);
+        }
+    }
+
+    #[test]
+    fn an_eviction_is_logged_only_if_it_puts_jobs_at_risk() {
+        for (jobs, effects) in [(0, "Quiet Shutdown Ping Exit"), (1, "Evicting Quiet Shutdown Ping")] {
+            let mut bench = Bench::new();
+            let mut runner = serving(&bench);
+            runner.evict(&mut bench.cx(), &Load { jobs, ..Load::default() });
+            assert_eq!((bench.seen().as_str(), runner.evict_by), (effects, Some(bench.now + Duration::from_secs(25))));
+        }
+    }
 }

@@ -1,6 +1,8 @@
 //! All of a pool's runners. Of each kind at most one serves and one is on its way; the others are leaving.
 
 mod succession;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
@@ -293,56 +295,5 @@ impl Runners {
         if let Some(runner) = self.all.iter_mut().find(|runner| runner.id == id) {
             change(runner);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::Bench;
-
-    /// A runner with one job, whose successor has just been launched.
-    fn replacing() -> (Bench, Jobs, Runners, [RunnerId; 2]) {
-        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
-        let (mut runners, old, new) = (Runners::new(&bench.cx()), RunnerId::FIRST, RunnerId(2));
-        runners.ready(&mut bench.cx(), old);
-        bench.run(&mut jobs, 1, "");
-        runners.taint(old);
-        runners.tend(&mut bench.cx(), &jobs, true);
-        (bench, jobs, runners, [old, new])
-    }
-
-    #[test]
-    fn a_successor_loads_beside_its_predecessor_and_starts_after_its_shutdown_hooks() {
-        let (mut bench, jobs, mut runners, [old, new]) = replacing();
-        assert!(bench.saw("Launch") && runners.serving(Kind::Ruby) == Some(old));
-
-        runners.loaded(new, bench.now);
-        runners.tend(&mut bench.cx(), &jobs, true);
-        assert!(bench.saw("Shutdown"));
-        runners.tend(&mut bench.after(1.0), &jobs, true);
-        assert!(!bench.saw("Start"));
-
-        runners.shut_down(old);
-        runners.tend(&mut bench.cx(), &jobs, true);
-        assert!(bench.saw("Start"));
-        runners.ready(&mut bench.cx(), new);
-        assert_eq!((runners.serving(Kind::Ruby), runners.started().count()), (Some(new), 2));
-    }
-
-    #[test]
-    fn a_predecessor_that_keeps_a_port_past_its_shutdown_hooks_must_be_gone_first() {
-        let (mut bench, jobs, mut runners, [old, new]) = replacing();
-        runners.loaded(new, bench.now);
-        runners.claimed(&mut bench.cx(), old, vec!["port 1".into()]);
-        runners.shut_down(old);
-        runners.tend(&mut bench.cx(), &jobs, true);
-        assert!(bench.saw("Evicting"));
-        runners.tend(&mut bench.after(1.0), &jobs, true);
-        assert!(!bench.saw("Start"));
-
-        runners.exited(&mut bench.cx(), old, "exit status 0".into());
-        runners.tend(&mut bench.cx(), &jobs, true);
-        assert!(bench.saw("Start") && runners.max_copies(&bench.cx(), Kind::Ruby) == 1);
     }
 }
