@@ -10,6 +10,7 @@
 //! | `runner`, `work` | the app, and what its jobs do |
 //! | `redis`, `replay` | Redis, and the test that holds it to a real one |
 //! | `ledger`, `batches` | what has become of each job, and what must never happen |
+//! | `scripts` | what runs the Lua's own tests |
 //! | `fairness` | the test of how busy keys share threads |
 
 #![cfg(test)]
@@ -21,6 +22,7 @@ mod redis;
 mod replay;
 mod runner;
 mod scenario;
+mod scripts;
 mod seeds;
 mod time;
 mod work;

@@ -15,19 +15,43 @@ use crate::world::{Options, World};
 /// Goes before each script, so that it reads the virtual clock, which is the last argument.
 const VIRTUAL_CLOCK: &str = include_str!("virtual_clock.lua");
 
-struct RealRedis {
+pub struct RealRedis {
     server: Child,
     connection: Connection,
 }
 
 impl RealRedis {
-    fn start(directory: &Path) -> Self {
+    pub fn start(directory: &Path) -> Self {
         let mut command = Command::new("redis-server");
         command.args(["--port", "0", "--unixsocket", "redis.sock", "--save", ""]).current_dir(directory);
         let server = command.stdout(Stdio::null()).spawn().unwrap();
         let client = redis::Client::open(format!("unix://{}/redis.sock", directory.display())).unwrap();
         let attempt = |_| client.get_connection().inspect_err(|_| std::thread::sleep(Duration::from_millis(10))).ok();
         Self { server, connection: (0..6000).find_map(attempt).expect("Redis does not answer") }
+    }
+
+    /// Panics unless it answers as the simulated Redis did. Says how many times their whole states were compared.
+    pub fn replay(&mut self, steps: impl IntoIterator<Item = Step>, label: &str) -> usize {
+        let mut compared = 0;
+        self.load(&Keyspace::default());
+        for step in steps {
+            match step {
+                Step::Script { now, source, words, reply } => {
+                    let mut call = redis::cmd("EVAL");
+                    call.arg([VIRTUAL_CLOCK.as_bytes(), &source].concat());
+                    call.arg(Vec::from_iter(words.iter().map(|word| &word[..]))).arg(now);
+                    let theirs = call.query(&mut self.connection).map(read).ok();
+                    assert_eq!(theirs.as_ref().map(unordered), reply.as_ref().ok().map(unordered), "{label}");
+                }
+                Step::Expire(key) => self.ask("DEL", &[&key]),
+                Step::Load(keyspace) => self.load(&keyspace),
+                Step::Check(keyspace) => {
+                    assert_eq!(self.state(), (keyspace.values, keyspace.expiries), "{label}");
+                    compared += 1;
+                }
+            }
+        }
+        compared
     }
 
     fn ask<T: FromRedisValue>(&mut self, command: &str, words: &[&[u8]]) -> T {
@@ -84,6 +108,7 @@ fn read(value: redis::Value) -> Reply {
         redis::Value::Int(number) => Reply::Number(number as f64),
         redis::Value::BulkString(bytes) => Reply::Bytes(bytes.into()),
         redis::Value::Array(items) => Reply::List(items.into_iter().map(read).collect()),
+        redis::Value::Okay => Reply::Bytes("OK".into()),
         _ => Reply::Nil,
     }
 }
@@ -110,24 +135,7 @@ fn a_real_redis_does_the_same() {
     for seed in 1..=40 {
         let mut world = World::new(seed, &defaults, &mut scripts, Options { is_traced: true, is_verbose: false });
         world.run();
-        real.load(&Keyspace::default());
-        for step in world.server.trace.take().unwrap().into_iter().take(1500) {
-            match step {
-                Step::Script { now, source, words, reply } => {
-                    let (source, now) = ([VIRTUAL_CLOCK.as_bytes(), &source].concat(), now.to_string());
-                    let words =
-                        [&source[..]].into_iter().chain(words.iter().map(|word| &word[..])).chain([now.as_bytes()]);
-                    let theirs = read(real.ask("EVAL", &Vec::from_iter(words)));
-                    assert_eq!(unordered(&theirs), unordered(&reply.unwrap()), "seed {seed}");
-                }
-                Step::Expire(key) => real.ask("DEL", &[&key]),
-                Step::Load(keyspace) => real.load(&keyspace),
-                Step::Check(keyspace) => {
-                    assert_eq!(real.state(), (keyspace.values, keyspace.expiries), "seed {seed}");
-                    compared += 1;
-                }
-            }
-        }
+        compared += real.replay(world.server.trace.take().unwrap().into_iter().take(1500), &format!("seed {seed}"));
     }
     assert!(compared > 200, "only {compared} states were compared");
 }

@@ -65,6 +65,7 @@ pub use holder::Holder;
 pub use keys::{source_of, starts as starts_key};
 pub use lanes::{LaneState, Lanes};
 pub use link::Link;
+pub use linker::{code_of as lua_code_of, link as link_lua};
 pub use location::{Location, Scope, Stored};
 pub use posse_protocol::StoreError as Error;
 pub use processes::{Birth, Process, Running, Waiting};

@@ -42,7 +42,7 @@ return redis.error_reply(tostring(result))
 ";
 
 /// One script, ready for Redis.
-pub(crate) fn link(script: &str) -> String {
+pub fn link(script: &str) -> String {
     let main = format!("local function main(...)\n{}end\n", code_of(script));
     [PROLOGUE, &modules_for([script]), &main, "local args = cjson.decode(ARGV[1])\n", EPILOGUE].concat()
 }
@@ -75,7 +75,7 @@ fn modules_for<'a>(sources: impl IntoIterator<Item = &'a str>) -> String {
 }
 
 /// The source without its comments, and with each `keys.NAME` spelt out, so that no call builds the table of keys.
-fn code_of(source: &str) -> String {
+pub fn code_of(source: &str) -> String {
     let is_code =
         |line: &&str| !(line.is_empty() || line.trim_start().starts_with("--") || line.contains("require('keys')"));
     let mut code = String::new();

@@ -47,14 +47,18 @@ impl Keyspace {
         let outcome = match command {
             b"SORT" => self.copy_last(key, rest),
             b"MEMORY" => Ok(self.usage(&rest[0])),
+            b"LMOVE" => self.move_item(key, rest),
+            b"RENAMENX" => Ok(self.rename(key, &rest[0])),
+            b"KEYS" => Ok(list(self.values.keys())),
             b"SMEMBERS" => Ok(list(value!(self, key, Set).iter())),
+            b"SRANDMEMBER" => Ok(list(value!(self, key, Set).iter().take(integer(&rest[0])? as usize))),
             [b'H', ..] => self.on_hash(command, key, rest),
             [b'L' | b'R', ..] => self.on_list(command, key, rest),
             [b'Z', ..] => self.on_sorted(command, key, rest),
             b"SADD" => Ok(count(value!(self, key, Set).insert(rest[0].clone()))),
             b"SREM" => Ok(count(value!(self, key, Set).remove(&rest[0]))),
             b"EXISTS" => Ok(count(words.iter().filter(|key| self.values.contains_key(*key)).count())),
-            b"DEL" => Ok(count(words.iter().filter(|key| self.remove(key)).count())),
+            b"DEL" | b"UNLINK" => Ok(count(words.iter().filter(|key| self.remove(key)).count())),
             _ => self.on_any(command, key, rest),
         };
         if self.values.get(key).is_some_and(Value::is_empty) {
@@ -75,6 +79,25 @@ impl Keyspace {
         self.remove(&rest[7]);
         self.values.extend(last.clone().map(|last| (rest[7].clone(), Value::List([last].into()))));
         Ok(count(last.is_some()))
+    }
+
+    fn move_item(&mut self, key: &Bytes, rest: &[Bytes]) -> Outcome {
+        let (to, items) = (&rest[0], value!(self, key, List));
+        let Some(item) = (if rest[1] == "LEFT" { items.pop_front() } else { items.pop_back() }) else {
+            return Ok(Reply::Nil);
+        };
+        self.on_list(if rest[2] == "LEFT" { b"LPUSH" } else { b"RPUSH" }, to, std::slice::from_ref(&item))?;
+        Ok(Reply::Bytes(item))
+    }
+
+    /// No key that expires is renamed.
+    fn rename(&mut self, key: &Bytes, to: &Bytes) -> Reply {
+        let is_free = !self.values.contains_key(to);
+        if is_free {
+            let value = self.values.remove(key).unwrap();
+            self.values.insert(to.clone(), value);
+        }
+        count(is_free)
     }
 
     /// It is asked only of a list with one item. `virtual_clock.lua` gives a real Redis the same answer.
@@ -146,9 +169,17 @@ impl Keyspace {
                 *items = items.range(ranks(items.len(), rest)?).cloned().collect();
                 text("OK")
             }
-            // Both are only ever asked for the last match.
+            // It is only ever asked for the last match.
             b"LPOS" => items.iter().rposition(|item| *item == rest[0]).map_or(Reply::Nil, count),
-            b"LREM" => count(items.iter().rposition(|item| *item == rest[1]).and_then(|at| items.remove(at)).is_some()),
+            b"LREM" => {
+                let mut matches = (0..items.len()).filter(|at| items[*at] == rest[1]);
+                let removed = match integer(&rest[0])? {
+                    1 => Vec::from_iter(matches.next()),
+                    -1 => Vec::from_iter(matches.next_back()),
+                    _ => matches.rev().collect(),
+                };
+                count(removed.into_iter().filter_map(|at| items.remove(at)).count())
+            }
             _ => unknown(command),
         })
     }
@@ -161,7 +192,11 @@ impl Keyspace {
             [Reply::Bytes(member.clone())].into_iter().chain(has_option(b"WITHSCORES").then(|| text(score)))
         };
         let scores = |members: &[(f64, Bytes)]| -> Result<_, String> {
-            let (least, most) = (float(&rest[0])?, float(&rest[1])?);
+            let least = float(&rest[0])?;
+            let most = match rest[1].strip_prefix(b"(") {
+                Some(excluded) => float(excluded)?.next_down(),
+                None => float(&rest[1])?,
+            };
             let first = members.partition_point(|(score, _)| *score < least);
             Ok(first..members.partition_point(|(score, _)| *score <= most).max(first))
         };
@@ -182,6 +217,7 @@ impl Keyspace {
             }
             b"ZSCORE" => find(members, &rest[0]).map_or(Reply::Nil, |at| text(members[at].0)),
             b"ZRANK" => find(members, &rest[0]).map_or(Reply::Nil, count),
+            b"ZCOUNT" => count(scores(members)?.len()),
             b"ZCARD" => count(members.len()),
             b"ZRANGE" if has_option(b"REV") => {
                 let reversed = Vec::from_iter(members.iter().rev().map(|(_, member)| member));

@@ -44,6 +44,7 @@ impl Scripts {
     }
 
     pub fn load(&mut self, digest: Bytes, source: &[u8]) -> mlua::Result<()> {
+        let source = with_swapped_file(str::from_utf8(source).unwrap());
         self.compiled.insert(digest, self.lua.load(source).set_name("script").into_function()?);
         Ok(())
     }
@@ -59,6 +60,15 @@ impl Scripts {
     }
 }
 
+/// `script/mutants` names one of the store's Lua files and a faulty copy of it, with a colon between them.
+fn with_swapped_file(script: &str) -> String {
+    let Ok(paths) = std::env::var("POSSE_SIM_SWAP") else { return script.into() };
+    let (original, copy) = paths.split_once(':').unwrap();
+    let [original, copy] =
+        [original, copy].map(|path| posse_store::lua_code_of(&std::fs::read_to_string(path).unwrap()));
+    script.replace(&original, &copy)
+}
+
 fn word(value: &Value) -> Bytes {
     match value {
         Value::String(text) => Bytes::copy_from_slice(&text.as_bytes()),
@@ -68,7 +78,7 @@ fn word(value: &Value) -> Bytes {
     }
 }
 
-fn to_lua(lua: &Lua, reply: Reply) -> mlua::Result<Value> {
+pub fn to_lua(lua: &Lua, reply: Reply) -> mlua::Result<Value> {
     Ok(match reply {
         Reply::Nil => Value::Boolean(false),
         Reply::Number(number) => Value::Number(number),

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use posse_store::Reply;
 
 pub use self::keyspace::{Keyspace, Value};
-pub use self::lua::Scripts;
+pub use self::lua::{Scripts, to_lua};
 use crate::work::BROKEN_QUEUE;
 
 #[derive(Default)]
@@ -19,8 +19,8 @@ pub struct Data {
     pub is_full: bool,
     /// How much of its memory it says that it has used, while it is not full.
     pub percent_used: u8,
-    /// The sets to which no job may be added for now, as if an ACL forbade it.
-    pub forbidden: Vec<&'static str>,
+    /// Each command that is refused for now, as if an ACL forbade it, and the start of the keys for which it is.
+    pub forbidden: Vec<(String, String)>,
     /// Whether the running script has met a refusal or a memory limit, which a real Redis would have to be set up for.
     is_unreplayable: bool,
     /// Whether the running script has written, after which a full Redis refuses it nothing.
@@ -56,13 +56,21 @@ pub struct Server<'a> {
 
 impl Data {
     fn run(&mut self, command: &[u8], words: &[Bytes]) -> Result<Reply, String> {
+        if let Some(refusal) = self.refusal(command, words.first().map_or(&[], |key| key)) {
+            self.is_unreplayable = true;
+            return Err(refusal.into());
+        }
         if command == b"INFO" {
             self.is_unreplayable = true;
-            let used = if self.is_full { 100 } else { self.percent_used };
-            return Ok(Reply::Bytes(format!("# Memory\r\nused_memory:{used}\r\nmaxmemory:100\r\n").into()));
+            // What a replica has yet to be sent does not count towards the limit.
+            let used = 7 + if self.is_full { 100 } else { self.percent_used };
+            let figures = format!("used_memory:{used}\r\nmaxmemory:100\r\nmem_not_counted_for_evict:7");
+            return Ok(Reply::Bytes(format!("# Memory\r\n{figures}\r\n").into()));
         }
-        if command == b"SORT" {
-            self.note_change(&words[8]);
+        match command {
+            b"SORT" => self.note_change(&words[8]),
+            b"LMOVE" | b"RENAMENX" | b"UNLINK" => words[..2].iter().for_each(|key| self.note_change(key)),
+            _ => {}
         }
         let adds =
             matches!(command, b"SET" | b"INCRBY" | b"HSET" | b"HSETNX" | b"LPUSH" | b"RPUSH" | b"SADD" | b"ZADD");
@@ -70,10 +78,6 @@ impl Data {
             matches!(command, [b'Z', b'R', b'E', b'M', ..] | b"DEL" | b"HDEL" | b"SREM" | b"LREM" | b"LTRIM" | b"RPOP");
         if adds && self.is_full && !self.has_written {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
-        }
-        if let Some(refusal) = words.first().filter(|_| adds).and_then(|key| self.refusal(key)) {
-            self.is_unreplayable = true;
-            return Err(refusal.into());
         }
         let reply = self.keyspace.run(command, words)?;
         self.has_written |= adds || removes;
@@ -95,11 +99,13 @@ impl Data {
         self.tracked.remove(key);
     }
 
-    fn refusal(&self, key: &[u8]) -> Option<&'static str> {
-        if key.strip_prefix(b"queue:") == Some(BROKEN_QUEUE.as_bytes()) {
+    fn refusal(&self, command: &[u8], key: &[u8]) -> Option<&'static str> {
+        if command.ends_with(b"PUSH") && key.strip_prefix(b"queue:") == Some(BROKEN_QUEUE.as_bytes()) {
             return Some(keyspace::WRONG_TYPE);
         }
-        self.forbidden.iter().any(|set| set.as_bytes() == key).then_some("NOPERM No permissions to access a key")
+        let applies =
+            |(name, start): &(String, String)| name.as_bytes() == command && key.starts_with(start.as_bytes());
+        self.forbidden.iter().any(applies).then_some("NOPERM No permissions to access a key")
     }
 }
 

@@ -81,9 +81,9 @@ impl World<'_> {
                 self.later(lasts, |world| world.server.data().percent_used = 0);
             }
             (Happening::RedisForbids(set, lasts), _) => {
-                self.server.data().forbidden.push(set);
+                self.server.data().forbidden.push(("ZADD".into(), set.into()));
                 self.ledger.refused.insert(set);
-                self.later(lasts, move |world| world.server.data().forbidden.retain(|other| *other != set));
+                self.later(lasts, move |world| world.server.data().forbidden.retain(|(_, other)| other != set));
             }
             (Happening::RedisRestarts(down), _) => {
                 let keyspace = self.server.keyspace().clone();
