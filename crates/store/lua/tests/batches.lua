@@ -1,0 +1,200 @@
+-- Making batches, counting their members and enqueuing their callbacks.
+
+local COUNTS = words('total succeeded expired fresh retrying dead cancelled other_fresh other_dead children')
+
+local calls = 0
+
+local function change(args)
+  calls = calls + 1
+  return run('change_batches', with({ id = 'call' .. calls, new = {}, holds = {}, jobs = {}, tallies = {} }, args))
+end
+
+-- A batch whose callbacks go to the queue 'told'. Each has its batch's id and its event as its jid.
+local function batch(bid, parent)
+  local fields = { 'lifetime', 9000, 'linger', 2000 }
+  for _, event in ipairs(words('complete success death finish')) do
+    local jid = bid .. '.' .. event
+    table.insert(fields, 'on_' .. event)
+    table.insert(fields, string.format('[{"queue":"told","jid":"%s","payload":"{\\"jid\\":\\"%s\\"}"}]', jid, jid))
+  end
+  return { bid = bid, parent = parent, fields = fields }
+end
+
+local function job(bid, jid, more)
+  return with({ bid = bid, jid = jid, queue = 'q', payload = payload(jid) }, more)
+end
+
+local function tally(bid, ids, progress)
+  return run('mark_batch', { bid = bid, ids = words(ids), progress = progress })
+end
+
+-- The callbacks that were enqueued since the last call.
+local function told()
+  local found = string.gsub(jobs('queue:told'), '{"jid":"(.-)".-}', '%1')
+  call('DEL', 'queue:told')
+  return found
+end
+
+-- The batch's counts that are not 0.
+local function counts(bid)
+  local found, stored = {}, hash(keys.batch .. bid)
+  for _, name in ipairs(COUNTS) do
+    found[name] = stored[name] ~= '0' and tonumber(stored[name]) or nil
+  end
+  return found
+end
+
+local function refusal(args)
+  local reply = change(args)
+  return reply[1] == 'refused' and table.concat(reply[2], ' ')
+end
+
+test('a batch succeeds when each member has, however often one is counted', function()
+  local added = { job('b', 'x'), job('b', 'y'), job('b', 'z'), job('b', 'x') }
+  same(change({ new = { batch('b') }, jobs = added }), { 'twins', {} })
+  same({ counts('b'), jobs('queue:q') }, { { total = 3, fresh = 3 }, 'x y z x' })
+  tally('b', 'x x stranger', 'succeeded')
+  tally('b', 'x y', 'expired')
+  same({ counts('b'), told() }, { { total = 3, fresh = 1, succeeded = 1, expired = 1 }, '' })
+  server.use_memory(100)
+  tally('b', 'z', 'removed')
+  same({ counts('b'), told() }, { { total = 2, succeeded = 1, expired = 1 }, 'b.complete b.success b.finish' })
+  same({ hash(keys.batch .. 'b').on_success or false, call('SMEMBERS', keys.queues) }, { false, { 'q', 'told' } })
+end)
+
+test('a batch completes while a member retries, and may succeed after a death is mended', function()
+  change({ new = { batch('b') }, jobs = { job('b', 'x') } })
+  local function after(progress)
+    tally('b', 'x', progress)
+    return { told(), hash(keys.members .. 'b').x }
+  end
+  same(after('requeued'), { '', 'fresh' })
+  same(after('retrying'), { 'b.complete', 'retrying' })
+  same(after('dead'), { 'b.death b.finish', 'dead' })
+  same(after('cancelled'), { '', 'dead' })
+  same({ after('requeued'), counts('b') }, { { '', 'retrying' }, { total = 1, retrying = 1 } })
+  server.wait(5)
+  same(after('succeeded'), { 'b.success' })
+  same(hash(keys.batch .. 'b').finish_at + 5, hash(keys.batch .. 'b').success_at + 0)
+end)
+
+test('a batch with a cancelled member finishes without success', function()
+  change({ new = { batch('b') }, jobs = { job('b', 'x') } })
+  tally('b', 'x', 'cancelled')
+  same(told(), 'b.complete b.finish')
+end)
+
+test('thousands of members can be counted at once', function()
+  change({ new = { batch('b') }, jobs = many(2001, function(index) return job('b', 'j' .. index) end) })
+  tally('b', table.concat(many(2000), ' '), 'retrying')
+  same(counts('b'), { total = 2001, retrying = 2000, fresh = 1 })
+end)
+
+test("a parent waits for its child and for the child's callbacks", function()
+  change({ new = { batch('top'), batch('sub', 'top') }, jobs = { job('sub', 'x') } })
+  same({ counts('top'), hash(keys.batch .. 'sub').depth }, { { other_fresh = 1, children = 1 }, '2' })
+  tally('sub', 'x', 'succeeded')
+  same({ told(), counts('top') }, { 'sub.complete sub.success sub.finish', { other_fresh = 3, children = 1 } })
+  tally('top', 'sub.complete sub.success', 'succeeded')
+  tally('top', 'sub.finish', 'removed')
+  same({ told(), counts('top') }, { 'top.complete top.success top.finish', { children = 1 } })
+end)
+
+test('a parent hears of a death in its child at once', function()
+  change({ new = { batch('top'), batch('sub', 'top') }, jobs = { job('sub', 'x'), job('sub', 'y') } })
+  tally('sub', 'x', 'dead')
+  same(told(), 'sub.death top.death')
+  tally('sub', 'y', 'succeeded')
+  same(counts('top').other_dead, 1)
+end)
+
+test('a callback is stamped in the unit that its app wants, and goes to dead if its queue is broken', function()
+  local callbacks = '[{"queue":"q","payload":"{1}"},{"queue":"bad","payload":"{2}","is_in_seconds":true}]'
+  call('HSET', 'queue:bad', 'not', 'a list')
+  change({ new = { { bid = 'b', fields = { 'lifetime', 9000, 'linger', 2000, 'on_success', callbacks } } } })
+  same(jobs('queue:q'), '{1,"enqueued_at":4000000000000}')
+  same(score(keys.dead, '{2,"enqueued_at":4000000000.000}'), 4000000000)
+end)
+
+test('a batch lasts from its last change, and more briefly once it has succeeded', function()
+  local function lasts()
+    local ends = score(keys.batches, 'b') - now()
+    return { call('PTTL', keys.batch .. 'b'), call('PTTL', keys.members .. 'b'), ends, call('PTTL', keys.batches) }
+  end
+  change({ new = { batch('b') }, jobs = { job('b', 'x') } })
+  same(lasts(), { 9000, 9000, 9000, 9000 })
+  server.wait(1000)
+  change({ new = { batch('c') }, jobs = { job('c', 'y') } })
+  tally('b', 'x', 'succeeded')
+  same(lasts(), { 2000, -2, 2000, 9000 })
+  server.wait(2001)
+  change({ new = { batch('d') }, jobs = { job('d', 'z') } })
+  same({ members(keys.batches), tally('b', 'x', 'dead') }, { 'c d', false })
+end)
+
+test('a hold keeps a batch open, and a member that adds to its own batch needs none', function()
+  change({ new = { batch('b') }, holds = { { bid = 'b', id = 'hold' } }, jobs = { job('b', 'x') } })
+  change({ by = 'x', holds = { { bid = 'b', id = 'needless' } } })
+  tally('b', 'x', 'succeeded')
+  same({ counts('b'), told() }, { { total = 1, succeeded = 1, other_fresh = 1 }, '' })
+  change({ tallies = { { bid = 'b', ids = { 'hold' }, progress = 'succeeded' } } })
+  same(told(), 'b.complete b.success b.finish')
+end)
+
+test('a call that is sent again changes nothing', function()
+  change({ id = 'once', new = { batch('b') }, jobs = { job('b', 'x') } })
+  same({ change({ id = 'once', jobs = { job('b', 'y') } }), jobs('queue:q') }, { { 'twins', {} }, 'x' })
+end)
+
+test('a twin is no member', function()
+  local function unique(jid)
+    return job('b', jid, { lock = { digest = 'd', jid = jid, ttl = 1000 } })
+  end
+  local reply = change({ new = { batch('b') }, jobs = { unique('x'), unique('y'), job('b', 'z') } })
+  same(reply, { 'twins', { { 1, 'x' } } })
+  local from, lock = { kind = 'front', key = 'queue:r', payload = payload('z') }, { digest = 'd', jid = 'z', ttl = 1 }
+  fill('queue:r', 'z')
+  move({ from = from, to = { kind = 'queue', name = 'q' }, take_lock = lock, tally = { bid = 'b', jid = 'z' } })
+  same(counts('b'), { total = 1, fresh = 1 })
+end)
+
+test('a change is refused whole if any part cannot be made', function()
+  change({
+    new = { batch('done'), batch('off'), batch('b') },
+    jobs = { job('done', 'x'), job('off', 'y'), job('b', 'z') },
+  })
+  tally('done', 'x', 'dead')
+  same(run('mark_batch', { bid = 'off', mark = 'cancelled_at' }), 1)
+  same(run('mark_batch', { bid = 'none', mark = 'cancelled_at' }), false)
+  call('HSET', 'queue:bad', 'not', 'a list')
+  same(refusal({ jobs = { job('b', 'new'), job('none', 'new') } }), 'none missing')
+  same(refusal({ holds = { { bid = 'off', id = 'hold' } } }), 'off cancelled')
+  same(refusal({ new = { batch('sub', 'done') }, by = 'stranger' }), 'done finished')
+  same(refusal({ new = { batch('b') } }), 'b made')
+  same(refusal({ new = { batch('twice'), batch('twice') } }), 'twice made')
+  same(refusal({ jobs = { job('b', 'new', { queue = 'bad' }) } }), 'bad queue')
+  server.use_memory(100)
+  fails('OOM', change, { jobs = { job('b', 'new') } })
+  same({ jobs('queue:q'), counts('b').total }, { 'x y z', 1 })
+  server.use_memory(0)
+  same(refusal({ jobs = { job('done', 'new') }, by = 'x' }), false)
+end)
+
+test('batches nest only so deep', function()
+  local nested = many(32, function(depth) return batch('b' .. depth, depth > 1 and 'b' .. depth - 1 or nil) end)
+  change({ new = nested, jobs = { job('b32', 'x') } })
+  same(refusal({ new = { batch('last', 'b32') } }), 'b32 deep')
+  same(refusal({ new = { batch('last', 'b31') } }), false)
+  same(counts('b31').children, 2)
+end)
+
+test('a pool counts members as it settles them, and hears which queues got a callback', function()
+  local pool = start_pool()
+  change({ new = { batch('b'), batch('c') }, jobs = { job('b', 'x'), job('c', 'y') } })
+  local retrying = { bid = 'b', ids = { 'x' }, progress = 'retrying' }
+  local tallies = { retrying, with(retrying, { bid = 'none' }) }
+  same(pool:exchange({ tallies = tallies }).callback_queues, { 'told' })
+  same({ told(), server.is_tracked(keys.batch .. 'none') }, { 'b.complete', false })
+  move({ from = { kind = 'new' }, to = { kind = 'nowhere' }, tally = { bid = 'c', jid = 'y', progress = 'cancelled' } })
+  same(told(), 'c.complete c.finish')
+end)
