@@ -1,8 +1,8 @@
 //! The tests that run seeds.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 use std::{env, thread};
 
@@ -20,14 +20,15 @@ pub fn chosen_seed(name: &str) -> Option<u64> {
     env::var(name).ok().map(|seed| seed.parse().unwrap())
 }
 
-/// Runs seeds from `first` on every core, until `is_enough` says so of their number and their simulated time.
+/// Runs seeds from `first` on every core, until one fails or `is_enough` says so of their number and simulated time.
 fn run(first: u64, is_enough: impl Fn(u64, Duration) -> bool + Sync) {
     let (started, seconds, jobs) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
+    let has_failed = AtomicBool::new(false);
     let work = || {
         let (defaults, mut scripts, mut failed) = (defaults(), Scripts::new().unwrap(), Vec::new());
         let is_verbose = chosen_seed("POSSE_SIM_SEED").is_some();
         let next = |count| (!is_enough(count, Duration::from_secs(seconds.load(Relaxed)))).then_some(count + 1);
-        while failed.len() < 5
+        while !has_failed.load(Relaxed)
             && let Ok(count) = started.fetch_update(Relaxed, Relaxed, next)
         {
             let seed = first + count;
@@ -36,6 +37,7 @@ fn run(first: u64, is_enough: impl Fn(u64, Duration) -> bool + Sync) {
             if result.is_err() {
                 eprintln!("that was at {:?}; replay it with POSSE_SIM_SEED={seed}", world.now() - START);
                 failed.push(seed);
+                has_failed.store(true, Relaxed);
             }
             seconds.fetch_add((world.now() - START).as_secs(), Relaxed);
             jobs.fetch_add(world.ledger.jobs.len() as u64, Relaxed);
@@ -59,7 +61,10 @@ fn run(first: u64, is_enough: impl Fn(u64, Duration) -> bool + Sync) {
 fn the_guarantees_hold_for_a_thousand_seeds() {
     match chosen_seed("POSSE_SIM_SEED") {
         Some(seed) => run(seed, |count, _| count == 1),
-        None => run(chosen_seed("POSSE_SIM_FIRST").unwrap_or(1), |count, _| count == 1000),
+        None => {
+            let wanted = chosen_seed("POSSE_SIM_COUNT").unwrap_or(1000);
+            run(chosen_seed("POSSE_SIM_FIRST").unwrap_or(1), |count, _| count == wanted)
+        }
     }
 }
 
