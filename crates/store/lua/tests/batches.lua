@@ -56,6 +56,7 @@ test('a batch succeeds when each member has, however often one is counted', func
   tally('b', 'x x stranger', 'succeeded')
   tally('b', 'x y', 'expired')
   same({ counts('b'), told() }, { { total = 3, fresh = 1, succeeded = 1, expired = 1 }, '' })
+  same(hash(keys.members .. 'b'), { z = 'fresh' })
   server.use_memory(100)
   tally('b', 'z', 'removed')
   same({ counts('b'), told() }, { { total = 2, succeeded = 1, expired = 1 }, 'b.complete b.success b.finish' })
@@ -106,6 +107,18 @@ test('a parent hears of a death in its child at once', function()
   same(told(), 'sub.death top.death')
   tally('sub', 'y', 'succeeded')
   same(counts('top').other_dead, 1)
+end)
+
+test('a parent hears from a child that has no callbacks, even in the step that makes them both', function()
+  local function silent(bid, parent)
+    return { bid = bid, parent = parent, fields = { 'lifetime', 9000, 'linger', 2000 } }
+  end
+  change({ new = { batch('top'), silent('empty', 'top') } })
+  same(told(), 'top.complete top.success top.finish')
+  change({ new = { batch('other'), silent('sub', 'other') }, jobs = { job('sub', 'x') } })
+  change({ jobs = { job('sub', 'y') } })
+  tally('sub', 'x', 'dead')
+  same(told(), 'other.death')
 end)
 
 test('a callback is stamped in the unit that its app wants, and goes to dead if its queue is broken', function()

@@ -44,6 +44,13 @@ test("jobs that were set aside go back in order, but not during another command'
   same({ jobs('queue:q'), jobs(lane('a')), waiting() }, { 'a b c', 'a1 a2', 2 })
 end)
 
+test('an aside that pools have emptied is forgotten', function()
+  fill('queue:q', 'a')
+  call('DEL', set_aside(1))
+  run('restore', { token = 't' })
+  same(call('KEYS', '*'), {})
+end)
+
 test('a long aside goes back a part at a time', function()
   fill('queue:q', 'first last')
   local aside = set_aside(1)
@@ -71,8 +78,9 @@ test('released jobs go to the front of their queue, each lane in its order, and 
   server.use_memory(100)
   same({ release({ kept = { b = true } }), release({ kept = { b = true } }) }, { 4, 0 })
   same({ jobs('queue:q'), waiting(), hash(keys.controls)[REGISTERED] }, { 'c1 a1 a2 a3 queued', 2, '1' })
-  same({ release(), release(), waiting() }, { 2, 0, 0 })
-  same({ call('SMEMBERS', keys.queues), exists(keys.controls) }, { { 'q' }, false })
+  call('DEL', keys.queues)
+  same({ release(), call('SMEMBERS', keys.queues) }, { 2, { 'q' } })
+  same({ release(), waiting(), exists(keys.controls) }, { 0, 0, false })
 end)
 
 test('one release moves a bounded number of jobs, lanes and bytes', function()

@@ -51,7 +51,9 @@ end)
 
 test('a lease is renewed even if the heartbeat cannot be shown', function()
   fill('p', 'not a hash')
-  same({ string.sub(beat('p').refusal, 1, 9), score(keys.leases, 'p') - now() }, { 'WRONGTYPE', 30000 })
+  local reply = beat('p')
+  same({ string.sub(reply.refusal, 1, 9), reply.signal, reply.lacks_unlisted }, { 'WRONGTYPE', false, false })
+  same(score(keys.leases, 'p') - now(), 30000)
 end)
 
 test('a beat finds jobs that a dead command has left aside', function()

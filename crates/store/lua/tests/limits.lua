@@ -206,7 +206,7 @@ test("limit_fetch's limit for each process counts only the pool's own jobs", fun
   fill('queue:q', 'a b c d e f')
   same(other:take(1, with_gem('q')), 'a')
   set('process_limit', 'q', 2)
-  same({ pool:take(1, with_gem('q')), (pool:take(9, with_gem('q'))) }, { 'b', 'c' })
+  same({ pool:take(9, with_gem('q')), (pool:take(9, with_gem('q'))) }, { 'b c', '' })
   set('pause', 'q', 'true')
   same(other:take(9, with_gem('q')), '')
 end)

@@ -153,6 +153,14 @@ test('held jobs are sorted into their lanes in order, and the waitlist learns it
   same(hash(keys.controls)[keys.ready .. 'w'], 'args.0')
 end)
 
+test('only neighbours with one key are sorted together', function()
+  local pool = start_pool()
+  fill('queue:q', 'a1 a2 b1')
+  pool:take(3)
+  sort(pool, many(3, field), words('a a b'))
+  same({ jobs(lane('a')), jobs(lane('b')) }, { 'a1 a2', 'b1' })
+end)
+
 test('thousands of jobs can be sorted at once', function()
   local pool = start_pool()
   fill('queue:q', many(2100))

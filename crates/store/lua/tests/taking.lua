@@ -240,6 +240,6 @@ test('a lane counts a job that is written back as held, once', function()
     pool:exchange({
       write_backs = { { field = '1:' .. lane('a'), payload = payload('a1'), lists = { lane('a') }, limits = {} } },
     })
+    same({ waiting(), jobs(lane('a')), words(hash(keys.usage .. 'w').a)[2] }, { 1, 'a2', '1' })
   end
-  same({ waiting(), jobs(lane('a')), words(hash(keys.usage .. 'w').a)[2] }, { 1, 'a2', '1' })
 end)
