@@ -2,18 +2,57 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::path::PathBuf;
 
 use crate::support::*;
 
 const FORMAT_1: &str = "tests/fixtures/format-1.jsonl";
+const FORMAT_2: &str = "tests/fixtures/format-2.jsonl";
 const SETTINGS: &str = "posse['schedule'] = 'schedule.yml'
 posse['workers'] = { 'UniqueWorker' => { 'deduplicate' => 'until_executed' } }";
+
+/// The first release knows nothing of these.
+const FORMAT_2_SETTINGS: &str =
+    "posse['workers']['FairWorker'] = { 'fair_by' => 'meta.user', 'concurrency_limit_per_key' => 1 }";
 
 fn world() -> World {
     let world = World::new();
     world.write("posse.rb", SETTINGS);
     world.write("schedule.yml", "tick: {cron: '* * * * * * UTC', class: Noop, queue: ticks}");
     world
+}
+
+fn world_of_format_2() -> World {
+    let world = world();
+    world.write("posse.rb", format!("{SETTINGS}\n{FORMAT_2_SETTINGS}"));
+    world
+}
+
+fn load(world: &World, fixture: &str) {
+    for command in json_lines(source(fixture).as_ref()) {
+        world.redis.tell(&Vec::from_iter(command.as_array().unwrap().iter().map(|word| word.as_str().unwrap())));
+    }
+}
+
+/// Writes the commands that would make Posse's keys and the paused queue again. No key is to expire.
+fn save(world: &World, fixture: &str) {
+    let mut keys = world.redis.keys_besides_history();
+    keys.retain(|key| key != "posse:1:pulse");
+    let mut lines = String::new();
+    for key in keys.into_iter().chain(["queue:paused", "queues"].map(String::from)) {
+        let ask =
+            |words: &[&str]| world.redis.ask::<Vec<String>>(&[&words[..1], &[key.as_str()], &words[1..]].concat());
+        let (command, words) = match world.redis.ask::<String>(&["TYPE", &key]).as_str() {
+            "string" => ("SET", ask(&["MGET"])),
+            "hash" => ("HSET", ask(&["HGETALL"])),
+            "list" => ("RPUSH", ask(&["LRANGE", "0", "-1"])),
+            "set" => ("SADD", ask(&["SMEMBERS"])),
+            "zset" => ("ZADD", ask(&["ZREVRANGE", "0", "-1", "WITHSCORES"]).into_iter().rev().collect()),
+            _ => continue,
+        };
+        lines += &format!("{}\n", json!([vec![command.into(), key], words].concat()));
+    }
+    fs::write(source(fixture), lines).unwrap();
 }
 
 fn old_posse(world: &World) -> std::process::Command {
@@ -32,9 +71,7 @@ fn old_daemon(world: &World) -> Daemon {
 #[test]
 fn what_format_1_left_in_redis_opens_whole() {
     let world = world();
-    for command in json_lines(source(FORMAT_1).as_ref()) {
-        world.redis.tell(&Vec::from_iter(command.as_array().unwrap().iter().map(|word| word.as_str().unwrap())));
-    }
+    load(&world, FORMAT_1);
     // So that the last tick is long past, whatever this machine's clock says.
     world.redis.tell(&["HINCRBYFLOAT", "posse:1:ticks", "tick", "-315360000"]);
     let status = posse_json(&world, "status");
@@ -112,39 +149,102 @@ fn record_format_1() {
     world.await_ledger("start", 6);
     until("it all to settle", || world.redis.held() == 4 && world.redis.size("queue:ticks") > 0);
     kill_together(world.processes());
+    save(&world, FORMAT_1);
+}
 
-    let mut lines = String::new();
-    for key in ["posse:*", "queue:paused", "queues"].into_iter().flat_map(|pattern| world.redis.keys(pattern)) {
-        let (command, words): (_, Vec<String>) = match world.redis.ask::<String>(&["TYPE", &key]).as_str() {
-            "hash" => ("HSET", world.redis.ask(&["HGETALL", &key])),
-            "list" => ("RPUSH", world.redis.ask(&["LRANGE", &key, "0", "-1"])),
-            "set" => ("SADD", world.redis.ask(&["SMEMBERS", &key])),
-            "zset" => (
-                "ZADD",
-                world
-                    .redis
-                    .ask::<Vec<String>>(&["ZREVRANGE", &key, "0", "-1", "WITHSCORES"])
-                    .into_iter()
-                    .rev()
-                    .collect(),
-            ),
-            _ => continue,
-        };
-        lines += &format!("{}\n", json!([vec![command.into(), key], words].concat()));
+#[test]
+fn what_format_2_left_in_redis_opens_whole() {
+    let world = world_of_format_2();
+    load(&world, FORMAT_2);
+    // The request to cancel is to stand, whatever this machine's clock says.
+    world.redis.tell(&["HSET", "posse:1:controls", "cancelling", &format!("{:.0}", 1000.0 * (now() + 3600.0))]);
+    let bid = world.redis.ask::<Vec<String>>(&["ZRANGE", "posse:2:batches", "0", "0"]).remove(0);
+    assert_eq!(batch_counts(&world, &bid), [3, 1, 2, 0, 0]);
+    let waiting = posse_json(&world, "status")["waiting"].take();
+    let held_back = waiting.as_array().unwrap().iter().filter(|row| row["reason"] != "recovery");
+    assert_eq!(
+        Value::from_iter(held_back.map(|row| json!([row["class"], row["reason"], row["jobs"]]))),
+        json!([
+            ["CappedWorker", "pause_or_limit", 2],
+            ["FairWorker", "turn_or_limit", 4],
+            ["PausedWorker", "pause_or_limit", 4],
+            ["SuspectWorker", "crashes", 2]
+        ])
+    );
+    assert_eq!(listed(&world, "--class SuspectWorker"), "suspect-0 suspect-1");
+    let twin = world.posse(&["enqueue", "--config", "posse.rb", "UniqueWorker", r#"["await go"]"#]);
+    assert_mentions(&twin.err, &["deduplicated"]);
+
+    let daemon = world.run(&["default,paused", "--lease", "2", "--config", "posse.rb"]);
+    daemon.await_line("recovered 5 jobs");
+    world.push(job_of("PausedWorker", "paused-3", &[]));
+    world.await_ledger("start", 5);
+    world.write("go", "");
+    world.await_ledger("finish", 11);
+    assert_eq!(batch_counts(&world, &bid), [3, 2, 1, 0, 0]);
+
+    posse_text(&world, "limit PausedWorker --concurrency 1");
+    posse_text(&world, "resume --all");
+    world.await_ledger("finish", 19);
+    assert_eq!(["capped", "ann", "bob"].map(|name| numbers(&world, name)), [[0, 1, 2]; 3]);
+    assert_eq!(["capped", "ann", "bob"].map(|name| most_at_once(&world, name)), [1; 3]);
+    assert_eq!(numbers(&world, "paused"), [0, 2, 3], "the second was cancelled");
+    assert_eq!((batch_counts(&world, &bid), world.ledger("env").len()), ([3, 3, 0, 0, 0], 1));
+    until("nothing to be held", || world.redis.held() == 0);
+    for pattern in ["posse:2:waitlist:*", "posse:2:suspects:*", "posse:2:lane:*", "posse:1:unique:*", "dead"] {
+        assert_eq!(world.redis.keys(pattern), [""; 0]);
     }
-    fs::write(source(FORMAT_1), lines).unwrap();
+}
+
+#[test]
+#[ignore = "it rewrites the fixture; see docs/development.md"]
+fn record_format_2() {
+    let world = world_of_format_2();
+    let tell = |words: &str| Finished::of(old_posse(&world).args(words.split('|')), b"").ok();
+    tell("pause|--class|PausedWorker|--class|SuspectWorker|--queue|paused");
+    tell("limit|CappedWorker|--concurrency|1");
+    let _daemon = old_daemon(&world);
+    tell(r#"enqueue|--config|posse.rb|UniqueWorker|["await go"]"#);
+    let numbered = |class, name: &'static str, count, changes: Value| {
+        (0..count).map(move |n| with(job_of(class, format!("{name}-{n}"), &["await go"]), changes.clone()))
+    };
+    world.redis.push_all(numbered("PausedWorker", "paused", 3, json!({})));
+    world.redis.push_all(numbered("CappedWorker", "capped", 3, json!({})));
+    world.redis.push_all(numbered("SuspectWorker", "suspect", 2, json!({ "posse_crash": { "crashes": 2 } })));
+    for user in ["ann", "bob"] {
+        world.redis.push_all(numbered("FairWorker", user, 3, json!({ "meta.user": user })));
+    }
+    world.push(with(act("queued", &[]), json!({ "queue": "paused" })));
+    let old_gem =
+        PathBuf::from(old_posse(&world).get_program()).ancestors().nth(3).unwrap().join("clients/ruby/lib/posse.rb");
+    world.ruby(&format!(
+        "require {old_gem:?}
+        Posse.cancel('paused-1')
+        Posse::Batch.new.enqueue_on(:success, Act, 'env CALLBACK').jobs do
+          [Act.perform_async, Act.perform_async('await go'), PausedWorker.perform_async]
+        end"
+    ));
+    world.await_ledger("start", 6);
+    world.await_ledger("finish", 1);
+    until("it all to settle", || world.redis.held() == 5 && world.redis.keys("posse:2:sorter:*").is_empty());
+    kill_together(world.processes());
+    save(&world, FORMAT_2);
 }
 
 #[test]
 #[ignore = "script/upgrade runs it"]
 fn an_old_release_and_this_one_share_a_redis_and_lose_nothing() {
-    let world = world();
+    let has_format_2 = Finished::of(old_posse(&World::new()).arg("--help"), b"").ok().contains("batches");
+    let world = if has_format_2 { world_of_format_2() } else { world() };
     world.posse(&["limit", "CappedWorker", "--concurrency", "3"]).ok();
     let new_daemon = || world.run(&["default,paused,new", "--lease", "2", "--config", "posse.rb"]);
     let (mut daemons, batch) = ([old_daemon(&world), new_daemon()], 1000);
     // Each release's host dies in turn, and the other release recovers its jobs.
     for round in 0..6 {
-        let job = |n: usize| job_of(["CappedWorker", "PausedWorker", "Act", "Act"][n % 4], n, &["lock", "sleep 0.02"]);
+        let job = |n: usize| {
+            let job = job_of(["CappedWorker", "PausedWorker", "FairWorker", "Act"][n % 4], n, &["lock", "sleep 0.02"]);
+            with(job, json!({ "meta.user": n % 7, "padding": "x".repeat(if n % 50 < 4 { 200_000 } else { 0 }) }))
+        };
         world.posse(&["pause", "--class", "PausedWorker", "--for", "1"]).ok();
         world.redis.push_all((round * batch..(round + 1) * batch).map(job));
         world.await_ledger("start", round * batch + batch / 4);
