@@ -172,4 +172,18 @@ mod tests {
         assert_eq!(record(Cause::Memory, 1, 9), Some([0, 0, 1]));
         assert_eq!(record(Cause::Memory, 1, 1), Some([1, 1, 0]));
     }
+
+    #[test]
+    fn a_crash_counts_against_only_the_due_job_that_was_in_the_middleware() {
+        let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
+        for id in [1, 2] {
+            let id = bench.run(&mut jobs, id, "");
+            jobs.advance(id, Stage::Due, bench.now);
+        }
+        let departure = Departure { cause: Cause::Crash("SIGSEGV".into()), starts: 0 };
+        runner_gone(&mut bench.cx(), &mut jobs, RunnerId::FIRST, &departure);
+        let crashes =
+            |held: &Held| held.settlement.as_ref()?.put.as_ref()?.job.as_ref()?.get("posse_middleware_crashes");
+        assert_eq!(Vec::from_iter(jobs.iter().map(crashes)), [Some(1), None]);
+    }
 }

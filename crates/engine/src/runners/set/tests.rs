@@ -179,3 +179,22 @@ fn a_quiet_pool_ends_a_runner_that_is_still_loading() {
     runners.quiet(&mut bench.cx());
     assert_eq!(bench.seen(), "Quiet Kill");
 }
+
+#[test]
+fn a_missed_start_is_held_against_only_a_serving_runner_that_had_the_time() {
+    for (was_slow, is_draining, effects) in
+        [(false, false, "Stalled Quiet Shutdown"), (true, false, ""), (false, true, "")]
+    {
+        let (mut bench, _, mut runners, [old, _]) = replacing();
+        let sent = bench.now;
+        if was_slow {
+            runners.forgive(bench.now);
+        }
+        if is_draining {
+            runners.signalled(&mut bench.cx(), old);
+        }
+        bench.take_effects();
+        runners.missed_start(&mut bench.cx(), old, sent);
+        assert_eq!(bench.seen(), effects);
+    }
+}
