@@ -84,6 +84,39 @@ fn a_process_with_the_gem_lists_deletes_and_clears_held_back_jobs() {
 }
 
 #[test]
+fn a_queue_that_sidekiq_has_forgotten_is_listed_while_it_has_held_back_jobs() {
+    for (ruby, _) in sidekiqs() {
+        let world = World::on(&ruby);
+        let _daemon = flood(&world);
+        world.ruby("Sidekiq::Queue.new.clear");
+        let script = "[Sidekiq::Queue.all.map(&:name), figures[:sizes]]";
+        assert_eq!(world.ruby(&[&gem(), FIGURES, script].concat()), json!([["default"], [370, 370, 370, 370, 370]]));
+    }
+}
+
+#[test]
+fn patches_of_either_kind_work_before_and_after_the_gem_and_so_does_a_process_without_redis() {
+    let patches = |tag: &str| {
+        format!(
+            "require 'sidekiq/api'
+            class Sidekiq::Queue
+              alias_method :size_before_{tag}, :size
+              def size = size_before_{tag} + 1000
+            end
+            Sidekiq::Queue.prepend(Module.new {{ def latency = super + 10_000 }})\n"
+        )
+    };
+    for (ruby, _) in sidekiqs() {
+        let world = World::on(&ruby);
+        let _daemon = flood(&world);
+        let script = "Sidekiq::Queue.new.then { |queue| [queue.size, queue.latency.to_i / 600] }";
+        assert_eq!(world.ruby(&[&patches("a"), &gem(), &patches("b"), script].concat()), json!([2380, 34]), "{ruby}");
+        let without_redis = "def Sidekiq.redis = raise(IOError); Sidekiq::Queue.new.paused?";
+        assert_eq!(world.ruby(&[&gem(), without_redis].concat()), false);
+    }
+}
+
+#[test]
 fn clearing_a_queue_that_is_being_sorted_leaves_no_job() {
     let world = World::new();
     world.write("posse.rb", SETTINGS);

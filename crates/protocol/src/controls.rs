@@ -99,11 +99,17 @@ impl Controls {
         flow
     }
 
-    /// Whether a limit applies to any of the waitlist's jobs.
-    pub fn is_limited(&self, list: &Waitlist, settings: &Settings) -> bool {
+    /// Whether a limit applies to all the jobs of the waitlist's class together.
+    pub fn is_class_limited(&self, list: &Waitlist, settings: &Settings) -> bool {
+        let class = Subject::Class(list.class.clone());
+        !self.flow(&class, class.configured(settings)).limits.is_none()
+    }
+
+    /// Whether a limit applies to any one of the waitlist's keys.
+    pub fn has_limited_keys(&self, list: &Waitlist, settings: &Settings) -> bool {
         [Subject::Class(list.class.clone()), Subject::Queue(list.queue.clone())].iter().any(|subject| {
-            let Flow { limits, limits_per_key, .. } = self.flow(subject, subject.configured(settings));
-            !(limits.is_none() && limits_per_key.is_none() && self.exceptions(subject, limits_per_key).is_empty())
+            let usual = self.flow(subject, subject.configured(settings)).limits_per_key;
+            !(usual.is_none() && self.exceptions(subject, usual).is_empty())
         })
     }
 

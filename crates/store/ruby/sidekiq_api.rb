@@ -8,20 +8,48 @@ module SidekiqApi
     require "sidekiq/paginator"
     return if Sidekiq::Queue.private_method_defined?(:posse_held_back)
 
-    Sidekiq::Queue.prepend(Queue)
-    Sidekiq::JobRecord.prepend(JobRecord)
+    wrap(Sidekiq::Queue, Queue)
+    wrap(Sidekiq::Queue.singleton_class, AllQueues)
+    wrap(Sidekiq::JobRecord, JobRecord)
     Sidekiq::Paginator.prepend(Paginator)
-    stats = Sidekiq::Stats.prepend(Stats)
-    stats.prepend(Summaries) if stats.method_defined?(:queue_summaries)
-    stats.const_defined?(:Queues, false) ? stats::Queues.prepend(Lengths) : stats.prepend(Sizes)
+    stats = wrap(Sidekiq::Stats, Stats)
+    wrap(stats, Summaries) if stats.method_defined?(:queue_summaries)
+    stats.const_defined?(:Queues, false) ? wrap(stats::Queues, Lengths) : wrap(stats, Sizes)
   end
+
+  # Puts the methods of +wrappers+ in place of the class's own, which they reach with +super+. Module#prepend would do
+  # the same, but any later patch that uses alias_method would then call itself for ever.
+  def self.wrap(klass, wrappers)
+    originals = Module.new
+    wrappers.instance_methods.each do |name|
+      original = klass.instance_method(name)
+      original = original.super_method while original && original.owner != klass
+      next unless original
+
+      originals.define_method(name) { |*arguments, &block| original.bind_call(self, *arguments, &block) }
+      klass.remove_method(name)
+    end
+    klass.include(wrappers, originals)
+  end
+
+  # The number of held-back jobs in each queue that has any. Sidekiq may have forgotten that queue.
+  def self.held_back_sizes = HeldBack.by_queue.transform_values(&:size).select { |_, size| size.positive? }
 
   # Adds the held-back jobs to a hash of queues' sizes, and keeps the largest first.
   def self.add_to(sizes)
-    held_back = HeldBack.by_queue
+    held_back = held_back_sizes
     return sizes if held_back.empty?
 
-    sizes.map { |name, size| [name, size + held_back[name]&.size.to_i] }.sort_by { |_, size| -size }.to_h
+    sizes.merge(held_back) { |_, queued, held| queued + held }.sort_by { |_, size| -size }.to_h
+  end
+
+  # For Sidekiq::Queue's class methods.
+  module AllQueues
+    def all
+      queues = super
+      forgotten = SidekiqApi.held_back_sizes.keys - queues.map(&:name)
+      forgotten.empty? ? queues : (queues + forgotten.map { |name| new(name) }).sort_by(&:name)
+    end
   end
 
   # For Sidekiq::Queue.
@@ -30,7 +58,12 @@ module SidekiqApi
 
     def latency = [super, posse_held_back.latency].max
 
-    def paused? = super || HeldBack.paused?(name)
+    # Sidekiq's own answer needs no Redis, so it stands if Redis cannot be asked.
+    def paused?
+      super || HeldBack.paused?(name)
+    rescue StandardError
+      false
+    end
 
     # Sidekiq finds its place in the queue's list from #size, so that part is read by a copy which counts no more.
     def each(&block)
@@ -88,7 +121,7 @@ module SidekiqApi
     def default_queue_latency = [super, HeldBack.of("default").latency].max
 
     def fetch_stats_slow!
-      super.tap { |stats| stats[:enqueued] += HeldBack.by_queue.sum { |_, held_back| held_back.size } }
+      super.tap { |stats| stats[:enqueued] += SidekiqApi.held_back_sizes.values.sum }
     end
   end
 
@@ -106,7 +139,10 @@ module SidekiqApi
   module Summaries
     def queue_summaries
       all = HeldBack.by_queue
-      summaries = super.map do |queue|
+      known = super
+      forgotten = SidekiqApi.held_back_sizes.keys - known.map(&:name)
+      known += forgotten.map { |name| Sidekiq::Stats::QueueSummary.new(name, 0, 0, false) }
+      summaries = known.map do |queue|
         held_back = all.fetch(queue.name) { HeldBack.new(queue.name, []) }
         queue.with(size: queue.size + held_back.size, latency: [queue.latency, held_back.latency].max,
                    paused: queue.paused || HeldBack.paused?(queue.name))

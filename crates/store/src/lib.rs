@@ -70,6 +70,7 @@ pub use location::{Location, Scope, Stored};
 pub use posse_protocol::StoreError as Error;
 pub use processes::{Birth, Process, Running, Waiting};
 pub use recovery::Death;
+pub use release::Returned;
 pub use reply::Reply;
 pub use ruby::ruby_library;
 pub use server::Server;

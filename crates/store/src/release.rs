@@ -15,6 +15,15 @@ use crate::{Error, keys};
 
 static RELEASE: Script = script!("release");
 
+/// Which of a waitlist's lanes to return, other than those that are paused.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Returned {
+    None,
+    /// Those that wait only for their turn.
+    Ready,
+    All,
+}
+
 impl<L: Link> Store<L> {
     /// Returns every job that is in a waitlist, or is held for a pool whose lease has run out. Says how many.
     pub async fn release_all(&mut self) -> Result<usize, Error> {
@@ -28,24 +37,27 @@ impl<L: Link> Store<L> {
         let controls = self.upgraded_controls().await?;
         let lists = Vec::from_iter(controls.waitlists.keys());
         for (list, size) in lists.iter().zip(self.sizes_of(&lists).await?) {
-            released += self.release(list, &BTreeMap::new(), size).await?;
+            released += self.release(list, Returned::All, &BTreeMap::new(), size).await?;
         }
         Ok(released)
     }
 
-    /// Returns the jobs of the waitlists that `is_chosen` picks, except those of paused classes and keys. Says how many.
+    /// Returns the jobs that `choose` picks of each waitlist, except those of paused classes and keys. Says how many.
     pub async fn release_unpaused(
         &mut self,
         catalog: &Catalog,
-        is_chosen: impl Fn(&Waitlist, &Controls) -> bool,
+        choose: impl Fn(&Waitlist, &Controls) -> Returned,
     ) -> Result<usize, Error> {
         let (controls, now) = (self.upgraded_controls().await?, self.link.now());
-        let is_free = |list: &&Waitlist| !controls.is_class_paused(&list.class, catalog, now);
-        let lists = Vec::from_iter(controls.waitlists.keys().filter(is_free).filter(|list| is_chosen(list, &controls)));
+        let is_chosen = |list: &&Waitlist| {
+            !controls.is_class_paused(&list.class, catalog, now) && choose(list, &controls) != Returned::None
+        };
+        let lists = Vec::from_iter(controls.waitlists.keys().filter(is_chosen));
         let mut released = 0;
         for (list, size) in lists.iter().zip(self.sizes_of(&lists).await?) {
             if size > 0 {
-                released += self.release(list, &paused_keys(&controls, list, now), size).await?;
+                let paused = paused_keys(&controls, list, now);
+                released += self.release(list, choose(list, &controls), &paused, size).await?;
             }
         }
         Ok(released)
@@ -57,11 +69,18 @@ impl<L: Link> Store<L> {
     }
 
     /// It stops soon after `size` jobs, because a pool that is still working would put them back for ever.
-    async fn release(&mut self, list: &Waitlist, kept: &BTreeMap<KeyId, bool>, size: usize) -> Result<usize, Error> {
+    async fn release(
+        &mut self,
+        list: &Waitlist,
+        which: Returned,
+        kept: &BTreeMap<KeyId, bool>,
+        size: usize,
+    ) -> Result<usize, Error> {
         let mut released = 0;
         while released <= size {
             let call = RELEASE.call().with("name", keys::waitlist_name(list)).with("queue", &list.queue);
-            match self.eval(call.with("kept", kept).with("budget", READ_BYTES)).await? {
+            let call = call.with("kept", kept).with("keeps_resting", which == Returned::Ready);
+            match self.eval(call.with("budget", READ_BYTES)).await? {
                 0 => break,
                 count => released += count,
             }

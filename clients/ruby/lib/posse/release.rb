@@ -40,13 +40,19 @@ module Posse
       # A pool whose lease has not run out may be alive, and keeps its jobs.
       def recover(identity)
         pool = { identity: identity, held: Store::Keys::HELD + identity }
-        fields = Store::Script.call(:revoke, { **pool, is_certain: false }) or return 0
+        fields = Store::Script.call(:revoke, { **pool, is_certain: false }) or return leave(identity)
         fields = fields.filter_map { |field| FIELD.match(field) }.sort_by { |field| -field[:id].to_i }
         results = fields.each_slice(MOVED_AT_ONCE).flat_map do |some|
           Store::Script.call(:move, { moves: some.map { |field| move(identity, field) } })
         end
         Store::Script.call(:forget, { **pool, host_slot: Store::Keys::ISOLATED + identity.sub(/(:[^:]*){2}\z/, "") })
         results.count(0)
+      end
+
+      def leave(identity)
+        Sidekiq.logger.warn("Posse.release leaves the jobs of #{identity}, whose lease has not run out; " \
+                            "once that pool has stopped or its lease has run out, call it again")
+        0
       end
 
       def move(identity, field)

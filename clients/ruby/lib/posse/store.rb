@@ -1306,55 +1306,75 @@ local call = commands.call
 local MOST_JOBS, MOST_LANES = 1000, 200
 commands.begin_writing()
 local waitlist = lanes.waitlist(args.name)
-local queue = asides.front('queue:' .. args.queue)
-local moved, bytes = 0, 0
-local function has_room()
-  return moved < MOST_JOBS and bytes < args.budget
-end
-local function release_from(list)
-  while has_room() do
-    local affordable = moved == 0 and 1 or math.ceil((args.budget - bytes) * moved / math.max(bytes, 1))
-    local wanted = math.min(MOST_JOBS - moved, affordable)
-    local payloads = call('LRANGE', list, 0, wanted - 1)
-    if payloads[1] then
-      commands.call_with('RPUSH', queue, payloads)
-      call('LTRIM', list, #payloads, -1)
-    end
-    for _, payload in ipairs(payloads) do
-      bytes = bytes + #payload
-    end
-    moved = moved + #payloads
-    if #payloads < wanted then
-      return
+local function choose_lanes()
+  local last, chosen = MOST_LANES - 1, {}
+  for _ in pairs(args.kept) do
+    last = last + 1
+  end
+  local set = args.keeps_resting and waitlist.ready or waitlist.sizes
+  for _, lane in ipairs(lanes.get_all(waitlist, call('ZRANGE', set, 0, last, 'REV'))) do
+    if #chosen < MOST_LANES and not args.kept[lane.key] then
+      chosen[#chosen + 1] = lane
     end
   end
+  table.sort(chosen, function(first, second)
+    return first.size > second.size or (first.size == second.size and first.key > second.key)
+  end)
+  return chosen
 end
-local kept = 0
-for _ in pairs(args.kept) do
-  kept = kept + 1
+local function level_for(chosen)
+  local level, total = 0, 0
+  for count, lane in ipairs(chosen) do
+    total = total + lane.size
+    level = math.max(level, math.ceil((total - MOST_JOBS) / count))
+  end
+  return level
 end
-local is_done, cause = pcall(function()
-  for _, lane in ipairs(lanes.get_all(waitlist, call('ZRANGE', waitlist.sizes, 0, kept + MOST_LANES - 1, 'REV'))) do
-    if has_room() and not args.kept[lane.key] then
-      local list = lanes.list_of(lane)
-      release_from(list)
-      if asides.of(list) then
-        release_from(asides.of(list))
-      end
-      lanes.resize(lane, asides.length(list))
+local jobs_read, bytes_read = 0, 0
+local function read_back(list, count)
+  local payloads = {}
+  while #payloads < count and bytes_read < args.budget do
+    local affordable = math.max(math.ceil((args.budget - bytes_read) * jobs_read / math.max(bytes_read, 1)), 1)
+    local found = call('LRANGE', list, #payloads, math.min(#payloads + affordable, count) - 1)
+    for _, payload in ipairs(found) do
+      payloads[#payloads + 1] = payload
+      bytes_read = bytes_read + #payload
+    end
+    jobs_read = jobs_read + #found
+    if not found[1] then
+      break
     end
   end
-end)
+  return payloads
+end
+local chosen, cuts = choose_lanes(), {}
+local level = level_for(chosen)
+for index, lane in ipairs(chosen) do
+  local list = lanes.list_of(lane)
+  list = asides.of(list) and call('EXISTS', list) == 0 and asides.of(list) or list
+  cuts[index] = { lane = lane, list = list, payloads = read_back(list, lane.size - level) }
+end
+local merged = {}
+for position = chosen[1] and chosen[1].size or 0, level + 1, -1 do
+  for _, cut in ipairs(cuts) do
+    if cut.lane.size < position then
+      break
+    end
+    merged[#merged + 1] = cut.payloads[cut.lane.size - position + 1]
+  end
+end
+commands.call_with('RPUSH', asides.front('queue:' .. args.queue), merged)
+for _, cut in ipairs(cuts) do
+  call('LTRIM', cut.list, #cut.payloads, -1)
+  lanes.resize(cut.lane, asides.length(lanes.list_of(cut.lane)))
+end
 lanes.save()
-if not is_done then
-  error(cause, 0)
-end
-if moved > 0 then
+if merged[1] then
   call('SADD', 'queues', args.queue)
 elseif waitlist.size <= 0 then
   controls.unregister(waitlist.ready)
 end
-return moved
+return #merged
 end
 function scripts.restore(...)
 local args = ...
@@ -1623,20 +1643,48 @@ module SidekiqApi
     require "sidekiq/paginator"
     return if Sidekiq::Queue.private_method_defined?(:posse_held_back)
 
-    Sidekiq::Queue.prepend(Queue)
-    Sidekiq::JobRecord.prepend(JobRecord)
+    wrap(Sidekiq::Queue, Queue)
+    wrap(Sidekiq::Queue.singleton_class, AllQueues)
+    wrap(Sidekiq::JobRecord, JobRecord)
     Sidekiq::Paginator.prepend(Paginator)
-    stats = Sidekiq::Stats.prepend(Stats)
-    stats.prepend(Summaries) if stats.method_defined?(:queue_summaries)
-    stats.const_defined?(:Queues, false) ? stats::Queues.prepend(Lengths) : stats.prepend(Sizes)
+    stats = wrap(Sidekiq::Stats, Stats)
+    wrap(stats, Summaries) if stats.method_defined?(:queue_summaries)
+    stats.const_defined?(:Queues, false) ? wrap(stats::Queues, Lengths) : wrap(stats, Sizes)
   end
+
+  # Puts the methods of +wrappers+ in place of the class's own, which they reach with +super+. Module#prepend would do
+  # the same, but any later patch that uses alias_method would then call itself for ever.
+  def self.wrap(klass, wrappers)
+    originals = Module.new
+    wrappers.instance_methods.each do |name|
+      original = klass.instance_method(name)
+      original = original.super_method while original && original.owner != klass
+      next unless original
+
+      originals.define_method(name) { |*arguments, &block| original.bind_call(self, *arguments, &block) }
+      klass.remove_method(name)
+    end
+    klass.include(wrappers, originals)
+  end
+
+  # The number of held-back jobs in each queue that has any. Sidekiq may have forgotten that queue.
+  def self.held_back_sizes = HeldBack.by_queue.transform_values(&:size).select { |_, size| size.positive? }
 
   # Adds the held-back jobs to a hash of queues' sizes, and keeps the largest first.
   def self.add_to(sizes)
-    held_back = HeldBack.by_queue
+    held_back = held_back_sizes
     return sizes if held_back.empty?
 
-    sizes.map { |name, size| [name, size + held_back[name]&.size.to_i] }.sort_by { |_, size| -size }.to_h
+    sizes.merge(held_back) { |_, queued, held| queued + held }.sort_by { |_, size| -size }.to_h
+  end
+
+  # For Sidekiq::Queue's class methods.
+  module AllQueues
+    def all
+      queues = super
+      forgotten = SidekiqApi.held_back_sizes.keys - queues.map(&:name)
+      forgotten.empty? ? queues : (queues + forgotten.map { |name| new(name) }).sort_by(&:name)
+    end
   end
 
   # For Sidekiq::Queue.
@@ -1645,7 +1693,12 @@ module SidekiqApi
 
     def latency = [super, posse_held_back.latency].max
 
-    def paused? = super || HeldBack.paused?(name)
+    # Sidekiq's own answer needs no Redis, so it stands if Redis cannot be asked.
+    def paused?
+      super || HeldBack.paused?(name)
+    rescue StandardError
+      false
+    end
 
     # Sidekiq finds its place in the queue's list from #size, so that part is read by a copy which counts no more.
     def each(&block)
@@ -1703,7 +1756,7 @@ module SidekiqApi
     def default_queue_latency = [super, HeldBack.of("default").latency].max
 
     def fetch_stats_slow!
-      super.tap { |stats| stats[:enqueued] += HeldBack.by_queue.sum { |_, held_back| held_back.size } }
+      super.tap { |stats| stats[:enqueued] += SidekiqApi.held_back_sizes.values.sum }
     end
   end
 
@@ -1721,7 +1774,10 @@ module SidekiqApi
   module Summaries
     def queue_summaries
       all = HeldBack.by_queue
-      summaries = super.map do |queue|
+      known = super
+      forgotten = SidekiqApi.held_back_sizes.keys - known.map(&:name)
+      known += forgotten.map { |name| Sidekiq::Stats::QueueSummary.new(name, 0, 0, false) }
+      summaries = known.map do |queue|
         held_back = all.fetch(queue.name) { HeldBack.new(queue.name, []) }
         queue.with(size: queue.size + held_back.size, latency: [queue.latency, held_back.latency].max,
                    paused: queue.paused || HeldBack.paused?(queue.name))

@@ -11,7 +11,7 @@ use posse_catalog::QueueName;
 use posse_engine::Input;
 use posse_job::suspect::Isolation;
 use posse_protocol::{Controls, Waitlist};
-use posse_store::{Error, Store};
+use posse_store::{Error, Returned, Store};
 
 use crate::plan::Plan;
 use crate::redis::Inputs;
@@ -41,6 +41,7 @@ impl Sharing {
 
     async fn look(&mut self, pools: &mut BTreeSet<String>, shared: &mut BTreeSet<QueueName>) -> Result<(), Error> {
         let found = &self.store.queues_of_plain_sidekiqs(pools).await? & &self.queues;
+        let newly_shared = &found - shared;
         if found != *shared {
             _ = self.inputs.send(Input::SharedQueues(found.clone()));
             *shared = found;
@@ -49,13 +50,22 @@ impl Sharing {
             return Ok(());
         }
         let Self { store, plan, throttled, .. } = self;
-        let waits_only_for_turns = |list: &Waitlist, controls: &Controls| {
+        let choose = |list: &Waitlist, controls: &Controls| {
             let is_throttled =
                 list.class.starts_with(Waitlist::THROTTLED) || throttled.iter().any(|class| **class == *list.class);
-            list.isolation == Isolation::None && !is_throttled && !controls.is_limited(list, &plan.settings)
+            let is_held_whole =
+                is_throttled || list.isolation != Isolation::None || controls.is_class_limited(list, &plan.settings);
+            if is_held_whole || !shared.contains(&list.queue) {
+                Returned::None
+            } else if !controls.has_limited_keys(list, &plan.settings) {
+                Returned::All
+            } else if newly_shared.contains(&list.queue) {
+                // Only once, because a lane at its limit is ready for a moment whenever one of its jobs ends.
+                Returned::Ready
+            } else {
+                Returned::None
+            }
         };
-        let is_chosen =
-            |list: &Waitlist, controls: &Controls| shared.contains(&list.queue) && waits_only_for_turns(list, controls);
-        store.release_unpaused(&plan.settings.router.catalog, is_chosen).await.map(drop)
+        store.release_unpaused(&plan.settings.router.catalog, choose).await.map(drop)
     }
 }
