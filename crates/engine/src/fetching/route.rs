@@ -37,7 +37,9 @@ pub(crate) fn key_path<'a>(config: &'a Config, held: &Held) -> Option<&'a KeyPat
 pub(super) fn route(config: &Config, held: &Held, rule: Rule, may_be_throttled: bool, known: &Known) -> Route {
     let (class, path) = (held.job.class(), key_path(config, held));
     let list = |class: &str| Waitlist::new(class, held.queue(), held.isolation());
-    let needs_own_list = rule.holds_back() || rule.has_own_keys || held.isolation() > Isolation::None;
+    let follows_own_lanes = rule.has_own_lanes && path.is_some();
+    let needs_own_list =
+        rule.holds_back() || rule.has_own_keys || follows_own_lanes || held.isolation() > Isolation::None;
     let has_own_path = rule.has_own_keys && class_path(&config.settings, &class).is_some();
     let must_inflate = known.key.is_none() && path.is_some_and(|path| path.needs_inflating(&held.job));
     let read_key = || known.key.or_else(|| path.filter(|_| !must_inflate).map(|path| path.id_in(&held.job)));

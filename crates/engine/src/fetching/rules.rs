@@ -6,6 +6,7 @@ use std::sync::Arc;
 use posse_catalog::QueueName;
 use posse_config::{Flow, Limits, Settings, Weight};
 use posse_job::key::{KeyId, KeyPath};
+use posse_job::suspect::Isolation;
 use posse_protocol::exchange::{KeyLimits, KeyRules, Limit};
 use posse_protocol::{Controls, Counter, Source, Subject, Target, Waitlist};
 
@@ -21,6 +22,8 @@ pub(super) struct Rule {
     pub is_limited: bool,
     /// Whether it has its own `fair_by`, or an operator has singled out its keys.
     pub has_own_keys: bool,
+    /// Whether jobs may still wait in lanes of its own, as they do after a pause. Later jobs must go behind those.
+    pub has_own_lanes: bool,
 }
 
 /// What applies to the jobs of one source.
@@ -77,6 +80,11 @@ impl Rules {
                 || !flow.weights.is_empty()
                 || self.key_limits(subject.clone(), &flow).is_some()
                 || targets.any(|target| matches!(target, Target::Key(_, Some(within)) if *within == subject)),
+            has_own_lanes: self
+                .controls
+                .waitlists
+                .keys()
+                .any(|list| *list.class == *class && list.isolation == Isolation::None),
         };
         if self.remembered.len() < MAX_REMEMBERED && class.len() < MAX_REMEMBERED_BYTES {
             self.remembered.insert(class.to_owned(), rule);
@@ -145,14 +153,18 @@ impl Rules {
     }
 
     /// The queue's word on keys applies only where they are the queue's keys, and the class's goes before it.
-    fn add_keys(&self, terms: &mut Terms, settings: &Settings, list: &Waitlist, is_throttled: bool) {
+    fn add_keys(&mut self, terms: &mut Terms, settings: &Settings, list: &Waitlist, is_throttled: bool) {
         let has_own_path = class_path(settings, &list.class).is_some();
         let queue = (!has_own_path).then(|| Subject::Queue(list.queue.clone()));
         let is_limited = terms.limits.iter().any(|limit| matches!(limit.counter.subject, Subject::Class(_)));
+        let has_fair_jobs = match list.is_shared() {
+            true => settings.flows().any(|flow| flow.fair_by.is_some()),
+            false => self.of(&list.class, settings).has_own_keys,
+        };
         let mut rules = KeyRules {
             paused: self.controls.pauses.iter().filter_map(|pause| pause.target.key_in(list)).collect(),
             awaits_verdicts: is_throttled,
-            are_in_use: is_limited || is_throttled || settings.flows().any(|flow| flow.fair_by.is_some()),
+            are_in_use: is_limited || is_throttled || has_fair_jobs,
             limits: Vec::new(),
         };
         for subject in queue.into_iter().chain([Subject::Class(list.class.clone())]) {

@@ -152,6 +152,27 @@ fn a_pool_is_idle_until_it_has_news_or_a_list_to_ask_again() {
 }
 
 #[test]
+fn each_queue_is_asked_for_its_own_share() {
+    let weighted = |bench: &mut Bench| bench.config.capsules[0].queues = vec![("a".into(), 1), ("b".into(), 1)];
+    let mut pool = Pool::new(weighted, Controls::default());
+    for name in ["a", "b"] {
+        pool.fetching.wake_queue(&name.into());
+    }
+    assert_eq!(Vec::from_iter(pool.takes(0.0).iter().map(|take| take.share)), [2, 2]);
+}
+
+#[test]
+fn new_controls_leave_a_queue_awake_and_wake_one_that_is_resumed() {
+    let mut pool = Pool::plain();
+    pool.pushed().obey(Controls::default());
+    assert_eq!(pool.asked(0.0), "4 default");
+    pool.obey(pausing(Target::Queue("default".into())));
+    assert_eq!(pool.pushed().asked(0.0), "");
+    pool.obey(Controls::default());
+    assert_eq!(pool.asked(0.0), "4 default");
+}
+
+#[test]
 fn a_look_asks_after_the_waitlists_that_seem_empty_and_could_be_worked() {
     let mut controls =
         Controls { pauses: pausing(Target::Class("Paused".into())).pauses, ..listing(&["A", "B", "Paused"]) };
@@ -395,7 +416,10 @@ fn a_waitlist_stays_registered_if_more_jobs_are_to_be_expected() {
     let limited = || Flow { limits: at_once(1), ..Flow::default() };
     assert!(!is_in_use(Pool::new(of_queue(limited()), Controls::default())));
     assert!(is_in_use(Pool::new(of_a(limited()), Controls::default())));
-    assert!(is_in_use(Pool::new(of_queue(fair()), Controls::default())));
+    assert!(is_in_use(Pool::new(of_a(fair()), Controls::default())));
+    let mut in_fair_queue = Pool::new(of_queue(fair()), Controls::default());
+    assert!(in_fair_queue.terms(&list("*")).keys.as_ref().unwrap().are_in_use);
+    assert!(!is_in_use(in_fair_queue));
     assert!(is_in_use(Pool::new(throttling, Controls::default())));
 }
 
@@ -452,11 +476,13 @@ fn under_limit_fetch_a_queue_may_be_blocked_by_those_before_it_in_a_strict_order
 // ---- Routes
 
 #[test]
-fn a_class_has_lanes_of_its_own_once_any_of_its_keys_is_singled_out() {
+fn a_class_has_lanes_of_its_own_once_any_of_its_keys_is_singled_out_and_until_those_are_empty() {
     let key = |within| pausing(Target::Key(Key::from("other"), within));
     let weighted = Flow { weights: [(KeyId::of("k"), "5".parse().unwrap())].into(), ..Flow::default() };
     for (flow, controls, class) in [
         (Flow::default(), key(None), "*"),
+        (Flow::default(), listing(&["B"]), "*"),
+        (Flow::default(), listing(&["A"]), "A"),
         (Flow::default(), key(Some(Subject::Class("B".into()))), "*"),
         (Flow::default(), key(Some(class_a())), "A"),
         (Flow::default(), overriding(class_a(), Part::EachKey), "A"),
