@@ -289,3 +289,43 @@ fn an_earlier_queue_in_a_strict_order_gets_all_of_a_limits_slots() {
     let span = started.iter().rposition(is_high).unwrap() + 1 - started.iter().position(is_high).unwrap();
     assert!(span <= 42, "{} jobs of the later queue got in between", span - 40);
 }
+
+#[test]
+fn a_class_that_is_resumed_in_a_fair_queue_keeps_each_tenants_order() {
+    let world = World::new();
+    posse_text(&world, "pause --class Act");
+    let _daemon = run_under(&world, FAIR_QUEUE, &["default", "-c", "1"]);
+    world.redis.push_all((0..20).map(|n| by("ann", n, &["await go"])));
+    await_in_lanes(&world, 20);
+    posse_text(&world, "resume --all");
+    world.await_ledger("start", 1);
+    world.redis.push_all((20..40).map(|n| by("ann", n, &[])));
+    await_in_lanes(&world, 39);
+    world.write("go", "");
+    world.await_ledger("finish", 40);
+    assert_eq!(numbers(&world, "ann"), Vec::from_iter(0..40));
+    until("the class to give up its own lanes", || {
+        !world.redis.ask::<Vec<String>>(&["HKEYS", "posse:1:controls"]).concat().contains("Act@")
+    });
+}
+
+#[test]
+fn status_samples_the_classes_in_shared_lanes_and_says_that_a_pause_may_hide_there() {
+    let world = World::new();
+    let job =
+        |n| with(by("ann", n, &["await go"]), json!({ "class": if n % 4 == 0 { "PausedWorker" } else { "Act" } }));
+    world.redis.push_all((3..44).map(job));
+    let _daemon = run_under(&world, FAIR_QUEUE, &["default", "-c", "1"]);
+    world.await_ledger("start", 1);
+    await_in_lanes(&world, 40);
+    posse_text(&world, "pause --class PausedWorker");
+    let status = posse_json(&world, "status");
+    assert_eq!(
+        status["queues"][0]["classes"],
+        json!([{ "class": "Act", "share": 0.75 }, { "class": "PausedWorker", "share": 0.25 }])
+    );
+    assert_mentions(
+        &status["warnings"].to_string(),
+        &["some of the 40 jobs that wait for their turn may be of a paused class"],
+    );
+}

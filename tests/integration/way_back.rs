@@ -12,7 +12,8 @@ fn release_with_gem(world: &World) -> Value {
 
 #[test]
 fn a_plain_sidekiq_gets_its_share_of_a_backlog_that_was_sorted_before_it_came() {
-    for settings in [FAIR_QUEUE, FAIR_CLASS] {
+    let with_key_limit = FAIR_QUEUE.replace("'meta.user'", "'meta.user', 'concurrency_limit_per_key' => 5");
+    for settings in [FAIR_QUEUE, FAIR_CLASS, &with_key_limit] {
         let world = World::new();
         world.redis.push_all((0..300).map(|n| by(["ann", "bob"][n % 2], n / 2, &["await_own"])));
         world.redis.push_all((0..5).map(|n| job_of("RatedWorker", format!("rated-{n}"), &[])));
@@ -62,9 +63,46 @@ fn the_last_daemon_to_stop_returns_every_job_that_is_not_paused() {
     let queued = ["ann", "bob", "cy", "RatedWorker", "PausedWorker"].map(|name| numbers_among(&queued, name));
     assert_eq!(queued.each_ref().map(Vec::len), [20, 0, 20, 5, 0]);
     assert!(queued[3].is_sorted() && queued[0][2..].is_sorted(), "{queued:?}");
+    let front = world.redis.jids("queue:default").into_iter().filter(|jid| !jid.starts_with("Rated")).take(10);
+    let front = Vec::from_iter(front);
+    assert_eq!(["ann", "cy"].map(|name| numbers_among(&front, name).len()), [5, 5], "the tenants must take turns");
     last.await_line("returned 45 held-back jobs");
     last.await_line("some jobs of the queue default (25 paused)");
     elsewhere.stop();
+}
+
+#[test]
+fn a_daemon_that_stops_just_after_another_was_killed_is_the_last() {
+    let world = World::new();
+    let [killed, mut last] = [0, 1].map(|_| run_under(&world, FAIR_QUEUE, &["default", "-c", "1", "-t", "1"]));
+    world.redis.push_all((0..20).map(|n| by("ann", n, &["await go"])));
+    world.await_ledger("start", 2);
+    await_in_lanes(&world, 18);
+    kill_together([killed.pid(), killed.pool(), killed.runner()]);
+    last.stop();
+    assert_eq!(world.redis.size("queue:default"), 19);
+    last.await_line("has not been heard from during this stop");
+}
+
+#[test]
+fn a_queue_that_a_reload_leaves_to_plain_sidekiq_gets_its_jobs_back() {
+    let world = World::new();
+    let settings = |queue| format!("{LIMITED}\nsidekiq['queue_groups'] = ['{queue}']");
+    world.redis.push_all((0..5).map(|n| job_of("RatedWorker", n, &[])));
+    let daemon = run_under(&world, &settings("default"), &[]);
+    await_in_lanes(&world, 4);
+    world.write("posse.rb", settings("other"));
+    daemon.signal(Signal::HUP);
+    until("the old pool to leave", || posse_json(&world, "status")["queues"][0]["listeners"] == 0);
+
+    // The daemon is held still, so that the warning can be seen before the daemon acts.
+    daemon.signal(Signal::STOP);
+    let _sidekiq = world.sidekiq(&[]);
+    let warning = "no pool works the queue default, and plain Sidekiq cannot see 4 of its jobs";
+    until("the warning", || posse_text(&world, "status").contains(warning));
+    daemon.signal(Signal::CONT);
+    daemon.await_line("returned 4 held-back jobs");
+    world.await_ledger("finish", 5);
 }
 
 #[test]

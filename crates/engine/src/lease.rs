@@ -27,7 +27,7 @@ pub(crate) struct Lease {
     /// Whether the last beat said that the pool was quiet, and its notable jobs.
     shown: (bool, Vec<(JobId, Option<Awaits>)>),
     has_beaten: bool,
-    /// Whether the process that the last beat named has been replaced since, or its trouble has changed.
+    /// Whether the runner, the trouble or the controls have changed since the last beat.
     pub is_outdated: bool,
     /// What has kept the pool from taking jobs for more than a moment, and since when anything has.
     trouble: Option<String>,

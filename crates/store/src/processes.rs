@@ -99,7 +99,11 @@ impl Process {
 
     /// Whether it has not gone quiet, and has missed no beat.
     pub fn is_taking_jobs(&self, now: Timestamp) -> bool {
-        !self.is_quiet && now.since(self.beat) <= Self::LONGEST_SILENCE
+        !self.is_quiet && !self.is_silent(now)
+    }
+
+    pub fn is_silent(&self, now: Timestamp) -> bool {
+        now.since(self.beat) > Self::LONGEST_SILENCE
     }
 }
 

@@ -7,7 +7,7 @@ use posse_catalog::{Catalog, QueueName};
 use posse_config::{Flow, Limits};
 use posse_job::{Job, Timestamp};
 use posse_protocol::beat::Awaits;
-use posse_protocol::{Controls, Set, Subject, Waitlist};
+use posse_protocol::{Controls, Lane, Set, Source, Subject, Waitlist};
 use serde::Deserialize;
 
 use crate::error::is_mistyped;
@@ -67,6 +67,8 @@ pub struct QueueState {
     pub is_sampled: bool,
     /// The processes that take from it, less the quiet ones.
     pub listeners: usize,
+    /// The pools that have it and have missed no beat, even quiet ones.
+    pub pools: usize,
     pub is_paused: bool,
 }
 
@@ -121,6 +123,7 @@ impl Overview {
                 oldest: age(since),
                 is_sampled: false,
                 listeners: 0,
+                pools: 0,
                 is_paused: self.controls.paused(now).any(|pause| pause.target.covers_queue(&name)),
             };
             queues.insert(name, state);
@@ -137,9 +140,11 @@ impl Overview {
         for job in self.in_pools.iter().filter(|job| job.awaits == Awaits::Recovery) {
             queues.entry(job.queue.clone()).and_modify(|queue| queue.waiting += 1);
         }
-        for process in self.processes.iter().filter(|process| !process.is_quiet) {
+        for process in &self.processes {
             for name in BTreeSet::from_iter(&process.queues) {
-                queues.entry(name.clone()).and_modify(|queue| queue.listeners += 1);
+                let Some(queue) = queues.get_mut(name) else { continue };
+                queue.listeners += usize::from(!process.is_quiet);
+                queue.pools += usize::from(process.is_posse() && !process.is_silent(now));
             }
         }
         queues.into_values().collect()
@@ -153,6 +158,16 @@ impl QueueState {
 
     pub fn is_unheard(&self) -> bool {
         self.total() > 0 && self.listeners == 0
+    }
+
+    /// Whether it has held-back jobs that are not paused, and none of its listeners is a pool that could take them.
+    pub fn is_stranded(&self) -> bool {
+        self.waiting > self.waiting_paused && self.listeners > 0 && self.pools == 0
+    }
+
+    pub fn stranded_warning(&self) -> String {
+        let (name, count) = (&self.name, self.waiting - self.waiting_paused);
+        format!("no pool works the queue {name}, and plain Sidekiq cannot see {count} of its jobs; run `posse release`")
     }
 
     pub fn unheard_warning(&self) -> String {
@@ -234,19 +249,42 @@ impl<L: Link> Store<L> {
         Ok(found)
     }
 
-    /// About how many of a queue's jobs each class has, from one job in each of [`SAMPLE_SIZE`] equal stretches.
-    pub async fn classes_in(&mut self, queue: &QueueState) -> Result<HashMap<String, f64>, Error> {
-        let stretches = queue.size.min(SAMPLE_SIZE);
-        let bound = |index: usize| index * queue.size / stretches;
+    /// About how many of a queue's jobs each class has, in Sidekiq's own list and in the queue's waitlists.
+    pub async fn classes_in(&mut self, queue: &QueueState, overview: &Overview) -> Result<HashMap<String, f64>, Error> {
+        let mut classes = self.classes_in_list(keys::queue(&queue.name), queue.size).await?;
+        for (list, lanes) in overview.waitlists.iter().filter(|(list, _)| list.queue == queue.name) {
+            if !list.is_shared() {
+                *classes.entry(list.class.to_string()).or_default() += lanes.size as f64;
+                continue;
+            }
+            // These lanes may mix classes. The longest stand for them all.
+            let scale = lanes.size as f64 / lanes.longest.iter().map(|lane| lane.size).sum::<usize>().max(1) as f64;
+            for lane in &lanes.longest {
+                let key = keys::of(&Source::Lane(Lane { list: list.clone(), key: lane.key }));
+                for (class, count) in self.classes_in_list(key, lane.size).await? {
+                    *classes.entry(class).or_default() += count * scale;
+                }
+            }
+        }
+        Ok(classes)
+    }
+
+    /// The same of one list, from one job in each of [`SAMPLE_SIZE`] equal stretches.
+    async fn classes_in_list(&mut self, key: String, size: usize) -> Result<HashMap<String, f64>, Error> {
+        if size == 0 {
+            return Ok(HashMap::new());
+        }
+        let stretches = size.min(SAMPLE_SIZE);
+        let bound = |index: usize| index * size / stretches;
         let mut positions: Vec<_> = (0..stretches).map(|n| fastrand::usize(bound(n)..bound(n + 1))).collect();
         // Huge jobs cut the sample short.
         fastrand::shuffle(&mut positions);
 
-        let call = SAMPLE.call().with("key", keys::queue(&queue.name)).with("positions", positions);
+        let call = SAMPLE.call().with("key", key).with("positions", positions);
         let sample: Vec<Option<Payload>> = self.eval(call.with("budget", READ_BYTES)).await?;
         let mut classes = HashMap::new();
         for job in sample.iter().flatten().filter_map(|Payload(payload)| Job::parse(payload).ok()) {
-            *classes.entry(format!("{:.200}", job.class())).or_default() += queue.size as f64 / sample.len() as f64;
+            *classes.entry(format!("{:.200}", job.class())).or_default() += size as f64 / sample.len() as f64;
         }
         Ok(classes)
     }

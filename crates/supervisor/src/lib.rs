@@ -5,7 +5,7 @@
 //! - `release` and `terminal` are where it runs, and `preflight` tries its start for `posse check --boot`.
 //! - `sinks` writes every process's log lines out whole, and `text` words them for people.
 //! - `systemd` and `http` say how the daemon is doing, from its own `metrics` and what the `monitor` sees in Redis.
-//! - `give_back` returns held-back jobs to their queues at the end of a stop.
+//! - `give_back` returns held-back jobs to their queues once no daemon works those.
 //! - [`remote`] is how `posse reload` and its like reach it.
 
 mod child;

@@ -11,6 +11,8 @@ use posse_store::{Demands, Overview, Store, Work};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
+use crate::give_back;
+
 /// A scrape must not hang with Redis.
 const PATIENCE: Duration = Duration::from_secs(3);
 const INTERVAL: Duration = Duration::from_secs(15);
@@ -98,6 +100,9 @@ impl Monitor {
         loop {
             if let Some(overview) = self.overview().await {
                 self.record_history(&overview).await;
+                if let Some(settings) = self.settings() {
+                    give_back::stranded(&settings, &overview).await;
+                }
                 let unheard: Vec<_> = overview.queues.iter().filter(|queue| queue.is_unheard()).collect();
                 let confirmed = unheard.iter().filter(|queue| suspected.contains(&queue.name));
                 for queue in confirmed.filter(|queue| !reported.contains(&queue.name)).take(20).collect::<Vec<_>>() {

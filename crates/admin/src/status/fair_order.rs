@@ -1,9 +1,9 @@
-//! Where fair order has given way, in words.
+//! Where fair order has given way, or blurs a count, in words.
 
 use std::collections::BTreeSet;
 
 use posse_job::Timestamp;
-use posse_protocol::Subject;
+use posse_protocol::{Pause, Subject, Target};
 use posse_store::{CROWDED_FROM, Error, Overview, Store};
 
 pub(super) async fn warnings(store: &mut Store, overview: &Overview) -> Result<Vec<String>, Error> {
@@ -30,5 +30,19 @@ pub(super) async fn warnings(store: &mut Store, overview: &Overview) -> Result<V
                 .push(format!("fair order is suspended in the queue {queue}, because a plain Sidekiq works it too"));
         }
     }
+    warnings.extend(uncounted_pauses(overview));
     Ok(warnings)
+}
+
+/// A job that was sorted into a shared lane before its class was paused stays there until its turn comes.
+fn uncounted_pauses(overview: &Overview) -> Option<String> {
+    let is_of_classes = |pause: &Pause| matches!(pause.target, Target::Class(_) | Target::Query(_));
+    let mixed: usize =
+        overview.waitlists.iter().filter(|(list, _)| list.is_shared()).map(|(_, lanes)| lanes.size).sum();
+    (mixed > 0 && overview.controls.paused(Timestamp::now()).any(is_of_classes)).then(|| {
+        format!(
+            "some of the {mixed} jobs that wait for their turn may be of a paused class; none of those will start, \
+             but each is counted as paused only once its turn has come"
+        )
+    })
 }

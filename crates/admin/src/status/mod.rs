@@ -168,6 +168,9 @@ impl Report {
             unheard: unheard.len(),
             warnings: unheard,
         };
+        report
+            .warnings
+            .extend(overview.queues.iter().filter(|queue| queue.is_stranded()).map(QueueState::stranded_warning));
         let rates = store.queue_rates().await?;
         report.queues.extend(overview.queues.iter().map(|queue| Queue {
             name: queue.name.clone(),
@@ -300,17 +303,7 @@ impl Queue {
 }
 
 async fn shares(store: &mut Store, queue: &QueueState, overview: &Overview) -> Result<Vec<Share>, Error> {
-    let mut counts = if queue.size > 0 { store.classes_in(queue).await? } else { Default::default() };
-    for (list, lanes) in overview.waitlists.iter().filter(|(list, _)| list.queue == queue.name) {
-        if !list.is_shared() {
-            *counts.entry(list.class.to_string()).or_default() += lanes.size as f64;
-            continue;
-        }
-        // These lanes may mix classes, so each is taken to hold that of its next job.
-        let known = || lanes.longest.iter().filter_map(|lane| Some((lane.next.as_ref()?, lane.size as f64)));
-        let scale = lanes.size as f64 / known().map(|(_, size)| size).sum::<f64>().max(1.0);
-        known().for_each(|(job, size)| *counts.entry(format!("{:.200}", job.class())).or_default() += size * scale);
-    }
+    let counts = store.classes_in(queue, overview).await?;
     let share = |(class, count): (String, f64)| Share {
         class,
         share: (count / queue.total() as f64 * 1000.0).round() / 1000.0,

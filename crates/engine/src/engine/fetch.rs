@@ -91,6 +91,8 @@ impl Pool {
             }
             Response::Looked(controls, sources) => {
                 self.session.looked(cx);
+                // A daemon that is stopping changes the controls, to hear soon which pools are still alive.
+                self.lease.is_outdated |= controls.version != self.fetching.controls_version();
                 self.cancelling.looked(controls.is_cancelling);
                 self.fetching.obey(cx, *controls);
                 for source in &sources {

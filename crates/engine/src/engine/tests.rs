@@ -534,6 +534,19 @@ fn a_new_runner_is_shown_in_an_early_beat() {
     assert_eq!(rig.beats.len(), 1);
 }
 
+#[test]
+fn a_change_to_the_controls_is_answered_with_an_early_beat() {
+    let mut rig = Rig::new();
+    let beats = ["", "1", "1"].map(|version| {
+        rig.wait(1.0);
+        rig.beats.clear();
+        rig.controls.version = version.into();
+        rig.look_again();
+        rig.beats.len()
+    });
+    assert_eq!(beats, [0, 1, 0]);
+}
+
 // ---- Stopping
 
 #[test]
