@@ -67,7 +67,7 @@ impl Bench {
 
     /// The names of the effects since the last call.
     pub fn seen(&mut self) -> String {
-        names(&self.take_effects())
+        names(self.take_effects())
     }
 
     /// Adds a job from `default` with these members, in line.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use posse_job::suspect;
 
+use super::tracking::Serial;
 use super::{Entry, Ledger, Spot, Take};
 use crate::time::seconds;
 use crate::work::{Jid, THROTTLED};
@@ -14,7 +15,7 @@ const SORTING_SECONDS: f64 = 1.9;
 
 /// For each way through lists, the jobs that have gone it: the serial of each one's first take, and that of its last.
 #[derive(Default)]
-pub struct Orders(BTreeMap<Vec<Bytes>, BTreeMap<(u64, u64), (u64, u64)>>);
+pub struct Orders(BTreeMap<Vec<Bytes>, BTreeMap<Serial, Serial>>);
 
 impl Ledger {
     /// A list is about to change. Jobs leave from its front, return to its front in order, and join at its back.

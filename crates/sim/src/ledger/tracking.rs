@@ -23,12 +23,14 @@ pub enum Spot {
     Dead,
 }
 
+/// Orders all takes: the number of Redis's step, and the pool's id for the job.
+pub type Serial = (u64, u64);
+
 /// One pool's hold on a job.
 #[derive(Clone, Debug)]
 pub struct Take {
     pub at: Moment,
-    /// Orders all takes: the number of Redis's step, and the pool's id for the job.
-    pub serial: (u64, u64),
+    pub serial: Serial,
     /// The key of the pool's hash.
     pub by: Bytes,
     /// The key that the job came from.
