@@ -59,9 +59,12 @@ fn idle_limited_classes_are_not_asked_for_jobs() {
     world.redis.push_all((0..count).map(|n| job_of(&format!("Class{n}Worker"), n, &[])));
     world.await_ledger("finish", count);
     outlast(&world, 1);
-    // That spans at least one look at every queue and waitlist.
-    assert_eq!(growth(&world, "cmdstat_zrangebyscore", || outlast(&world, 6)) / count as u64, 0);
-    assert_eq!(growth(&world, "cmdstat_zrange", || outlast(&world, 6)) / count as u64, 0);
+    let reads = || info(&world, "cmdstat_zrange") + info(&world, "cmdstat_zrangebyscore");
+    let before = reads();
+    // That spans a pool's look at every queue and waitlist, and the supervisor's survey of them.
+    outlast(&world, 16);
+    let reads = reads() - before;
+    assert!(reads < count as u64, "{reads} sorted sets were read");
 
     world.push(job_of("Class7Worker", "later", &[]));
     world.await_ledger("finish", count + 1);

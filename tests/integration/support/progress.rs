@@ -6,7 +6,9 @@ use super::*;
 
 /// Waits until Redis's clock has moved on by this much, as the leases of live pools show.
 pub fn outlast(world: &World, seconds: usize) {
-    let latest = || world.redis.ask::<Vec<(String, f64)>>(&["ZRANGE", "posse:1:leases", "-1", "-1", "WITHSCORES"])[0].1;
+    // Pools do not send this command, so a test that counts theirs does not count these polls.
+    let command = ["ZREVRANGE", "posse:1:leases", "0", "0", "WITHSCORES"];
+    let latest = || world.redis.ask::<Vec<(String, f64)>>(&command)[0].1;
     let began = latest();
     until("time to pass", || latest() >= began + 1000.0 * seconds as f64);
 }

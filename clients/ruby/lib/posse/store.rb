@@ -106,7 +106,9 @@ function backlog.next_in(list, effort)
   return payload, payload and enqueued_at(payload)
 end
 local function sampled_keys(waitlist, count)
-  if count <= MOST_LANES then
+  if count == 0 then
+    return {}, true
+  elseif count <= MOST_LANES then
     return call('ZRANGE', waitlist.sizes, 0, -1, 'REV'), true
   end
   local last, sampled = MOST_LANES / 4 - 1, {}

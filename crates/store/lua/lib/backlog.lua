@@ -32,7 +32,9 @@ end
 
 -- The keys of the lanes to look at, the longest first, and whether those are all.
 local function sampled_keys(waitlist, count)
-  if count <= MOST_LANES then
+  if count == 0 then
+    return {}, true
+  elseif count <= MOST_LANES then
     return call('ZRANGE', waitlist.sizes, 0, -1, 'REV'), true
   end
   local last, sampled = MOST_LANES / 4 - 1, {}
