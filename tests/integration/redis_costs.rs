@@ -21,12 +21,16 @@ fn growth(world: &World, name: &str, work: impl FnOnce()) -> u64 {
 fn sorting_stops_before_redis_is_full_and_goes_on_when_there_is_room() {
     let (world, count) = (World::new(), 30_000);
     world.redis.push_all((0..count).map(|n| by(&format!("user{n}"), 0, &["await go"])));
-    let limit = info(&world, "used_memory") * 7 / 5;
+    // Redis spends up to 2 MB on a first daemon's scripts and command statistics. That alone must not make it crowded.
+    world.redis.tell(&["SETRANGE", "ballast", "10000000", "x"]);
+    let limit = info(&world, "used_memory") * 3 / 2;
     world.redis.tell(&["CONFIG", "SET", "maxmemory", &limit.to_string()]);
     let daemon = run_under(&world, FAIR_QUEUE, &["default", "-c", "2"]);
     daemon.await_line("fair order is suspended, because Redis has used over 80%");
     world.await_ledger("start", 2);
-    assert!(info(&world, "used_memory") < limit && world.redis.size("queue:default") > 0);
+    assert!(info(&world, "used_memory") < limit);
+    let unsorted = world.redis.size("queue:default");
+    assert!((1..count - 1000).contains(&unsorted), "{unsorted} jobs are not sorted");
     posse_text(&world, "enqueue Noop");
 
     world.redis.tell(&["CONFIG", "SET", "maxmemory", &(info(&world, "used_memory") * 20 / 17).to_string()]);
