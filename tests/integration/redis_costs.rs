@@ -10,18 +10,20 @@ fn info(world: &World, name: &str) -> u64 {
     value.trim_start_matches("calls=").split(',').next().unwrap().parse().unwrap()
 }
 
-/// How much a figure of Redis's grows during `work`.
-fn growth(world: &World, name: &str, work: impl FnOnce()) -> u64 {
-    let before = info(world, name);
+/// How much the sum of these figures of Redis's grows during `work`.
+fn growth(world: &World, names: &[&str], work: impl FnOnce()) -> u64 {
+    let sum = || names.iter().map(|name| info(world, name)).sum::<u64>();
+    let before = sum();
     work();
-    info(world, name).saturating_sub(before)
+    sum().saturating_sub(before)
 }
 
 #[test]
 fn sorting_stops_before_redis_is_full_and_goes_on_when_there_is_room() {
     let (world, count) = (World::new(), 30_000);
     world.redis.push_all((0..count).map(|n| by(&format!("user{n}"), 0, &["await go"])));
-    // Redis spends up to 2 MB on a first daemon's scripts and command statistics. That alone must not make it crowded.
+    // A daemon's start costs Redis up to 2 MB, in scripts and command statistics. The ballast makes that small beside
+    // the limit, so that only sorting can take Redis past 80%.
     world.redis.tell(&["SETRANGE", "ballast", "10000000", "x"]);
     let limit = info(&world, "used_memory") * 3 / 2;
     world.redis.tell(&["CONFIG", "SET", "maxmemory", &limit.to_string()]);
@@ -46,7 +48,7 @@ fn a_cancellation_and_many_tenants_leave_redis_tracking_few_keys() {
     let settings = FAIR_QUEUE.replace("' }", "', 'concurrency_limit_per_key' => 1 }");
     let _daemon = run_under(&world, &settings, &["default", "--no-log-jobs"]);
     world.ruby(&format!("require '{}'; Posse.cancel('gone', 'user7-0')", source("clients/ruby/lib/posse.rb")));
-    let looked_up = growth(&world, "cmdstat_getex", || {
+    let looked_up = growth(&world, &["cmdstat_getex"], || {
         world.redis.push_all((0..count).map(|n| by(&format!("user{n}"), 0, &[])));
         world.await_ledger("finish", count - 1);
         until("nothing to be held", || world.redis.held() == 0);
@@ -63,11 +65,8 @@ fn idle_limited_classes_are_not_asked_for_jobs() {
     world.redis.push_all((0..count).map(|n| job_of(&format!("Class{n}Worker"), n, &[])));
     world.await_ledger("finish", count);
     outlast(&world, 1);
-    let reads = || info(&world, "cmdstat_zrange") + info(&world, "cmdstat_zrangebyscore");
-    let before = reads();
-    // That spans a pool's look at every queue and waitlist, and the supervisor's survey of them.
-    outlast(&world, 16);
-    let reads = reads() - before;
+    // In 16 seconds the pool looks at every waitlist, and the supervisor surveys every waitlist, at least once.
+    let reads = growth(&world, &["cmdstat_zrange", "cmdstat_zrangebyscore"], || outlast(&world, 16));
     assert!(reads < count as u64, "{reads} sorted sets were read");
 
     world.push(job_of("Class7Worker", "later", &[]));
@@ -82,7 +81,7 @@ fn listing_and_cancelling_read_many_tenants_in_one_script() {
     let _daemon = run_under(&world, FAIR_CLASS, &["default"]);
     await_in_lanes(&world, count);
     for (command, words) in [("jobs list --jid user4999-0", "user4999-0"), ("cancel user4999-0", "Cancelled 1 job")] {
-        let scripts = growth(&world, "cmdstat_evalsha", || assert_mentions(&posse_text(&world, command), &[words]));
+        let scripts = growth(&world, &["cmdstat_evalsha"], || assert_mentions(&posse_text(&world, command), &[words]));
         assert!(scripts < count as u64 / 5, "{command} took {scripts} scripts");
     }
 }

@@ -6,7 +6,7 @@ use super::*;
 
 /// Waits until Redis's clock has moved on by this much, as the leases of live pools show.
 pub fn outlast(world: &World, seconds: usize) {
-    // Pools do not send this command, so a test that counts theirs does not count these polls.
+    // Posse never sends ZREVRANGE, so this polling does not disturb a test that counts Posse's commands.
     let command = ["ZREVRANGE", "posse:1:leases", "0", "0", "WITHSCORES"];
     let latest = || world.redis.ask::<Vec<(String, f64)>>(&command)[0].1;
     let began = latest();

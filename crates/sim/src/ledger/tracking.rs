@@ -23,7 +23,8 @@ pub enum Spot {
     Dead,
 }
 
-/// Orders all takes: the number of Redis's step, and the pool's id for the job.
+/// A take's place in the order of all takes: the number of the step in which Redis gave out the job, and then the id
+/// that the pool gave the job.
 pub type Serial = (u64, u64);
 
 /// One pool's hold on a job.
