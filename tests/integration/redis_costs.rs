@@ -109,3 +109,21 @@ fn large_jobs_stay_out_of_the_pools_hash_and_arrive_whole_after_a_crash() {
         until("nothing to be held", || world.redis.held() == 0 && world.redis.keys("posse:3:large:*").is_empty());
     }
 }
+
+#[test]
+fn large_due_jobs_are_enqueued_in_order_and_found_by_their_ranks() {
+    let (world, count) = (World::new(), 40);
+    let text = "x".repeat(500_000);
+    for n in 0..count {
+        let job = json!({ "class": "Act", "queue": "unworked", "jid": n.to_string(), "args": [text] });
+        world.redis.tell(&["ZADD", "schedule", &(n + 1).to_string(), &job.to_string()]);
+    }
+    let ranks = growth(&world, &["cmdstat_zrank"], || {
+        let _daemon = run_under(&world, "", &["default"]);
+        world.redis.await_size("queue:unworked", count);
+    });
+    let stored: Vec<String> = world.redis.ask(&["LRANGE", "queue:unworked", "0", "-1"]);
+    let jid = |payload: &String| serde_json::from_str::<Value>(payload).unwrap()["jid"].take();
+    assert_eq!(Vec::from_iter(stored.iter().rev().map(jid)), Vec::from_iter((0..count).map(|n| json!(n.to_string()))));
+    assert_eq!((ranks, world.redis.size("schedule")), (count as u64, 0));
+}

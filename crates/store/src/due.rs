@@ -7,10 +7,11 @@ use posse_protocol::{Moved, Place, Put, Set};
 use serde::Deserialize;
 
 use crate::Error;
+use crate::holder::LARGE_FROM;
 use crate::link::Link;
 use crate::recovery::READ_BYTES;
 use crate::reply::Payload;
-use crate::script::{Script, script};
+use crate::script::{Script, script, words};
 use crate::store::Store;
 use crate::transfer::{Origin, Transfer};
 
@@ -35,6 +36,12 @@ struct Member {
     at: Option<Timestamp>,
 }
 
+impl Member {
+    fn new(set: Set, Payload(payload): Payload, at: Option<Timestamp>) -> Self {
+        Self { set, job: Job::parse(&payload).ok(), payload, at }
+    }
+}
+
 #[derive(Deserialize)]
 struct DueReply {
     jobs: Vec<Payload>,
@@ -53,16 +60,22 @@ impl<L: Link> Store<L> {
     /// Moves all that are due.
     pub async fn enqueue_due_jobs(&mut self, settings: &Settings) -> Result<(), Error> {
         // Writing out the times is an eighth of Redis's work, so they are read only once a job has needed its own.
-        let (mut count, mut wants_times) = (FIRST_BATCH, false);
+        let mut wants_times = false;
+        // The size of the largest job in the last read.
+        let mut largest = None;
         loop {
-            let (Due { jobs, refusal }, now) = (self.due(count, wants_times).await?, self.link.now());
+            let Due { jobs, refusal } = match largest {
+                Some(size @ LARGE_FROM..) if !wants_times => self.large_due(READ_BYTES.div_ceil(size)).await?,
+                Some(size) if size < READ_BYTES / LARGEST_BATCH => self.due(LARGEST_BATCH, wants_times).await?,
+                _ => self.due(FIRST_BATCH, wants_times).await?,
+            };
+            let now = self.link.now();
             let needs_time = |job: &Job| expiry::counts_from_due_time(job, settings.expires_in(job));
             if !wants_times && jobs.iter().filter_map(|member| member.job.as_ref()).any(needs_time) {
                 wants_times = true;
                 continue;
             }
-            let are_small = jobs.iter().all(|member| member.payload.len() < READ_BYTES / LARGEST_BATCH);
-            count = if are_small { LARGEST_BATCH } else { FIRST_BATCH };
+            largest = jobs.iter().map(|member| member.payload.len()).max();
             let push = |job: Job, at| {
                 let of_class = settings.expires_in(&job);
                 Put::push(due::prepare(&expiry::fallen_due(job, at, of_class), now, self.time_unit), now)
@@ -91,6 +104,20 @@ impl<L: Link> Store<L> {
         }
     }
 
+    /// Like [`due`](Self::due), but without a script, because Lua would hash every byte of each large payload.
+    async fn large_due(&mut self, count: usize) -> Result<Due, Error> {
+        let mut due = Due::default();
+        for set in SETS {
+            let words = words![set.key(), "-inf", self.link.now().as_secs_f64(), "LIMIT", 0, count];
+            match self.command::<Vec<Payload>>("ZRANGEBYSCORE", words).await {
+                Ok(found) => due.jobs.extend(found.into_iter().map(|payload| Member::new(set, payload, None))),
+                Err(Error::Refused(cause)) => due.refusal = Some(cause),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(due)
+    }
+
     /// Up to `count` from each set, earliest first. They stay where they are.
     async fn due(&mut self, count: usize, wants_times: bool) -> Result<Due, Error> {
         let call = READ.call().with("sets", SETS.map(Set::key)).with("now", self.link.now().as_secs_f64());
@@ -99,9 +126,7 @@ impl<L: Link> Store<L> {
         let mut due = Due::default();
         for (set, DueReply { jobs, times, refusal }) in SETS.into_iter().zip(found) {
             let mut times = times.into_iter().map(Timestamp::from_number);
-            for Payload(payload) in jobs {
-                due.jobs.push(Member { set, job: Job::parse(&payload).ok(), payload, at: times.next().flatten() });
-            }
+            due.jobs.extend(jobs.into_iter().map(|payload| Member::new(set, payload, times.next().flatten())));
             due.refusal = due.refusal.or(refusal);
         }
         Ok(due)

@@ -25,7 +25,7 @@ static RESUME: Script = script!("resume");
 static LOOK: Script = script!("look");
 
 /// From this many bytes on, a job is held in a key of its own, and does not pass through Lua as it is taken.
-const LARGE_FROM: usize = 128 << 10;
+pub(crate) const LARGE_FROM: usize = 128 << 10;
 const MAX_REMEMBERED_SOURCES: usize = 10_000;
 
 pub struct Holder<L = Connection> {

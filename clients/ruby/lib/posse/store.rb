@@ -791,6 +791,7 @@ local moves = {}
 local MOVED, GONE = 0, 1
 local SHORT_WAITLIST = 100
 local LONGEST_RUN = 1000
+local LARGE_MEMBER = 16384
 local function refusal(cause, is_for_queue)
   cause = tostring(cause)
   return { is_for_queue and string.find(cause, '^WRONGTYPE') and 'broken_queue' or 'blocked', cause }
@@ -896,17 +897,25 @@ local function enqueue_held(context, step, results)
   end
   commands.call_with('HDEL', context.held, push_due(step, results, is_held))
 end
+local function are_earliest(set, members)
+  local earliest = #members[1] < LARGE_MEMBER and call('ZRANGE', set, 0, #members - 1)
+  for index, member in ipairs(members) do
+    if earliest and earliest[index] ~= member or not earliest and call('ZRANK', set, member) ~= index - 1 then
+      return false
+    end
+  end
+  return true
+end
 local function enqueue_members(step, results)
   local members = step.origins
-  local earliest, are_earliest = call('ZRANGE', step.set, 0, #members - 1), true
   for index, position in ipairs(members) do
     members[index] = ARGV[position]
-    are_earliest = are_earliest and earliest[index] == members[index]
   end
+  local are_first = are_earliest(step.set, members)
   local moved = push_due(step, results, function(member)
-    return are_earliest or call('ZRANK', step.set, member)
+    return are_first or call('ZRANK', step.set, member)
   end)
-  if are_earliest and #moved == #members then
+  if are_first and #moved == #members then
     call('ZREMRANGEBYRANK', step.set, 0, #moved - 1)
   else
     commands.call_with('ZREM', step.set, moved)

@@ -18,6 +18,8 @@ local MOVED, GONE = 0, 1
 -- A waitlist that is no longer than this gets new lanes without a question about Redis's memory.
 local SHORT_WAITLIST = 100
 local LONGEST_RUN = 1000
+-- In bytes.
+local LARGE_MEMBER = 16384
 
 local function refusal(cause, is_for_queue)
   cause = tostring(cause)
@@ -142,19 +144,30 @@ local function enqueue_held(context, step, results)
   commands.call_with('HDEL', context.held, push_due(step, results, is_held))
 end
 
+-- Whether these are the first members of the set, in order. Asking for the ranks of large members costs less than
+-- reading them into Lua again.
+local function are_earliest(set, members)
+  local earliest = #members[1] < LARGE_MEMBER and call('ZRANGE', set, 0, #members - 1)
+  for index, member in ipairs(members) do
+    if earliest and earliest[index] ~= member or not earliest and call('ZRANK', set, member) ~= index - 1 then
+      return false
+    end
+  end
+  return true
+end
+
 -- The origins are the positions of members of `step.set`. They are nearly always still the first in their set, and then
--- one command finds them all, and one removes them.
+-- one command removes them all.
 local function enqueue_members(step, results)
   local members = step.origins
-  local earliest, are_earliest = call('ZRANGE', step.set, 0, #members - 1), true
   for index, position in ipairs(members) do
     members[index] = ARGV[position]
-    are_earliest = are_earliest and earliest[index] == members[index]
   end
+  local are_first = are_earliest(step.set, members)
   local moved = push_due(step, results, function(member)
-    return are_earliest or call('ZRANK', step.set, member)
+    return are_first or call('ZRANK', step.set, member)
   end)
-  if are_earliest and #moved == #members then
+  if are_first and #moved == #members then
     call('ZREMRANGEBYRANK', step.set, 0, #moved - 1)
   else
     commands.call_with('ZREM', step.set, moved)
