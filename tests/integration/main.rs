@@ -12,6 +12,7 @@ mod chaos;
 mod check_boot;
 mod class_options;
 mod containers;
+mod continuing;
 mod control;
 mod crashes;
 mod cron;

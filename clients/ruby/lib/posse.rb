@@ -8,6 +8,7 @@ require_relative "posse/client_middleware"
 require_relative "posse/context"
 require_relative "posse/deduplication"
 require_relative "posse/release"
+require_relative "posse/run"
 require_relative "posse/server_middleware"
 require_relative "posse/size_limiter"
 require_relative "posse/store"
@@ -60,10 +61,5 @@ Posse::Store::SidekiqApi.install
 
 Sidekiq.configure_server do |config|
   # Only by then is it known whether this is a runner or a plain Sidekiq.
-  config.on(:startup) do
-    next if Posse.hosted?
-
-    config.server_middleware { |chain| chain.prepend(Posse::Batch::Member::Middleware) }
-    config.death_handlers.unshift(->(job, _error) { Posse::Batch::Member.tally(job, "dead") })
-  end
+  config.on(:startup) { Posse::Run.install(config) unless Posse.hosted? }
 end

@@ -48,10 +48,13 @@ pub(crate) fn ended(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, end
             log(Run::Ended { took, cpu, failure: None, fields });
             settle(cx, jobs, id, Outcome::Done);
         }
+        Ending::Continued => {
+            log(Run::Ended { took, cpu, failure: None, fields });
+            settle(cx, jobs, id, Outcome::Continued);
+        }
         Ending::Skipped(failure) => {
-            let goes_on = failure.class == "Sidekiq::Job::Interrupted";
             log(Run::Ended { took, cpu, failure: Some(failure), fields });
-            settle(cx, jobs, id, if goes_on { Outcome::Continued } else { Outcome::Done });
+            settle(cx, jobs, id, Outcome::Done);
         }
         Ending::Cancelled => cancelling::drop_job(cx, jobs, id),
         Ending::Interrupted if held.kind == Kind::Native && held.is_cancelled => cancelling::drop_job(cx, jobs, id),

@@ -25,7 +25,7 @@ pub(crate) enum Outcome {
     CutShort(Job),
     /// It was only passing through, to a waitlist or from a set to its queue. `None` drops it.
     Passed(Option<Put>),
-    /// Its run has pushed it again, as an interrupted iterable job does.
+    /// Its run has pushed a continuation, which takes over its lock and its place in its batch.
     Continued,
     /// It is not to run, or to run any further.
     Dropped(Dropping),
@@ -43,18 +43,20 @@ pub(crate) fn settle(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, outcome: 
         let took = held.started_at.map(|at| cx.time.since(at));
         cx.emit(Effect::Run(id, Run::Dropped { job: held.job.clone(), queue: held.queue(), why, took }));
     }
-    let unlock = match outcome {
-        Outcome::Done | Outcome::Continued => unlock(cx, held, true),
+    let (unlock, renewal) = match outcome {
+        Outcome::Done => (unlock(cx, held, true), None),
+        Outcome::Continued | Outcome::Failed { fate: Fate::Retry { .. }, .. } => (None, held.lock_during_run()),
         Outcome::Failed { .. } | Outcome::Dropped(_) | Outcome::Stopped | Outcome::Unreadable => {
-            unlock(cx, held, false)
+            (unlock(cx, held, false), None)
         }
-        Outcome::HandedBack | Outcome::CutShort(_) | Outcome::Passed(_) => None,
+        Outcome::HandedBack | Outcome::CutShort(_) | Outcome::Passed(_) => (None, None),
     };
     let tally = progress(&outcome).and_then(|progress| Tally::of(&held.job, progress));
     let put = destination(cx, held, outcome);
     let runner = held.runner().filter(|_| close.is_some());
-    if put.is_some() || unlock.is_some() || close.is_some() || tally.is_some() || answer.is_some() {
-        held.settlement = Some(Box::new(Settlement { put, unlock, tally, answer, close, stored_in: 0 }));
+    let settlement = Settlement { put, unlock, renewal, tally, answer, close, stored_in: 0 };
+    if !settlement.is_empty() {
+        held.settlement = Some(Box::new(settlement));
     }
     held.overdue = None;
     jobs.assign(id, Stage::Settling, runner, cx.now);
@@ -67,7 +69,7 @@ fn heed_cancellation(held: &Held, mut outcome: Outcome) -> (Outcome, Option<Opti
     match outcome {
         _ if !held.is_cancelled => (outcome, close, None),
         Outcome::Done => (outcome, None, Some(Cancellation::Finished)),
-        // The request must stand for the copy.
+        // Another copy of this jid is still in Redis. The cancellation stays unanswered, so that it stops that copy too.
         Outcome::Continued | Outcome::Passed(None) => (outcome, None, None),
         _ => (cancelled, close.map(|_| None), Some(Cancellation::Cancelled)),
     }

@@ -6,7 +6,7 @@ use crate::{Job, Timestamp, json_text, suspect};
 
 /// When a scheduled job fell due, which may be well before it was enqueued.
 const DUE_AT: &str = "posse_due_at";
-/// Set on a job that goes back to its queue after it has begun.
+/// Set on a continuation, and on a job that goes back to its queue after it has begun.
 pub(crate) const STARTED: &str = "posse_started";
 
 /// `of_class` is from the settings. The job's own `expires_at` or `expires_in` goes before it.
@@ -17,7 +17,12 @@ pub fn deadline(job: &Job, of_class: Option<Duration>) -> Option<Timestamp> {
         let due_at = job.time(DUE_AT).filter(|at| Some(*at) >= job.time("created_at"));
         Some(due_at.or_else(|| job.time("enqueued_at")).or_else(|| job.time("created_at"))? + lasts)
     })?;
-    ["retry_count", suspect::KEY, STARTED].iter().all(|key| job.raw(key).is_none()).then_some(deadline)
+    (!has_started(job)).then_some(deadline)
+}
+
+/// Whether this is a retry, a continuation, or a job whose run was cut short.
+pub(crate) fn has_started(job: &Job) -> bool {
+    ["retry_count", suspect::KEY, STARTED].iter().any(|key| job.raw(key).is_some())
 }
 
 /// Whether [`fallen_due`] has any use for the time.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::due::Push;
-use crate::{Jid, Job, Timestamp, json_text};
+use crate::{Jid, Job, Timestamp, expiry, json_text};
 
 pub const KEY: &str = "posse_unique";
 
@@ -20,7 +20,7 @@ pub const KEY: &str = "posse_unique";
 pub enum Until {
     /// Just before the job starts.
     Executing,
-    /// When a run ends, well or badly.
+    /// When the job has succeeded or been given up. Its retries and continuations keep the lock.
     Executed,
 }
 
@@ -83,10 +83,10 @@ impl Unique {
         Lock { digest: self.digest.clone(), jid: job.jid().into_owned(), ttl }
     }
 
-    /// The lock that a push must take. A retry takes none, and so is never dropped.
+    /// The lock that a push must take. A job that has started before takes none, and so is never dropped.
     pub fn lock_for(push: &Push, now: Timestamp) -> Option<Lock> {
         let (Push::Now(_, job) | Push::At(_, job)) = push;
-        let unique = Self::of(job).filter(|_| job.raw("retry_count").is_none())?;
+        let unique = Self::of(job).filter(|_| !expiry::has_started(job))?;
         let lock = unique.lock(job);
         match push {
             Push::Now(..) => Some(lock),
@@ -112,7 +112,7 @@ impl Unique {
             "interrupted_count",
             "scheduled_at",
             crate::suspect::KEY,
-            crate::expiry::STARTED,
+            expiry::STARTED,
         ];
         (self.rules.reschedule_once && self.rules.until == Until::Executed).then(|| {
             let edit = OF_THE_LAST_RUN.into_iter().fold(job.edit(), |edit, key| edit.remove(key));

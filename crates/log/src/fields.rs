@@ -45,7 +45,7 @@ fn kind(name: &str) -> Kind {
         | "version"
         | "original_job_size_bytes"
         | "status_expiration" => Kind::Integer,
-        "compressed" | "dead" | "deferred" | "dropped" => Kind::Flag,
+        "compressed" | "continued" | "dead" | "deferred" | "dropped" => Kind::Flag,
         "tags" => Kind::Texts,
         "severity"
         | "time"

@@ -305,6 +305,8 @@ pub struct Ended {
 #[serde(rename_all = "snake_case")]
 pub enum Ending {
     Done,
+    /// It has pushed its own continuation, which has the same jid.
+    Continued,
     /// With `has_hooks`, the thread waits for questions and for [`Order::Close`].
     Failed {
         failure: Box<Failure>,
@@ -313,7 +315,7 @@ pub enum Ending {
         #[serde(default)]
         changes: Option<Box<Changes>>,
     },
-    /// It failed, and has dealt with that itself, as an interrupted iterable job does.
+    /// It failed, and has dealt with that itself.
     Skipped(Box<Failure>),
     /// It was cut short by [`Order::Interrupt`], or stopped because it was asked to.
     Interrupted,

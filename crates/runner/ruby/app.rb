@@ -21,6 +21,7 @@ module Posse
         configure(boot)
         identify(boot["identity"])
         Store::SidekiqApi.install
+        Store::Continuation.install { Execution.current }
         Patches.survey
         Seams.open
         Database.fit_pools

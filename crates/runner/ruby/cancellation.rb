@@ -10,21 +10,14 @@ module Posse
       def reach(instance)
         return unless defined?(Sidekiq::Job::Iterable) && instance.is_a?(Sidekiq::Job::Iterable)
 
-        stopped = -> { @has_stopped_job = true }
+        cancellation = self
         instance.define_singleton_method(:interrupted?) do
-          cancel! if respond_to?(:cancel!)
-          stopped.call
+          cancel! if respond_to?(:cancel!) # Before Sidekiq 7.3.3 the job pushes itself, and that push is refused.
+          cancellation.stop_job
         end
-        instance.define_singleton_method(:reenqueue_iteration_job) { nil } # Before 7.3.3 there is no `cancel!`.
       end
 
-      # Whether a push is Active Job's retry of the running job, which would have a new jid.
-      def stops?(pushed, running)
-        ids = [pushed, running].map do |job|
-          job["args"].first["job_id"] if job["wrapped"] && job["args"].first.is_a?(Hash)
-        end
-        ids.first && ids.first == ids.last && (@has_stopped_job = true)
-      end
+      def stop_job = (@has_stopped_job = true)
     end
   end
 end

@@ -4,6 +4,8 @@ module Posse
   module Host
     # One run of one job. Sidekiq's processor takes it through the app's job logger, reloader and middleware.
     class Execution
+      include Store::Continuation
+
       INTERRUPTIBLE = { Sidekiq::Shutdown => :immediate, Timeout => :immediate, Cancelled => :immediate }.freeze
       UNINTERRUPTED = { Sidekiq::Shutdown => :never, Timeout => :never, Cancelled => :never }.freeze
       # A job that was pushed with no daemon up has these in seconds, which gems do not expect under Sidekiq 8.
@@ -28,7 +30,7 @@ module Posse
         @id, _start_by, @queue, @json, @failure = task
         @began = began
         @cpu.start(began)
-        @job = @instance = @error = @ended = @aborted = @cancellation = nil
+        @job = @instance = @error = @ended = @aborted = @cancellation = @is_continued = @has_performed = nil
       end
 
       # Returns a plain success as Wire#done takes it, for the caller to send. Any other ending has been sent.
@@ -51,7 +53,7 @@ module Posse
         @processor.send(:dispatch, @job, @queue, work.job) do |instance|
           begin_with(instance)
           SIDEKIQ.server_middleware(@processor).invoke(instance, @job, @queue) do
-            @processor.send(:execute_job, instance, @job["args"])
+            performing { @processor.send(:execute_job, instance, @job["args"]) }
           end
         end
       end
@@ -87,6 +89,12 @@ module Posse
       # From now on a failure is neither retried nor told to the class's hooks. It may be called on any thread.
       def cancel = (@cancellation ||= Cancellation.new).reach(@instance)
 
+      # A push from a failure's hooks is a new job, because the pool has the failed job's fate by then.
+      def continued_by?(item) = !@error && !@ended && super
+
+      # A cancelled job is not continued.
+      def continue(item) = @cancellation ? @cancellation.stop_job.then { nil } : super
+
       # Whether the job is here only for its hooks, and its failure is in the log already.
       def replayed? = !@failure.nil?
 
@@ -107,7 +115,7 @@ module Posse
         return @processor.send(:process, work) unless shortcut.takes?(@job)
 
         @host.begin_run
-        shortcut.run(@job, @queue, @json) { |instance| begin_with(instance) }
+        shortcut.run(self, @queue, @json) { |instance| begin_with(instance) }
       end
 
       def begin_with(instance)
@@ -130,6 +138,7 @@ module Posse
 
       def succeed
         return if @ended
+        return finish_continued if @is_continued
         return finish(:cancelled) if @cancellation&.has_stopped_job
 
         fields = @host.log_fields(@job)
@@ -143,6 +152,7 @@ module Posse
         return release if @error
         return if @ended
         return finish(:interrupted) if interrupted?(error)
+        return succeed if handled?(error) && (@is_continued || @cancellation&.has_stopped_job)
         return skip(error) if handled?(error)
 
         fail_with(error)
@@ -151,7 +161,7 @@ module Posse
 
       def release
         Failure.report(@error, SIDEKIQ.error_context(@job, @json)) unless @error.is_a?(Cancelled)
-        return finish(:cancelled) unless @ended
+        return (@is_continued ? finish_continued : finish(:cancelled)) unless @ended
 
         @host.wire.event(:released, @id)
         nil
@@ -162,6 +172,8 @@ module Posse
         Failure.report(@error, SIDEKIQ.error_context(@job, @json)) unless SIDEKIQ.silent?(error)
         finish({ skipped: Text.failure(@error, SIDEKIQ.options[:backtrace_cleaner]) })
       end
+
+      def finish_continued = finish(:continued, { **@host.log_fields(@job).to_h, "continued" => true })
 
       def finish(ending, fields = @host.log_fields(@job))
         _, micros, cpu_micros = measure

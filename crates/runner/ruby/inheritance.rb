@@ -8,15 +8,9 @@ module Posse
 
       def call(_class, job, _queue, _pool)
         parent = Execution.current&.job
-        return if Execution.current&.cancellation&.stops?(job, parent)
-
-        # An interrupted iterable job pushes itself, and is not its own child.
-        if parent && parent["jid"] == job["jid"]
-          job["posse_started"] = true # So it cannot expire.
-        elsif parent
-          inherit(job, parent)
-        end
-        job.delete("posse_crash") # The record is of one job, and of runs that it has now survived.
+        # A continuation has its context already, and is not its own child.
+        inherit(job, parent) if parent && parent["jid"] != job["jid"]
+        job.delete("posse_crash") # A copy of a payload must not inherit another job's record of crashes.
         yield
       end
 

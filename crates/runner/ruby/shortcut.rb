@@ -69,7 +69,8 @@ module Posse
       def takes?(job) = Shortcut.is_open && !job["log_level"] && !job["profile"]
 
       # Yields the job's instance before it runs.
-      def run(job, queue, json)
+      def run(execution, queue, json)
+        job = execution.job
         Thread.current[:sidekiq_context] = context(job)
         @reloader.call do
           instance = Object.const_get(job["class"]).new
@@ -77,7 +78,7 @@ module Posse
           instance._context = @processor if @has_context
           begin
             yield instance
-            chain(instance).invoke(instance, job, queue) { instance.perform(*job["args"]) }
+            chain(instance).invoke(instance, job, queue) { execution.performing { instance.perform(*job["args"]) } }
           rescue Exception => e
             @retrier.local(instance, json, queue) { raise e }
           end

@@ -26,11 +26,8 @@ pub(crate) fn command(app: &App) -> Command {
 
 /// The files in the order of loading. The last never returns.
 pub(crate) fn sources() -> Vec<u8> {
-    let files = files!(
-        "journal",
-        "wire",
-        "text",
-        "prelude",
+    let first = files!("journal", "wire", "text", "prelude");
+    let rest = files!(
         "sidekiq_6",
         "sidekiq_7",
         "tls",
@@ -66,9 +63,10 @@ pub(crate) fn sources() -> Vec<u8> {
         "threads",
         "due_jobs",
         "server",
-        "host"
+        "host",
+        "main"
     );
     let store = posse_store::ruby_library("Posse::Host");
-    let files = files.into_iter().chain([("store", store.as_str())]).chain(files!("main"));
+    let files = first.into_iter().chain([("store", store.as_str())]).chain(rest);
     files.flat_map(|(name, text)| format!("posse/{name}.rb {}\n{text}", text.len()).into_bytes()).collect()
 }

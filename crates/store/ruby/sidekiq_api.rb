@@ -17,20 +17,7 @@ module SidekiqApi
     stats.const_defined?(:Queues, false) ? wrap(stats::Queues, Lengths) : wrap(stats, Sizes)
   end
 
-  # Puts the methods of +wrappers+ in place of the class's own, which they reach with +super+. Module#prepend would do
-  # the same, but any later patch that uses alias_method would then call itself for ever.
-  def self.wrap(klass, wrappers)
-    originals = Module.new
-    wrappers.instance_methods.each do |name|
-      original = klass.instance_method(name)
-      original = original.super_method while original && original.owner != klass
-      next unless original
-
-      originals.define_method(name) { |*arguments, &block| original.bind_call(self, *arguments, &block) }
-      klass.remove_method(name)
-    end
-    klass.include(wrappers, originals)
-  end
+  def self.wrap(...) = Wrapping.wrap(...)
 
   # The number of held-back jobs in each queue that has any. Sidekiq may have forgotten that queue.
   def self.held_back_sizes = HeldBack.by_queue.transform_values(&:size).select { |_, size| size.positive? }

@@ -2,8 +2,13 @@
 
 use crate::{keys, linker};
 
-const FILES: [&str; 3] =
-    [include_str!("../ruby/script.rb"), include_str!("../ruby/held_back.rb"), include_str!("../ruby/sidekiq_api.rb")];
+const FILES: [&str; 5] = [
+    include_str!("../ruby/script.rb"),
+    include_str!("../ruby/wrapping.rb"),
+    include_str!("../ruby/continuation.rb"),
+    include_str!("../ruby/held_back.rb"),
+    include_str!("../ruby/sidekiq_api.rb"),
+];
 const MAGIC_COMMENT: &str = "# frozen_string_literal: true\n";
 
 /// One Ruby file, which defines the module `Store` within the module `parent`.

@@ -23,10 +23,13 @@ module Posse
       nil
     end
 
-    # Active Job retries by pushing a new job, which must not be dropped for the one that failed.
+    # A continuation has the running job's digest, even if its arguments have changed. An earlier release of the daemon
+    # marks no continuations, so Active Job's retries are also known by their count.
     def deduplicate(job_class, job)
+      return if job.key?("posse_started") || (job["wrapped"] && job["args"].first["executions"].to_i.positive?)
+
       rules = job_class.deduplication if job_class.is_a?(Attributes)
-      Deduplication.mark(job, rules) if rules && !(job["wrapped"] && job["args"].first["executions"].to_i.positive?)
+      Deduplication.mark(job, rules) if rules
     end
 
     # A queue that the caller chose, with `set(queue:)`, is kept.
@@ -47,7 +50,7 @@ module Posse
 
     # As in GitLab, a worker that no team owns keeps its caller's category.
     def add_context(job_class, job)
-      return if Context.job.equal?(job)
+      return if job.key?("posse_started")
 
       category = job_class.get_feature_category if job_class.respond_to?(:get_feature_category)
       job["meta.feature_category"] ||= category.to_s unless [nil, :not_owned].include?(category)

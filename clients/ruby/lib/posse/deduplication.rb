@@ -45,9 +45,11 @@ module Posse
       job[KEY] = rules.merge("digest" => digest)
     end
 
-    # A retry takes no lock, and so is never dropped.
+    # A retry or a continuation takes no lock, and so is never dropped.
     def locks?(job)
-      job[KEY].is_a?(Hash) && !job.key?("retry_count") && (!job["at"] || job[KEY]["including_scheduled"] == true)
+      return false if !job[KEY].is_a?(Hash) || job.key?("retry_count") || job.key?("posse_started")
+
+      !job["at"] || job[KEY]["including_scheduled"] == true
     end
 
     # A job that is dropped loses its jid, so that the caller gets nil.
@@ -58,20 +60,6 @@ module Posse
 
         log(job, twin)
         job["jid"] = nil
-      end
-    end
-
-    # Does for a job under plain Sidekiq what a Posse pool would.
-    def around(job)
-      return yield if !job[KEY].is_a?(Hash) || runner
-
-      unlock(job) if job[KEY]["until"] == "executing"
-      begin
-        yield.tap { unlock(job, successor(job)) }
-      rescue Exception => e
-        # A job that a stop interrupts goes back to its queue, with its lock.
-        unlock(job) unless e.is_a?(Sidekiq::Shutdown)
-        raise
       end
     end
 
@@ -99,6 +87,8 @@ module Posse
       following = successor && { jid: successor["jid"], **entry(successor, 0) }
       Store::Script.call(:unlock, { lock: lock(job), successor: following }, successor ? [payload(successor)] : [])
     end
+
+    def renew(job) = Store::Script.call(:unlock, { lock: lock(job), is_kept: true })
 
     def lock(job)
       seconds = job[KEY]["ttl"] + [job["at"].to_f - Time.now.to_f, 0].max

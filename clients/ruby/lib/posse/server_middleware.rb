@@ -1,11 +1,11 @@
 # frozen_string_literal: true
 
 module Posse
-  # Runs a job in its own context. Under plain Sidekiq it also inflates arguments and releases locks, as Posse would.
+  # Runs a job in its own context. Under plain Sidekiq it also inflates arguments, as Posse would.
   class ServerMiddleware
     def call(_instance, job, _queue, &block)
       SizeLimiter.inflate(job) if job.key?("compressed")
-      Deduplication.around(job) { Context.inside(job, &block) }
+      Context.inside(job, &block)
     end
   end
 end

@@ -1494,7 +1494,11 @@ local args = ...
 local commands = require('commands')
 local locks = require('locks')
 commands.begin_writing()
-locks.release(args.lock, args.successor)
+if args.is_kept then
+  locks.renew(args.lock)
+else
+  locks.release(args.lock, args.successor)
+end
 end
 local args = cjson.decode(ARGV[1])
 local main = scripts[args.script]
@@ -1521,6 +1525,106 @@ module Script
       e.message.include?("NOSCRIPT") ? redis.call("EVAL", LUA, *words) : raise
     end
   end
+end
+
+# Changes methods of Sidekiq's classes in a way that any later patch can build on.
+module Wrapping
+  # Puts the methods of +wrappers+ in place of the class's own, which they reach with +super+. Module#prepend would do
+  # the same, but any later patch that uses alias_method would then call itself for ever.
+  def self.wrap(klass, wrappers)
+    originals = Module.new
+    (wrappers.instance_methods + wrappers.private_instance_methods).each do |name|
+      original = own_method(klass, name) or next
+
+      originals.define_method(name) { |*arguments, &block| original.bind_call(self, *arguments, &block) }
+      originals.send(:ruby2_keywords, name)
+      klass.remove_method(name)
+    end
+    klass.include(wrappers, originals)
+  end
+
+  # Nil unless the class itself defines the method.
+  def self.own_method(klass, name)
+    return unless klass.method_defined?(name) || klass.private_method_defined?(name)
+
+    found = klass.instance_method(name)
+    found = found.super_method while found && found.owner != klass
+    found
+  end
+end
+
+# Decides whether a push continues the running job. A runner asks, and so does the gem under plain Sidekiq.
+#
+# A continuation is given the running job's jid. Batches, locks and cancellations all know a job by its jid, so each of
+# them follows the continuation with no rule of its own.
+#
+# The class that includes this module stands for one run. It has the payload as +job+, and calls #performing.
+module Continuation
+  # The keys of the running job that a continuation gets, unless the push has its own.
+  KEPT = /\A(bid\z|posse_unique\z|posse_callback_of\z|correlation_id\z|meta\.)/
+
+  # For Sidekiq::Client. The decision comes before any client middleware, so that all of it sees one jid.
+  module Client
+    def push(item, ...)
+      run = Continuation.finder.call
+      return super unless run&.continued_by?(item)
+
+      run.continue(item) { |continuation| super(continuation, ...) }
+    end
+  end
+
+  class << self
+    attr_reader :finder
+
+    # The block gives the run that the calling thread is in, or nil.
+    def install(&finder)
+      @finder = finder
+      Wrapping.wrap(Sidekiq::Client, Client)
+    end
+
+    def active_job_id(job)
+      data = job["args"].first if job["wrapped"] && job["args"].is_a?(Array)
+      data["job_id"] if data.is_a?(Hash)
+    end
+  end
+
+  def continued? = @is_continued
+
+  # The block calls the job's +perform+.
+  def performing
+    @has_performed = true
+    yield
+  rescue Exception
+    @has_performed = false
+    raise
+  end
+
+  # A run has at most one continuation. Any further push of the same job is a new job.
+  def continued_by?(item)
+    return false if @is_continued || !job || !item.is_a?(Hash) || !job["jid"]
+
+    item["jid"] == job["jid"] || same_active_job?(item) || put_off_by?(item)
+  end
+
+  # Yields the payload to push. The block gives its jid, or nil if client middleware has stopped the push.
+  def continue(item)
+    kept = job.select { |key, _| KEPT.match?(key.to_s) }
+    # The record of crashes is of runs that the job has now survived.
+    jid = yield kept.merge(item, { "jid" => job["jid"], "posse_started" => true }).except("posse_crash")
+    @is_continued = true if jid
+    jid
+  end
+
+  private
+
+  def same_active_job?(item)
+    id = Continuation.active_job_id(item)
+    !id.nil? && id == Continuation.active_job_id(job)
+  end
+
+  # Middleware may push the same class and arguments in place of calling +perform+, or after +perform+ has raised. The
+  # same push from +perform+ itself is a new job, because that is how a job repeats for ever.
+  def put_off_by?(item) = !@has_performed && item["class"].to_s == job["class"] && item["args"] == job["args"]
 end
 
 # The jobs that have left one of Sidekiq's queues for its waitlists, because of a pause, a limit or fair order.
@@ -1663,20 +1767,7 @@ module SidekiqApi
     stats.const_defined?(:Queues, false) ? wrap(stats::Queues, Lengths) : wrap(stats, Sizes)
   end
 
-  # Puts the methods of +wrappers+ in place of the class's own, which they reach with +super+. Module#prepend would do
-  # the same, but any later patch that uses alias_method would then call itself for ever.
-  def self.wrap(klass, wrappers)
-    originals = Module.new
-    wrappers.instance_methods.each do |name|
-      original = klass.instance_method(name)
-      original = original.super_method while original && original.owner != klass
-      next unless original
-
-      originals.define_method(name) { |*arguments, &block| original.bind_call(self, *arguments, &block) }
-      klass.remove_method(name)
-    end
-    klass.include(wrappers, originals)
-  end
+  def self.wrap(...) = Wrapping.wrap(...)
 
   # The number of held-back jobs in each queue that has any. Sidekiq may have forgotten that queue.
   def self.held_back_sizes = HeldBack.by_queue.transform_values(&:size).select { |_, size| size.positive? }

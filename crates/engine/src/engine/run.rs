@@ -22,7 +22,7 @@ impl Pool {
             Event::Ended(ended) => {
                 let [took, cpu] = [ended.micros, ended.cpu_micros.unwrap_or(0)].map(Duration::from_micros);
                 self.capacity.ran(took, cpu);
-                if let (Some(held), Ending::Done) = (jobs.get(ended.id), &ended.ending) {
+                if let (Some(held), Ending::Done | Ending::Continued) = (jobs.get(ended.id), &ended.ending) {
                     self.capacity.finished(held.capsule, took, cx.now);
                 }
                 runs::ended(cx, jobs, runner, ended);

@@ -142,11 +142,10 @@ fn a_run_is_logged_shown_and_counted() {
 
 #[test]
 fn each_ending_has_its_line_in_the_log_and_its_place() {
-    let skipped = |class| Ending::Skipped(Failure::new(class, "").into());
     for (ending, effects, places, is_tallied) in [
         (Ending::Done, "Ended", "", true),
-        (skipped("Other"), "Ended", "", true),
-        (skipped("Sidekiq::Job::Interrupted"), "Ended", "", false),
+        (Ending::Skipped(Failure::new("Boom", "").into()), "Ended", "", true),
+        (Ending::Continued, "Ended", "", false),
         (failed("Boom", false), "Ended", "At", true),
         (Ending::Cancelled, "Dropped", "", true),
         (Ending::Interrupted, "", "", false),

@@ -94,7 +94,7 @@ impl Outcomes {
                 payload: held.unreadable.clone().unwrap_or_else(|| held.job.to_bytes()),
                 limits: fetching.terms(cx, &held.hold.source).limits_of(&held.hold.source).filter(is_counted).collect(),
                 has_jid: !held.job.jid().is_empty(),
-                lock: lock_of(held),
+                lock: held.lock_during_run(),
             });
         }
         // What goes to the front of a list goes last first, so that it keeps its order.
@@ -211,6 +211,10 @@ impl Outcomes {
         let id = hold.id;
         let mut held = Held::fetched(cx, hold, 0, payload);
         held.counters = counters;
+        // Redis may have lost the job's outcome. Its run then still counts against a rate limit.
+        if !is_intact && held.hold.source.queue().is_some() {
+            held.started_at = Some(cx.time);
+        }
         // Redis may have gone back to an earlier hold on a job that the pool has since fetched again.
         let is_same = |other: &Held| !other.job.jid().is_empty() && other.job.jid() == held.job.jid();
         let is_copy = !is_intact && self.forgotten.iter().filter_map(|id| jobs.get(*id)).any(is_same);
@@ -235,12 +239,6 @@ fn has_lasting_lock(held: &Held) -> bool {
     held.unique.as_ref().is_some_and(|unique| unique.rules.reschedule_once) && !settle::unlocks_at_start(held)
 }
 
-/// The lock that a job has for the length of its run. A retry has none.
-fn lock_of(held: &Held) -> Option<Lock> {
-    let has_lock = !settle::unlocks_at_start(held) && held.job.raw("retry_count").is_none();
-    held.unique.as_ref().filter(|_| has_lock).map(|unique| unique.lock(&held.job))
-}
-
 fn goes_first(held: &Held) -> bool {
     let put = held.settlement.as_ref().and_then(|settlement| settlement.put.as_ref());
     put.is_some_and(|put| matches!(put.place, Place::Front(_) | Place::Lane(_, End::Front)))
@@ -260,6 +258,7 @@ fn add_outcome(held: &Held, exchange: &mut Exchange, sent: &mut Sent, fetching: 
     }
     exchange.unlocks.extend(settlement.and_then(|settlement| settlement.unlock.clone()));
     if let Some(settlement) = settlement {
+        exchange.renewals.extend(settlement.renewal.clone());
         exchange.tallies.extend(settlement.tally.clone());
         exchange.answers.extend(settlement.answer.map(|answer| (held.job.jid().into_owned(), answer)));
         wake_destinations(settlement, fetching);
@@ -360,7 +359,7 @@ mod tests {
         use posse_job::unique::{Deduplication, Until};
         for (until, members, has_jid, has_lock) in [
             (Until::Executed, r#""jid":"a""#, true, true),
-            (Until::Executed, r#""retry_count":0"#, false, false),
+            (Until::Executed, r#""retry_count":0"#, false, true),
             (Until::Executing, r#""jid":"a""#, true, false),
         ] {
             let (mut bench, mut jobs, mut outcomes) = (Bench::new(), Jobs::default(), Outcomes::default());

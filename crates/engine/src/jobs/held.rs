@@ -8,7 +8,7 @@ use posse_catalog::QueueName;
 use posse_job::batch::Tally;
 use posse_job::retry::{Failure, Step};
 use posse_job::suspect::{Isolation, Suspect};
-use posse_job::unique::Unique;
+use posse_job::unique::{Lock, Unique, Until};
 use posse_job::{Job, Timestamp, Unreadable};
 use posse_protocol::exchange::{Cancellation, Hold, Unlock};
 use posse_protocol::runner::Kind;
@@ -105,12 +105,21 @@ pub(crate) struct Overdue {
 pub(crate) struct Settlement {
     pub put: Option<Put>,
     pub unlock: Option<Unlock>,
+    /// The lock of a job that is to run again, whose TTL starts afresh.
+    pub renewal: Option<Lock>,
     pub tally: Option<Tally>,
     pub answer: Option<Cancellation>,
     /// Set while its thread waits to hear that the outcome is stored, with the job for the death handlers if any.
     pub close: Option<Option<Job>>,
     /// The number of the exchange that stored it.
     pub stored_in: u64,
+}
+
+impl Settlement {
+    pub fn is_empty(&self) -> bool {
+        let Self { put, unlock, renewal, tally, answer, close, stored_in: _ } = self;
+        put.is_none() && unlock.is_none() && renewal.is_none() && tally.is_none() && answer.is_none() && close.is_none()
+    }
 }
 
 impl Held {
@@ -176,6 +185,12 @@ impl Held {
 
     pub fn queue(&self) -> QueueName {
         self.hold.source.queue().cloned().unwrap_or_else(|| self.job.queue())
+    }
+
+    /// The lock that the job has until it has ended for good.
+    pub fn lock_during_run(&self) -> Option<Lock> {
+        let unique = self.unique.as_ref().filter(|unique| unique.rules.until == Until::Executed)?;
+        Some(unique.lock(&self.job))
     }
 
     pub fn is_running(&self) -> bool {

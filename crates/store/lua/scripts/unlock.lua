@@ -1,7 +1,8 @@
--- Releases the lock of a unique job that a plain Sidekiq has run.
+-- Releases or renews the lock of a unique job that no pool has settled.
 --
 -- Input
 --   lock, successor     see lib/locks
+--   is_kept             whether the job is to run again, so that its lock is renewed
 -- Reply
 --   none
 
@@ -10,4 +11,8 @@ local commands = require('commands')
 local locks = require('locks')
 
 commands.begin_writing()
-locks.release(args.lock, args.successor)
+if args.is_kept then
+  locks.renew(args.lock)
+else
+  locks.release(args.lock, args.successor)
+end

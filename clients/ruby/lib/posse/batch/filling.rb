@@ -23,7 +23,10 @@ module Posse
       # Prepended to Sidekiq's client.
       module Client
         private def raw_push(payloads)
-          filling = Filling.current or return Member.rejoin(payloads) || super
+          filling = Filling.current
+          # A continuation stays where the running job is, even if it is pushed from a block.
+          return super if filling.nil? || payloads.first["jid"] == Member.job&.fetch("jid", nil)
+
           payloads.each { |job| job["bid"] = filling.batch.bid }
           defined?(Sidekiq::Testing) && Sidekiq::Testing.enabled? ? super : filling.add(payloads)
         end
