@@ -77,7 +77,7 @@ impl Plan {
             };
             assert_eq!(callback.map_or(0, |entry| entry.births), u32::from(is_due), "the {event:?} of {bid}");
             let Some(at) = callback.map(|entry| entry.arrivals[0].0) else { continue };
-            let has_ended = |entry: &&Entry| entry.left_at <= at;
+            let has_ended = |entry: &&Entry| entry.had_ended(at);
             let is_in_time = match event {
                 BatchEvent::Complete => own.iter().all(|entry| entry.first_ended_at <= at || has_ended(entry)),
                 BatchEvent::Death => awaited.iter().any(|entry| entry.is_dead() && has_ended(entry)),

@@ -11,7 +11,7 @@ use posse_protocol::{JobId, Moment};
 
 use crate::ledger::{End, Ledger, PoolId, RunId};
 use crate::scenario::{APP_MIB, MIB, Scenario};
-use crate::work::{Behaviour, THROTTLED, Work};
+use crate::work::{Behaviour, THROTTLED, Work, continuation, is_continuation};
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Stage {
@@ -57,6 +57,7 @@ pub struct Runner {
     threads: BTreeMap<JobId, Thread>,
 }
 
+#[derive(Clone)]
 struct Thread {
     capsule: usize,
     work: Work,
@@ -64,7 +65,7 @@ struct Thread {
     ends: Moment,
     /// `None` once it has failed and is in its hooks.
     run: Option<RunId>,
-    is_first_try: bool,
+    job: Job,
 }
 
 /// What a runner needs in order to move.
@@ -73,6 +74,8 @@ pub struct Surroundings<'a> {
     pub pool: PoolId,
     pub scenario: &'a Scenario,
     pub ledger: &'a mut Ledger,
+    /// Pushes a job that is due after this long, and says whether Redis took it.
+    pub schedule: &'a mut dyn FnMut(Job, Duration) -> bool,
 }
 
 impl Runner {
@@ -258,10 +261,7 @@ impl Runner {
             _ => at.now + work.lasts,
         };
         let run = failure.is_none().then(|| at.ledger.start(at.now, at.pool, &job));
-        self.threads.insert(
-            id,
-            Thread { capsule, work, began: at.now, ends, run, is_first_try: job.raw("retry_count").is_none() },
-        );
+        self.threads.insert(id, Thread { capsule, work, began: at.now, ends, run, job });
         match failure {
             Some(failure) => self.fail(at, id, failure),
             None if work.behaviour == Behaviour::Hogs => self.hogged_until = ends,
@@ -270,12 +270,18 @@ impl Runner {
     }
 
     fn finish(&mut self, at: &mut Surroundings<'_>, id: JobId) {
-        let Thread { work, is_first_try, .. } = self.threads[&id];
+        let Thread { work, job, .. } = self.threads[&id].clone();
+        let is_first_try = job.raw("retry_count").is_none();
         if let Behaviour::Leaks(mebibytes) = work.behaviour {
             self.leaked += mebibytes;
         }
         if work.behaviour == Behaviour::Fails || (work.behaviour == Behaviour::FailsOnce && is_first_try) {
             self.fail(at, id, Failure::new("Boom", "boom"));
+        } else if work.behaviour == Behaviour::Continues && !is_continuation(&job) {
+            match (at.schedule)(continuation(&job), work.lasts) {
+                true => self.end(at, id, Ending::Continued, End::Continued),
+                false => self.fail(at, id, Failure::new("RedisError", "the push failed")),
+            }
         } else {
             self.end(at, id, Ending::Done, End::Done);
         }
@@ -283,7 +289,7 @@ impl Runner {
 
     /// The thread stays, for the hooks.
     fn fail(&mut self, at: &mut Surroundings<'_>, id: JobId, failure: Failure) {
-        let stays = Thread { run: None, ends: Moment::NEVER, ..self.threads[&id] };
+        let stays = Thread { run: None, ends: Moment::NEVER, ..self.threads[&id].clone() };
         self.end(at, id, Ending::Failed { failure: Box::new(failure), has_hooks: true, changes: None }, End::Failed);
         self.threads.insert(id, stays);
     }

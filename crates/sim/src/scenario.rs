@@ -164,6 +164,7 @@ impl Draw {
         self.some(0.4, 2, |draw| draw.push(PLAIN, 4, Behaviour::Succeeds, (30.0, 300.0)));
         self.some(0.03, 1, |draw| draw.push(PLAIN, 2, Behaviour::Succeeds, (1800.0, 7200.0)));
         self.some(0.5, 2, |draw| draw.push(PLAIN, 6, Behaviour::FailsOnce, (0.001, 10.0)));
+        self.some(0.3, 2, |draw| draw.push(PLAIN, 4, Behaviour::Continues, (0.001, 10.0)));
         self.some(0.3, 1, |draw| draw.push(PLAIN, 3, Behaviour::Fails, (0.001, 10.0)));
         self.some(0.1, 1, |draw| draw.push(PLAIN, 1, Behaviour::Hogs, (1.0, 100.0)));
         self.some(0.2, 2, |draw| draw.push(PLAIN, 1, Behaviour::KillsRunner, (0.001, 20.0)));
@@ -191,7 +192,8 @@ impl Draw {
             let (until, ttl) = (self.pick(&[Until::Executing, Until::Executed]), self.pick(&[2.0, 600.0]));
             let rules = Deduplication { until, ttl, including_scheduled: false, reschedule_once: true };
             self.some(1.0, 8, |draw| {
-                let job = rules.mark(&draw.job(UNIQUE, Behaviour::Succeeds, (0.1, 60.0)));
+                let behaviour = draw.pick(&[Behaviour::Succeeds, Behaviour::FailsOnce, Behaviour::Continues]);
+                let job = rules.mark(&draw.job(UNIQUE, behaviour, (0.1, 60.0)));
                 draw.add(Happening::Push(vec![job], None));
             });
         }
@@ -289,6 +291,7 @@ impl Draw {
     fn batches_and_drops(&mut self, settings: &mut Settings) {
         options(settings, PERISHABLE).expires_in = Some(self.time(0.1, 60.0));
         self.some(0.2, 2, |draw| draw.push(PERISHABLE, 10, Behaviour::Succeeds, (0.001, 20.0)));
+        self.some(0.1, 1, |draw| draw.push(PERISHABLE, 4, Behaviour::Continues, (0.001, 20.0)));
         self.some(0.35, 2, |draw| {
             let plan = draw.batch(3);
             draw.add(Happening::Batch(plan));
@@ -321,9 +324,9 @@ impl Draw {
         use BatchEvent::*;
         use Behaviour::*;
         let member = |draw: &mut Self| {
-            let odd = draw.pick(&[FailsOnce, FailsOnce, Fails, KillsRunner]);
+            let odd = draw.pick(&[FailsOnce, FailsOnce, Continues, Continues, Continues, Fails, KillsRunner]);
             let (class, behaviour) =
-                (draw.pick(&[PLAIN, PLAIN, CAPPED, FAIR, PERISHABLE]), if draw.chance(0.15) { odd } else { Succeeds });
+                (draw.pick(&[PLAIN, PLAIN, CAPPED, FAIR, PERISHABLE]), if draw.chance(0.25) { odd } else { Succeeds });
             draw.job(class, behaviour, (0.001, 10.0))
         };
         let jobs = (0..self.random.usize(..6)).map(|_| member(self)).collect();

@@ -17,6 +17,8 @@ pub const UNIQUE: &str = "Unique";
 pub const PLAIN: &str = "Plain";
 /// A queue whose key is not a list.
 pub const BROKEN_QUEUE: &str = "broken";
+/// The key that tells a continuation from the job's first payload.
+const CONTINUES: &str = "continues";
 
 /// The first 24 hex digits of a payload that begins with its jid.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +28,8 @@ pub struct Jid(u128);
 pub enum Behaviour {
     Succeeds,
     FailsOnce,
+    /// It pushes its own continuation, which succeeds.
+    Continues,
     /// It has one retry, and then dies.
     Fails,
     /// It never ends by itself, and stops when it is told to.
@@ -99,6 +103,15 @@ impl Work {
         );
         Job::parse(text.as_bytes()).unwrap()
     }
+}
+
+/// What a runner pushes to continue the job.
+pub fn continuation(job: &Job) -> Job {
+    job.edit().set("posse_started", true).set(CONTINUES, true).remove("posse_crash").finish()
+}
+
+pub fn is_continuation(job: &Job) -> bool {
+    job.is_truthy(CONTINUES)
 }
 
 /// The job as a client stores it at this time. One that is scheduled is not `enqueued` yet.

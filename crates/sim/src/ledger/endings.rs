@@ -18,7 +18,8 @@ impl Ledger {
         let has_left = |spot| count(&entry.places, spot) < count(before, spot);
         let has_joined = |spot| count(&entry.places, spot) > count(before, spot);
 
-        assert!(entry.places.len() <= entry.pushes || entry.was_rolled_back, "{jid:?} is in {:?}", entry.places);
+        let most_copies = entry.pushes * (1 + usize::from(entry.continued_at.is_some()));
+        assert!(entry.places.len() <= most_copies || entry.was_rolled_back, "{jid:?} is in {:?}", entry.places);
         if entry.is_single() && (has_left(Spot::Schedule) || has_left(Spot::Retry)) {
             let due_at = *entry.due_times.last().unwrap();
             assert!(due_at <= now + self.margin(), "{jid:?} is enqueued {:?} before it is due", due_at - now);
@@ -80,6 +81,8 @@ impl Ledger {
         let lifetime = self.rules.settings.workers.get(&entry.class)?.expires_in?;
         let pushed_at = moment_of(entry.job.get("created_at").unwrap());
         let [first, last] = [entry.due_times.first(), entry.due_times.last()].map(|at| *at.unwrap_or(&pushed_at));
+        // Redis may have gone back to the payload as it was pushed, from before a retry or a continuation.
+        let first = if entry.is_single() { first } else { pushed_at };
         Some(first + lifetime..=last + lifetime)
     }
 

@@ -33,6 +33,7 @@ pub struct RunId(u64);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum End {
     Done,
+    Continued,
     Failed,
     CutShort,
 }
@@ -67,6 +68,9 @@ pub struct Entry {
     pub left_at: Moment,
     first_began_at: Moment,
     pub first_ended_at: Moment,
+    /// When a run of it last pushed a continuation, and when one last succeeded.
+    pub continued_at: Option<Moment>,
+    done_at: Moment,
     /// The pool in which it last succeeded.
     pub done_by: Option<PoolId>,
     /// When each of its runs failed.
@@ -87,6 +91,8 @@ pub struct Ledger {
     threads: usize,
     /// The most by which a host's clock differs from Redis's.
     pub skew: Duration,
+    /// Whether pools learn that the class `Throttled` is throttled only as they meet its jobs.
+    pub is_throttled_late: bool,
     pub jobs: BTreeMap<Jid, Entry>,
     pub runs: BTreeMap<RunId, Run>,
     /// The runs that are over, and when each ended.
@@ -134,6 +140,11 @@ impl Entry {
         self.pushes == 1 && !self.was_rolled_back
     }
 
+    /// Whether Redis had let go of it by then. A slow pool may still hold the payload of its first part.
+    pub fn had_ended(&self, at: Moment) -> bool {
+        self.left_at <= at || (self.continued_at.is_some() && (self.done_at <= at || self.was_dropped))
+    }
+
     fn born_at(&self) -> Moment {
         self.arrivals[0].0
     }
@@ -150,6 +161,7 @@ impl Ledger {
             rules: Rules::new(settings),
             threads,
             skew,
+            is_throttled_late: false,
             jobs: BTreeMap::new(),
             runs: BTreeMap::new(),
             history: Vec::new(),
@@ -206,7 +218,9 @@ impl Ledger {
         let known = BTreeSet::from_iter(known.iter().copied().chain(running));
         for (jid, entry) in self.jobs.iter_mut().filter(|(_, entry)| entry.moved_at >= lost.start) {
             entry.was_rolled_back = true;
-            entry.owed_by = known.iter().filter(|(_, other)| other == jid).map(|(pool, _)| *pool).collect();
+            // A continuation is the app's own push, which no pool can write back.
+            let is_owed = entry.continued_at.is_none_or(|at| at < lost.start);
+            entry.owed_by = known.iter().filter(|(_, other)| is_owed && other == jid).map(|(pool, _)| *pool).collect();
         }
         self.rollbacks.push(lost);
     }
@@ -259,9 +273,15 @@ impl Ledger {
     pub fn end(&mut self, now: Moment, run: RunId, end: End) {
         let run = self.runs.remove(&run).unwrap();
         let entry = self.jobs.get_mut(&run.jid).unwrap();
-        entry.first_ended_at = entry.first_ended_at.min(now);
+        if end != End::Continued {
+            entry.first_ended_at = entry.first_ended_at.min(now);
+        }
         match end {
-            End::Done => entry.done_by = Some(run.pool),
+            End::Done => {
+                entry.done_by = Some(run.pool);
+                entry.done_at = entry.done_at.min(now);
+            }
+            End::Continued => entry.continued_at = Some(now),
             End::Failed => entry.failures.push(now),
             End::CutShort => entry.runs_cut_short += 1,
         }

@@ -23,7 +23,8 @@ impl Ledger {
         if !matches!(Spot::of(key), Some(Spot::Queue | Spot::Lane)) {
             return;
         }
-        let is_checked = |jid: &&Jid| self.jobs.get(jid).is_none_or(Entry::is_single);
+        let is_checked =
+            |jid: &&Jid| self.jobs.get(jid).is_none_or(|entry| entry.is_single() && entry.continued_at.is_none());
         let before = Vec::from_iter(self.contents.get(key).into_iter().flatten().filter(is_checked));
         let after = Vec::from_iter(after.iter().filter(is_checked));
         let was_there = BTreeSet::from_iter(before.iter().copied());
@@ -65,7 +66,10 @@ impl Ledger {
         let is_prompt = sorted_at - from_queue.at < seconds(SORTING_SECONDS);
         // Any pool may send a suspect to a waitlist at any time.
         let is_suspect = entry.job.raw(suspect::KEY).is_some();
+        // A pool cannot keep others from a queue for a class that it does not yet know to be throttled.
+        let is_unforeseen = self.is_throttled_late && entry.class == THROTTLED;
         if is_suspect
+            || is_unforeseen
             || !(has_gone_straight && is_prompt && entry.is_single() && self.rules.are_settled(entry.born_at()))
         {
             return;

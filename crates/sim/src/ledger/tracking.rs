@@ -9,7 +9,7 @@ use posse_protocol::Moment;
 use super::{Entry, Ledger, Standing};
 use crate::redis::{Keyspace, Value};
 use crate::time::moment_of;
-use crate::work::{Jid, Work};
+use crate::work::{Jid, Work, is_continuation};
 
 /// The kinds of key that a job can be in.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -128,6 +128,10 @@ impl Ledger {
         entry.places.push(key.clone());
         entry.arrivals.push((now, key.clone()));
         entry.note(now, found.payload);
+        // The pool was lost before it had settled the first part, so that part runs again beside its continuation.
+        if entry.continued_at.is_some() && !is_continuation(&entry.job) {
+            entry.pushes += 1;
+        }
         if Spot::of(key) != Some(Spot::Dead) {
             entry.due_times.extend(found.score.map(moment_of));
         }
@@ -151,6 +155,8 @@ impl Ledger {
             left_at: now,
             first_began_at: Moment::NEVER,
             first_ended_at: Moment::NEVER,
+            continued_at: None,
+            done_at: Moment::NEVER,
             done_by: None,
             failures: Vec::new(),
             was_dropped: false,

@@ -41,7 +41,7 @@ impl Ledger {
 impl Entry {
     /// Whether its lock may have been released.
     fn has_let_go(&self, until: Until) -> bool {
-        let has_ended = self.places.is_empty() || self.is_dead();
+        let has_ended = self.places.is_empty() || self.is_dead() || (self.is_done() && self.continued_at.is_some());
         has_ended || (until == Until::Executing && !self.takes.is_empty())
     }
 }

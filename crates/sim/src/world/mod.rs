@@ -86,6 +86,8 @@ impl<'a> World<'a> {
 
     pub fn of(scenario: Scenario, mut random: Rng, scripts: &'a mut Scripts, options: Options) -> Self {
         let threads = scenario.config.capsules.iter().map(|capsule| capsule.concurrency).sum();
+        let mut ledger = Ledger::new(scenario.config.settings.clone(), threads, scenario.skew);
+        ledger.is_throttled_late = scenario.config.gems.throttled.as_ref().is_some_and(Vec::is_empty);
         let host = |_| Host::with_skew(scenario.skew.as_secs_f64() * (2.0 * random.f64() - 1.0));
         Self {
             fleet: (0..scenario.hosts).map(host).collect(),
@@ -96,7 +98,7 @@ impl<'a> World<'a> {
             network: Network::default(),
             pools: BTreeMap::new(),
             last_pool: PoolId(0),
-            ledger: Ledger::new(scenario.config.settings.clone(), threads, scenario.skew),
+            ledger,
             batches: Vec::new(),
             calm_at: START + scenario.boot + scenario.storm,
             scenario,
@@ -209,7 +211,9 @@ impl<'a> World<'a> {
         let is_for_one = |key: &&bytes::Bytes| {
             let text = String::from_utf8_lossy(key);
             let is_digest = |part: &str| part.len() >= 16 && part.bytes().all(|byte| byte.is_ascii_hexdigit());
-            text.split(':').any(is_digest) || text.starts_with("posse:3:large:")
+            // A read of a large job that was long on its way may arrive after that job has gone.
+            let are_reads_prompt = self.network.bad_until == Moment::default();
+            text.split(':').any(is_digest) || (text.starts_with("posse:3:large:") && are_reads_prompt)
         };
         let absent = data.tracked.iter().filter(|key| !data.keyspace.values.contains_key(*key));
         let leaked = Vec::from_iter(absent.filter(is_for_one).filter(|key| !key.starts_with(b"posse:2:lane:ffff")));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use posse_config::Settings;
 use posse_engine::{Effect, Engine, Exit, Input, Note};
-use posse_job::compression;
+use posse_job::{Job, compression};
 use posse_protocol::runner::{Event as Said, Kind, Launch, Order};
 use posse_protocol::{Identity, Moment, RunnerId};
 use posse_store::{Death as PoolDeath, Holder, Profile, Store};
@@ -15,7 +15,7 @@ use super::network::{Caller, SimulatedLink};
 use super::{Event, World};
 use crate::ledger::{End, PoolId};
 use crate::runner::{Death, Message, Runner, Stage, Surroundings};
-use crate::time::between;
+use crate::time::{between, both_clocks};
 
 /// From a pool to its runner, or back.
 const HOP: Duration = Duration::from_micros(30);
@@ -245,10 +245,23 @@ impl World<'_> {
         let runner = self.pools.get_mut(&pool).and_then(|pool| pool.runners.get_mut(&id));
         let Some(runner) = runner.filter(|runner| runner.wake_at <= now) else { return };
         runner.wake_at = Moment::NEVER;
-        let death = runner.advance(&mut Surroundings { now, pool, scenario: &self.scenario, ledger: &mut self.ledger });
+        let (time, mut has_pushed) = (both_clocks(now).time, false);
+        let schedule = &mut |job: Job, wait| {
+            let script = "return redis.pcall('ZADD', 'schedule', ARGV[1], ARGV[2])";
+            let words = [script.into(), "0".into(), (time + wait).as_secs_f64().to_string().into(), job.to_bytes()];
+            let is_open = now >= self.network.down_until && !self.server.data().is_full;
+            let is_taken = is_open && self.server.run(time.as_micros(), "EVAL", &words, None).is_ok();
+            has_pushed |= is_taken;
+            is_taken
+        };
+        let (scenario, ledger) = (&self.scenario, &mut self.ledger);
+        let death = runner.advance(&mut Surroundings { now, pool, scenario, ledger, schedule });
         let next = runner.next_moment(now);
         if !runner.outbox.is_empty() {
             self.agenda.add(now + HOP, Event::Report(pool, id));
+        }
+        if has_pushed {
+            self.announce_changes(0);
         }
         match death {
             None => self.wake_runner(pool, id, next),
