@@ -56,6 +56,7 @@ return {
   batch = 'posse:2:batch:',
   members = 'posse:2:members:',
   batches = 'posse:2:batches',
+  holds = 'posse:3:holds',
   batch_call = 'posse:2:batch-call:',
 
   -- The rest.

@@ -81,7 +81,9 @@ class HeldBack
   # The queue itself must have been emptied first, or pools would fill the lanes again.
   def clear
     await_sort
-    HeldBack.of(@queue).waitlists.each { |name| nil until Script.call(:clear_waitlist, { name: name }).zero? }
+    held_back = HeldBack.of(@queue)
+    held_back.to_enum.each_slice(PAGE) { |page| Removals.note(page.map(&:first)) } if Removals.batches?
+    held_back.waitlists.each { |name| nil until Script.call(:clear_waitlist, { name: name }).zero? }
   end
 
   private

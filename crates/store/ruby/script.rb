@@ -10,10 +10,23 @@ module Script
   # The script names each of +payloads+ by its position, which is 2 for the first.
   def self.call(name, arguments, payloads = [], pool: Sidekiq.redis_pool)
     words = [0, JSON.generate({ script: name, **arguments.compact }), *payloads]
-    pool.with do |redis|
-      redis.call("EVALSHA", SHA, *words)
-    rescue StandardError => e
-      e.message.include?("NOSCRIPT") ? redis.call("EVAL", LUA, *words) : raise
-    end
+    pool.with { |redis| following_failover(redis) { evaluate(redis, words) } }
   end
+
+  def self.evaluate(redis, words)
+    redis.call("EVALSHA", SHA, *words)
+  rescue StandardError => e
+    e.message.include?("NOSCRIPT") ? redis.call("EVAL", LUA, *words) : raise
+  end
+
+  # After a failover the connection may still lead to the old primary, which refuses a script at its first write.
+  def self.following_failover(redis)
+    yield
+  rescue StandardError => e
+    raise unless e.message.match?(/READONLY|NOREPLICAS/)
+
+    redis.close
+    yield
+  end
+  private_class_method :evaluate, :following_failover
 end

@@ -11,6 +11,7 @@ module SidekiqApi
     wrap(Sidekiq::Queue, Queue)
     wrap(Sidekiq::Queue.singleton_class, AllQueues)
     wrap(Sidekiq::JobRecord, JobRecord)
+    Removals.install
     Sidekiq::Paginator.prepend(Paginator)
     stats = wrap(Sidekiq::Stats, Stats)
     wrap(stats, Summaries) if stats.method_defined?(:queue_summaries)

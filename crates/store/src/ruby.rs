@@ -2,11 +2,12 @@
 
 use crate::{keys, linker};
 
-const FILES: [&str; 5] = [
+const FILES: [&str; 6] = [
     include_str!("../ruby/script.rb"),
     include_str!("../ruby/wrapping.rb"),
     include_str!("../ruby/continuation.rb"),
     include_str!("../ruby/held_back.rb"),
+    include_str!("../ruby/removals.rb"),
     include_str!("../ruby/sidekiq_api.rb"),
 ];
 const MAGIC_COMMENT: &str = "# frozen_string_literal: true\n";

@@ -38,8 +38,8 @@ module Posse
       stored = bid && Status.new(bid)
       @bid = stored&.bid || SecureRandom.hex(12)
       @parent_bid = stored ? stored.parent_bid : Filling.current&.batch&.bid
-      @settings = stored ? { description: stored.description, tags: stored.tags } : {}
-      @is_stored = !stored.nil?
+      @settings = stored ? stored.settings : {}
+      @is_stored = @is_begun = !stored.nil?
       @callbacks = []
       @autoflush = 500
     end
@@ -62,12 +62,26 @@ module Posse
     def jobs(&block)
       raise ArgumentError, "jobs needs a block" unless block
 
-      return Filling.within(self, nil, &block) if @is_stored
+      start unless @is_begun
+      @filling = Filling.current || (@filling&.waiting? ? @filling : Filling.new)
+      @filling.fill(self, &block)
+    end
 
-      @parent_bid ||= Filling.current&.batch&.bid
-      described = stub
-      @is_stored = true
-      Filling.within(self, described, &block)
+    # These three are for Filling.
+    def stored? = @is_stored
+
+    def stored! = (@is_stored = true)
+
+    # A callback that has no queue of its own goes to +queue+.
+    def stub(queue)
+      callbacks = @callbacks.group_by(&:first).to_h do |event, pairs|
+        ["on_#{event}", JSON.generate(pairs.map { |_, job| Callback.entry(job, (queue unless callback_queue)) })]
+      end
+      times = { lifetime: lifetime, linger: linger }.transform_values do |time|
+        (time.to_f.clamp(1, 3650 * DAY) * 1000).to_i
+      end
+      fields = { description: description, tags: JSON.generate(Array(tags)), callback_queue: callback_queue, **times }
+      { bid: bid, parent: parent_bid, fields: fields.compact.merge(callbacks).flatten.map(&:to_s) }.compact
     end
 
     def status = Status.new(bid)
@@ -99,10 +113,10 @@ module Posse
     end
 
     def unstored(what)
-      raise ArgumentError, "#{what} must come before the batch's first jobs" if @is_stored
+      raise ArgumentError, "#{what} must come before the batch's first jobs" if @is_begun
     end
 
-    # A callback is made into a job only when the batch is stored, and the caller may change its arguments meanwhile.
+    # A callback is made into a job only at the batch's first jobs, and the caller may change its arguments meanwhile.
     def copy(value)
       case value
       when Array then value.map { |item| copy(item) }
@@ -120,15 +134,11 @@ module Posse
       self
     end
 
-    def stub
-      callbacks = @callbacks.group_by(&:first).to_h do |event, pairs|
-        ["on_#{event}", JSON.generate(pairs.filter_map { |_, job| Callback.prepare(job, self) })]
-      end
-      times = { lifetime: lifetime, linger: linger }.transform_values do |time|
-        (time.to_f.clamp(1, 3650 * DAY) * 1000).to_i
-      end
-      fields = { description: description, tags: JSON.generate(Array(tags)), **times }.merge(callbacks)
-      { bid: bid, parent: parent_bid, fields: fields.flatten.map(&:to_s) }.compact
+    # The callbacks become jobs now, so that they have the caller's context.
+    def start
+      @parent_bid ||= Filling.current&.batch&.bid
+      @callbacks = @callbacks.map { |event, item| [event, Callback.prepare(item, self)] }.select(&:last)
+      @is_begun = true
     end
   end
 end

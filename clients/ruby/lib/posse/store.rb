@@ -44,6 +44,7 @@ module Keys
   BATCH = "posse:2:batch:"
   MEMBERS = "posse:2:members:"
   BATCHES = "posse:2:batches"
+  HOLDS = "posse:3:holds"
   BATCH_CALL = "posse:2:batch-call:"
   APP = "posse:2:app"
   TICKS = "posse:1:ticks"
@@ -458,6 +459,67 @@ function dead.bury(limits, payload)
   commands.try('ZREMRANGEBYRANK', 'dead', 0, limits.last_rank)
 end
 return dead
+end
+function modules.holds()
+local commands = require('commands')
+local batches = require('batches')
+local call = commands.call
+local holds = {}
+local LEASE = 30000
+local MOST_SWEPT = 100
+local function entry_of(hold)
+  return hold.bid .. ' ' .. hold.id .. ' ' .. (hold.by or '')
+end
+local function hold_in(entry)
+  local bid, id, by = string.match(entry, '^(%S+) (%S+) (.*)$')
+  return { bid = bid, id = id, by = by }
+end
+local function lease_end()
+  return string.format('%d', commands.clock() + LEASE)
+end
+function holds.is_known(batch, hold)
+  return call('HEXISTS', batch.members, hold.id) == 1
+end
+function holds.take(hold)
+  local batch = batches.get(hold.bid)
+  if not batches.enrol(batch, hold.id, batches.OTHER) then
+    batches.tally(batch, { hold.id }, 'fresh')
+  end
+  call('ZADD', 'posse:3:holds', lease_end(), entry_of(hold))
+end
+function holds.renew(hold)
+  call('ZADD', 'posse:3:holds', 'XX', lease_end(), entry_of(hold))
+end
+function holds.release(hold, progress)
+  batches.tally_all({ { bid = hold.bid, ids = { hold.id }, progress = progress } })
+  call('ZREM', 'posse:3:holds', entry_of(hold))
+end
+function holds.cancel_those_of(tallies)
+  local entries = call('ZRANGE', 'posse:3:holds', 0, -1)
+  local jids = {}
+  for _, tally in ipairs(entries[1] and tallies or {}) do
+    for _, jid in ipairs(tally.ids) do
+      jids[jid] = true
+    end
+  end
+  for _, entry in ipairs(entries) do
+    local hold = hold_in(entry)
+    if hold.by ~= '' and jids[hold.by] then
+      holds.release(hold, 'cancelled')
+    end
+  end
+end
+function holds.cancel_lapsed()
+  for _, entry in ipairs(call('ZRANGEBYSCORE', 'posse:3:holds', '-inf', commands.clock(), 'LIMIT', 0, MOST_SWEPT)) do
+    holds.release(hold_in(entry), 'cancelled')
+  end
+end
+function holds.renew_all()
+  for _, entry in ipairs(call('ZRANGE', 'posse:3:holds', 0, -1)) do
+    holds.renew(hold_in(entry))
+  end
+end
+return holds
 end
 function modules.lanes()
 local commands = require('commands')
@@ -1132,14 +1194,23 @@ function scripts.change_batches(...)
 local args = ...
 local commands = require('commands')
 local batches = require('batches')
+local holds = require('holds')
 local pushes = require('pushes')
-local call = commands.call
+local call, try = commands.call, commands.try
 local MOST_DEPTH, REPEAT_WINDOW = 32, 60000
+local BEGUN = 'begun'
 local depths = {}
 local function is_member(batch)
   return args.by and call('HEXISTS', batch.members, args.by) == 1
 end
-local function refusal(bid)
+local function is_held(batch)
+  for _, hold in ipairs(args.holds) do
+    if hold.bid == batch.bid and holds.is_known(batch, hold) then
+      return true
+    end
+  end
+end
+local function refusal_of_batch(bid)
   local batch = depths[bid] or batches.get(bid)
   if depths[bid] then
     return
@@ -1147,37 +1218,61 @@ local function refusal(bid)
     return 'missing'
   elseif batch.cancelled_at then
     return 'cancelled'
-  elseif batch.finish_at and not is_member(batch) then
+  elseif batch.finish_at and not is_member(batch) and not is_held(batch) then
     return 'finished'
   end
   depths[bid] = tonumber(batch.depth)
 end
-local receipt = 'posse:2:batch-call:' .. args.id
-if call('EXISTS', receipt) == 1 then
-  return { 'twins', {} }
+local checked = {}
+local function is_broken(key, command, ...)
+  local is_checked = checked[key]
+  checked[key] = true
+  return not is_checked and not try(command, key, ...)
 end
-for _, new in ipairs(args.new) do
-  if depths[new.bid] or call('EXISTS', 'posse:2:batch:' .. new.bid) == 1 then
-    return { 'refused', { new.bid, 'made' } }
-  end
-  local cause = new.parent and refusal(new.parent)
-  depths[new.bid] = new.parent and not cause and depths[new.parent] + 1 or 1
-  if cause or depths[new.bid] > MOST_DEPTH then
-    return { 'refused', { new.parent, cause or 'deep' } }
+local function refusal_of_job(job)
+  local cause = refusal_of_batch(job.bid)
+  if cause then
+    return { job.bid, cause }
+  elseif job.queue and is_broken('queue:' .. job.queue, 'LLEN') then
+    return { job.queue, 'queue' }
+  elseif job.queue and is_broken('queues', 'SRANDMEMBER', 1) then
+    return { 'queues', 'key' }
+  elseif job.at and is_broken('schedule', 'ZCARD') then
+    return { 'schedule', 'key' }
+  elseif job.lock and is_broken('posse:1:unique:' .. job.lock.digest, 'HLEN') then
+    return { 'posse:1:unique:' .. job.lock.digest, 'key' }
   end
 end
-for _, entries in ipairs({ args.holds, args.jobs }) do
-  for _, entry in ipairs(entries) do
-    local cause = refusal(entry.bid)
+local function refusal()
+  for _, new in ipairs(args.new) do
+    if depths[new.bid] or call('EXISTS', 'posse:2:batch:' .. new.bid) == 1 then
+      return { new.bid, 'made' }
+    end
+    local cause = new.parent and refusal_of_batch(new.parent)
+    depths[new.bid] = new.parent and not cause and depths[new.parent] + 1 or 1
+    if cause or depths[new.bid] > MOST_DEPTH then
+      return { new.parent, cause or 'deep' }
+    end
+  end
+  for _, hold in ipairs(args.holds) do
+    local cause = refusal_of_batch(hold.bid)
     if cause then
-      return { 'refused', { entry.bid, cause } }
-    elseif entry.queue and not commands.try('LLEN', 'queue:' .. entry.queue) then
-      return { 'refused', { entry.queue, 'queue' } }
+      return { hold.bid, cause }
+    end
+  end
+  for _, job in ipairs(args.jobs) do
+    local refused = refusal_of_job(job)
+    if refused then
+      return refused
+    end
+  end
+  for _, key in ipairs({ 'posse:2:batches', 'posse:3:holds' }) do
+    if is_broken(key, 'ZCARD') then
+      return { key, 'key' }
     end
   end
 end
-call('SET', receipt, 1, 'PX', REPEAT_WINDOW)
-for _, new in ipairs(args.new) do
+local function make(new)
   local key, now = 'posse:2:batch:' .. new.bid, commands.clock()
   call('HSET', key, 'created_at', string.format('%d', now), 'depth', depths[new.bid], unpack(new.fields))
   if new.parent then
@@ -1191,22 +1286,48 @@ for _, new in ipairs(args.new) do
     call('ZREM', 'posse:2:batches', expired)
   end
 end
+local function push_all(twins)
+  for index, job in ipairs(args.jobs) do
+    local twin = pushes.push(job)
+    if twin then
+      twins[#twins + 1] = { index - 1, twin }
+    else
+      batches.enrol(batches.get(job.bid), job.jid, '')
+    end
+  end
+end
+local receipt = 'posse:2:batch-call:' .. args.id
+local earlier = call('GET', receipt)
+if earlier then
+  return earlier == BEGUN and { 'refused', { args.holds[1].bid, 'torn' } } or { 'twins', {} }
+end
+local refused = refusal()
+if refused then
+  return { 'refused', refused }
+end
+call('SET', receipt, BEGUN, 'PX', REPEAT_WINDOW)
+for _, new in ipairs(args.new) do
+  make(new)
+end
+local needed = {}
 for _, hold in ipairs(args.holds) do
   if not is_member(batches.get(hold.bid)) then
-    batches.enrol(batches.get(hold.bid), hold.id, batches.OTHER)
+    holds.take(hold)
+    needed[#needed + 1] = hold
   end
 end
 local twins = {}
-for index, job in ipairs(args.jobs) do
-  local twin = pushes.push(job)
-  if twin then
-    twins[#twins + 1] = { index - 1, twin }
-  else
-    batches.enrol(batches.get(job.bid), job.jid, '')
+local is_pushed, cause = pcall(push_all, twins)
+for _, hold in ipairs(needed) do
+  if hold.is_last or not is_pushed then
+    holds.release(hold, is_pushed and 'succeeded' or 'cancelled')
   end
 end
-batches.tally_all(args.tallies)
 batches.advance()
+if not is_pushed then
+  error(cause, 0)
+end
+call('SET', receipt, 1, 'PX', REPEAT_WINDOW)
 return { 'twins', twins }
 end
 function scripts.clear_waitlist(...)
@@ -1272,15 +1393,30 @@ if call('EXISTS', 'posse:1:leases') == 0 then
 end
 return true
 end
+function scripts.give_up(...)
+local args = ...
+local commands = require('commands')
+local batches = require('batches')
+local locks = require('locks')
+commands.begin_writing()
+for _, lock in ipairs(args.locks) do
+  locks.release(lock)
+end
+batches.tally_all(args.tallies)
+batches.advance()
+end
 function scripts.mark_batch(...)
 local args = ...
 local commands = require('commands')
 local batches = require('batches')
+local holds = require('holds')
 commands.begin_writing()
 local batch = batches.get(args.bid)
 if batch and args.mark then
   commands.call('HSETNX', batch.key, args.mark, string.format('%d', commands.clock()))
 elseif batch then
+  holds.cancel_those_of({ args })
+  holds.cancel_lapsed()
   batches.tally(batch, args.ids, args.progress)
   batches.advance()
 end
@@ -1489,6 +1625,20 @@ for index, asked in ipairs(args.waitlists) do
 end
 return found
 end
+function scripts.tend_holds(...)
+local args = ...
+local commands = require('commands')
+local batches = require('batches')
+local holds = require('holds')
+commands.begin_writing()
+for _, hold in ipairs(args.renewed or {}) do
+  holds.renew(hold)
+end
+for _, hold in ipairs(args.abandoned or {}) do
+  holds.release(hold, 'cancelled')
+end
+batches.advance()
+end
 function scripts.unlock(...)
 local args = ...
 local commands = require('commands')
@@ -1519,12 +1669,25 @@ module Script
   # The script names each of +payloads+ by its position, which is 2 for the first.
   def self.call(name, arguments, payloads = [], pool: Sidekiq.redis_pool)
     words = [0, JSON.generate({ script: name, **arguments.compact }), *payloads]
-    pool.with do |redis|
-      redis.call("EVALSHA", SHA, *words)
-    rescue StandardError => e
-      e.message.include?("NOSCRIPT") ? redis.call("EVAL", LUA, *words) : raise
-    end
+    pool.with { |redis| following_failover(redis) { evaluate(redis, words) } }
   end
+
+  def self.evaluate(redis, words)
+    redis.call("EVALSHA", SHA, *words)
+  rescue StandardError => e
+    e.message.include?("NOSCRIPT") ? redis.call("EVAL", LUA, *words) : raise
+  end
+
+  # After a failover the connection may still lead to the old primary, which refuses a script at its first write.
+  def self.following_failover(redis)
+    yield
+  rescue StandardError => e
+    raise unless e.message.match?(/READONLY|NOREPLICAS/)
+
+    redis.close
+    yield
+  end
+  private_class_method :evaluate, :following_failover
 end
 
 # Changes methods of Sidekiq's classes in a way that any later patch can build on.
@@ -1708,7 +1871,9 @@ class HeldBack
   # The queue itself must have been emptied first, or pools would fill the lanes again.
   def clear
     await_sort
-    HeldBack.of(@queue).waitlists.each { |name| nil until Script.call(:clear_waitlist, { name: name }).zero? }
+    held_back = HeldBack.of(@queue)
+    held_back.to_enum.each_slice(PAGE) { |page| Removals.note(page.map(&:first)) } if Removals.batches?
+    held_back.waitlists.each { |name| nil until Script.call(:clear_waitlist, { name: name }).zero? }
   end
 
   private
@@ -1750,6 +1915,105 @@ class HeldBack
   end
 end
 
+# Makes Sidekiq's API, and so its Web UI, release the lock of a job that it deletes or kills, and tell the job's batch.
+module Removals
+  # How many jobs `clear` takes from Redis at a time.
+  PAGE = 500
+  # Only a payload that has one of these keys is parsed.
+  FOLLOWED = /"(bid|posse_unique)"/
+
+  class << self
+    def install
+      Wrapping.wrap(Sidekiq::Queue, Queue)
+      Wrapping.wrap(Sidekiq::JobRecord, JobRecord)
+      Wrapping.wrap(Sidekiq::SortedSet, SortedSet)
+      Wrapping.wrap(Sidekiq::JobSet, JobSet)
+      Wrapping.wrap(Sidekiq::DeadSet, DeadSet)
+    end
+
+    # +progress+ is what the jobs have become to their batches: "cancelled" or "dead".
+    def note(payloads, progress = "cancelled")
+      jobs = payloads.filter_map { |payload| parse(payload) }
+      return if jobs.empty?
+
+      members = jobs.select { |job| job["bid"].is_a?(String) }.group_by { |job| job["bid"] }
+      tallies = members.map { |bid, some| { bid: bid, ids: some.map { |job| job["jid"] }, progress: progress } }
+      Script.call(:give_up, { tallies: tallies, locks: jobs.filter_map { |job| lock(job) } })
+    end
+
+    # Reading every job makes `clear` slower, so that is done only while there are batches. A lock expires by itself.
+    def batches? = Sidekiq.redis { |redis| redis.zcard(Keys::BATCHES) }.positive?
+
+    # Empties a list or a sorted set, by a command that removes and gives a page of it.
+    def drain(command, key)
+      loop do
+        page = Sidekiq.redis { |redis| redis.call(command, key, PAGE) } || []
+        payloads = command == "ZPOPMIN" ? page.flatten.each_slice(2).map(&:first) : page
+        note(payloads)
+        break if payloads.size < PAGE
+      end
+    end
+
+    # Sidekiq's versions say so with a number or a boolean.
+    def removed?(answer) = answer == true || (answer.is_a?(Integer) && answer.positive?)
+
+    private
+
+    def parse(payload)
+      job = JSON.parse(payload) if payload.is_a?(String) && FOLLOWED.match?(payload.b)
+      job if job.is_a?(Hash) && job["jid"].is_a?(String)
+    rescue JSON::JSONError, EncodingError
+      nil
+    end
+
+    def lock(job)
+      digest = job["posse_unique"]["digest"] if job["posse_unique"].is_a?(Hash)
+      { digest: digest, jid: job["jid"] } if digest.is_a?(String)
+    end
+  end
+
+  # For Sidekiq::Queue.
+  module Queue
+    def clear
+      Removals.drain("RPOP", Keys::QUEUE + name) if Removals.batches?
+      super
+    end
+  end
+
+  # For Sidekiq::JobRecord.
+  module JobRecord
+    def delete = super.tap { |answer| Removals.note([value]) if Removals.removed?(answer) }
+  end
+
+  # For Sidekiq::SortedSet. A job in the dead set has been counted already.
+  module SortedSet
+    def clear
+      Removals.drain("ZPOPMIN", name) if name != Keys::DEAD && Removals.batches?
+      super
+    end
+
+    # Sidekiq's other name for #clear.
+    define_method(:💣) { clear }
+  end
+
+  # For Sidekiq::JobSet.
+  module JobSet
+    def delete_by_value(name, value) = super.tap { |answer| Removals.note([value]) if Removals.removed?(answer) }
+
+    def delete_by_jid(score, jid)
+      payloads = fetch(score, jid).map(&:value)
+      super.tap { |answer| Removals.note(payloads) if Removals.removed?(answer) }
+    end
+
+    def delete(score, jid) = delete_by_jid(score, jid)
+  end
+
+  # For Sidekiq::DeadSet.
+  module DeadSet
+    ruby2_keywords def kill(payload, *) = super.tap { Removals.note([payload], "dead") }
+  end
+end
+
 # Makes Sidekiq's API, and so its Web UI, treat held-back jobs as part of their queue.
 module SidekiqApi
   # A runner and the gem each bring a copy of this module. Only the first is installed, so that no job counts twice.
@@ -1761,6 +2025,7 @@ module SidekiqApi
     wrap(Sidekiq::Queue, Queue)
     wrap(Sidekiq::Queue.singleton_class, AllQueues)
     wrap(Sidekiq::JobRecord, JobRecord)
+    Removals.install
     Sidekiq::Paginator.prepend(Paginator)
     stats = wrap(Sidekiq::Stats, Stats)
     wrap(stats, Summaries) if stats.method_defined?(:queue_summaries)

@@ -48,6 +48,15 @@ local function hold_large(pool, key, list, batch)
   return true
 end
 
+-- No pool will read a job that is too large, so its batch is told here.
+local function count_as_dead(payload)
+  local job = string.find(payload, '"bid"', 1, true) and cjson.decode(payload)
+  if job and type(job.bid) == 'string' and type(job.jid) == 'string' then
+    require('batches').tally_all({ { bid = job.bid, ids = { job.jid }, progress = 'dead' } })
+    require('batches').advance()
+  end
+end
+
 -- Holds up to `count` jobs in the hash itself. Gives how many left the list, and the size of the largest.
 local function hold_small(pool, key, list, count, batch)
   local payloads = call('LRANGE', key, -count, -1)
@@ -58,6 +67,7 @@ local function hold_small(pool, key, list, count, batch)
     local size = #payload
     if size > pool.max_job_size and pcall(require('dead').bury, pool.dead, payload) then
       pool.oversized = pool.oversized + 1
+      pcall(count_as_dead, payload)
     else
       held = held + 1
       fields[held] = format('%d', id + held - 1) .. suffix

@@ -1,4 +1,5 @@
 -- A pool's heartbeat: renews its lease, writes what Sidekiq's API reads, and looks for pools that have stopped.
+-- It also ends the holds on batches whose clients have stopped.
 --
 -- Input
 --   identity, lease     the pool, and its lease in milliseconds
@@ -42,6 +43,16 @@ if pulse < lease / 2 then
   call('SET', keys.pulse, 1, 'PX', math.floor(lease / 2))
 end
 call('ZADD', keys.leases, now + lease, identity)
+
+-- A fault in a batch must not cost the pool its lease.
+if call('EXISTS', keys.holds) == 1 then
+  pcall(function()
+    local holds = require('holds')
+    local tend = pulse < 0 and holds.renew_all or holds.cancel_lapsed
+    tend()
+    require('batches').advance()
+  end)
+end
 
 local function count(stat, runs)
   if runs > 0 then

@@ -63,6 +63,7 @@ end
 
 -- Counting a member twice does no harm, so it comes before the jobs are let go.
 if args.tallies then
+  require('holds').cancel_those_of(args.tallies)
   require('batches').tally_all(args.tallies)
   require('batches').advance()
 end

@@ -10,12 +10,16 @@
 local args = ...
 local commands = require('commands')
 local batches = require('batches')
+local holds = require('holds')
 
 commands.begin_writing()
 local batch = batches.get(args.bid)
 if batch and args.mark then
   commands.call('HSETNX', batch.key, args.mark, string.format('%d', commands.clock()))
 elseif batch then
+  -- A fleet of plain Sidekiqs has no heartbeat of Posse's to see to holds.
+  holds.cancel_those_of({ args })
+  holds.cancel_lapsed()
   batches.tally(batch, args.ids, args.progress)
   batches.advance()
 end

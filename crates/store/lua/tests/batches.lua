@@ -6,7 +6,7 @@ local calls = 0
 
 local function change(args)
   calls = calls + 1
-  return run('change_batches', with({ id = 'call' .. calls, new = {}, holds = {}, jobs = {}, tallies = {} }, args))
+  return run('change_batches', with({ id = 'call' .. calls, new = {}, holds = {}, jobs = {} }, args))
 end
 
 -- A batch whose callbacks go to the queue 'told'. Each has its batch's id and its event as its jid.
@@ -150,8 +150,82 @@ test('a hold keeps a batch open, and a member that adds to its own batch needs n
   change({ by = 'x', holds = { { bid = 'b', id = 'needless' } } })
   tally('b', 'x', 'succeeded')
   same({ counts('b'), told() }, { { total = 1, succeeded = 1, other_fresh = 1 }, '' })
-  change({ tallies = { { bid = 'b', ids = { 'hold' }, progress = 'succeeded' } } })
-  same(told(), 'b.complete b.success b.finish')
+  change({ holds = { { bid = 'b', id = 'hold', is_last = true } } })
+  same({ told(), exists(keys.holds) }, { 'b.complete b.success b.finish', false })
+end)
+
+local HOLD = { bid = 'b', id = 'hold' }
+
+local function beat_after(millis)
+  server.wait(millis)
+  run('beat', { identity = 'pool', lease = 90000, processed = 0, failed = 0, process = { 'busy', '0' }, work = {} })
+  return told()
+end
+
+local function lasting_batch(bid, parent)
+  local made = batch(bid, parent)
+  made.fields[2] = 900000
+  return made
+end
+
+test('a hold that is not renewed lapses, and its client can still come back to complete the batch', function()
+  change({ new = { lasting_batch('b') }, holds = { HOLD } })
+  same(beat_after(0) .. beat_after(29000), '')
+  server.use_memory(100)
+  run('tend_holds', { renewed = { HOLD } })
+  same(beat_after(29000), '')
+  same({ beat_after(1001), exists(keys.holds) }, { 'b.complete b.finish', false })
+  run('tend_holds', { renewed = { HOLD } })
+  same(exists(keys.holds), false)
+  server.use_memory(0)
+  same(refusal({ holds = { { bid = 'b', id = 'stranger' } } }), 'b finished')
+  change({ holds = { with(HOLD, { is_last = true }) }, jobs = { job('b', 'x') } })
+  tally('b', 'x', 'succeeded')
+  same(told(), 'b.success')
+end)
+
+test('a hold gets a fresh lease after a time in which no pool could beat', function()
+  change({ new = { lasting_batch('b') }, holds = { HOLD } })
+  same(beat_after(60000) .. beat_after(29000), '')
+  same(beat_after(1001), 'b.complete b.finish')
+end)
+
+test('a hold is cancelled by its client in a full Redis, or by the count of any other member once it has lapsed', function()
+  change({ new = { lasting_batch('b'), lasting_batch('c') }, holds = { HOLD, { bid = 'c', id = 'hold' } } })
+  server.use_memory(100)
+  run('tend_holds', { abandoned = { HOLD } })
+  same(told(), 'b.complete b.finish')
+  server.wait(30001)
+  tally('b', 'stranger', 'succeeded')
+  same(told(), 'c.complete c.finish')
+end)
+
+test('the holds that a member has left end when the member is counted', function()
+  change({ new = { batch('top') }, jobs = { job('top', 'x'), job('top', 'y') } })
+  change({ by = 'x', new = { batch('b', 'top') }, holds = { with(HOLD, { by = 'x' }) } })
+  local pool = start_pool()
+  pool:exchange({ tallies = { { bid = 'top', ids = { 'y' }, progress = 'succeeded' } } })
+  same(told(), '')
+  pool:exchange({ tallies = { { bid = 'top', ids = { 'x' }, progress = 'succeeded' } } })
+  same({ told(), exists(keys.holds) }, { 'b.complete b.finish', false })
+end)
+
+test("Sidekiq's API gives up members and locks", function()
+  local lock = { digest = 'd', jid = 'x', ttl = 1000 }
+  change({ new = { batch('b') }, jobs = { job('b', 'x', { lock = lock }) } })
+  server.use_memory(100)
+  run('give_up', { locks = { lock }, tallies = { { bid = 'b', ids = { 'x' }, progress = 'dead' } } })
+  same({ told(), exists(keys.lock .. 'd') }, { 'b.death b.complete b.finish', false })
+end)
+
+test('a key of the wrong type refuses a change before any of it is stored', function()
+  local jobs_of = { job('b', 'x'), job('b', 'y', { queue = false, at = 5, lock = { digest = 'd', jid = 'y', ttl = 1 } }) }
+  for _, key in ipairs({ keys.queues, keys.schedule, keys.lock .. 'd', keys.batches, keys.holds }) do
+    call('SET', key, 'text', 'PX', 9000)
+    same(refusal({ new = { batch('b') }, holds = { HOLD }, jobs = jobs_of }), key .. ' key')
+    same({ exists('queue:q'), exists(keys.batch .. 'b') }, { false, false })
+    call('DEL', key)
+  end
 end)
 
 test('a call that is sent again changes nothing', function()
@@ -210,4 +284,11 @@ test('a pool counts members as it settles them, and hears which queues got a cal
   same({ told(), server.is_tracked(keys.batch .. 'none') }, { 'b.complete', false })
   move({ from = { kind = 'new' }, to = { kind = 'nowhere' }, tally = { bid = 'c', jid = 'y', progress = 'cancelled' } })
   same(told(), 'c.complete c.finish')
+end)
+
+test('a member that is too large to take is dead to its batch', function()
+  local large = '{"jid":"x","bid":"b","args":["' .. ('x'):rep(100) .. '"]}'
+  change({ new = { batch('b') }, jobs = { job('b', 'x', { payload = payload(large) }) } })
+  start_pool():take(1, nil, { max_job_size = 100 })
+  same({ told(), members(keys.dead) }, { 'b.death b.complete b.finish', large })
 end)

@@ -3,19 +3,20 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use posse_job::batch::{self, BatchEvent, Progress, Tally};
+use posse_job::batch::{self, BatchEvent};
+use posse_job::unique::Dropped;
 use posse_job::{Jid, Job, NewJob, TimeUnit, Timestamp, due, unique};
 use posse_protocol::{Locking, Place, Put};
-use serde::Deserialize;
-use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::lease::Lease;
 use crate::Error;
 use crate::client::{Client, EnqueueError, Prepared, failed};
 use crate::link::Link;
 use crate::script::{Script, script};
 use crate::store::Store;
-use crate::transfer::LockArguments;
+use crate::transfer::{LockArguments, log_dropped};
 
 static CHANGE: Script = script!("change_batches");
 
@@ -28,6 +29,8 @@ const DAY: Duration = Duration::from_secs(86_400);
 #[must_use]
 pub struct NewBatch {
     description: String,
+    tags: Vec<String>,
+    callback_queue: Option<String>,
     callbacks: Vec<(BatchEvent, NewJob)>,
     linger: Option<Duration>,
     lifetime: Option<Duration>,
@@ -35,14 +38,17 @@ pub struct NewBatch {
 
 /// A batch that jobs are being added to. It cannot end until it is [closed](Self::close).
 ///
-/// Up to 500 jobs are stored in one step, at the close. More are stored as they come, so that memory stays flat.
+/// Up to 500 jobs are stored in one step, at the close. More are stored as they come, so that memory stays flat. If
+/// such a batch is dropped without a close, it can finish, but never succeeds.
 #[must_use = "a batch must be closed"]
 pub struct Batch {
     client: Client,
     bid: String,
     /// The job that is adding, whose context the new jobs inherit.
     by: Option<Job>,
-    hold: String,
+    hold: Hold,
+    /// Set while Redis has the hold.
+    lease: Option<Lease>,
     unsent: Option<Stub>,
     jobs: Vec<Prepared>,
     /// A part that Redis may or may not have. It is sent again as it was, so that Redis can tell.
@@ -73,6 +79,8 @@ pub struct Stub {
     pub bid: String,
     pub parent: Option<String>,
     pub description: String,
+    pub tags: Vec<String>,
+    pub callback_queue: Option<String>,
     pub callbacks: Vec<(BatchEvent, Job)>,
     /// How long it is kept after its last change, and after its success.
     pub lasts: (Duration, Duration),
@@ -85,11 +93,20 @@ pub struct Additions {
     pub id: String,
     pub by: Option<String>,
     pub new: Vec<Stub>,
-    /// Each a bid, and the id of a member that keeps it open.
-    pub holds: Vec<(String, String)>,
+    pub holds: Vec<Hold>,
     /// Each job names its batch.
     pub jobs: Vec<Put>,
-    pub tallies: Vec<Tally>,
+}
+
+/// What keeps a batch from ending while it is being filled. `lua/lib/holds.lua` describes it.
+#[derive(Clone, Debug, Serialize)]
+pub struct Hold {
+    bid: String,
+    id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    by: Option<String>,
+    /// Whether the batch now has all its jobs.
+    is_last: bool,
 }
 
 impl NewBatch {
@@ -101,6 +118,16 @@ impl NewBatch {
     /// What `posse batches` calls it.
     pub fn description(self, text: impl Into<String>) -> Self {
         Self { description: text.into(), ..self }
+    }
+
+    /// Labels by which Ruby's `BatchSet#scan_tags` finds it.
+    pub fn tags(self, tags: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { tags: tags.into_iter().map(Into::into).collect(), ..self }
+    }
+
+    /// The queue of all its callbacks, in place of their own.
+    pub fn callback_queue(self, queue: impl Into<String>) -> Self {
+        Self { callback_queue: Some(queue.into()), ..self }
     }
 
     /// Has this job enqueued, once, at that event.
@@ -124,23 +151,30 @@ impl Client {
     /// `by` is the job that is asking.
     pub fn begin_batch(&self, new: NewBatch, parent: Option<String>, by: Option<&Job>) -> Result<Batch, BatchError> {
         let mut batch = self.reopen_batch(&Jid::random().to_string(), by);
-        let callback = |(event, job): (BatchEvent, NewJob)| {
+        let NewBatch { description, tags, callback_queue, callbacks, linger, lifetime } = new;
+        let callback = |(event, mut job): (BatchEvent, NewJob)| {
+            if let Some(queue) = &callback_queue {
+                job = job.queue(queue);
+            }
             let job = batch.prepare(job.option(batch::CALLBACK_KEY, batch.bid.as_str()), parent.as_deref())?;
             Ok((event, job.job().edit().remove(unique::KEY).remove("at").finish()))
         };
-        let callbacks = new.callbacks.into_iter().map(callback).collect::<Result<_, BatchError>>()?;
-        let lasts = (new.lifetime.unwrap_or(30 * DAY), new.linger.unwrap_or(DAY));
-        batch.unsent = Some(Stub { bid: batch.bid.clone(), parent, description: new.description, callbacks, lasts });
+        let callbacks = callbacks.into_iter().map(callback).collect::<Result<_, BatchError>>()?;
+        let lasts = (lifetime.unwrap_or(30 * DAY), linger.unwrap_or(DAY));
+        batch.unsent =
+            Some(Stub { bid: batch.bid.clone(), parent, description, tags, callback_queue, callbacks, lasts });
         Ok(batch)
     }
 
     pub fn reopen_batch(&self, bid: &str, by: Option<&Job>) -> Batch {
-        let hold = format!("hold:{}", Jid::random());
+        let id = format!("hold:{}", Jid::random());
+        let hold = Hold { bid: bid.into(), id, by: by.map(|job| job.jid().into_owned()), is_last: false };
         Batch {
             client: self.clone(),
             bid: bid.into(),
             by: by.cloned(),
             hold,
+            lease: None,
             unsent: None,
             jobs: Vec::new(),
             unconfirmed: None,
@@ -176,7 +210,11 @@ impl Batch {
 
     /// Stores what is left and lets the batch end. Gives its id.
     pub async fn close(mut self) -> Result<String, BatchError> {
-        self.store(true).await.map(|()| self.bid)
+        self.store(true).await?;
+        if let Some(lease) = self.lease {
+            lease.released();
+        }
+        Ok(self.bid)
     }
 
     fn prepare(&self, job: NewJob, bid: Option<&str>) -> Result<Prepared, BatchError> {
@@ -192,14 +230,12 @@ impl Batch {
     async fn store(&mut self, is_last: bool) -> Result<(), BatchError> {
         self.confirm().await?;
         let time_unit = self.client.main_store().await?.time_unit;
-        let release = Tally { bid: self.bid.clone(), jid: self.hold.clone(), progress: Progress::Succeeded };
         self.unconfirmed = Some(Additions {
             id: Jid::random().to_string(),
-            by: self.by.as_ref().map(|job| job.jid().into_owned()),
+            by: self.hold.by.clone(),
             new: Vec::from_iter(self.unsent.take()),
-            holds: vec![(self.bid.clone(), self.hold.clone())],
+            holds: vec![Hold { is_last, ..self.hold.clone() }],
             jobs: self.jobs.drain(..).map(|job| job.put(time_unit)).collect(),
-            tallies: Vec::from_iter(is_last.then_some(release)),
         });
         self.confirm().await
     }
@@ -209,6 +245,9 @@ impl Batch {
         let mut store = self.client.main_store().await?;
         let stored = store.add_to_batches(additions).await;
         stored.map_err(|error| failed(&store, &error))??;
+        if self.lease.is_none() && additions.holds.iter().any(|hold| !hold.is_last) {
+            self.lease = Some(Lease::keep(self.client.clone(), self.hold.clone()));
+        }
         self.unconfirmed = None;
         Ok(())
     }
@@ -217,14 +256,15 @@ impl Batch {
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum ChangeReply {
-    Twins(IgnoredAny),
+    /// The position of each job that was dropped, and the jid of its twin.
+    Twins(Vec<(usize, String)>),
     /// The name of a batch or a queue, and what is wrong with it.
     Refused((String, String)),
 }
 
 impl<L: Link> Store<L> {
     pub async fn add_to_batches(&mut self, additions: &Additions) -> Result<Result<(), BatchError>, Error> {
-        let Additions { id, by, new, holds, jobs, tallies } = additions;
+        let Additions { id, by, new, holds, jobs } = additions;
         let (mut call, now) = (CHANGE.call(), self.link.now());
         let mut encoded = Vec::new();
         for (put, job) in jobs.iter().filter_map(|put| Some((put, put.job.as_ref()?))) {
@@ -243,14 +283,25 @@ impl<L: Link> Store<L> {
             .with_some("by", by.as_ref())
             .with("id", id)
             .with("new", Vec::from_iter(new.iter().map(|stub| stub.encode(now, self.time_unit))))
-            .with("holds", Vec::from_iter(holds.iter().map(|(bid, id)| json!({ "bid": bid, "id": id }))))
-            .with("jobs", encoded)
-            .with("tallies", super::grouped(tallies));
-        let ChangeReply::Refused((name, cause)) = self.eval(call).await? else { return Ok(Ok(())) };
+            .with("holds", holds)
+            .with("jobs", encoded);
+        let (name, cause) = match self.eval(call).await? {
+            ChangeReply::Refused(refusal) => refusal,
+            ChangeReply::Twins(twins) => {
+                for (position, twin) in twins {
+                    if let Some(job) = jobs.get(position).and_then(|put| put.job.as_ref()) {
+                        log_dropped(&Dropped::new(job, &twin));
+                    }
+                }
+                return Ok(Ok(()));
+            }
+        };
         Ok(Err(match cause.as_str() {
             "missing" => BatchError::Missing(name),
             "deep" => BatchError::TooDeep(name),
             "queue" => EnqueueError::Route(format!("the key of the queue {name} is not a list")).into(),
+            "key" => EnqueueError::Redis(format!("the key {name} has the wrong type")).into(),
+            "torn" => EnqueueError::Redis(format!("Redis has stored only some of the jobs of the batch {name}")).into(),
             _ => BatchError::Closed(name),
         }))
     }
@@ -268,11 +319,13 @@ impl Stub {
         let millis = |time: Duration| time.clamp(Duration::from_secs(1), 3650 * DAY).as_millis().to_string();
         let facts = [
             ("description", self.description.clone()),
+            ("tags", json!(self.tags).to_string()),
             ("lifetime", millis(self.lasts.0)),
             ("linger", millis(self.lasts.1)),
         ];
         let callbacks = callbacks.into_iter().map(|(name, jobs)| [name, Value::from(jobs).to_string()]);
-        let fields = facts.into_iter().map(|(name, value)| [name.into(), value]).chain(callbacks);
+        let queue = self.callback_queue.clone().map(|queue| ("callback_queue", queue));
+        let fields = facts.into_iter().chain(queue).map(|(name, value)| [name.into(), value]).chain(callbacks);
         let mut stub = json!({ "bid": self.bid, "fields": Vec::from_iter(fields.flatten()) });
         self.parent.iter().for_each(|parent| stub["parent"] = parent.as_str().into());
         stub

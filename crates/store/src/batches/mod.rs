@@ -1,6 +1,7 @@
 //! Batches: `lua/lib/batches.lua` counts their members, `fill` makes them, and `status` reads them.
 
 mod fill;
+mod lease;
 mod status;
 
 use std::collections::BTreeMap;

@@ -22,6 +22,10 @@ pub struct BatchStatus {
     pub state: &'static str,
     /// What its maker called it.
     pub description: String,
+    /// The labels that its maker gave it.
+    pub tags: Vec<String>,
+    /// The queue that its maker chose for its callbacks.
+    pub callback_queue: Option<String>,
     /// The batch that it is part of.
     pub parent_bid: Option<String>,
     /// How many batches are part of it.
@@ -83,6 +87,8 @@ impl Store {
             bid: bid.into(),
             state,
             description: fields.get("description").cloned().unwrap_or_default(),
+            tags: fields.get("tags").and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),
+            callback_queue: fields.get("callback_queue").cloned(),
             parent_bid: fields.get("parent").cloned(),
             child_count: count("children"),
             total: count("total"),

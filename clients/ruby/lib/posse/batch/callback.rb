@@ -18,7 +18,13 @@ module Posse
         client = Client.new
         client.push(item.merge({ "queue" => batch.callback_queue&.to_s }.compact))
         job = client.pushed&.except("posse_unique", "enqueued_at", "at", "bid") or return
-        job.merge!({ "posse_callback_of" => batch.bid, "bid" => batch.parent_bid }.compact)
+        job.merge({ "posse_callback_of" => batch.bid, "bid" => batch.parent_bid }.compact)
+      end
+
+      # A prepared job as its batch stores it. If it is of this class and nothing has routed it, it goes to +queue+,
+      # because an app need not work the default queue at all.
+      def self.entry(job, queue)
+        job = job.merge("queue" => queue) if queue && job["class"] == name && job["queue"].to_s == "default"
         { queue: job["queue"].to_s, jid: job["jid"], payload: Sidekiq.dump_json(job),
           is_in_seconds: Sidekiq::VERSION.to_i < 8 }
       end

@@ -1,24 +1,23 @@
 # frozen_string_literal: true
 
 require_relative "../store"
+require_relative "block"
+require_relative "lease"
+require_relative "transactions"
 
 module Posse
   class Batch
     # The pushes of a +jobs+ block, and of the blocks inside it, on their way to Redis.
     #
-    # They are stored in one step when the outermost block ends. If there are too many for that, each open batch gets a
-    # hold, which keeps it from ending until its block has.
+    # They are stored in one step when every block has ended. If there are too many for that, each block that has not
+    # ended gets a hold, which keeps its batch from ending.
     class Filling
-      MAX_JIDS = 10_000
       REFUSALS = { "cancelled" => "has been cancelled", "finished" => "has finished", "deep" => "is 32 deep",
-                   "made" => "has been made already" }.freeze
-
-      # +marks+ are how many batches and jobs were waiting to be stored before its own.
-      Block = Struct.new(:batch, :hold, :jids, :is_held, :marks)
+                   "made" => "has been made already", "torn" => "has only some of its jobs" }.freeze
 
       # A job that is waiting to be stored. Its +json+ is made at the push, because the caller may change the arguments
       # afterwards.
-      Pending = Struct.new(:job, :json)
+      Pending = Struct.new(:job, :json, :block)
 
       # Prepended to Sidekiq's client.
       module Client
@@ -28,119 +27,176 @@ module Posse
           return super if filling.nil? || payloads.first["jid"] == Member.job&.fetch("jid", nil)
 
           payloads.each { |job| job["bid"] = filling.batch.bid }
-          defined?(Sidekiq::Testing) && Sidekiq::Testing.enabled? ? super : filling.add(payloads)
+          defined?(Sidekiq::Testing) && Sidekiq::Testing.enabled? ? super : filling.add(payloads, @redis_pool)
         end
       end
 
       def self.current = Thread.current[:posse_filling]
 
-      # +stub+ describes the batch if it is new.
-      def self.within(batch, stub, &block) = (current || new).within(batch, stub, &block)
-
       def initialize
+        @pool = Sidekiq.redis_pool
+        @same_pools = { @pool => true }.compare_by_identity
+        @lease = Lease.new(@pool)
+        # The blocks that Redis has yet to hear the end of, and those among them that this thread is inside.
         @blocks = []
-        @ended = []
-        clear
+        @stack = []
+        @jobs = []
       end
 
-      def batch = @blocks.last.batch
+      def batch = @stack.last.batch
+
+      # Whether a block waits for a commit. A later block of the same batch must then wait with it.
+      def waiting? = @blocks.any? { |block| block.state == :waiting }
 
       # Only a block that runs to its end counts. A timeout or a killed thread may leave it with no exception.
-      def within(batch, stub)
-        block = enter(batch, stub)
-        yield
+      def fill(batch, &body)
+        Transactions.watch
+        block = Block.new(batch, @stack.last || @blocks.find { |other| other.state == :waiting })
+        @blocks << block
+        inside(block, &body)
         leave(block)
         block.jids
       ensure
-        abandon(block) if @blocks.last.equal?(block)
+        abandon(block) if block&.state == :open
       end
 
-      def add(payloads)
-        sizes = @blocks.map { |block| block.batch.autoflush }
-        block = @blocks.last
+      def add(payloads, pool)
+        check_same_redis(pool, payloads.first)
+        block = @stack.last
+        return true if block.abandoned?
+
+        sizes = block.lineage.map { |outer| outer.batch.autoflush }
         payloads.each do |job|
           flush if sizes.all? && @jobs.size >= sizes.min
-          @jobs << Pending.new(job, Deduplication.unstamped(job))
-          block.jids = nil if block.jids&.size == MAX_JIDS
-          block.jids&.push(job["jid"])
+          @jobs << Pending.new(job, Deduplication.unstamped(job), block)
+          block.note(job)
         end
         true
       end
 
+      # Gives a callback that calls +callback+ inside the present block, even if that has been left by then.
+      def defer(callback)
+        block = @stack.last
+        block.lineage.each { |outer| outer.deferred += 1 }
+        proc do
+          block.lineage.each { |outer| outer.deferred -= 1 }
+          resume(block, &callback)
+        end
+      end
+
       private
 
-      def clear
-        @new = []
-        @jobs = []
-        @tallies = []
-        @ended.clear
+      def inside(block)
+        outer = Thread.current[:posse_filling]
+        outer_batch = Thread.current[:sidekiq_batch]
+        @stack.push(block)
+        Thread.current[:posse_filling] = self
+        Thread.current[:sidekiq_batch] = block.batch # Sidekiq's transaction-aware client then defers no push.
+        yield
+      ensure
+        @stack.pop
+        Thread.current[:posse_filling] = outer
+        Thread.current[:sidekiq_batch] = outer_batch
       end
 
-      def enter(batch, stub)
-        @blocks << Block.new(batch, "hold:#{SecureRandom.hex(12)}", [], false, [@new.size, @jobs.size])
-        @new << stub if stub
-        announce
-        @blocks.last
-      end
-
-      # Sidekiq's transaction-aware client defers no push while the second is set.
-      def announce
-        Thread.current[:posse_filling] = (self if @blocks.any?)
-        Thread.current[:sidekiq_batch] = @blocks.last&.batch
+      # A deferred push that fails leaves its block without one of its jobs.
+      def resume(block, &callback)
+        has_returned = false
+        inside(block, &callback).tap { has_returned = true }
+      ensure
+        abandon(block) if !has_returned && block.state == :waiting
       end
 
       def leave(block)
-        @tallies << release(block, "succeeded") if block.is_held
-        @ended << @blocks.pop
-        announce
-        flush if @blocks.empty?
+        return finish(block) unless (block.deferred.positive? || Transactions.all_pushes_deferred?) && Transactions.open?
+
+        block.state = :waiting
+        renew_holds
+        Transactions.at_end(committed: -> { finish(block) }, rolled_back: proc { abandon(block) })
+      end
+
+      def finish(block)
+        return if block.abandoned?
+
+        block.state = :ended
+        flush_if_whole
+      end
+
+      def flush_if_whole
+        flush if @blocks.any? && @blocks.all? { |block| block.state == :ended }
+      rescue Exception
+        @blocks.dup.each { |block| abandon(block, is_last: true) }
+        raise
       end
 
       # What has not been stored is dropped. A batch that lacks some of its jobs can finish, but never succeed.
-      def abandon(block)
-        @blocks.pop
-        announce
-        [@new, @jobs].zip(block.marks) { |waiting, mark| waiting.slice!(mark..) }
-        @tallies << release(block, "cancelled") if block.is_held
-        flush if @blocks.empty? && @tallies.any?
-      rescue StandardError
-        nil # The block's own error matters more.
+      def abandon(block, is_last: false)
+        block.state = :abandoned
+        abandoned, @blocks = @blocks.partition(&:abandoned?)
+        @jobs.reject! { |pending| pending.block.abandoned? }
+        renew_holds
+        give_up(abandoned.select(&:is_held).map(&:hold))
+        flush_if_whole unless is_last
       end
 
-      def release(block, progress) = { bid: block.batch.bid, ids: [block.hold], progress: progress }
+      def give_up(holds)
+        Store::Script.call(:tend_holds, { abandoned: holds }, pool: @pool) if holds.any?
+      rescue StandardError
+        nil # The block's own error matters more, and the holds lapse by themselves.
+      end
 
       def flush
         payloads = @jobs.map { |pending| Deduplication.payload(pending.job, pending.json) }
-        outcome, details = Store::Script.call(:change_batches, changes, payloads)
+        outcome, details = Store::Script.call(:change_batches, changes, payloads, pool: @pool)
         refuse(*details) if outcome == "refused"
-        details.each { |index, twin| drop(@jobs[index].job, twin) }
-        @blocks.each { |block| note_stored(block) }
-        clear
+        details.each { |index, twin| drop(@jobs[index], twin) }
+        @jobs = []
+        @blocks.each { |block| note_stored(block) }.reject! { |block| block.state == :ended }
+        renew_holds
       end
 
       def changes
-        { id: SecureRandom.hex(12), by: Member.job&.fetch("jid", nil), new: @new, tallies: @tallies,
-          holds: @blocks.map { |block| { bid: block.batch.bid, id: block.hold } },
+        unstored = @blocks.reject { |block| block.batch.stored? }.uniq { |block| block.batch.bid }
+        { id: SecureRandom.hex(12), by: Member.job&.fetch("jid", nil), holds: @blocks.map(&:hold),
+          new: unstored.map { |block| block.batch.stub(block.last_queue || Member.job&.fetch("queue", nil)) },
           jobs: @jobs.each_with_index.map { |pending, index| entry(pending.job, index) } }
       end
 
       def note_stored(block)
         block.is_held = true
-        block.marks = [0, 0]
+        block.batch.stored!
       end
+
+      # Rails calls neither of a waiting block's callbacks if an earlier callback raises, so that hold must be able to lapse.
+      def renew_holds = @lease.keep(@blocks.select { |block| block.is_held && block.state == :open }.map(&:hold))
 
       def entry(job, index) = { bid: job["bid"], jid: job["jid"], **Deduplication.entry(job, index) }
 
-      def drop(job, twin)
-        Deduplication.log(job, twin)
-        (@blocks + @ended).each { |block| block.jids&.delete(job["jid"]) }
+      def drop(pending, twin)
+        Deduplication.log(pending.job, twin)
+        pending.block.jids&.delete(pending.job["jid"])
       end
 
       def refuse(name, cause)
         raise NoSuchBatch, "there is no batch #{name}" if cause == "missing"
         raise ArgumentError, "the key of the queue #{name} is not a list" if cause == "queue"
+        raise ArgumentError, "the key #{name} has the wrong type" if cause == "key"
 
         raise Closed, "the batch #{name} #{REFUSALS.fetch(cause)}, and takes no more"
+      end
+
+      def check_same_redis(pool, job)
+        return if @same_pools.fetch(pool) { @same_pools[pool] = same_redis?(pool) }
+
+        raise ArgumentError, "#{job["wrapped"] || job["class"]} is for another Redis, and a batch's jobs must be on " \
+                             "the batch's own; push it outside the block"
+      end
+
+      # Two pools may reach one Redis by any addresses, so a key is written through one and read through the other.
+      def same_redis?(pool)
+        probe = Store::Keys::BATCH_CALL + SecureRandom.hex(12)
+        @pool.with { |redis| redis.call("SET", probe, 1, "EX", 5) }
+        !pool.with { |redis| redis.call("GET", probe) }.nil?
       end
     end
   end

@@ -16,7 +16,14 @@ module Posse
       def description = @fields.fetch("description", "")
       def tags = JSON.parse(@fields.fetch("tags", "[]"))
       def parent_bid = @fields["parent"]
+      def callback_queue = @fields["callback_queue"]
       def child_count = count("children")
+
+      # What was set on the batch before its first jobs.
+      def settings
+        times = { linger: count("linger") / 1000.0, lifetime: count("lifetime") / 1000.0 }
+        { description: description, tags: tags, callback_queue: callback_queue, **times }
+      end
 
       def total = count("total")
       def succeeded = count("succeeded")
