@@ -28,5 +28,14 @@ class Act
 
   def do_add(step) = batch.jobs { Act.perform_async(step) }
 
+  def do_add_from_threads = Array.new(2) { Thread.new { batch.jobs { Act.perform_async } } }.each(&:join)
+
+  # Its first run is killed with a part of the child stored.
+  def do_fan_out
+    batch.jobs do
+      Sidekiq::Batch.new.jobs { 700.times { |number| number == 600 ? do_once("kill") : Noop.perform_async } }
+    end
+  end
+
   def do_validity = Ledger.note("validity", is_valid: valid_within_batch?)
 end

@@ -2,12 +2,6 @@
 
 use crate::support::*;
 
-fn app(ruby: &str) -> World {
-    let world = World::on(ruby);
-    world.write("initializer.rb", format!("require '{}'", source("tests/apps/batches.rb")));
-    world
-}
-
 fn make(world: &World, script: &str) -> String {
     world.ruby(script).as_str().unwrap().to_owned()
 }
@@ -26,7 +20,7 @@ fn told(world: &World, count: usize) -> Vec<String> {
 fn each_event_comes_once_and_in_its_time_under_posse_and_plain_sidekiq() {
     let rubies = sidekiqs();
     for (ruby, is_plain) in rubies.iter().flat_map(|(ruby, _)| [(ruby, false), (ruby, true)]) {
-        let world = app(ruby);
+        let world = batch_app(ruby);
         let _server = if is_plain { world.sidekiq(&[]) } else { world.run(&["default"]) };
         let jobs = "Act.perform_async('add await go'); Act.set(retry: 0).perform_async('raise_until mended'); Act.set(retry: 5).perform_async('once raise')";
         let bid = make(&world, &format!("told('a') {{ {jobs} }}"));
@@ -58,7 +52,7 @@ fn each_event_comes_once_and_in_its_time_under_posse_and_plain_sidekiq() {
 
 #[test]
 fn a_job_that_runs_twice_counts_once() {
-    let world = app("ruby");
+    let world = batch_app("ruby");
     let bid = make(&world, "told('a') { Act.perform_async; Act.perform_async('await go') }");
     let first = world.redis.jobs("queue:default").into_iter().find(|job| job["args"] == json!([])).unwrap();
     world.push(first);
@@ -72,7 +66,7 @@ fn a_job_that_runs_twice_counts_once() {
 
 #[test]
 fn a_parent_waits_for_its_children_and_for_what_their_callbacks_add() {
-    let world = app("ruby");
+    let world = batch_app("ruby");
     let first =
         "first = Sidekiq::Batch.new; first.on(:success, 'Told#go_on'); first.jobs { Act.perform_async('await go') }";
     let bid = make(&world, &format!("told('parent') {{ {first}; told('empty') {{}} }}"));
@@ -88,7 +82,7 @@ fn a_parent_waits_for_its_children_and_for_what_their_callbacks_add() {
 
 #[test]
 fn jobs_that_are_expired_deduplicated_deleted_or_cancelled_let_a_batch_finish() {
-    let world = app("ruby");
+    let world = batch_app("ruby");
     let unique = "class Once < Act; include Posse::Worker; sidekiq_options queue: 'default'; idempotent!; deduplicate :until_executed; end; Posse.install";
     let jobs = "Act.set(expires_in: 0.001).perform_async; 2.times { Once.perform_async }";
     world.write("initializer.rb", format!("require '{}'; {unique}", source("tests/apps/batches.rb")));
@@ -106,7 +100,7 @@ fn jobs_that_are_expired_deduplicated_deleted_or_cancelled_let_a_batch_finish() 
 
 #[test]
 fn cancelling_a_batch_reaches_its_children_and_members_that_are_lost() {
-    let world = app("ruby");
+    let world = batch_app("ruby");
     let bid = make(
         &world,
         "told('parent') { Act.perform_in(600); told('child') { 30.times { Act.perform_async('await never') } } }",
@@ -122,7 +116,7 @@ fn cancelling_a_batch_reaches_its_children_and_members_that_are_lost() {
 
 #[test]
 fn a_large_batch_cannot_end_while_it_is_being_filled_and_an_error_spoils_it() {
-    let world = app("ruby");
+    let world = batch_app("ruby");
     let _daemon = world.run(&["default"]);
     let fill = "501.times { Noop.perform_async }; sleep 0.01 until Sidekiq::BatchSet.new.first.succeeded == 500";
     world.ruby(&format!(
@@ -134,7 +128,7 @@ fn a_large_batch_cannot_end_while_it_is_being_filled_and_an_error_spoils_it() {
 
 #[test]
 fn invalidation_reaches_children_and_a_batchs_data_expires() {
-    let world = app("ruby");
+    let world = batch_app("ruby");
     let child = "child = Posse::Batch.new; child.linger = 1; child.jobs { Act.perform_async('validity') }";
     let bid =
         make(&world, &format!("b = Posse::Batch.new; b.linger = 1; b.jobs {{ {child} }}; b.invalidate_all; b.bid"));
@@ -195,7 +189,7 @@ fn a_rails_app_imports_a_csv_file_through_a_kill() {
 
 #[test]
 fn only_a_block_that_runs_to_its_end_is_stored_and_a_batch_may_be_entered_again() {
-    let world = app("ruby");
+    let world = batch_app("ruby");
     world.ruby(
         "again = Posse::Batch.new; again.jobs { again.jobs { Act.perform_async('again') } }
          catch(:out) { told('thrown') { Act.perform_async('thrown'); throw :out } }
@@ -239,7 +233,7 @@ async fn a_part_whose_answer_was_lost_is_not_added_twice() {
 #[test]
 fn a_batch_keeps_the_arguments_that_each_job_had_when_it_was_given() {
     for (ruby, _) in sidekiqs() {
-        let world = app(&ruby);
+        let world = batch_app(&ruby);
         world.ruby(
             "ids, text, batch = [1], +'first', Sidekiq::Batch.new
              batch.enqueue_on(:success, 'Noop', ids)

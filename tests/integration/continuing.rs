@@ -34,7 +34,11 @@ impl App {
     }
 
     fn run(&self, settings: &str) -> Daemon {
-        run_under(&self.world, settings, &["default", "-r", ".", "-e", "production", "-c", "30", "-t", "1"])
+        run_under(
+            &self.world,
+            settings,
+            &["default", "-r", ".", "-e", "production", "-c", "30", "-t", "1", "--lease", "6"],
+        )
     }
 
     /// Pushes two jobs of each way: one to keep, and one to cancel.
@@ -76,7 +80,12 @@ impl App {
 
     /// Each batch's total, and how many of its members have succeeded, are pending, are dead or were cancelled.
     fn batches(&self, members: &[Member]) -> Vec<(String, [u64; 5])> {
-        members.iter().map(|member| (member.name.clone(), batch_counts(&self.world, &member.bid))).collect()
+        let all = posse_json(&self.world, "batches list");
+        let counts = |member: &Member| {
+            let batch = all.as_array().unwrap().iter().find(|batch| batch["bid"] == member.bid).unwrap();
+            ["total", "succeeded", "pending", "dead", "cancelled"].map(|name| batch[name].as_u64().unwrap())
+        };
+        members.iter().map(|member| (member.name.clone(), counts(member))).collect()
     }
 }
 

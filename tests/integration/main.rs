@@ -5,6 +5,8 @@ mod support;
 mod app_logs;
 mod auto_threads;
 mod backlog_figures;
+mod batch_clients;
+mod batch_endings;
 mod batches;
 mod bursts;
 mod cancel;

@@ -21,6 +21,13 @@ pub fn shop(ruby: &str) -> World {
     world
 }
 
+/// The `Act` app with the gem's batches, and the helpers of `tests/apps/batches.rb`.
+pub fn batch_app(ruby: &str) -> World {
+    let world = World::on(ruby);
+    world.write("initializer.rb", format!("require '{}'", source("tests/apps/batches.rb")));
+    world
+}
+
 pub fn console(world: &World, script: &str) -> Value {
     world.ruby(&format!(
         "ENV['RAILS_ENV'] = 'production'; Object.send(:remove_const, :Ledger); require './config/environment'\n{script}"

@@ -111,7 +111,7 @@ impl Redis {
 
     /// The length of a list or sorted set.
     pub fn size(&self, key: &str) -> usize {
-        self.ask(&[if matches!(key, "retry" | "schedule" | "dead") { "ZCARD" } else { "LLEN" }, key])
+        self.ask(&[if matches!(key, "retry" | "schedule" | "dead" | "posse:3:holds") { "ZCARD" } else { "LLEN" }, key])
     }
 
     /// The payloads in a sorted set, or in a list with the next to run first.
