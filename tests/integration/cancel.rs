@@ -101,12 +101,20 @@ fn a_filter_finds_jobs_in_every_place_and_asks_first() {
     assert_mentions(&posse_text(&world, "cancel --class BadWorker --dry-run"), &["Would cancel 7 jobs"]);
     world.posse(&["cancel", "--class", "BadWorker"]).refused(&["Really cancel 7 jobs?", "nothing was changed"]);
     world.posse(&["cancel"]).refused(&["name a jid"]);
-    world.posse(&["cancel", "unknown"]).refused(&["match no job"]);
+    world.posse(&["cancel", "unknown"]).refused(&["match no job", "within 30 days"]);
     let outcome = posse_json(&world, "cancel --class BadWorker --yes");
     assert_eq!(outcome["removed"].as_u64().unwrap() + outcome["stopped"].as_u64().unwrap(), 7);
     assert_eq!(listed(&world, ""), "innocent dead");
     ["0", "3", "queued", "schedule", "retry"].iter().for_each(|jid| await_last(&daemon, jid, "cancelled"));
-    assert!(world.redis.keys("posse:2:lane*").is_empty() && world.redis.keys("posse:2:cancel:unknown").is_empty());
+    assert!(world.redis.keys("posse:2:lane*").is_empty());
+
+    // A job that was nowhere to be found is dropped when it comes, and a dead one can still be retried.
+    world.push(act("unknown", &[]));
+    await_last(&daemon, "unknown", "cancelled");
+    let buried = act("buried", &[]).to_string();
+    world.redis.tell(&["ZADD", "dead", &now().to_string(), &buried]);
+    assert!(!world.posse(&["cancel", "buried"]).refused(&["match no job"]).contains("30 days"));
+    assert!(world.redis.keys("posse:2:cancel:buried").is_empty());
 }
 
 #[test]

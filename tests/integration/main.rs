@@ -40,6 +40,7 @@ mod monitoring;
 mod on_call;
 mod one_process;
 mod operator;
+mod outcomes;
 mod patches;
 mod payloads;
 mod preload;

@@ -52,8 +52,8 @@ module Posse
     def with_context(context, &block) = Context.with(context, &block)
   end
 
-  # Posse has these when it hosts the app. Elsewhere nothing is forked, and the blocks never run.
-  %i[before_fork after_fork].each { |hook| define_singleton_method(hook) { nil } unless respond_to?(hook) }
+  # Posse has these when it hosts the app. Elsewhere the blocks never run.
+  %i[before_fork after_fork on].each { |hook| define_singleton_method(hook) { |*| nil } unless respond_to?(hook) }
 end
 
 Sidekiq::Client.prepend(Posse::Batch::Filling::Client)

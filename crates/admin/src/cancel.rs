@@ -3,12 +3,13 @@
 //! A job may move between the two at any time, so both are done again until neither finds anything.
 
 use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 use posse_job::{Job, Timestamp};
 use posse_protocol::Source;
 use posse_protocol::exchange::Cancellation;
-use posse_store::{CANCELLATION_LASTS, Location};
+use posse_store::{CANCELLATION_LASTS, Location, Stored};
 use serde::Serialize;
 
 use crate::change::narrow;
@@ -30,6 +31,8 @@ pub struct Cancelled {
     pub finished: usize,
     /// The jids of those that have not stopped yet. They stay cancelled.
     pub stopping: Vec<String>,
+    /// The named jids that match no job. A job that comes with one of them within 30 days is dropped.
+    pub absent: Vec<String>,
 }
 
 impl std::fmt::Display for Cancelled {
@@ -47,7 +50,12 @@ impl<'a> Admin<'a> {
         let matcher = narrow(self.matcher(filter).await?, Action::Cancel, filter)?;
         let (began, deadline) = (Timestamp::now(), Instant::now() + patience);
         let is_named = !(filter.jid.is_empty() && filter.batch.is_empty());
-        let is_wanted = |job: &Job| is_named || job.time("created_at").is_none_or(|at| at <= began);
+        // The named jids that no job has been seen to have.
+        let mut unseen = BTreeSet::from_iter(filter.jid.iter().cloned());
+        let mut is_wanted = |job: &Job| {
+            unseen.remove(&*job.jid());
+            is_named || job.time("created_at").is_none_or(|at| at <= began)
+        };
         let (mut outcome, mut asked) = (Cancelled::default(), BTreeSet::new());
         for pass in 0..MAX_PASSES {
             let held = self.held(&matcher).await?;
@@ -61,7 +69,7 @@ impl<'a> Admin<'a> {
             self.store.ask_to_cancel(&new, WHILE_WAITING).await?;
             asked.extend(new.iter().cloned());
 
-            let removed = if are_all_held { 0 } else { self.edit(Action::Cancel, &matcher, is_wanted).await? };
+            let removed = if are_all_held { 0 } else { self.edit(Action::Cancel, &matcher, &mut is_wanted).await? };
             outcome.removed += removed;
             if removed > 0 {
                 self.store.ask_to_cancel(&[], WHILE_WAITING).await?;
@@ -77,13 +85,30 @@ impl<'a> Admin<'a> {
                 break;
             }
         }
-        for jid in asked.iter().filter(|jid| !outcome.stopping.contains(jid)) {
+        // The app may keep a job in a store of its own and push it later, as GitLab's concurrency limit does.
+        outcome.absent = self.without_dead(asked.intersection(&unseen).cloned().collect()).await?;
+        let standing = [&outcome.stopping[..], &outcome.absent].concat();
+        for jid in asked.iter().filter(|jid| !standing.contains(jid)) {
             self.store.withdraw_cancellation(jid).await?;
         }
-        if !outcome.stopping.is_empty() {
-            self.store.ask_to_cancel(&outcome.stopping, CANCELLATION_LASTS).await?;
+        if !standing.is_empty() {
+            self.store.ask_to_cancel(&standing, CANCELLATION_LASTS).await?;
         }
         Ok(outcome)
+    }
+
+    /// Leaves out the jids of dead jobs, which an operator may yet retry.
+    async fn without_dead(&mut self, mut jids: Vec<String>) -> Result<Vec<String>, Error> {
+        if !jids.is_empty() {
+            let filter = Filter { places: vec!["dead".into()], jid: jids.clone(), ..Filter::default() };
+            let matcher = self.matcher(&filter).await?;
+            let leave_out = |_: &Location, _: &Stored, job: Option<Job>| {
+                jids.retain(|jid| job.as_ref().is_none_or(|job| job.jid() != *jid));
+                ControlFlow::Continue(())
+            };
+            self.walk(&matcher, leave_out).await?;
+        }
+        Ok(jids)
     }
 
     /// The jobs that match and that pools hold.

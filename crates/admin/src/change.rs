@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
+use posse_job::report::Ended;
 use posse_job::{Job, TimeUnit, Timestamp, due};
-use posse_protocol::{Place, Put};
+use posse_protocol::Put;
 use posse_store::{Edit, Editor, Location, Stored};
 
 use crate::filter::Matcher;
@@ -74,7 +75,7 @@ impl<'a> Admin<'a> {
         &mut self,
         action: Action,
         matcher: &Matcher<'a>,
-        is_wanted: impl Fn(&Job) -> bool,
+        is_wanted: impl FnMut(&Job) -> bool,
     ) -> Result<usize, Error> {
         // A job that it enqueues may carry only whole milliseconds.
         let (time_unit, began) = (self.store.apps_time_unit().await?, Timestamp::now().to_millisecond());
@@ -112,15 +113,15 @@ struct Changer<'a, F> {
     changed: usize,
 }
 
-impl<F: Fn(&Job) -> bool> Edit for Changer<'_, F> {
+impl<F: FnMut(&Job) -> bool> Edit for Changer<'_, F> {
     fn choose(&mut self, location: &Location, stored: &Stored) -> Option<Put> {
         let job = Job::parse(&stored.payload).ok();
-        if !self.matcher.matches(location, job.as_ref()) || !job.as_ref().is_none_or(&self.is_wanted) {
+        if !self.matcher.matches(location, job.as_ref()) || !job.as_ref().is_none_or(&mut self.is_wanted) {
             return None;
         }
         match self.action {
-            Action::Delete => return Some(Put::removal(Place::Nowhere, job.as_ref())),
-            Action::Cancel => return Some(Put::removal(Place::Cancelled, job.as_ref())),
+            Action::Delete => return Some(Put::removal(Ended::Deleted, job.as_ref())),
+            Action::Cancel => return Some(Put::removal(Ended::Cancelled, job.as_ref())),
             Action::Retry => {}
         }
         // A job that this command enqueued may have failed again, and be back already.

@@ -87,7 +87,7 @@ impl CancelFlags {
             true => print_json(&outcome)?,
             false => writeln!(io::stdout(), "{outcome}")?,
         }
-        let Cancelled { removed, stopped, finished, stopping } = &outcome;
+        let Cancelled { removed, stopped, finished, stopping, absent } = &outcome;
         let first = printable(&Vec::from_iter(stopping.iter().take(5).cloned()).join(", ")).into_owned();
         ensure!(stopping.is_empty(), "{} jobs have not stopped yet, and stay cancelled: {first}", stopping.len());
         ensure!(!console.is_interrupted(), "interrupted; run it again for the rest");
@@ -98,9 +98,11 @@ impl CancelFlags {
             ));
         }
         let missing = filter.jid.len().saturating_sub(removed + stopped + finished);
+        let later = if absent.is_empty() { "" } else { ". If it is pushed within 30 days, it will be dropped" };
         ensure!(
             missing == 0,
-            "{missing} of the jids match no job; it may be done, dead, or running in a plain Sidekiq"
+            "{missing} of the jids match no job; it may be done, dead, in a buffer of the app's own, or running in a \
+             plain Sidekiq{later}"
         );
         Ok(ExitCode::SUCCESS)
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use posse_config::Settings;
 use posse_job::Job;
 use posse_job::retry::Policy;
-use posse_protocol::hosted::{Capsule, Gems};
+use posse_protocol::hosted::{Capsule, Gems, Interests};
 use posse_protocol::runner::Kind;
 
 #[derive(Clone, Debug)]
@@ -21,6 +21,7 @@ pub struct Config {
     /// The kinds of runner that the pool needs. The first has been started already.
     pub kinds: Vec<Kind>,
     pub gems: Gems,
+    pub interests: Interests,
     /// A pool stops fetching while the payloads that it holds add up to this many bytes.
     pub byte_budget: usize,
 }

@@ -13,6 +13,7 @@ use crate::effect::Effect;
 use crate::failure::{hand_back, log_failure};
 use crate::jobs::{Held, Jobs, Stage};
 use crate::patience::{PATIENCE, is_line_late};
+use crate::reporting;
 use crate::runners::Runners;
 use crate::settle::unlocks_at_start;
 
@@ -139,6 +140,7 @@ fn send(cx: &mut Context<'_>, jobs: &mut Jobs, id: JobId, runner: RunnerId, job:
     let Some(held) = jobs.get(id) else { return };
     let start_by = ahead.unwrap_or(cx.now + START_LIMIT);
     let (capsule, queue, job) = (held.capsule, held.queue(), job.unwrap_or_else(|| held.job.clone()));
+    let job = if held.is_expired { reporting::marked_expired(&job) } else { job };
     match held.logged_failure.as_deref().cloned() {
         None => cx.emit(Effect::Task(runner, Task { id, capsule, queue, job, start_by })),
         Some(failure) => {

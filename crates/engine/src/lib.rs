@@ -40,6 +40,7 @@ mod input;
 mod jobs;
 mod lease;
 mod patience;
+mod reporting;
 mod runners;
 mod runs;
 mod settle;

@@ -8,7 +8,7 @@ use posse_protocol::{JobId, RunnerId};
 
 use crate::context::Context;
 use crate::dispatch::await_hooks;
-use crate::effect::{Effect, Note, Run};
+use crate::effect::{Dropping, Effect, Note, Run};
 use crate::failure::{self, fail, hand_back, log_failure};
 use crate::jobs::{Held, Jobs, Stage};
 use crate::runners::{Cause, Departure, Runners};
@@ -24,9 +24,9 @@ pub(crate) fn started(
     thread: u64,
 ) {
     let Some(held) = jobs.start(runner, id, cx.now) else { return };
-    held.started_at = Some(cx.time);
+    held.started_at = (!held.is_expired).then_some(cx.time);
     held.thread = thread;
-    if held.logged_failure.is_none() {
+    if held.logged_failure.is_none() && !held.is_expired {
         cx.emit(Effect::Run(id, Run::Started { job: held.job.clone(), queue: held.queue(), at: cx.time, thread }));
     }
     if held.is_cancelled {
@@ -56,6 +56,7 @@ pub(crate) fn ended(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerId, end
             log(Run::Ended { took, cpu, failure: Some(failure), fields });
             settle(cx, jobs, id, Outcome::Done);
         }
+        Ending::Cancelled if held.is_expired => settle(cx, jobs, id, Outcome::Dropped(Dropping::Expired)),
         Ending::Cancelled => cancelling::drop_job(cx, jobs, id),
         Ending::Interrupted if held.kind == Kind::Native && held.is_cancelled => cancelling::drop_job(cx, jobs, id),
         Ending::Failed { failure, has_hooks, changes } => {

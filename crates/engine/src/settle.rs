@@ -10,6 +10,7 @@ use posse_protocol::{JobId, Place, Put, Set};
 use crate::context::Context;
 use crate::effect::{Dropping, Effect, Run};
 use crate::jobs::{Held, Jobs, Settlement, Stage};
+use crate::reporting;
 
 /// How a pool's hold on a job ends.
 pub(crate) enum Outcome {
@@ -91,7 +92,8 @@ fn progress(outcome: &Outcome) -> Option<Progress> {
 fn destination(cx: &Context<'_>, held: &Held, outcome: Outcome) -> Option<Put> {
     let home = || held.hold.source.home(cx.time);
     match outcome {
-        Outcome::Done | Outcome::Continued | Outcome::Dropped(_) | Outcome::Stopped => None,
+        Outcome::Done | Outcome::Continued | Outcome::Stopped => None,
+        Outcome::Dropped(why) => reporting::report(cx, held, why),
         Outcome::Failed { fate: Fate::Discarded { .. }, .. } => None,
         Outcome::Failed { fate: Fate::Dead(job), .. } => Some(Place::Dead.with(job)),
         Outcome::Failed { fate: Fate::Retry { job, at }, .. } => {

@@ -36,6 +36,7 @@ impl Bench {
             crash_limits: Default::default(),
             kinds: vec![Kind::Ruby],
             gems: Default::default(),
+            interests: Default::default(),
             byte_budget: Config::BYTE_BUDGET,
         };
         Self { config, now: Moment(1_000_000_000), random: Rng::with_seed(1), effects: Vec::new() }

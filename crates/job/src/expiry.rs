@@ -40,7 +40,16 @@ pub fn fallen_due(job: Job, at: Option<Timestamp>, of_class: Option<Duration>) -
 
 /// The job as it should go back after a start, if that differs.
 pub fn started(job: &Job, of_class: Option<Duration>) -> Option<Job> {
-    deadline(job, of_class).map(|_| job.edit().set(STARTED, true).finish())
+    deadline(job, of_class).map(|_| mark_started(job))
+}
+
+pub fn mark_started(job: &Job) -> Job {
+    job.edit().set(STARTED, true).finish()
+}
+
+/// Whether the job has an expiry of its own, as against one from the settings.
+pub fn is_in_payload(job: &Job) -> bool {
+    job.is_truthy("expires_at") || job.is_truthy("expires_in")
 }
 
 /// Rails may write a duration as a string of digits. Anything but a time above 0 means that the job never expires.

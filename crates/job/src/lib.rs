@@ -18,6 +18,7 @@ pub mod key;
 pub mod limiter;
 mod new;
 mod payload;
+pub mod report;
 pub mod retry;
 pub mod suspect;
 mod time;

@@ -84,6 +84,7 @@ impl Setup {
             crash_limits: self.app.classes.iter().filter_map(crash_limit).collect(),
             kinds: Config::kinds_for(settings),
             gems: self.app.gems.clone(),
+            interests: self.app.interests,
             byte_budget: Config::BYTE_BUDGET,
         }
     }

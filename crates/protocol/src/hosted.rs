@@ -29,12 +29,23 @@ pub struct Hosted {
     // The rest are not known before those hooks.
     pub capsules: Vec<Capsule>,
     pub has_client_middleware: bool,
+    pub interests: Interests,
     /// Set if the app has its own way of enqueuing due jobs, so that Sidekiq's poller runs in place of the pool's.
     pub due_job_mover: Option<String>,
     /// A sentence for each change to Sidekiq's server that has no effect.
     pub ignored_patches: Vec<String>,
     pub warnings: Vec<String>,
     pub gems: Gems,
+}
+
+/// What the app wants to see of the jobs that Posse ends.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Interests {
+    /// Whether it has any that is not Sidekiq's own.
+    pub has_server_middleware: bool,
+    /// Whether it has called `Posse.on` for any way of ending.
+    pub has_outcome_hooks: bool,
 }
 
 /// The gems that limit Sidekiq's fetching, whose rules the pool follows in its own.

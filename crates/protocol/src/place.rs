@@ -7,6 +7,7 @@ use posse_catalog::QueueName;
 use posse_job::batch::{Progress, Tally};
 use posse_job::due::Push;
 use posse_job::key::KeyId;
+use posse_job::report::{Ended, Report};
 use posse_job::suspect::Isolation;
 use posse_job::unique::{Lock, Unique};
 use posse_job::{Job, Timestamp};
@@ -80,6 +81,8 @@ pub struct Put {
     pub locking: Option<Locking>,
     /// What the move means to the job's batch.
     pub tally: Option<Box<Tally>>,
+    /// What the app is to be told.
+    pub report: Option<Box<Report>>,
 }
 
 /// What a move does with a unique job's lock.
@@ -197,7 +200,7 @@ impl Place {
     }
 
     pub fn with_any(self, job: Option<Job>) -> Put {
-        Put { place: self, job, locking: None, tally: None }
+        Put { place: self, job, locking: None, tally: None, report: None }
     }
 }
 
@@ -209,13 +212,18 @@ impl Put {
             Push::At(at, job) => (Place::At(Set::Schedule, at.as_secs_f64()), job),
         };
         let tally = Tally::of(&job, Progress::Requeued).map(Box::new);
-        Self { place, job: Some(job), locking, tally }
+        Self { place, job: Some(job), locking, tally, report: None }
     }
 
     /// Gives up a stored job, with its lock and its part in a batch. `job` is `None` if it cannot be read.
-    pub fn removal(place: Place, job: Option<&Job>) -> Self {
-        let locking = job.and_then(|job| Some(Locking::Release(Unique::of(job)?.lock(job))));
-        Self { place, job: None, locking, tally: job.and_then(|job| Tally::of(job, Progress::Cancelled)).map(Box::new) }
+    pub fn removal(outcome: Ended, job: Option<&Job>) -> Self {
+        Self {
+            place: if outcome == Ended::Cancelled { Place::Cancelled } else { Place::Nowhere },
+            job: None,
+            locking: job.and_then(|job| Some(Locking::Release(Unique::of(job)?.lock(job)))),
+            tally: job.and_then(|job| Tally::of(job, Progress::Cancelled)).map(Box::new),
+            report: job.map(|job| Box::new(Report::of(job, outcome))),
+        }
     }
 }
 

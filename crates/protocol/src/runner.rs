@@ -117,6 +117,8 @@ pub enum Order {
         id: JobId,
         failure: Failure,
     },
+    /// Begin to tell the app of the jobs that Posse ends or holds back, if the runner does not do so already.
+    ReadReports,
     Ping,
     /// Say where each running job is.
     Backtraces,
@@ -319,7 +321,7 @@ pub enum Ending {
     Skipped(Box<Failure>),
     /// It was cut short by [`Order::Interrupt`], or stopped because it was asked to.
     Interrupted,
-    /// It ended early after [`Order::Cancel`].
+    /// It ended early after [`Order::Cancel`], or was marked as expired and has only been shown to the middleware.
     Cancelled,
     /// It never ran, because [`Task::start_by`] had passed.
     Declined,

@@ -4,6 +4,17 @@ module Posse
   module Host
     # The ways in which a running job that is cancelled can stop by itself, and not come back.
     class Cancellation
+      # For Rails.error, to which Rails reports whatever passes through its executor.
+      module Unreported
+        ruby2_keywords def report(error, *)
+          super unless error.is_a?(Cancelled) || (error.is_a?(Exception) && error.cause.is_a?(Cancelled))
+        end
+      end
+
+      def self.hide_from_rails
+        ::ActiveSupport::ErrorReporter.prepend(Unreported) if defined?(::ActiveSupport::ErrorReporter)
+      end
+
       attr_reader :has_stopped_job
 
       # An iterable job asks whether it is interrupted before each item, and then looks in Redis for why.

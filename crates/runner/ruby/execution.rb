@@ -30,7 +30,7 @@ module Posse
         @id, _start_by, @queue, @json, @failure = task
         @began = began
         @cpu.start(began)
-        @job = @instance = @error = @ended = @aborted = @cancellation = @is_continued = @has_performed = nil
+        @job = @instance = @error = @ended = @aborted = @cancellation = @is_continued = @has_performed = @is_expired = nil
       end
 
       # Returns a plain success as Wire#done takes it, for the caller to send. Any other ending has been sent.
@@ -92,6 +92,9 @@ module Posse
       # A push from a failure's hooks is a new job, because the pool has the failed job's fate by then.
       def continued_by?(item) = !@error && !@ended && super
 
+      # An expired job is here only for the middleware, and then ends as a cancelled one does.
+      def performing = @is_expired ? nil : super
+
       # A cancelled job is not continued.
       def continue(item) = @cancellation ? @cancellation.stop_job.then { nil } : super
 
@@ -127,6 +130,7 @@ module Posse
 
       def parse(json)
         @job = Sidekiq.load_json(json)
+        (@cancellation ||= Cancellation.new).stop_job if (@is_expired = @job.delete("posse_expired"))
         IN_MILLISECONDS.each do |key|
           time = @job[key]
           @job[key] = (time * 1000).to_i if time.is_a?(Float) && time >= 0 && time < 1e11

@@ -100,7 +100,9 @@ module Posse
           findings = @server.start(order["launch"])
           @capsules = @server.capsules
           @has_app_middleware = SIDEKIQ.server_chains.flat_map(&:to_a).any? { |entry| foreign?(entry.klass) }
-          @wire.event(:ready, @app.settings.merge(findings))
+          @outcomes = Outcomes.new(@logging, findings[:capsules].flat_map { |capsule| capsule[:queues].map(&:first) })
+          interests = { has_server_middleware: @has_app_middleware, has_outcome_hooks: Outcomes.hooks_for_endings? }
+          @wire.event(:ready, @app.settings.merge(findings, interests: interests))
         end
       end
 
@@ -134,6 +136,8 @@ module Posse
         execution(order)&.cancel if error.is_a?(Cancelled)
         @capsules.each { |threads| threads.abort(order["id"], error) }
       end
+
+      def on_read_reports(_) = @outcomes.start
 
       def on_ping(_) = @wire.event(:pong)
 

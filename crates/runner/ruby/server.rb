@@ -38,6 +38,7 @@ module Posse
 
       def run(polls:)
         Metrics.install
+        Cancellation.hide_from_rails
         Shortcut.open(self)
         LimitFetch.prepare if gems[:limit_fetch]
         @lifecycle.run(polls: polls)

@@ -11,7 +11,7 @@ use posse_job::batch::BatchEvent;
 use posse_job::key::{Key, KeyId};
 use posse_job::unique::{Deduplication, Until};
 use posse_job::{Job, compression};
-use posse_protocol::hosted::{Capsule, Gems};
+use posse_protocol::hosted::{Capsule, Gems, Interests};
 use posse_protocol::runner::Kind;
 use posse_protocol::{Subject, Target};
 
@@ -126,6 +126,7 @@ impl Scenario {
             crash_limits: Default::default(),
             kinds,
             gems,
+            interests: Interests { has_outcome_hooks: draw.chance(0.2), ..Interests::default() },
             byte_budget,
         };
         Self {

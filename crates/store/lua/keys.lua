@@ -59,6 +59,12 @@ return {
   holds = 'posse:3:holds',
   batch_call = 'posse:2:batch-call:',
 
+  -- Reports to the app.
+  reports = 'posse:3:reports:',
+  reported = 'posse:3:reported',
+  reader = 'posse:3:reader:',
+  has_hooks = 'posse:3:hooks',
+
   -- The rest.
   app = 'posse:2:app',
   ticks = 'posse:1:ticks',

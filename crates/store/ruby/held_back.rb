@@ -11,6 +11,8 @@ class HeldBack
   BUDGET = 2 << 20
   # A pool has jobs in hand between a queue and its lanes for no longer than this many seconds.
   LONGEST_SORT = 2
+  # How the field of a queue's pause begins in the controls.
+  PAUSE = "pause:queue:"
 
   # Some neighbours in a lane: +count+ jobs, which have +ahead+ others in front of them.
   Stretch = Struct.new(:list, :ahead, :count) # rubocop:disable Lint/StructNewOverride
@@ -25,8 +27,13 @@ class HeldBack
       waitlists.group_by { |name| name.partition("@").last }.to_h { |queue, names| [queue, new(queue, names)] }
     end
 
+    def paused_queues
+      fields = Sidekiq.redis { |redis| redis.hkeys(Keys::CONTROLS) }.select { |field| field.start_with?(PAUSE) }
+      fields.map { |field| field.delete_prefix(PAUSE) }.select { |queue| paused?(queue) }
+    end
+
     def paused?(queue)
-      pause = Sidekiq.redis { |redis| redis.hget(Keys::CONTROLS, "pause:queue:#{queue}") }
+      pause = Sidekiq.redis { |redis| redis.hget(Keys::CONTROLS, "#{PAUSE}#{queue}") }
       pause == "none" || pause.to_f > Time.now.to_f
     end
   end

@@ -13,14 +13,14 @@ macro_rules! files {
 
 const MODULES: &[(&str, &str)] = files!("lib":
     "asides", "backlog", "batches", "cancellations", "commands", "controls", "dead", "due", "holding", "holds",
-    "lanes", "limit_fetch", "limits", "locks", "memory", "moves", "places", "pushes", "slots", "taking", "turns",
-    "write_backs",
+    "lanes", "limit_fetch", "limits", "locks", "memory", "moves", "places", "pushes", "reports", "slots", "taking",
+    "turns", "write_backs",
 );
 
 /// The scripts that Ruby calls.
 const FOR_RUBY: &[(&str, &str)] = files!("scripts":
     "cancel", "change_batches", "clear_waitlist", "count_waitlists", "delete_held_back", "forget", "give_up", "mark_batch",
-    "move", "push", "release", "restore", "revoke", "survey_waitlists", "tend_holds", "unlock",
+    "move", "push", "read_reports", "release", "restore", "revoke", "survey_waitlists", "tend_holds", "unlock",
 );
 
 /// Dragonfly otherwise refuses a script that works out its own keys.

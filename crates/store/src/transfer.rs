@@ -4,6 +4,7 @@ use bytes::Bytes;
 use posse_catalog::QueueName;
 use posse_job::batch::{Progress, Tally};
 use posse_job::key::KeyId;
+use posse_job::report::Report;
 use posse_job::unique::{Dropped, Lock};
 use posse_job::{Job, Timestamp};
 use posse_protocol::{End, Locking, Moved, Place, Put, Set};
@@ -52,6 +53,8 @@ pub(crate) struct Move {
     release_lock: Option<LockArguments>,
     #[serde(skip_serializing_if = "Option::is_none")]
     tally: Option<Box<Tally>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    report: Option<Box<Report>>,
 }
 
 #[derive(Serialize)]
@@ -123,7 +126,8 @@ impl Move {
             None => (None, None),
         };
         let payload = put.job.as_ref().map(|job| call.payload(job.to_bytes()));
-        Self { from, to: To::of(&put.place), payload, take_lock, release_lock, tally: put.tally.clone() }
+        let (tally, report) = (put.tally.clone(), put.report.clone());
+        Self { from, to: To::of(&put.place), payload, take_lock, release_lock, tally, report }
     }
 }
 

@@ -46,6 +46,10 @@ module Keys
   BATCHES = "posse:2:batches"
   HOLDS = "posse:3:holds"
   BATCH_CALL = "posse:2:batch-call:"
+  REPORTS = "posse:3:reports:"
+  REPORTED = "posse:3:reported"
+  READER = "posse:3:reader:"
+  HAS_HOOKS = "posse:3:hooks"
   APP = "posse:2:app"
   TICKS = "posse:1:ticks"
   HISTORY = "posse:2:history:"
@@ -868,16 +872,25 @@ local function move_one(context, move)
   if not places.has(context, from) then
     return GONE
   end
+  local function read()
+    return move.payload and ARGV[move.payload] or places.read(context, from)
+  end
   local twin = move.take_lock and locks.twin(move.take_lock)
   if twin then
+    if from.kind ~= 'new' and to.kind == 'queue' then
+      require('reports').add({ queue = to.name, outcome = 'deduplicated' }, read)
+    end
     places.remove(context, from, to)
     tally(move.tally, 'removed')
     return { 'twin', twin }
   end
-  local payload = move.payload and ARGV[move.payload] or (to.kind ~= 'nowhere' and places.read(context, from))
+  local payload = to.kind ~= 'nowhere' and read()
   local is_added, cause = pcall(places.add, context, to, payload)
   if not is_added then
     return refusal(cause, to.kind == 'queue')
+  end
+  if move.report then
+    require('reports').add(move.report, read)
   end
   local has_only_new_score = from.kind == 'member' and from.key == to.key and payload == ARGV[from.payload]
   if not has_only_new_score then
@@ -1140,6 +1153,23 @@ function pushes.push(job)
   end
 end
 return pushes
+end
+function modules.reports()
+local commands = require('commands')
+local try = commands.try
+local reports = {}
+local LIFETIME = 86400000
+local has_hooks
+function reports.add(report, read)
+  has_hooks = has_hooks or not report.is_wanted and try('EXISTS', 'posse:3:hooks')
+  local list = 'posse:3:reports:' .. report.queue
+  if (report.is_wanted or has_hooks == 1) and try('LPUSH', list, report.outcome .. ' ' .. read()) then
+    try('PEXPIRE', list, LIFETIME)
+    try('SADD', 'posse:3:reported', report.queue)
+    try('PEXPIRE', 'posse:3:reported', LIFETIME)
+  end
+end
+return reports
 end
 function modules.slots()
 local commands = require('commands')
@@ -1442,6 +1472,30 @@ for index, job in ipairs(args.jobs) do
   twins[index] = pushes.push(job) or false
 end
 return twins
+end
+function scripts.read_reports(...)
+local args = ...
+local commands = require('commands')
+local call = commands.call
+local MOST_AT_ONCE, TURN = 20, 15000
+local list = 'posse:3:reports:' .. args.queue
+local turn = 'posse:3:reader:' .. list
+commands.begin_writing()
+local reader = call('GET', turn)
+if reader and reader ~= args.reader then
+  return {}
+end
+if reader and args.done > 0 then
+  call('LTRIM', list, 0, -args.done - 1)
+end
+local found = call('LRANGE', list, reader and -MOST_AT_ONCE or -1, -1)
+if found[1] then
+  call('SET', turn, args.reader, 'PX', TURN)
+else
+  call('DEL', turn)
+  call('SREM', 'posse:3:reported', args.queue)
+end
+return found
 end
 function scripts.release(...)
 local args = ...
@@ -1801,6 +1855,8 @@ class HeldBack
   BUDGET = 2 << 20
   # A pool has jobs in hand between a queue and its lanes for no longer than this many seconds.
   LONGEST_SORT = 2
+  # How the field of a queue's pause begins in the controls.
+  PAUSE = "pause:queue:"
 
   # Some neighbours in a lane: +count+ jobs, which have +ahead+ others in front of them.
   Stretch = Struct.new(:list, :ahead, :count) # rubocop:disable Lint/StructNewOverride
@@ -1815,8 +1871,13 @@ class HeldBack
       waitlists.group_by { |name| name.partition("@").last }.to_h { |queue, names| [queue, new(queue, names)] }
     end
 
+    def paused_queues
+      fields = Sidekiq.redis { |redis| redis.hkeys(Keys::CONTROLS) }.select { |field| field.start_with?(PAUSE) }
+      fields.map { |field| field.delete_prefix(PAUSE) }.select { |queue| paused?(queue) }
+    end
+
     def paused?(queue)
-      pause = Sidekiq.redis { |redis| redis.hget(Keys::CONTROLS, "pause:queue:#{queue}") }
+      pause = Sidekiq.redis { |redis| redis.hget(Keys::CONTROLS, "#{PAUSE}#{queue}") }
       pause == "none" || pause.to_f > Time.now.to_f
     end
   end

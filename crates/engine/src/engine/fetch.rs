@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use posse_job::expiry;
+use posse_job::report::has_gitlab_records;
 use posse_protocol::exchange::{Exchanged, Fetched, Look, Request, Response, Taken};
 use posse_protocol::{End, JobId, Place, Source};
 
@@ -16,7 +17,7 @@ use crate::fetching::{Known, Route, key_path};
 use crate::jobs::{Held, Jobs, Stage};
 use crate::settle::{Outcome, settle};
 use crate::sorting::Sorting;
-use crate::{cancelling, failure, patience};
+use crate::{cancelling, failure, patience, reporting};
 
 impl Pool {
     /// Sends the next request, if there is anything to settle or any room for jobs.
@@ -93,6 +94,7 @@ impl Pool {
                 self.session.looked(cx);
                 // A daemon that is stopping changes the controls, to hear soon which pools are still alive.
                 self.lease.is_outdated |= controls.version != self.fetching.controls_version();
+                self.reporting.is_needed |= controls.is_cancelling || !controls.pauses.is_empty();
                 self.cancelling.looked(controls.is_cancelling);
                 self.fetching.obey(cx, *controls);
                 for source in &sources {
@@ -151,10 +153,13 @@ impl Pool {
         if !known.is_for_sorting {
             held.counters = self.fetching.counters(cx, &held.hold.source);
         }
+        let dropping = reason_to_drop(cx, &held);
+        held.is_expired = dropping == Some(Dropping::Expired) && reporting::middleware_must_see(cx, &held);
+        self.reporting.is_needed |= dropping.is_some() && has_gitlab_records(&held.job);
         if held.unreadable.is_some() {
             self.jobs.insert(held, Stage::Waiting);
             settle(cx, &mut self.jobs, id, Outcome::Unreadable);
-        } else if let Some(why) = reason_to_drop(cx, &held) {
+        } else if let Some(why) = dropping.filter(|_| !held.is_expired) {
             self.capacity.finished(held.capsule, Duration::ZERO, cx.now);
             self.jobs.insert(held, Stage::Sorting);
             settle(cx, &mut self.jobs, id, Outcome::Dropped(why));
@@ -200,6 +205,7 @@ impl Pool {
                 return self.jobs.insert(held, stage);
             }
         };
+        self.reporting.is_needed |= has_gitlab_records(&held.job);
         if ["lock_digest", "unique_digest"].iter().any(|key| held.job.is_truthy(key)) {
             cx.note(Note::HiddenFromReaper(held.job.clone()));
         }

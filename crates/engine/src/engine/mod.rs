@@ -31,6 +31,7 @@ use crate::fetching::Fetching;
 use crate::input::{Input, Now};
 use crate::jobs::Jobs;
 use crate::lease::Lease;
+use crate::reporting::Reporting;
 use crate::runners::Runners;
 use crate::sorting::Sorting;
 use crate::stopping::{Phase, Stopping};
@@ -56,6 +57,7 @@ struct Pool {
     fetching: Fetching,
     sorting: Sorting,
     cancelling: Cancelling,
+    reporting: Reporting,
     due: DueJobs,
     runners: Runners,
     session: Session,
@@ -81,6 +83,7 @@ impl Engine {
             fetching: Fetching::new(&config),
             sorting: Sorting::default(),
             cancelling: Cancelling::default(),
+            reporting: Reporting::default(),
             due: DueJobs::default(),
             runners,
             session: Session::default(),
@@ -220,6 +223,7 @@ impl Pool {
             cx.is_due(cx.now + Duration::from_micros(1));
         }
         self.outcomes.tend(cx, &mut self.jobs);
+        self.reporting.tend(cx, &self.runners);
         if self.stopping.phase() <= Phase::Stopping && !self.stopping.is_forfeit {
             self.lease.note_trouble(cx, self.trouble(cx.config));
             self.lease.tend(cx, &self.jobs, self.stopping.is_quiet());

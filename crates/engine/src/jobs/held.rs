@@ -40,6 +40,8 @@ pub(crate) struct Held {
     pub overdue: Option<Box<Overdue>>,
     /// Whether it is going back because it did not start in time.
     pub is_late: bool,
+    /// Whether it has expired, and goes to a runner only for the app's middleware to see it.
+    pub is_expired: bool,
     pub is_cancelled: bool,
     /// When its run was asked to stop for that reason.
     pub asked_at: Option<Moment>,
@@ -148,6 +150,7 @@ impl Held {
             logged_failure: None,
             overdue: None,
             is_late: false,
+            is_expired: false,
             is_cancelled: false,
             asked_at: None,
             due_at: None,

@@ -32,23 +32,34 @@ local function tally(member, progress)
   end
 end
 
--- One move has `from` and `to`, and any of: a new `payload`, `take_lock`, `release_lock`, and a `tally` for its batch.
+-- One move has `from` and `to`, and any of: a new `payload`, `take_lock`, `release_lock`, a `tally` for its batch, and
+-- a `report` for the app.
 local function move_one(context, move)
   local from, to = move.from, move.to
   if not places.has(context, from) then
     return GONE
   end
+  local function read()
+    return move.payload and ARGV[move.payload] or places.read(context, from)
+  end
   local twin = move.take_lock and locks.twin(move.take_lock)
   if twin then
+    -- Whoever pushes a new job hears of the twin from the reply.
+    if from.kind ~= 'new' and to.kind == 'queue' then
+      require('reports').add({ queue = to.name, outcome = 'deduplicated' }, read)
+    end
     places.remove(context, from, to)
     tally(move.tally, 'removed')
     return { 'twin', twin }
   end
 
-  local payload = move.payload and ARGV[move.payload] or (to.kind ~= 'nowhere' and places.read(context, from))
+  local payload = to.kind ~= 'nowhere' and read()
   local is_added, cause = pcall(places.add, context, to, payload)
   if not is_added then
     return refusal(cause, to.kind == 'queue')
+  end
+  if move.report then
+    require('reports').add(move.report, read)
   end
   local has_only_new_score = from.kind == 'member' and from.key == to.key and payload == ARGV[from.payload]
   if not has_only_new_score then

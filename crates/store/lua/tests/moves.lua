@@ -296,3 +296,35 @@ test("a pool renews and releases only its jobs' own locks, and leaves Redis trac
   pool:exchange({ unlocks = { { lock = lock_of('a') } } })
   same({ renewed(lock_of('a')), server.is_tracked(LOCK) }, { -2, false })
 end)
+
+-- Reports
+
+local function end_with_report(job, is_wanted)
+  fill('queue:r', job)
+  local from = { kind = 'front', key = 'queue:r', payload = payload(job) }
+  move({ from = from, to = NOWHERE, report = { queue = 'q', outcome = 'deleted', is_wanted = is_wanted } })
+end
+
+local function read_reports(reader, done)
+  return table.concat(run('read_reports', { queue = 'q', reader = reader, done = done }), ', ')
+end
+
+test('a report is kept only if it is wanted or an app has hooks', function()
+  end_with_report('a', false)
+  end_with_report('b', true)
+  call('SET', keys.has_hooks, 1, 'PX', 1000)
+  end_with_report('c', false)
+  same({ jobs(keys.reports .. 'q'), call('SMEMBERS', keys.reported) }, { 'deleted b deleted c', { 'q' } })
+  same({ call('PTTL', keys.reports .. 'q'), call('PTTL', keys.reported) }, { 86400000, 86400000 })
+end)
+
+test('one runner reads reports at a time, and those that it has not finished go to the next', function()
+  for _, job in ipairs(words('a b c')) do
+    end_with_report(job, true)
+  end
+  same({ read_reports('one', 0), read_reports('two', 0) }, { 'deleted a', '' })
+  same(read_reports('one', 1), 'deleted c, deleted b')
+  server.wait(15001)
+  same({ read_reports('two', 0), read_reports('one', 2) }, { 'deleted b', '' })
+  same({ read_reports('two', 1), read_reports('two', 1), exists(keys.reported) }, { 'deleted c', '', false })
+end)
