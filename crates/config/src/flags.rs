@@ -112,6 +112,9 @@ pub struct DaemonFlags {
     /// Load the app once, and fork every runner from it
     #[arg(long, alias = "pr", conflicts_with = "stock_sidekiq", help_heading = "Supervision")]
     pub preload: bool,
+    /// Take every job through Sidekiq's own processor, which is slower for very short jobs
+    #[arg(long, help_heading = "Supervision")]
+    pub no_shortcut: bool,
     /// Whether a new copy of the app may load beside the old one [default: auto]
     #[arg(long, value_name = "HOW", help_heading = "Supervision")]
     pub replace: Option<Replace>,

@@ -11,7 +11,8 @@ use serde_json::{Map, Value};
 use crate::value::Setting;
 use crate::{Cron, Error};
 
-const KEYS: [&str; 12] = [
+/// The last five do not affect a job. sidekiq-cron keeps the last three for itself.
+const KEYS: [&str; 18] = [
     "name",
     "cron",
     "class",
@@ -22,8 +23,14 @@ const KEYS: [&str; 12] = [
     "status",
     "active_job",
     "date_as_argument",
+    "symbolize_args",
+    "queue_name_prefix",
+    "queue_name_delimiter",
     "description",
     "namespace",
+    "source",
+    "last_enqueue_time",
+    "fetch_missing_args",
 ];
 
 /// One recurring job.
@@ -38,6 +45,10 @@ pub struct Recurring {
     pub retry: Value,
     pub active_job: bool,
     pub date_as_argument: bool,
+    /// For an Active Job: whether the keys of its hash arguments are symbols.
+    pub symbolize_args: bool,
+    /// For an Active Job: what goes before its queue's name, in place of the app's prefix.
+    pub queue_prefix: Option<String>,
 }
 
 /// Leaves out the entries that are disabled.
@@ -105,6 +116,13 @@ impl Recurring {
             Some(Value::String(text)) => serde_json::from_str(text).unwrap_or_else(|_| text.as_str().into()),
             other => other.cloned().unwrap_or_default(),
         };
+        let flag = |key| match entry.get(key).map(|value| value.to_string().trim_matches('"').to_lowercase()).as_deref()
+        {
+            Some("t" | "yes" | "y" | "1") => Ok(true),
+            _ => get(entry, key).map(Option::unwrap_or_default),
+        };
+        let text = |key| get::<String>(entry, key).map(|text| text.filter(|text| !text.is_empty()));
+        let delimiter = text("queue_name_delimiter")?;
         let recurring = Self {
             name: name.to_owned(),
             cron: cron.parse().map_err(|cause| format!("cannot read the cron {cron:.100?}: {cause}"))?,
@@ -116,8 +134,10 @@ impl Recurring {
             },
             queue: get(entry, "queue")?,
             retry: entry.get("retry").cloned().unwrap_or_default(),
-            active_job: get(entry, "active_job")?.unwrap_or_default(),
-            date_as_argument: get(entry, "date_as_argument")?.unwrap_or_default(),
+            active_job: flag("active_job")?,
+            date_as_argument: flag("date_as_argument")?,
+            symbolize_args: flag("symbolize_args")?,
+            queue_prefix: text("queue_name_prefix")?.map(|prefix| prefix + delimiter.as_deref().unwrap_or("_")),
         };
         let job = NewJob::new(&recurring.class, &recurring.args)
             .map(|job| recurring.queue.iter().fold(job, |j, q| j.queue(q)));

@@ -21,6 +21,8 @@ pub struct Settings {
     pub ignored_gems: Vec<String>,
     pub stock_sidekiq: bool,
     pub preload: bool,
+    /// Whether jobs may go straight to the app's middleware, past Sidekiq's processor.
+    pub shortcut: bool,
     /// Added to the environment of runners, where it does not already have them.
     pub variables: BTreeMap<String, Secret>,
     pub router: Router,

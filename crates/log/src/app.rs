@@ -9,7 +9,8 @@ use serde_json::{Map, Value};
 use crate::job::{JobLog, MAX_NAME_BYTES, identify};
 use crate::layer::is_enabled;
 use crate::line::{Line, cut};
-use crate::redact::redact;
+use crate::output::Output;
+use crate::redact::{redact, redact_value};
 
 /// A line that has `jid` is about a job of its own choosing, such as one that was not enqueued, and keeps these.
 const OWN_SUBJECT: [&str; 4] = ["class", "jid", "queue", "job_status"];
@@ -39,12 +40,22 @@ impl JobLog {
         });
     }
 
-    /// A line that the app's formatter has made into JSON. Its fields get the care that any of the app's do.
-    pub fn formatted_line(&mut self, level: Level, mut fields: Map<String, Value>) {
-        let text = |value: Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-        let message = ["message", "msg"].iter().find_map(|name| fields.shift_remove(*name)).map(text);
-        fields.retain(|name, _| !["severity", "time", "pid"].contains(&name.as_str()));
-        self.app_line(level, &message.unwrap_or_default(), fields, None);
+    /// A line of text that one of the app's loggers would have printed on `stream`.
+    pub fn printed_line(&self, level: Level, message: &str, stream: &str, job: Option<(&Job, &QueueName)>) {
+        // The logger's own level has let a debugging line through, so it is shown wherever printed text is.
+        if is_enabled(level) || is_enabled(Level::Info) {
+            self.output.line_if_room(level, |line| {
+                line.text("message", &redact(message)).number("pid", self.pid).text("stream", stream);
+                if let Some((job, queue)) = job {
+                    identify(line, job, queue);
+                }
+            });
+        }
+    }
+
+    /// A line that the app's formatter has made into JSON.
+    pub fn formatted_line(&self, level: Level, fields: Map<String, Value>, job: Option<(&Job, &QueueName)>) {
+        write_formatted(&self.output, level, fields, job);
     }
 
     /// A line from GitLab's formatter stays as it is, since its fields are the ones that Posse's follow.
@@ -66,12 +77,33 @@ impl JobLog {
             fields.entry(status.to_owned()).or_insert(true.into());
         }
         let is_about_job = fields.contains_key("job_status");
-        let json = Value::Object(fields).to_string();
-        let fill = |line: &mut Line<'_>| _ = line.raw(b",").raw(&json.as_bytes()[1..json.len() - 1]);
+        let fill = |line: &mut Line<'_>| _ = line.members(&fields);
         if is_about_job && is_enabled(level) {
             self.output.line(level, fill);
         } else {
             self.output.line_if_room(level, fill);
         }
     }
+}
+
+/// The app's fields keep their names and shapes, because its log collector reads them. Posse adds only those that every
+/// line has, and the job's names.
+pub(crate) fn write_formatted(
+    output: &Output,
+    level: Level,
+    mut fields: Map<String, Value>,
+    job: Option<(&Job, &QueueName)>,
+) {
+    fields.retain(|name, _| name != "severity" && name != "time");
+    let message = fields.get("message").or(fields.get("msg")).filter(|message| !message.is_null()).map(redact_value);
+    let message = message.map(|message| message.as_str().map_or_else(|| message.to_string(), str::to_owned));
+    let Value::Object(mut fields) = redact_value(&fields.into()) else { return };
+    fields.insert("message".into(), message.unwrap_or_default().into());
+    fields.entry("pid").or_insert(std::process::id().into());
+    if let Some((job, queue)) = job.filter(|_| !fields.contains_key("jid")) {
+        for (name, text) in [("class", &*job.class()), ("jid", &job.jid()), ("queue", queue)] {
+            fields.entry(name).or_insert(cut(text, MAX_NAME_BYTES).into());
+        }
+    }
+    output.line_if_room(level, |line| _ = line.members(&fields));
 }

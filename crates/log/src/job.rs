@@ -112,8 +112,10 @@ impl JobLog {
     }
 
     pub fn running(&self, lines: &JobLines, took: Duration, backtrace: &[String]) {
+        // GitLab's lines copy the payload, whose `backtrace` is a number.
+        let name = if self.fields.keeps_types { "thread_backtrace" } else { "backtrace" };
         self.write(Level::Warn, lines, "running", Some(took), |line| {
-            _ = line.texts("backtrace", backtrace.iter().take(MAX_FRAMES))
+            _ = line.texts(name, backtrace.iter().take(MAX_FRAMES))
         });
     }
 

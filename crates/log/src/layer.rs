@@ -1,6 +1,7 @@
 //! The daemon's own lines, from `tracing` events.
 
 use std::fmt;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use posse_config::Level;
@@ -13,9 +14,11 @@ use crate::line::Line;
 use crate::output::Output;
 
 static LEAST: AtomicU8 = AtomicU8::new(Level::Info as u8);
+static OUTPUT: OnceLock<Output> = OnceLock::new();
 
 /// Sends this process's `tracing` events to `output`.
 pub fn install(output: Output) {
+    _ = OUTPUT.set(output.clone());
     _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Json(output)));
 }
 
@@ -27,23 +30,22 @@ pub(crate) fn is_enabled(level: Level) -> bool {
     level as u8 >= LEAST.load(Ordering::Relaxed)
 }
 
-/// Logs a line of the app's.
-pub fn at(level: Level, message: &str) {
+/// Logs a line from an app that is still loading. `stream` is where its own logger would have printed the line.
+pub fn at(level: Level, message: &str, stream: Option<&str>) {
     let message = crate::redact::redact(message);
     match level {
-        Level::Debug => tracing::debug!("{message}"),
-        Level::Info => tracing::info!("{message}"),
-        Level::Warn => tracing::warn!("{message}"),
-        Level::Error | Level::Fatal => tracing::error!("{message}"),
+        Level::Debug if stream.is_none() => tracing::debug!("{message}"),
+        Level::Debug | Level::Info => tracing::info!(stream, "{message}"),
+        Level::Warn => tracing::warn!(stream, "{message}"),
+        Level::Error | Level::Fatal => tracing::error!(stream, "{message}"),
     }
 }
 
-/// Logs a JSON line from an app that is still loading. Any fields beside its message go after that.
-pub fn loading(level: Level, mut fields: serde_json::Map<String, serde_json::Value>) {
-    let message = ["message", "msg"].iter().find_map(|name| fields.shift_remove(*name)).unwrap_or_default();
-    fields.retain(|name, _| !["severity", "time", "retry", "pid", "ts", "tid", "lvl"].contains(&name.as_str()));
-    let rest = fields.iter().map(|(name, value)| format!("{name}={value}"));
-    at(level, &Vec::from_iter(message.as_str().map(str::to_owned).into_iter().chain(rest)).join(" "));
+/// The same for a line that the app's formatter has made into JSON.
+pub fn loading(level: Level, fields: serde_json::Map<String, serde_json::Value>) {
+    if let Some(output) = OUTPUT.get() {
+        crate::app::write_formatted(output, level, fields, None);
+    }
 }
 
 /// Logs an error of the app's, with its backtrace.

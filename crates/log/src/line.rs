@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use posse_config::Level;
 use posse_job::Timestamp;
+use serde_json::{Map, Value};
 
 /// Members of a JSON object, each written with a comma before it.
 pub(crate) struct Line<'a> {
@@ -57,6 +58,40 @@ impl<'a> Line<'a> {
             self.raw(if index == 0 { b"\"" } else { b",\"" }).escaped(value.as_ref()).raw(b"\"");
         }
         self.raw(b"]")
+    }
+
+    /// Members with any names and shapes.
+    pub fn members(&mut self, members: &Map<String, Value>) -> &mut Self {
+        for (name, value) in members {
+            self.raw(b",").member(name, value);
+        }
+        self
+    }
+
+    fn member(&mut self, name: &str, value: &Value) -> &mut Self {
+        self.raw(b"\"").escaped(name).raw(b"\":").value(value)
+    }
+
+    fn value(&mut self, value: &Value) -> &mut Self {
+        let comma = |index| if index == 0 { &b""[..] } else { b"," };
+        match value {
+            Value::String(text) => self.raw(b"\"").escaped(text).raw(b"\""),
+            Value::Array(items) => {
+                self.raw(b"[");
+                for (index, item) in items.iter().enumerate() {
+                    self.raw(comma(index)).value(item);
+                }
+                self.raw(b"]")
+            }
+            Value::Object(members) => {
+                self.raw(b"{");
+                for (index, (name, item)) in members.iter().enumerate() {
+                    self.raw(comma(index)).member(name, item);
+                }
+                self.raw(b"}")
+            }
+            plain => self.raw(plain.to_string().as_bytes()),
+        }
     }
 
     pub fn number(&mut self, name: &str, value: impl itoa::Integer) -> &mut Self {

@@ -86,7 +86,9 @@ impl FirstRunner {
                     Event::Exited(cause) => {
                         return Err(refused.unwrap_or_else(|| refusal(format!("the app's process ended with {cause}"))));
                     }
-                    Event::Logged { level, message, .. } if !message.is_empty() => posse_log::at(level, &message),
+                    Event::Logged { level, message, stream, .. } if !message.is_empty() => {
+                        posse_log::at(level, &message, stream.as_deref())
+                    }
                     Event::Wrote { level, fields, .. } => posse_log::loading(level, *fields),
                     other => self.unheard.push(other),
                 }

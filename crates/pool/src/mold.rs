@@ -46,7 +46,7 @@ impl Mold {
             for event in events {
                 match event {
                     Event::Ready(_) => is_ready = true,
-                    Event::Logged { level, message, .. } => posse_log::at(level, &message),
+                    Event::Logged { level, message, stream, .. } => posse_log::at(level, &message, stream.as_deref()),
                     Event::Wrote { level, fields, .. } => posse_log::loading(level, *fields),
                     Event::Refused(failure) => refused = Some(*failure),
                     Event::Exited(cause) => {

@@ -111,6 +111,7 @@ impl Plan {
             class: job.class.clone(),
             args: job.args.clone(),
             is_native: settings.workers.get(&job.class).is_some_and(|options| options.is_native()),
+            follows_host_zone: job.cron.follows_host_zone(),
         };
         let mut arguments = self.arguments_for(self.listed_group().as_ref(), &app.require);
         arguments.retain(|argument| !(app.is_implied && argument.starts_with("-r")));
@@ -132,6 +133,7 @@ impl Plan {
                 || settings.flows().any(|flow| flow.fair_by.is_some()),
             is_stock: settings.stock_sidekiq,
             logs_jobs: settings.log_jobs,
+            takes_shortcut: settings.shortcut,
             terminal: self.terminal.clone(),
         })
     }

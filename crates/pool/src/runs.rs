@@ -125,15 +125,19 @@ impl Runs {
 
     /// Something that a runner said only for the log.
     pub fn relay(&mut self, event: Event, job: Option<(Job, QueueName)>) {
+        let job = job.as_ref().map(|(job, queue)| (job, queue));
         match event {
+            Event::Logged { level, message, stream: Some(stream), .. } => {
+                self.log.printed_line(level, &message, &stream, job)
+            }
             Event::Logged { level, message, fields, .. } => {
-                self.log.app_line(level, &message, *fields, job.as_ref().map(|(job, queue)| (job, queue)));
+                self.log.app_line(level, &message, *fields, job);
             }
             Event::Described { class, loggable_arguments } => {
                 self.log.describe(class, loggable_arguments);
                 self.current.values_mut().for_each(|current| current.start_if_possible(&mut self.log));
             }
-            Event::Wrote { level, fields, is_filtered: false, .. } => self.log.formatted_line(level, *fields),
+            Event::Wrote { level, fields, is_filtered: false, .. } => self.log.formatted_line(level, *fields, job),
             Event::Wrote { id, level, fields, .. } => {
                 let is_subject =
                     |current: &&mut Current| fields.get("jid").is_some_and(|jid| *jid == *current.job.jid());

@@ -167,6 +167,8 @@ pub struct Boot {
     /// Whether the settings hold any class back.
     pub has_limits: bool,
     pub logs_jobs: bool,
+    /// Whether jobs may go straight to the app's middleware, past Sidekiq's processor.
+    pub takes_shortcut: bool,
     /// Whether Sidekiq itself is to run the app, so that its patches are of no concern.
     pub is_stock: bool,
     pub terminal: Option<Terminal>,
@@ -187,6 +189,8 @@ pub struct Scheduled {
     pub class: String,
     pub args: Vec<Value>,
     pub is_native: bool,
+    /// Whether its cron names hours or days, and no time zone.
+    pub follows_host_zone: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -234,6 +238,9 @@ pub enum Event {
         level: Level,
         message: String,
         fields: Fields,
+        /// Set if the app's own logger would have printed the line there.
+        #[serde(default)]
+        stream: Option<String>,
     },
     /// The same, where the app's own formatter has made the line a JSON object.
     Wrote {

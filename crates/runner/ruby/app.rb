@@ -8,7 +8,7 @@ module Posse
       module FileSettings
         attr_reader :file_settings
 
-        private def parse_config(path) = (@file_settings = super)
+        private def parse_config(...) = (@file_settings = super)
       end
 
       def initialize(logging)
@@ -29,7 +29,6 @@ module Posse
         default_handlers = SIDEKIQ.default_error_handlers
         @cli.send(:boot_application)
         ForeignGems.check(boot)
-        @logging.overhear
         @logging.replace_error_handler(default_handlers)
         @classes = JobClasses.new(@logging).describe(boot["schedule"], with_loaded: true)
         Process.warmup if Process.respond_to?(:warmup) && ENV["RUBY_DISABLE_WARMUP"] != "1"
@@ -46,9 +45,10 @@ module Posse
         $PROGRAM_NAME = "sidekiq"
         Sidekiq.logger.level = boot["log_level"]
         @cli.parse(boot["arguments"].dup)
-        fall_back(boot)
+        has_no_threads = fall_back(boot)
         @given_queues = SIDEKIQ.queues.dup
         Database.least_threads, Database.most_threads = boot["thread_bounds"]
+        SIDEKIQ.on_small_redis_pool { |most| fit_threads(most) } if has_no_threads || boot["thread_bounds"]
         Database.suggest_size
         SIDEKIQ.redis = RedisOptions.from_pool(boot["redis"]) if boot["redis"]
         startup = options[:lifecycle_events][:startup]
@@ -93,12 +93,20 @@ module Posse
         options[:tag] = given.call("-g").last
       end
 
+      # Says whether the app has left the number of threads to Posse.
       def fall_back(boot)
         given = ->(key, flag) { @cli.file_settings&.dig(key) || boot["arguments"].grep(/\A#{flag}/).any? }
         SIDEKIQ.queues = boot["fallback_queues"] unless given.call(:queues, "-q")
-        return if given.call(:concurrency, "-c") || ENV["RAILS_MAX_THREADS"]
+        return false if given.call(:concurrency, "-c") || ENV["RAILS_MAX_THREADS"]
 
         SIDEKIQ.concurrency = boot["fallback_concurrency"]
+        true
+      end
+
+      def fit_threads(most)
+        @logging.log("INFO", "running #{[most, 1].max} threads, which is all that the app's Redis pool allows")
+        Database.most_threads &&= most.clamp(Database.least_threads, Database.most_threads)
+        SIDEKIQ.concurrency = [most, 1].max
       end
 
       # Gems look the running process up in Redis by this name, which must therefore be the pool's.

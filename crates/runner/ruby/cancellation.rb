@@ -12,7 +12,7 @@ module Posse
       end
 
       def self.hide_from_rails
-        ::ActiveSupport::ErrorReporter.prepend(Unreported) if defined?(::ActiveSupport::ErrorReporter)
+        Store::Wrapping.wrap(::ActiveSupport::ErrorReporter, Unreported) if defined?(::ActiveSupport::ErrorReporter)
       end
 
       attr_reader :has_stopped_job

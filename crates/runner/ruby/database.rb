@@ -44,8 +44,9 @@ module Posse
         def fit(size)
           return [size, threads + SPARE].max unless least_threads
 
-          @smallest = [size, @smallest].compact.min
-          [size, other_threads + (size == @suggested ? most_threads : least_threads) + SPARE].max
+          fitted = [size, other_threads + (size == @suggested ? most_threads : least_threads) + SPARE].max
+          (@raised_from ||= {})[fitted] = size if fitted > size
+          fitted
         end
 
         # Sets as many threads as the operator allows and the smallest pool can serve. Returns words if that is fewer.
@@ -64,9 +65,9 @@ module Posse
         private
 
         def connections(size)
-          return "#{size} connections" unless @smallest && @smallest < size
+          given = @raised_from&.[](size) or return "#{size} connections"
 
-          "#{@smallest} connections, which Posse has raised to #{size}"
+          "#{given} connections, which Posse has raised to #{size}"
         end
 
         def threads
@@ -78,15 +79,19 @@ module Posse
         def sizes
           return [] unless defined?(ActiveRecord::Base) && ActiveRecord::Base.respond_to?(:connection_db_config)
 
+          settings = in_use.map(&:db_config)
+          # A database that is only declared may be connected to later.
           declared = ActiveRecord::Base.configurations.configurations
-          settings = declared.select { |one| one.env_name == SIDEKIQ.options[:environment] } + in_use
+          settings += declared.select { |one| one.env_name == SIDEKIQ.options[:environment] && !among?(one, settings) }
           settings.filter_map { |one| size_name(one.class)&.then { |name| one.public_send(name) } }
         end
 
+        def among?(one, others) = others.any? { |other| other.database == one.database && other.host == one.host }
+
         def in_use
-          [ActiveRecord::Base.connection_db_config]
-        rescue ActiveRecord::ConnectionNotEstablished
-          []
+          handler = ActiveRecord::Base.connection_handler
+          is_old = ActiveRecord.version < Gem::Version.new("7.1")
+          is_old ? handler.all_connection_pools : handler.connection_pool_list(:all)
         end
       end
     end

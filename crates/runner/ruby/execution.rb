@@ -5,6 +5,7 @@ module Posse
     # One run of one job. Sidekiq's processor takes it through the app's job logger, reloader and middleware.
     class Execution
       include Store::Continuation
+      include Failing
 
       INTERRUPTIBLE = { Sidekiq::Shutdown => :immediate, Timeout => :immediate, Cancelled => :immediate }.freeze
       UNINTERRUPTED = { Sidekiq::Shutdown => :never, Timeout => :never, Cancelled => :never }.freeze
@@ -30,7 +31,8 @@ module Posse
         @id, _start_by, @queue, @json, @failure = task
         @began = began
         @cpu.start(began)
-        @job = @instance = @error = @ended = @aborted = @cancellation = @is_continued = @has_performed = @is_expired = nil
+        @job = @instance = @error = @ended = @aborted = @cancellation = nil
+        @is_continued = @has_performed = @is_expired = nil
       end
 
       # Returns a plain success as Wire#done takes it, for the caller to send. Any other ending has been sent.
@@ -60,31 +62,6 @@ module Posse
 
       # As Sidekiq's processor describes a running job.
       def work_state = { queue: @queue, payload: @json, run_at: Time.now.to_i - ((Host.micros - @began) / 1_000_000) }
-
-      # Sees to the failures that come from outside the job's class, and to those of jobs that are never retried.
-      def guard(retrier, json, queue)
-        yield
-      rescue Exception => e
-        raise if @error || handled?(e) || interrupted?(e)
-
-        job = Sidekiq.load_json(json)
-        job["retry"] ? retrier.send(SIDEKIQ.retry_method, nil, job, queue, e) : fail_with(e)
-        raise Sidekiq::JobRetry::Handled
-      end
-
-      # +job+ is the payload as a patch to Sidekiq's retries may have changed it.
-      def fail_with(error, instance = nil, job = nil)
-        return @error = error if @cancellation
-
-        Thread.handle_interrupt(UNINTERRUPTED) do
-          @error = error
-          @mailbox = Queue.new
-          failure = Text.failure(error, SIDEKIQ.options[:backtrace_cleaner]).merge(class_retry: class_retry)
-          failure[:reaches_job_logger] = !instance.nil? || error.is_a?(StandardError)
-          finish({ failed: { failure: failure, has_hooks: true, changes: job && Text.changes(@json, job) } })
-          Failure.new(@host.wire, @id, error, instance || @instance).discuss(@mailbox)
-        end
-      end
 
       # From now on a failure is neither retried nor told to the class's hooks. It may be called on any thread.
       def cancel = (@cancellation ||= Cancellation.new).reach(@instance)
@@ -152,31 +129,6 @@ module Posse
         measure
       end
 
-      def conclude(error)
-        return release if @error
-        return if @ended
-        return finish(:interrupted) if interrupted?(error)
-        return succeed if handled?(error) && (@is_continued || @cancellation&.has_stopped_job)
-        return skip(error) if handled?(error)
-
-        fail_with(error)
-        release
-      end
-
-      def release
-        Failure.report(@error, SIDEKIQ.error_context(@job, @json)) unless @error.is_a?(Cancelled)
-        return (@is_continued ? finish_continued : finish(:cancelled)) unless @ended
-
-        @host.wire.event(:released, @id)
-        nil
-      end
-
-      def skip(error)
-        @error = error.cause || error
-        Failure.report(@error, SIDEKIQ.error_context(@job, @json)) unless SIDEKIQ.silent?(error)
-        finish({ skipped: Text.failure(@error, SIDEKIQ.options[:backtrace_cleaner]) })
-      end
-
       def finish_continued = finish(:continued, { **@host.log_fields(@job).to_h, "continued" => true })
 
       def finish(ending, fields = @host.log_fields(@job))
@@ -184,17 +136,6 @@ module Posse
         @host.wire.event(:ended, id: @id, ending: ending, micros: micros, cpu_micros: cpu_micros, fields: fields)
         @ended = true
         nil
-      end
-
-      def handled?(error) = error.is_a?(Sidekiq::JobRetry::Handled)
-
-      # Libraries wrap the errors that pass through them, so the causes count too.
-      def interrupted?(error)
-        @host.interrupting? && Enumerator.produce(error) { |link| link&.cause }.take(100).any?(Sidekiq::Shutdown)
-      end
-
-      def class_retry
-        Text.plain(@instance.class.get_sidekiq_options["retry"]) if @instance.class.respond_to?(:get_sidekiq_options)
       end
 
       def measure

@@ -14,7 +14,7 @@ module Posse
       # Whether its own job logger writes each run's start and last line, as JSON.
       def logs_jobs?
         named?(SIDEKIQ.options[:job_logger], "StructuredLogger") && Sidekiq.logger.respond_to?(:formatter) &&
-          formatter?(Sidekiq.logger.formatter) && Logging.prints?(Sidekiq.logger)
+          formatter?(Sidekiq.logger.formatter) && Overheard.prints?(Sidekiq.logger)
       end
 
       # That one filters arguments itself.

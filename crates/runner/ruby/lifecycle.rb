@@ -73,6 +73,7 @@ module Posse
       # The pool counts the jobs, and Sidekiq 6 would add its own counts as it exits.
       def beat(_launcher)
         [Sidekiq::Processor::PROCESSED, Sidekiq::Processor::FAILURE].each(&:reset)
+        guarded { SIDEKIQ.reap_idle_connections }
         guarded do
           Lifecycle.fire(:heartbeat)
           Lifecycle.fire(:beat, oneshot: false)

@@ -9,38 +9,9 @@ module Posse
       MAX_MESSAGE = 1 << 20
       LEVELS = %w[DEBUG INFO WARN ERROR FATAL].freeze
 
-      # A job logger that leaves the start and done lines to the pool.
+      # A job logger that leaves the start and done lines to the pool, for as long as nobody has patched it.
       module Silent
-        def call(_job, _queue) = yield
-      end
-
-      # For a logger that prints. A line that the app's formatter has made into a JSON object goes to the pool as one.
-      module Overheard
-        attr_writer :posse_logging
-
-        private def format_message(severity, time, program, message)
-          return super unless Logging.prints?(self)
-
-          text = Logging.printing { super(severity, time, program, message) }
-          return text unless text.is_a?(String) && text.start_with?("{")
-          # A message that is passed through as it is stays text, however much it looks like a line of the log.
-          return text if message.is_a?(String) && text.b.strip == message.b.strip
-
-          @posse_logging.pass_on(severity, text, formatter) ? "" : text
-        end
-      end
-
-      def self.prints?(logger)
-        device = logger.instance_variable_get(:@logdev)
-        logger.is_a?(::Logger) && device.respond_to?(:dev) && [$stdout, $stderr].include?(device.dev)
-      end
-
-      # Tells the formatter, which the app may have lent to other loggers, that this line would be printed.
-      def self.printing
-        Thread.current[:posse_is_printing] = true
-        yield
-      ensure
-        Thread.current[:posse_is_printing] = false
+        def call(job, queue) = Patches.stock?(method(:call).super_method) ? yield : super
       end
 
       def initialize(host)
@@ -51,21 +22,17 @@ module Posse
       def install(logs_jobs:)
         @logs_jobs = logs_jobs
         Sidekiq.logger.formatter = self
-        overhear
+        Overheard.install(self)
       end
 
       # Does so only if nobody would miss those lines: the job logger is Sidekiq's, and they would only be printed, in
       # one of Sidekiq's own formats, beside the pool's.
       def silence(job_logger)
-        return unless job_logger.instance_of?(Sidekiq::JobLogger) && Logging.prints?(Sidekiq.logger)
+        return unless job_logger.instance_of?(Sidekiq::JobLogger) && Overheard.prints?(Sidekiq.logger)
 
         formatter = Sidekiq.logger.formatter
         is_doubled = formatter.is_a?(Logging) || (@logs_jobs && sidekiqs?(formatter))
         job_logger.extend(Silent) if is_doubled && sidekiqs?(job_logger)
-      end
-
-      def overhear
-        Sidekiq.logger.extend(Overheard).posse_logging = self if Logging.prints?(Sidekiq.logger)
       end
 
       # False if +text+ must be printed after all.
@@ -76,10 +43,21 @@ module Posse
         execution = Execution.current
         return true if execution&.replayed? && fields["job_status"] && fields["jid"] == execution.job["jid"]
 
-        @host.wire.event(:wrote, id: execution&.id, level: LEVELS.include?(severity) ? severity : "ERROR",
-                                 fields: fields, is_filtered: Gitlab.formatter?(formatter))
+        @host.wire.event(:wrote, id: execution&.id, level: level(severity), fields: fields,
+                                 is_filtered: Gitlab.formatter?(formatter))
         true
       rescue JSON::JSONError, EncodingError, ThreadError
+        false
+      end
+
+      # The same for a line that is no JSON object. A debugger's terminal keeps its lines.
+      def pass_on_text(severity, text, stream)
+        return false unless @host.wire.ours? && text.bytesize <= MAX_MESSAGE && !$stdout.tty?
+
+        @host.wire.event(:logged, id: Execution.current&.id, level: level(severity), message: Text.utf8(text).rstrip,
+                                  fields: {}, stream: stream)
+        true
+      rescue ThreadError # In a signal handler.
         false
       end
 
@@ -88,7 +66,7 @@ module Posse
         handlers = SIDEKIQ.options[:error_handlers]
         had_default = handlers.reject! { |handler| default.any? { |theirs| theirs.equal?(handler) } }
         handlers << lambda do |error, details, _config = nil|
-          tell_own_logger(error) if had_default && !Logging.prints?(Sidekiq.logger)
+          tell_own_logger(error) if had_default && !Overheard.prints?(Sidekiq.logger)
           next if @logs_jobs && details[:context] == "Job raised exception"
 
           failure = Text.failure(error)
@@ -105,7 +83,7 @@ module Posse
         fields = message.is_a?(Hash) ? message.transform_keys(&:to_s) : {}
         message = fields.delete("message") if message.is_a?(Hash)
         message = "#{message.class}: #{Text.message(message)}" if message.is_a?(Exception)
-        log(LEVELS.include?(severity) ? severity : "ERROR", message, fields)
+        log(level(severity), message, fields)
         ""
       rescue ThreadError # In a signal handler.
         "#{message}\n"
@@ -119,6 +97,8 @@ module Posse
       end
 
       private
+
+      def level(severity) = LEVELS.include?(severity) ? severity : "ERROR"
 
       def sidekiqs?(part) = part.respond_to?(:call) && Patches.stock?(part.method(:call))
 

@@ -2,14 +2,15 @@
 
 module Posse
   module Host
-    # Prepended to the tracker behind Sidekiq's Metrics page. It counts a success in one step, and adds those counts to
+    # Wraps the tracker behind Sidekiq's Metrics page. It counts a success in one step, and adds those counts to
     # the tracker's own just before they are written.
     module Metrics
       def self.install
-        return unless defined?(Sidekiq::Metrics::ExecutionTracker) && !Host.sidekiq_since?("9.0.0")
+        return unless defined?(Sidekiq::Metrics::ExecutionTracker)
 
         tracker = Sidekiq::Metrics::ExecutionTracker
-        tracker.prepend(self) if %i[track flush].all? { |name| Patches.stock?(tracker.instance_method(name)) }
+        is_stock = %i[track flush].all? { |name| Patches.stock?(tracker.instance_method(name)) }
+        Store::Wrapping.wrap(tracker, self) if is_stock
       end
 
       def track(queue, name)

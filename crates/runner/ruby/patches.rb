@@ -17,6 +17,10 @@ module Posse
       # Tracers wrap Sidekiq's fetching and polling only to trace it, or to keep it out of their traces.
       HARMLESS = /\A(Datadog|OpenTelemetry|ElasticAPM|NewRelic|Instana|ScoutApm|Skylight|Appsignal|Sentry)::/
 
+      # The methods of Sidekiq's client that make a payload ready, and those that store it.
+      PREPARING = %i[push normalize_item normalized_hash process_single].freeze
+      STORING = %i[raw_push atomic_push].freeze
+
       # A method that is not Sidekiq's own, in the class +target+.
       Patch = Struct.new(:target, :code) do
         def file = code.source_location.first
@@ -53,7 +57,12 @@ module Posse
           return chosen.to_s if chosen && chosen != Sidekiq::Scheduled::Enq
           return "Sidekiq::Scheduled::SETS" if Sidekiq::Scheduled::SETS.sort != %w[retry schedule]
 
-          find(@polling, [poller]).first&.name
+          (find(@polling, [poller]) + of_client(STORING)).first&.name
+        end
+
+        # The app's patches to these methods of Sidekiq's client. The pool does what the gem's would.
+        def of_client(names)
+          find({ Sidekiq::Client => names }, []).reject { |patch| patch.code.owner.name.to_s.start_with?("Posse::") }
         end
 
         def names(owner) = owner.instance_methods(false) + owner.private_instance_methods(false)

@@ -19,6 +19,17 @@ module Posse
         raise ForeignGems::Unsupported, message, []
       end
 
+      # Says so if an entry's hours are read in the host's time zone, and Rails has another.
+      def zone_warning(entries)
+        zone = Time.zone_default if Time.respond_to?(:zone_default)
+        names = entries.select { |entry| entry["follows_host_zone"] }.map { |entry| entry["name"] }
+        times = [Time.now, Time.now + (182 * 86_400)]
+        return if names.empty? || zone.nil? || times.all? { |time| zone.at(time).utc_offset == time.utc_offset }
+
+        "the schedule reads the times of #{names.first(10).join(", ")} in this host's time zone, and not in Rails's. " \
+          "End each cron with the zone that is meant, such as #{zone.tzinfo.name}"
+      end
+
       # Version 2 has namespaces.
       def theirs
         jobs = Sidekiq::Cron::Job

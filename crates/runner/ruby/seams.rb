@@ -58,6 +58,7 @@ module Posse
             answer = @posse&.send(message, self, *arguments, &block)
             @posse && !is_observed ? answer : original.bind_call(self, *arguments, &block)
           end
+          owner.send(:ruby2_keywords, name)
           owner.send(:private, name) if is_private
         end
 
@@ -66,7 +67,8 @@ module Posse
             prepended = Patches.chain(owner.instance_method(name)).take_while { |code| code.owner != owner }
             prepended.reject { |code| Patches.calls_super?(code) }.map do |code|
               code.owner.alias_method(name, name) # Spares a warning of redefinition.
-              code.owner.define_method(name) { |*arguments| super(*arguments) }
+              code.owner.define_method(name) { |*arguments, &block| super(*arguments, &block) }
+              code.owner.send(:ruby2_keywords, name)
               Patches::Patch.new(owner, code)
             end
           end

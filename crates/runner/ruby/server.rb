@@ -21,12 +21,12 @@ module Posse
         ForeignGems.check(@boot)
         overwritten = Seams.mend
         assemble
-        has_client_middleware = SIDEKIQ.client_chains.first.any?
+        has_client_middleware = SIDEKIQ.client_chains.first.any? || Patches.of_client(Patches::PREPARING).any?
         SIDEKIQ.client_chains.each { |chain| chain.add(Inheritance) }
         mover = Patches.due_job_mover(@lifecycle.launcher.poller)
         run(polls: mover && launch == "full") unless launch == "without_hooks"
         { capsules: @descriptions, has_client_middleware: has_client_middleware, due_job_mover: mover,
-          ignored_patches: ignored_patches(overwritten), warnings: ForeignGems.warnings(@boot), gems: gems }
+          ignored_patches: ignored_patches(overwritten), warnings: warnings, gems: gems }
       end
 
       # Each running job's execution, by thread.
@@ -37,12 +37,20 @@ module Posse
       private
 
       def run(polls:)
-        Metrics.install
         Cancellation.hide_from_rails
-        Shortcut.open(self)
+        Shortcut.open(self) if @boot["takes_shortcut"]
         LimitFetch.prepare if gems[:limit_fetch]
         @lifecycle.run(polls: polls)
         LimitFetch.watch_queues(@host.wire) if gems[:limit_fetch]
+      end
+
+      def warnings = ForeignGems.warnings(@boot) + [untested_version, Schedule.zone_warning(@boot["schedule"])].compact
+
+      def untested_version
+        return if (6..8).cover?(SIDEKIQ_VERSION.first)
+
+        "Sidekiq #{Sidekiq::VERSION} has not been tested with this release of Posse, which knows 6.4 to 8. Upgrade " \
+          "Posse, or pass --stock-sidekiq to supervise plain Sidekiq processes"
       end
 
       def gems

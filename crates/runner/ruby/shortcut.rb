@@ -8,6 +8,8 @@ module Posse
     class Shortcut
       SKIPPED = { processor: %i[process dispatch stats profile execute_job], retrier: %i[global local],
                   job_logger: %i[prepare call] }.freeze
+      # The versions of Sidekiq whose wrappers are known to do no more than #run does.
+      TESTED = [[7, 0], [7, 1], [7, 2], [7, 3], [8, 0], [8, 1]].freeze
 
       # Closes the shortcut for good if a patch comes later, as one that a job autoloads may.
       module Watch
@@ -26,8 +28,9 @@ module Posse
         attr_reader :is_open
 
         def open(server)
-          return unless Host.sidekiq_since?("7.0.0") && !Host.sidekiq_since?("9.0.0")
+          return unless TESTED.include?(SIDEKIQ_VERSION.first(2))
 
+          Metrics.install
           @server = server
           [Sidekiq::Processor, Sidekiq::JobRetry, Sidekiq::JobLogger, *StockChain.parts].each do |part|
             part.singleton_class.prepend(Watch)
@@ -73,9 +76,7 @@ module Posse
         job = execution.job
         Thread.current[:sidekiq_context] = context(job)
         @reloader.call do
-          instance = Object.const_get(job["class"]).new
-          instance.jid = job["jid"]
-          instance._context = @processor if @has_context
+          instance = instance_for(job)
           begin
             yield instance
             chain(instance).invoke(instance, job, queue) { execution.performing { instance.perform(*job["args"]) } }
@@ -90,6 +91,13 @@ module Posse
       end
 
       private
+
+      def instance_for(job)
+        instance = Object.const_get(job["class"]).new
+        instance.jid = job["jid"]
+        instance._context = @processor if @has_context
+        instance
+      end
 
       def chain(instance) = @stock_chain&.takes?(instance) ? @stock_chain : @chain
 

@@ -48,6 +48,19 @@ module Posse
         handlers.dup
       end
 
+      def reap_idle_connections; end
+
+      # This version refuses a pool of connections that is too small for its threads. If Posse has chosen the threads,
+      # the block gets the most that the pool allows, in place of that refusal.
+      def on_small_redis_pool(&block)
+        sizing = Module.new do
+          define_method(:verify_sizing) do |size, threads|
+            super(size, size - 2 < threads ? block.call(size - 2) : threads)
+          end
+        end
+        Store::Wrapping.wrap(Sidekiq::RedisConnection.singleton_class, sizing)
+      end
+
       def managers(launcher) = [launcher.manager]
 
       def fetchers = [options[:fetch]].compact

@@ -36,6 +36,15 @@ module Posse
 
       def default_error_handlers = [Sidekiq::Config::ERROR_HANDLER]
 
+      # Sidekiq 8.1 does this at each heartbeat.
+      def reap_idle_connections
+        seconds = options[:redis_idle_timeout] or return
+
+        [options, *options.capsules.values].each { |owner| owner.local_redis_pool.reap(idle_seconds: seconds, &:close) }
+      end
+
+      def on_small_redis_pool; end
+
       def managers(launcher) = launcher.managers
 
       # Only those that have been made already.

@@ -14,7 +14,9 @@ module Posse
 
       def run
         stock = self
-        announcing = Module.new { define_method(:run) { |*arguments| super(*arguments).tap { stock.ready } } }
+        announcing = Module.new do
+          ruby2_keywords(define_method(:run) { |*arguments, &block| super(*arguments, &block).tap { stock.ready } })
+        end
         Sidekiq::Launcher.prepend(announcing)
         Sidekiq::CLI.instance.run
       end

@@ -2,13 +2,13 @@
 
 module Posse
   module Host
-    # Goes through the jobs that are held back or paused, again and again, so that the app can renew its records of them.
+    # Reads the held-back and paused jobs again and again, so that the app can renew its records of them.
     #
     # One runner of the fleet reads a queue at a time. Reading takes at most a hundredth of the time, unless that would
     # leave more than five minutes between two readings.
     class WaitingJobs
       # In seconds.
-      PAUSES = (3..300).freeze
+      PAUSES = (3..300)
       LONGEST_TURN = 60
       PAGE = 100
       # An app that is not GitLab may still have its keys. That is given up after this many jobs without them.

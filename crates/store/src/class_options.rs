@@ -51,8 +51,26 @@ pub fn recurring_job(
     let mut class = class.unwrap_or_default();
     class.wrapper = class.wrapper.or(job.active_job.then(|| USUAL_WRAPPER.into()));
     let date = job.date_as_argument.then(|| json!(Timestamp::now().as_secs_f64()));
-    let new = NewJob::new(&job.class, Vec::from_iter(job.args.iter().cloned().chain(date)))?;
-    let new = job.queue.iter().fold(new, |new, queue| new.queue(queue)).meta("caller_id", "Cronjob");
+    let (mut args, mut queue) = (job.args.clone(), job.queue.clone());
+    if class.wrapper.is_some() && job.symbolize_args {
+        args.iter_mut().for_each(symbolize_keys);
+    }
+    if let Some(prefix) = job.queue_prefix.as_ref().filter(|_| class.wrapper.is_some()) {
+        let own = class.options.get("queue").and_then(Value::as_str).unwrap_or("default");
+        queue.get_or_insert_with(|| own.strip_prefix(&class.queue_prefix).unwrap_or(own).into());
+        class.queue_prefix.clone_from(prefix);
+    }
+    let mut new = NewJob::new(&job.class, Vec::from_iter(args.into_iter().chain(date)))?.meta("caller_id", "Cronjob");
+    if let Some(queue) = &queue {
+        new = new.queue(queue);
+    }
     let new = new.option("retry", job.retry.clone()).option("scheduled_at", tick.as_secs_f64());
     Prepared::new(settings, with_class_options(new, &class, &settings.router)?)
+}
+
+/// Active Job reads which of a hash's keys are symbols from a list among them.
+fn symbolize_keys(argument: &mut Value) {
+    if let Some(hash) = argument.as_object_mut().filter(|hash| !hash.keys().any(|key| key.starts_with("_aj_"))) {
+        hash.insert("_aj_symbol_keys".into(), hash.keys().cloned().collect());
+    }
 }

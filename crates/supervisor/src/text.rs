@@ -32,7 +32,7 @@ pub(crate) fn word(line: &[u8], has_colour: bool) -> String {
         let value = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         _ = write!(out, " {}", paint(2, &format!("{}={}", printable(name), printable(&value))));
     }
-    for name in ["exception.backtrace", "backtrace", "running_jobs"] {
+    for name in ["exception.backtrace", "backtrace", "thread_backtrace", "running_jobs"] {
         let frames = fields.get(name).and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str);
         frames
             .filter(|frame| !frame.starts_with("posse/"))

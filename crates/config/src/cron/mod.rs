@@ -24,6 +24,7 @@ pub struct Cron {
     times: Box<croner::Cron>,
     days: Days,
     zone: TimeZone,
+    follows_host_zone: bool,
 }
 
 impl Cron {
@@ -42,6 +43,11 @@ impl Cron {
             }
         };
         Timestamp::from_number(next.timestamp().as_second() as f64).filter(|next| *next > time)
+    }
+
+    /// Whether it names hours or days, and no time zone.
+    pub fn follows_host_zone(&self) -> bool {
+        self.follows_host_zone
     }
 
     /// `2026-03-08T03:00:00-04:00`, in the expression's own zone.
@@ -87,7 +93,8 @@ impl FromStr for Cron {
         let parser = CronParser::builder().seconds(Seconds::Required).fixed_time_rule(FixedTimeRule::NoWildcard);
         let times = parser.build().parse(&format!("{} * * *", times.join(" "))).map_err(|error| error.to_string())?;
         let days = Days::read(day, month, weekday)?;
-        let cron = Self { text: text.trim().to_owned(), times: Box::new(times), days, zone };
+        let follows_host_zone = !has_zone && [hour, day, month, weekday] != ["*"; 4];
+        let cron = Self { text: text.trim().to_owned(), times: Box::new(times), days, zone, follows_host_zone };
         cron.after(Timestamp::now()).map(|_| cron).ok_or_else(|| "no such time will ever come".into())
     }
 }

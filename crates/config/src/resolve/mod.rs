@@ -90,6 +90,7 @@ pub fn resolve(flags: Flags, variables: &HashMap<String, String>) -> Result<Reso
         workers: l.workers(rust_workers)?,
         queues: l.queue_flows()?,
         preload: l.pick_or("preload", daemon.preload.then_some(true), &["posse['preload']"], false)?,
+        shortcut: l.pick_or("shortcut", daemon.no_shortcut.then_some(false), &["posse['shortcut']"], true)?,
         size_limiter: l.size_limiter()?,
         variables: l.app_variables()?,
         sidekiq_arguments: l.sidekiq_arguments(&daemon, sidekiq_config)?,

@@ -54,13 +54,11 @@ impl Pool {
                     }
                 }
             }
-            Event::Logged { id, .. } => {
+            Event::Logged { id, .. } | Event::Wrote { id, .. } => {
                 let job = id.and_then(|id| jobs.on(runner, id)).map(|held| (held.job.clone(), held.queue()));
                 cx.emit(Effect::Relay(event, job));
             }
-            Event::Wrote { .. } | Event::Described { .. } | Event::Deduplicated(_) => {
-                cx.emit(Effect::Relay(event, None))
-            }
+            Event::Described { .. } | Event::Deduplicated(_) => cx.emit(Effect::Relay(event, None)),
             Event::Synced(moment) => patience::take_back(cx, jobs, runners, runner, moment),
 
             Event::Booted(_) => runners.loaded(runner, cx.now),

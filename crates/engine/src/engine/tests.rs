@@ -290,7 +290,13 @@ fn what_the_app_says_is_relayed_with_its_job() {
     let mut rig = Rig::new();
     let id = rig.run("");
     for id in [Some(id), None] {
-        rig.hear(Event::Logged { id, level: Level::Info, message: String::new(), fields: Box::default() });
+        rig.hear(Event::Logged {
+            id,
+            level: Level::Info,
+            message: String::new(),
+            fields: Box::default(),
+            stream: None,
+        });
         assert!(matches!(&rig.effects[..], [Effect::Relay(_, job)] if job.is_some() == id.is_some()));
     }
     assert_eq!(rig.hear(Event::Described { class: "A".into(), loggable_arguments: Vec::new() }), "Relay");

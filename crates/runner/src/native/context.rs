@@ -75,6 +75,7 @@ impl Context {
             level: Level::Info,
             message: message.to_string(),
             fields: Box::default(),
+            stream: None,
         });
     }
 

@@ -190,7 +190,7 @@ test('a hold gets a fresh lease after a time in which no pool could beat', funct
   same(beat_after(1001), 'b.complete b.finish')
 end)
 
-test('a hold is cancelled by its client in a full Redis, or by the count of any other member once it has lapsed', function()
+test('a hold is cancelled by its client in a full Redis, or by any count once it has lapsed', function()
   change({ new = { lasting_batch('b'), lasting_batch('c') }, holds = { HOLD, { bid = 'c', id = 'hold' } } })
   server.use_memory(100)
   run('tend_holds', { abandoned = { HOLD } })
@@ -219,7 +219,8 @@ test("Sidekiq's API gives up members and locks", function()
 end)
 
 test('a key of the wrong type refuses a change before any of it is stored', function()
-  local jobs_of = { job('b', 'x'), job('b', 'y', { queue = false, at = 5, lock = { digest = 'd', jid = 'y', ttl = 1 } }) }
+  local scheduled = { queue = false, at = 5, lock = { digest = 'd', jid = 'y', ttl = 1 } }
+  local jobs_of = { job('b', 'x'), job('b', 'y', scheduled) }
   for _, key in ipairs({ keys.queues, keys.schedule, keys.lock .. 'd', keys.batches, keys.holds }) do
     call('SET', key, 'text', 'PX', 9000)
     same(refusal({ new = { batch('b') }, holds = { HOLD }, jobs = jobs_of }), key .. ' key')

@@ -97,6 +97,8 @@ pub(super) async fn dial(redis: &Redis) -> Result<Dialled, Error> {
         let others = [
             redis.other_password.as_ref().map(|password| (redis.username.as_deref(), password)),
             redis.password.as_ref().filter(|_| redis.username.is_none()).map(|password| (Some("default"), password)),
+            // Hosted services once put a made-up name in their URLs, and redis-rb 4 then tries the password alone.
+            redis.password.as_ref().filter(|_| redis.username.is_some()).map(|password| (None, password)),
         ];
         for (username, password) in others.into_iter().flatten() {
             if dialled.as_ref().is_err_and(error::is_bad_login) {

@@ -108,7 +108,8 @@ module Posse
       end
 
       def leave(block)
-        return finish(block) unless (block.deferred.positive? || Transactions.all_pushes_deferred?) && Transactions.open?
+        has_deferred = block.deferred.positive? || Transactions.all_pushes_deferred?
+        return finish(block) unless has_deferred && Transactions.open?
 
         block.state = :waiting
         renew_holds
@@ -167,7 +168,7 @@ module Posse
         block.batch.stored!
       end
 
-      # Rails calls neither of a waiting block's callbacks if an earlier callback raises, so that hold must be able to lapse.
+      # A waiting block's hold must be able to lapse, because Rails skips our callbacks if an earlier one raises.
       def renew_holds = @lease.keep(@blocks.select { |block| block.is_held && block.state == :open }.map(&:hold))
 
       def entry(job, index) = { bid: job["bid"], jid: job["jid"], **Deduplication.entry(job, index) }

@@ -33,8 +33,10 @@ module Posse
 
       # A job may ask from a thread that it has started, so its run is then found by its jid.
       def posse_running_job
+        return Member.job if Member.job
+
         own_jid = respond_to?(:provider_job_id) ? provider_job_id : (jid if respond_to?(:jid))
-        Member.job || (own_jid && Thread.list.filter_map { |thread| Run.job_of(thread) }.find { |job| job["jid"] == own_jid })
+        Thread.list.filter_map { |thread| Run.job_of(thread) }.find { |job| job["jid"] == own_jid } if own_jid
       end
     end
   end
