@@ -1,12 +1,11 @@
 # frozen_string_literal: true
 
-# A job for each way in which an app pushes "the same job" again. Each has two parts, and waits for `go` after the first.
-# The arguments are a tenant, a name for the ledger, and any padding.
-
 require_relative "../../clients/ruby/lib/posse/sidekiq_batch"
 
 Posse.install(size_limiter: { threshold: 5000 })
 
+# A job for each way in which an app pushes "the same job" again. Each has two parts, and waits for `go` after the
+# first. The arguments are a tenant, a name for the ledger, and any padding.
 module Ways
   # What every way shares.
   module Parts
@@ -17,8 +16,8 @@ module Ways
       job_class.deduplicate(:until_executed)
     end
 
-    # Takes the first part and yields, or else takes the second.
-    def self.take(name)
+    # Does the first part and yields, or else does the second.
+    def self.work(name)
       return second(name) if File.exist?("#{name}.began")
 
       File.write("#{name}.began", "")
@@ -44,14 +43,14 @@ module Ways
   class Retry
     include Parts
 
-    def perform(_tenant, name, *) = Parts.take(name) { raise IOError }
+    def perform(_tenant, name, *) = Parts.work(name) { raise IOError }
   end
 
   # A job whose runner is killed.
   class Crash
     include Parts
 
-    def perform(_tenant, name, *) = Parts.take(name) { sleep }
+    def perform(_tenant, name, *) = Parts.work(name) { sleep }
   end
 
   # A job that a stop interrupts.
@@ -72,8 +71,8 @@ module Ways
       _, name = job["args"]
       again = -> { instance.class.perform_in(0.1, *job["args"]) }
       case instance
-      when PutOff then Parts.take(name) { Sidekiq::Client.push(job.merge("at" => Time.now.to_f + 0.1)) }
-      when PutOffAnew then Parts.take(name, &again)
+      when PutOff then Parts.work(name) { Sidekiq::Client.push(job.merge("at" => Time.now.to_f + 0.1)) }
+      when PutOffAnew then Parts.work(name, &again)
       else yield
       end
     rescue IOError
@@ -86,14 +85,14 @@ module Ways
     include Parts
     retry_on IOError, wait: 0.1.seconds
 
-    def perform(_tenant, name, *) = Parts.take(name) { raise IOError }
+    def perform(_tenant, name, *) = Parts.work(name) { raise IOError }
   end
 
   # Active Job's `retry_job`.
   class RetryJob < ActiveJob::Base
     include Parts
 
-    def perform(_tenant, name, *) = Parts.take(name) { retry_job }
+    def perform(_tenant, name, *) = Parts.work(name) { retry_job }
   end
 
   # As under job-iteration: the job returns early, and pushes itself afterwards with its cursor.
@@ -103,7 +102,7 @@ module Ways
 
     def serialize = super.merge("cursor_position" => @cursor)
 
-    def perform(_tenant, name, *) = Parts.take(name) { @cursor = 1 }
+    def perform(_tenant, name, *) = Parts.work(name) { @cursor = 1 }
   end
 
   # As in a continuation of Rails 8.1: a checkpoint raises, and a callback schedules the rest.
@@ -117,7 +116,7 @@ module Ways
       job.retry_job(wait: 0.1.seconds)
     end
 
-    def perform(_tenant, name, *) = Parts.take(name) { raise Interrupt }
+    def perform(_tenant, name, *) = Parts.work(name) { raise Interrupt }
   end
 
   if defined?(Sidekiq::IterableJob)
@@ -128,7 +127,7 @@ module Ways
 
       def build_enumerator(*, cursor:) = array_enumerator([1, 2], cursor: cursor)
 
-      def each_iteration(_item, _tenant, name, *) = Parts.take(name) { sleep 0.01 until interrupted? }
+      def each_iteration(_item, _tenant, name, *) = Parts.work(name) { sleep 0.01 until interrupted? }
     end
   end
 
@@ -137,7 +136,9 @@ module Ways
     job_class = const_get(way)
     arguments = ["acme", name, "x" * padding]
     Posse.with_context(user: "acme") do
-      job_class < ActiveJob::Base ? job_class.perform_later(*arguments).provider_job_id : job_class.perform_async(*arguments)
+      next job_class.perform_async(*arguments) unless job_class < ActiveJob::Base
+
+      job_class.perform_later(*arguments).provider_job_id
     end
   end
 

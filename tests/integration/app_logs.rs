@@ -123,3 +123,51 @@ fn active_jobs_run_with_rails_logger_as_sidekiqs_and_show_only_loggable_argument
         assert!(!daemon.text().contains("secret"), "{}", daemon.text());
     }
 }
+
+#[test]
+fn a_formatters_json_keeps_its_names_and_shapes_from_the_first_line_of_the_boot() {
+    let fields =
+        json!({ "@version": "1", "log.level": "info", "trace": { "id": "a\u{9b}b", "spans": [1, 2] }, "retry": true });
+    for (flag, ruby) in on_each_sidekiq(["--no-shortcut", "--preload"]) {
+        let world = World::on(&ruby);
+        world.write("fields.json", fields.to_string());
+        world.write(
+            "initializer.rb",
+            r#"class FieldLogger < Logger
+                 def info(text = nil, **fields) = self << format_message("INFO", Time.now, nil, text || yield, **fields)
+                 private def format_message(*, text, **fields)
+                   JSON.generate(JSON.parse(File.read("fields.json")).merge(message: text, args: ["secret"], **fields)) + "\n"
+                 end
+               end
+               Sidekiq.configure_server { |config| config.logger = FieldLogger.new($stdout) }
+               Sidekiq.logger.info("loading", shop: 7)
+               Act.define_method(:do_greet) { logger.info("greeting", shop: 7) }"#,
+        );
+        world.push(act("job", &["greet"]));
+        let daemon = world.run(&["default", flag]);
+        for line in ["loading", "greeting"].map(|words| daemon.await_line(words)) {
+            let wanted = with(fields.clone(), json!({ "shop": 7, "args": ["[FILTERED]"] }));
+            assert_eq!(with(line.clone(), wanted), line);
+        }
+        assert_eq!(daemon.await_line("greeting")["jid"], "job");
+        assert!(!daemon.text().contains('\u{9b}'));
+    }
+}
+
+#[test]
+fn a_line_from_railss_logger_keeps_its_severity_and_its_job() {
+    for (ruby, _) in sidekiqs() {
+        let world = shop(&ruby);
+        world.write(
+            "config/initializers/logger.rb",
+            "Rails.logger = ActiveSupport::TaggedLogging.new(ActiveSupport::Logger.new($stdout))
+             class Teller; include Sidekiq::Worker; def perform = Rails.logger.tagged('tag') { |it| it.error(\"no\\ngood\") }; end",
+        );
+        world.expect_errors(&["[tag] no"]);
+        world.push(job_of("Teller", "job", &[]));
+        let daemon = world.run(&["-r", ".", "-e", "production"]);
+        let line = daemon.await_line("[tag] no\ngood");
+        let facts = json!({ "severity": "ERROR", "class": "Teller", "jid": "job", "stream": "stdout" });
+        assert_eq!(with(line.clone(), facts), line);
+    }
+}

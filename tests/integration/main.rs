@@ -51,6 +51,7 @@ mod restarts;
 mod selectors;
 mod settings;
 mod sidekiq_api;
+mod sidekiq_settings;
 mod supervision;
 mod systemd;
 mod throttling_gems;
