@@ -37,5 +37,11 @@ class Act
     end
   end
 
+  def do_swallow
+    sleep
+  rescue Exception
+    nil
+  end
+
   def do_validity = Ledger.note("validity", is_valid: valid_within_batch?)
 end

@@ -46,12 +46,16 @@ fn jobs_that_wait_for_a_commit_are_members_and_a_rollback_leaves_nothing() {
              told('within') { Order.transaction { later.call(1) }; undone.call { later.call(5) } }
              Sidekiq.default_job_options['client_class'] = Sidekiq::TransactionAwareClient
              undone.call { told('undone') { Noop.perform_async } }
+             told('aware') { undone.call { Noop.perform_async }; Order.transaction { Noop.perform_async } }
+             again = Sidekiq::Batch.new.enqueue_on(:success, ShopJob, 'plain').tap { |batch| batch.description = 'again' }
+             (Order.transaction { |it| it.after_commit { raise }; again.jobs { later.call(3) } } rescue nil)
+             Order.transaction { again.jobs { later.call(1) } }
              [early, Sidekiq::Queue.new.size, Sidekiq::BatchSet.new.to_h { |s| [s.description, [s.total, s.complete?]] }]",
         );
         let open = |total| json!([total, false]);
-        let batches =
-            json!({ "around": open(3), "parent": open(0), "child": open(600), "twice": open(2), "within": open(1) });
-        assert_eq!(totals, json!([0, 606, batches]));
+        let batches = json!({ "around": open(3), "parent": open(0), "child": open(600), "twice": open(2), "within": open(1),
+                "aware": open(1), "again": open(1) });
+        assert_eq!(totals, json!([0, 608, batches]));
         assert_eq!(world.redis.size("posse:3:holds"), 0);
     }
 }
@@ -185,5 +189,37 @@ fn a_member_knows_its_batch_on_any_thread_and_inline_jobs_still_run() {
             .ruby("Act.perform_inline if Sidekiq::VERSION >= '7'; told('a') { Act.perform_async('add_from_threads') }");
         await_events(&world, &["a complete", "a finish", "a success"]);
         assert_eq!(world.ledger("told")[0]["counts"], json!([3, 0, 0]));
+    }
+}
+
+#[test]
+fn clearing_the_members_queue_keeps_the_callback() {
+    let world = batch_app("ruby");
+    world.ruby("told('a') { 600.times { Act.perform_async } }; Sidekiq::Queue.new.clear; nil");
+    let _daemon = world.run(&["default"]);
+    await_events(&world, &["a complete", "a finish"]);
+}
+
+#[test]
+fn a_member_that_swallows_its_cancellation_has_not_succeeded() {
+    let world = batch_app("ruby");
+    world.ruby("told('a') { Act.perform_async('swallow') }");
+    let _daemon = world.run(&["default"]);
+    let jid = world.await_ledger("start", 1)[0]["jid"].as_str().unwrap().to_owned();
+    assert_eq!(posse_json(&world, &format!("cancel {jid}"))["stopped"], 1);
+    await_events(&world, &["a complete", "a finish"]);
+}
+
+#[test]
+fn an_active_job_can_be_a_callback() {
+    for (ruby, _) in sidekiqs() {
+        let world = shop(&ruby);
+        world.write("config/initializers/batches.rb", format!("require '{}'", source("tests/apps/batches.rb")));
+        console(
+            &world,
+            "Order.create_table(1); Sidekiq::Batch.new.enqueue_on(:success, ShopJob, 'plain', Order.first).jobs {}",
+        );
+        let _daemon = world.run(&["-r", ".", "-e", "production"]);
+        assert_eq!(world.await_ledger("plain", 1)[0]["order"], 1);
     }
 }

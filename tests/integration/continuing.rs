@@ -191,3 +191,35 @@ fn the_gem_keeps_a_continued_jobs_batch_and_lock_under_plain_sidekiq() {
         until("the locks to be released", || world.redis.keys("posse:1:unique:*").is_empty());
     }
 }
+
+#[test]
+fn a_continuation_does_not_get_the_bid_of_another_gems_batch() {
+    let world = World::new();
+    let again = "Sidekiq::Client.push('class' => 'Act', 'args' => [], 'jid' => jid, 'queue' => 'later')";
+    world.write("initializer.rb", format!("Act.define_method(:do_again) {{ {again} }}"));
+    let ours = "0123456789abcdef01234567";
+    world.redis.push_all([ours, "x7Fq_kZ3aB9wLg"].map(|bid| with(act(bid, &["again"]), json!({ "bid": bid }))));
+    let _daemon = world.run(&["default", "-c", "1"]);
+    world.redis.await_size("queue:later", 2);
+    assert_eq!(
+        Vec::from_iter(world.redis.jobs("queue:later").iter().map(|job| job["bid"].clone())),
+        [json!(ours), json!(null)]
+    );
+}
+
+#[test]
+fn a_cancelled_job_that_asks_its_adapter_whether_to_stop_stops_by_itself() {
+    let Some(ruby) = sidekiq_8() else { return };
+    let world = shop(&ruby);
+    world.write(
+        "app/jobs/stepping_job.rb",
+        "class SteppingJob < ActiveJob::Base
+           def perform = Ledger.note('start').then { sleep 0.01 until queue_adapter.stopping? }.then { Ledger.note('asked'); retry_job }
+         end",
+    );
+    let jid = console(&world, "SteppingJob.perform_later.provider_job_id");
+    let _daemon = world.run(&["-r", ".", "-e", "production"]);
+    world.await_ledger("start", 1);
+    assert_eq!(posse_json(&world, &format!("cancel {}", jid.as_str().unwrap()))["stopped"], 1);
+    assert_eq!((world.ledger("asked").len(), listed(&world, "")), (1, String::new()));
+}

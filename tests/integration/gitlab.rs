@@ -164,8 +164,9 @@ fn another_apps_json_formatter_gives_fields_and_no_arguments_and_plain_text_forg
     let (told, forged) = (daemon.await_line("told"), daemon.await_line("forged"));
     assert_eq!(
         json!([told["jid"], told["job_status"], told["rows"], forged["jid"]]),
-        json!(["twin", "deduplicated", 3, null])
+        json!(["twin", "deduplicated", 3, "job"])
     );
+    assert_eq!(forged["job_status"], Value::Null);
     assert!(!daemon.text().contains("secret"));
 }
 

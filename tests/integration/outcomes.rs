@@ -80,6 +80,22 @@ fn a_report_outlasts_a_crash_in_its_hook_and_a_time_with_no_daemon() {
 }
 
 #[test]
+fn a_runner_that_stops_finishes_its_hook_and_leaves_the_rest_to_the_next() {
+    let world = World::new();
+    world.write(
+        "initializer.rb",
+        format!("{HOOKS}; Sidekiq.configure_server {{ |it| it.on(:shutdown) {{ File.delete('hold-b') }} }}"),
+    );
+    world.write("hold-b", "");
+    let mut daemon = world.run(&["default"]);
+    world.redis.push_all(["a", "b", "c"].map(|jid| with(act(jid, &[]), json!({ "expires_at": 1 }))));
+    world.await_ledger("expired", 2);
+    daemon.stop();
+    assert_eq!((world.jids("expired").len(), world.redis.size("posse:3:reports:default")), (2, 1));
+    assert_eq!(world.redis.keys("posse:3:reader:*"), [""; 0]);
+}
+
+#[test]
 fn an_app_without_hooks_gets_no_reports() {
     let world = World::new();
     let daemon = world.run(&["default"]);
@@ -125,7 +141,8 @@ fn gitlabs_records_are_kept_through_its_own_methods() {
     let _daemon = world.run(&["default"]);
     world.redis.push_all([
         recorded("RunningWorker", "running", &["await never"]),
-        recorded("HeldWorker", "held", &[]),
+        // A job that has been in the buffer of GitLab's concurrency limit lacks this key.
+        with(recorded("HeldWorker", "held", &[]), json!({ "idempotency_key": null })),
         with(recorded("LateWorker", "later", &[]), json!({ "expires_at": 1 })),
     ]);
     let renewed = &world.await_ledger("renewed", 1)[0];

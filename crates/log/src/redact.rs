@@ -63,7 +63,8 @@ impl LineRedactor {
 /// The same for a value that keeps its structure.
 pub fn redact_value(value: &Value) -> Value {
     let member = |(key, value): (&String, &Value)| {
-        (key.clone(), if holds_arguments(key) { vec!["[FILTERED]"].into() } else { redact_value(value) })
+        let filtered = || vec!["[FILTERED]"; value.as_array().map_or(1, Vec::len)].into();
+        (key.clone(), if holds_arguments(key) { filtered() } else { redact_value(value) })
     };
     match value {
         Value::String(text) => redact(text).into(),

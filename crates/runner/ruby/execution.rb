@@ -120,7 +120,8 @@ module Posse
       def succeed
         return if @ended
         return finish_continued if @is_continued
-        return finish(:cancelled) if @cancellation&.has_stopped_job
+        # A job that has rescued Posse::Cancelled and returned has not done its work.
+        return finish(:cancelled) if @cancellation && (@cancellation.has_stopped_job || @aborted)
 
         fields = @host.log_fields(@job)
         return finish(:done, fields) if fields

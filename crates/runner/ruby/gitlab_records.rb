@@ -9,6 +9,8 @@ module Posse
     # updated on Sidekiq's Redis.
     module GitlabRecords
       KEYS = /"(status_expiration|idempotency_key|concurrency_limit_resume)"/
+      # In seconds.
+      USUAL_EXPIRATION = 1800
 
       class << self
         def gitlab? = !part("SidekiqStatus").nil?
@@ -19,7 +21,7 @@ module Posse
           return renew_status(job) if outcome == :waiting
 
           unset_status(job)
-          unlock(job) if job["idempotency_key"].is_a?(String)
+          unlock(job)
           free_resumed_slot(job) if job["concurrency_limit_resume"] == true
         end
 
@@ -33,10 +35,13 @@ module Posse
 
         # GitLab takes a job to be dead once its status key has expired.
         def renew_status(job)
+          status = part("SidekiqStatus")
           seconds = job["status_expiration"]
+          # A job that GitLab's concurrency limit has resumed may have a status key, and no longer says for how long.
+          seconds ||= USUAL_EXPIRATION if job["concurrency_limit_resume"] && status.respond_to?(:expire)
           return unless seconds.is_a?(Numeric) && seconds >= 1
+          return ask("EXPIRE", status_key(job), seconds.to_i) unless status
 
-          status = part("SidekiqStatus") or return ask("EXPIRE", status_key(job), seconds.to_i)
           status.respond_to?(:expire) ? status.expire(job["jid"], seconds) : status.set(job["jid"], seconds)
         end
 
@@ -47,13 +52,13 @@ module Posse
 
         def status_key(job) = "gitlab-sidekiq-status:#{job["jid"]}"
 
-        # The lock may be a later job's by now.
+        # The lock may be a later job's by now. GitLab works out the lock's key again for a job that lacks it.
         def unlock(job)
           duplicate = part("SidekiqMiddleware::DuplicateJobs::DuplicateJob")&.new(job, job["queue"])
-          return unlock_by_key(job) unless duplicate
+          return job["idempotency_key"].is_a?(String) && unlock_by_key(job) unless duplicate
 
-          owner = duplicate.send(:get_cookie)["jid"] if duplicate.respond_to?(:get_cookie, true)
-          duplicate.delete! if owner.nil? || owner == job["jid"]
+          owner = duplicate.respond_to?(:get_cookie, true) ? duplicate.send(:get_cookie)["jid"] : job["jid"]
+          duplicate.delete! if owner == job["jid"]
         end
 
         def unlock_by_key(job)

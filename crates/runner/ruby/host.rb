@@ -143,7 +143,10 @@ module Posse
 
       def on_quiet(_) = @lifecycle.quiet
 
-      def on_shutdown(_) = @lifecycle.shut_down
+      def on_shutdown(_)
+        @outcomes&.stop
+        @lifecycle.shut_down
+      end
 
       def on_interrupt(_)
         @interrupting = true
@@ -151,6 +154,7 @@ module Posse
       end
 
       def on_exit(_)
+        @outcomes&.finish
         @lifecycle.finish
         exit
       end

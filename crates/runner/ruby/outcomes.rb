@@ -15,6 +15,8 @@ module Posse
       # In seconds: between two looks at the reports, and how long Redis remembers that the app has hooks.
       INTERVAL = 1
       REMEMBERED = 86_400
+      # How many seconds a hook gets to end as its runner exits.
+      LAST_HOOK = 3
 
       @hooks = Hash.new { |hooks, name| hooks[name] = [] }
 
@@ -42,10 +44,24 @@ module Posse
       end
 
       def start
-        @start ||= Thread.new do
+        return if @thread
+
+        @thread = Thread.new do
           Thread.current.name = "posse-outcomes"
-          loop { guarded { look }.then { sleep INTERVAL } }
+          until @is_stopping
+            guarded { look }
+            sleep INTERVAL unless @is_stopping
+          end
         end
+      end
+
+      # Leaves the reports after the present one to another runner.
+      def stop = (@is_stopping = true)
+
+      # Waits a while for the hook that is running.
+      def finish
+        stop
+        @thread.join(LAST_HOOK) if @is_reading
       end
 
       private
@@ -67,13 +83,23 @@ module Posse
       end
 
       def read_reports(queue)
-        reports = []
-        until (reports = Store::Script.call(:read_reports, { queue: queue, reader: @token, done: reports.size })).empty?
-          reports.reverse_each do |report|
-            outcome, payload = report.b.split(" ", 2)
-            tell(outcome.to_sym, payload)
-          end
+        @is_reading = true
+        done = 0
+        loop do
+          asked = { queue: queue, reader: @token, done: done, is_last: @is_stopping }
+          reports = Store::Script.call(:read_reports, asked)
+          break if reports.empty?
+
+          done = reports.reverse.take_while { |report| !@is_stopping && tell_report(report) }.size
         end
+      ensure
+        @is_reading = false
+      end
+
+      def tell_report(report)
+        outcome, payload = report.b.split(" ", 2)
+        tell(outcome.to_sym, payload)
+        true
       end
 
       def tell(outcome, payload)
@@ -86,7 +112,7 @@ module Posse
 
       def call_hook(hook, payload, outcome)
         job = Sidekiq.load_json(payload.dup.force_encoding(Encoding::UTF_8))
-        inflate(job) if job["compressed"] && hook != GitlabRecords
+        inflate(job) if job["compressed"] && !(hook == GitlabRecords && outcome == :waiting)
         hook.call(job, outcome)
       rescue Exception => e
         Failure.report(e, { context: "Error calling a hook for a job that is #{outcome}", job: job })

@@ -8,7 +8,9 @@
 # The class that includes this module stands for one run. It has the payload as +job+, and calls #performing.
 module Continuation
   # The keys of the running job that a continuation gets, unless the push has its own.
-  KEPT = /\A(bid\z|posse_unique\z|posse_callback_of\z|correlation_id\z|meta\.)/
+  KEPT = /\A(posse_unique\z|posse_callback_of\z|correlation_id\z|meta\.)/
+  # The id of one of Posse's batches. Other gems have the key "bid" too, and see to it themselves.
+  BID = /\A\h{24}\z/
 
   # For Sidekiq::Client. The decision comes before any client middleware, so that all of it sees one jid.
   module Client
@@ -56,6 +58,7 @@ module Continuation
   # Yields the payload to push. The block gives its jid, or nil if client middleware has stopped the push.
   def continue(item)
     kept = job.select { |key, _| KEPT.match?(key.to_s) }
+    kept["bid"] = job["bid"] if BID.match?(job["bid"].to_s)
     # The record of crashes is of runs that the job has now survived.
     jid = yield kept.merge(item, { "jid" => job["jid"], "posse_started" => true }).except("posse_crash")
     @is_continued = true if jid

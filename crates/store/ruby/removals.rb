@@ -18,12 +18,18 @@ module Removals
 
     # +progress+ is what the jobs have become to their batches: "cancelled" or "dead".
     def note(payloads, progress = "cancelled")
-      jobs = payloads.filter_map { |payload| parse(payload) }
-      return if jobs.empty?
+      jobs = payloads.filter_map { |payload| parse(payload)&.slice("jid", "bid", "posse_unique") }
+      later = Thread.current[:posse_removals]
+      later ? later.concat(jobs) : give_up(jobs, progress)
+    end
 
-      members = jobs.select { |job| job["bid"].is_a?(String) }.group_by { |job| job["bid"] }
-      tallies = members.map { |bid, some| { bid: bid, ids: some.map { |job| job["jid"] }, progress: progress } }
-      Script.call(:give_up, { tallies: tallies, locks: jobs.filter_map { |job| lock(job) } })
+    # Counts the jobs only once the block has ended. A callback that is enqueued any sooner would be cleared too.
+    def clearing
+      jobs = Thread.current[:posse_removals] = []
+      yield
+    ensure
+      Thread.current[:posse_removals] = nil
+      give_up(jobs, "cancelled")
     end
 
     # Reading every job makes `clear` slower, so that is done only while there are batches. A lock expires by itself.
@@ -44,6 +50,14 @@ module Removals
 
     private
 
+    def give_up(all, progress)
+      all.each_slice(PAGE) do |jobs|
+        members = jobs.select { |job| job["bid"].is_a?(String) }.group_by { |job| job["bid"] }
+        tallies = members.map { |bid, some| { bid: bid, ids: some.map { |job| job["jid"] }, progress: progress } }
+        Script.call(:give_up, { tallies: tallies, locks: jobs.filter_map { |job| lock(job) } })
+      end
+    end
+
     def parse(payload)
       job = JSON.parse(payload) if payload.is_a?(String) && FOLLOWED.match?(payload.b)
       job if job.is_a?(Hash) && job["jid"].is_a?(String)
@@ -60,8 +74,10 @@ module Removals
   # For Sidekiq::Queue.
   module Queue
     def clear
-      Removals.drain("RPOP", Keys::QUEUE + name) if Removals.batches?
-      super
+      Removals.clearing do
+        Removals.drain("RPOP", Keys::QUEUE + name) if Removals.batches?
+        super
+      end
     end
   end
 

@@ -5,6 +5,7 @@ require_relative "batch/callback"
 require_relative "batch/filling"
 require_relative "batch/member"
 require_relative "batch/status"
+require_relative "batch/stub"
 require_relative "store"
 
 module Posse
@@ -17,15 +18,16 @@ module Posse
 
     EVENTS = %w[complete success death finish].freeze
     DAY = 86_400
-    private_constant :EVENTS, :DAY
+    # What can be set before the first call of #jobs, with the defaults. Times are in seconds.
+    SETTINGS = { description: "", tags: [].freeze, callback_queue: nil, linger: DAY, lifetime: 30 * DAY }.freeze
+    private_constant :EVENTS, :DAY, :SETTINGS
 
     attr_reader :bid, :parent_bid
 
     # How many jobs are gathered before they are stored. With nil, a whole block is stored in one step.
     attr_accessor :autoflush
 
-    # What can be set before the first call of #jobs. Times are in seconds.
-    { description: "", tags: [].freeze, callback_queue: nil, linger: DAY, lifetime: 30 * DAY }.each do |name, default|
+    SETTINGS.each do |name, default|
       define_method(name) { @settings.fetch(name, default) }
       define_method(:"#{name}=") do |value|
         unstored(name)
@@ -38,8 +40,8 @@ module Posse
       stored = bid && Status.new(bid)
       @bid = stored&.bid || SecureRandom.hex(12)
       @parent_bid = stored ? stored.parent_bid : Filling.current&.batch&.bid
-      @settings = stored ? stored.settings : {}
-      @is_stored = @is_begun = !stored.nil?
+      @settings = stored ? SETTINGS.keys.to_h { |name| [name, stored.public_send(name)] } : {}
+      @stub = stored && Stub.new(self, nil)
       @callbacks = []
       @autoflush = 500
     end
@@ -62,26 +64,9 @@ module Posse
     def jobs(&block)
       raise ArgumentError, "jobs needs a block" unless block
 
-      start unless @is_begun
+      @stub ||= start
       @filling = Filling.current || (@filling&.waiting? ? @filling : Filling.new)
-      @filling.fill(self, &block)
-    end
-
-    # These three are for Filling.
-    def stored? = @is_stored
-
-    def stored! = (@is_stored = true)
-
-    # A callback that has no queue of its own goes to +queue+.
-    def stub(queue)
-      callbacks = @callbacks.group_by(&:first).to_h do |event, pairs|
-        ["on_#{event}", JSON.generate(pairs.map { |_, job| Callback.entry(job, (queue unless callback_queue)) })]
-      end
-      times = { lifetime: lifetime, linger: linger }.transform_values do |time|
-        (time.to_f.clamp(1, 3650 * DAY) * 1000).to_i
-      end
-      fields = { description: description, tags: JSON.generate(Array(tags)), callback_queue: callback_queue, **times }
-      { bid: bid, parent: parent_bid, fields: fields.compact.merge(callbacks).flatten.map(&:to_s) }.compact
+      @filling.fill(self, @stub, &block)
     end
 
     def status = Status.new(bid)
@@ -113,7 +98,7 @@ module Posse
     end
 
     def unstored(what)
-      raise ArgumentError, "#{what} must come before the batch's first jobs" if @is_begun
+      raise ArgumentError, "#{what} must come before the batch's first jobs" if @stub
     end
 
     # A callback is made into a job only at the batch's first jobs, and the caller may change its arguments meanwhile.
@@ -137,8 +122,7 @@ module Posse
     # The callbacks become jobs now, so that they have the caller's context.
     def start
       @parent_bid ||= Filling.current&.batch&.bid
-      @callbacks = @callbacks.map { |event, item| [event, Callback.prepare(item, self)] }.select(&:last)
-      @is_begun = true
+      Stub.new(self, @callbacks.map { |event, item| [event, Callback.prepare(item, self)] }.select(&:last))
     end
   end
 end

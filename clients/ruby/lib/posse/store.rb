@@ -1488,6 +1488,10 @@ end
 if reader and args.done > 0 then
   call('LTRIM', list, 0, -args.done - 1)
 end
+if args.is_last then
+  call('DEL', turn)
+  return {}
+end
 local found = call('LRANGE', list, reader and -MOST_AT_ONCE or -1, -1)
 if found[1] then
   call('SET', turn, args.reader, 'PX', TURN)
@@ -1778,7 +1782,9 @@ end
 # The class that includes this module stands for one run. It has the payload as +job+, and calls #performing.
 module Continuation
   # The keys of the running job that a continuation gets, unless the push has its own.
-  KEPT = /\A(bid\z|posse_unique\z|posse_callback_of\z|correlation_id\z|meta\.)/
+  KEPT = /\A(posse_unique\z|posse_callback_of\z|correlation_id\z|meta\.)/
+  # The id of one of Posse's batches. Other gems have the key "bid" too, and see to it themselves.
+  BID = /\A\h{24}\z/
 
   # For Sidekiq::Client. The decision comes before any client middleware, so that all of it sees one jid.
   module Client
@@ -1826,6 +1832,7 @@ module Continuation
   # Yields the payload to push. The block gives its jid, or nil if client middleware has stopped the push.
   def continue(item)
     kept = job.select { |key, _| KEPT.match?(key.to_s) }
+    kept["bid"] = job["bid"] if BID.match?(job["bid"].to_s)
     # The record of crashes is of runs that the job has now survived.
     jid = yield kept.merge(item, { "jid" => job["jid"], "posse_started" => true }).except("posse_crash")
     @is_continued = true if jid
@@ -1994,12 +2001,18 @@ module Removals
 
     # +progress+ is what the jobs have become to their batches: "cancelled" or "dead".
     def note(payloads, progress = "cancelled")
-      jobs = payloads.filter_map { |payload| parse(payload) }
-      return if jobs.empty?
+      jobs = payloads.filter_map { |payload| parse(payload)&.slice("jid", "bid", "posse_unique") }
+      later = Thread.current[:posse_removals]
+      later ? later.concat(jobs) : give_up(jobs, progress)
+    end
 
-      members = jobs.select { |job| job["bid"].is_a?(String) }.group_by { |job| job["bid"] }
-      tallies = members.map { |bid, some| { bid: bid, ids: some.map { |job| job["jid"] }, progress: progress } }
-      Script.call(:give_up, { tallies: tallies, locks: jobs.filter_map { |job| lock(job) } })
+    # Counts the jobs only once the block has ended. A callback that is enqueued any sooner would be cleared too.
+    def clearing
+      jobs = Thread.current[:posse_removals] = []
+      yield
+    ensure
+      Thread.current[:posse_removals] = nil
+      give_up(jobs, "cancelled")
     end
 
     # Reading every job makes `clear` slower, so that is done only while there are batches. A lock expires by itself.
@@ -2020,6 +2033,14 @@ module Removals
 
     private
 
+    def give_up(all, progress)
+      all.each_slice(PAGE) do |jobs|
+        members = jobs.select { |job| job["bid"].is_a?(String) }.group_by { |job| job["bid"] }
+        tallies = members.map { |bid, some| { bid: bid, ids: some.map { |job| job["jid"] }, progress: progress } }
+        Script.call(:give_up, { tallies: tallies, locks: jobs.filter_map { |job| lock(job) } })
+      end
+    end
+
     def parse(payload)
       job = JSON.parse(payload) if payload.is_a?(String) && FOLLOWED.match?(payload.b)
       job if job.is_a?(Hash) && job["jid"].is_a?(String)
@@ -2036,8 +2057,10 @@ module Removals
   # For Sidekiq::Queue.
   module Queue
     def clear
-      Removals.drain("RPOP", Keys::QUEUE + name) if Removals.batches?
-      super
+      Removals.clearing do
+        Removals.drain("RPOP", Keys::QUEUE + name) if Removals.batches?
+        super
+      end
     end
   end
 

@@ -161,6 +161,7 @@ impl Pool {
             settle(cx, &mut self.jobs, id, Outcome::Unreadable);
         } else if let Some(why) = dropping.filter(|_| !held.is_expired) {
             self.capacity.finished(held.capsule, Duration::ZERO, cx.now);
+            held.needs_admission = self.fetching.may_be_throttled(&held);
             self.jobs.insert(held, Stage::Sorting);
             settle(cx, &mut self.jobs, id, Outcome::Dropped(why));
         } else if matches!(held.hold.source, Source::Due(_)) {

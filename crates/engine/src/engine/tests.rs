@@ -7,11 +7,13 @@ use posse_job::Job;
 use posse_job::retry::Failure;
 use posse_job::unique::{Deduplication, Until};
 use posse_protocol::exchange::{Cancellation, News};
+use posse_protocol::hosted::Interests;
 use posse_protocol::runner::{Admission, Ended, Ending, Event, Kind, Order};
 use posse_protocol::{JobId, Pause, RunnerId, StoreError, Target};
 
 use super::Engine;
 use super::rig::Rig;
+use crate::Config;
 use crate::effect::{Dropping, Effect, Exit, Note, Run};
 use crate::input::{Command, Input, Sample};
 use crate::testing::Bench;
@@ -260,7 +262,7 @@ fn what_an_exchange_finds_amiss_is_logged() {
     assert!(matches!(rig.effects[2], Effect::Run(_, Run::Dropped { why: Dropping::Cancelled, .. })));
     assert_eq!(rig.places(), "Dead");
 
-    assert_eq!(rig.pause("A"), "Paused");
+    assert_eq!(rig.pause("A"), "Paused ReadReports");
     assert_eq!(rig.push(r#""class":"A","lock_digest":"d""#), "HiddenFromReaper");
     assert_eq!(rig.push(r#""class":"A""#), "");
     assert_eq!(rig.push(r#""class":"B","lock_digest":"d""#), "Task");
@@ -271,6 +273,32 @@ fn what_an_exchange_finds_amiss_is_logged() {
 fn a_job_expires_only_once_its_time_has_passed() {
     let mut rig = Rig::new();
     assert_eq!([r#""expires_at":1000"#, r#""expires_at":999.9"#].map(|members| rig.push(members)), ["Task", "Dropped"]);
+}
+
+#[test]
+fn a_dropped_job_is_reported_only_to_an_app_that_wants_to_know() {
+    for (members, has_outcome_hooks, is_reported) in
+        [("", false, false), ("", true, true), (r#","status_expiration":60"#, false, true)]
+    {
+        let interests = Interests { has_outcome_hooks, ..Interests::default() };
+        let mut rig = Rig::with(Config { interests, ..Bench::new().config });
+        rig.push(&format!(r#""expires_at":1{members}"#));
+        let puts = rig.exchanges.iter().flat_map(|exchange| &exchange.puts);
+        let reports = Vec::from_iter(puts.filter_map(|(_, put)| Some(put.report.as_ref()?.outcome)));
+        assert_eq!(reports, Vec::from_iter(is_reported.then_some(posse_job::report::Ended::Expired)), "{members}");
+    }
+}
+
+#[test]
+fn an_expired_job_goes_to_the_apps_middleware_with_a_mark_and_has_no_start() {
+    let interests = Interests { has_server_middleware: true, ..Interests::default() };
+    let mut rig = Rig::with(Config { interests, ..Bench::new().config });
+    assert_eq!(rig.push(r#""expires_at":1"#), "Task");
+    let Effect::Task(_, task) = &rig.effects[0] else { panic!() };
+    let id = task.id;
+    assert!(task.job.is_truthy("posse_expired"));
+    assert_eq!([rig.hear(Event::Started(id, 0)), rig.end(id, Ending::Cancelled)], ["", "Dropped"]);
+    assert!(matches!(rig.effects[0], Effect::Run(_, Run::Dropped { why: Dropping::Expired, took: None, .. })));
 }
 
 #[test]
@@ -341,7 +369,7 @@ fn a_cancelled_job_is_asked_to_stop_and_then_made_to() {
     let mut rig = Rig::new();
     let id = rig.run(r#""jid":"a""#);
     rig.run(r#""jid":"b""#);
-    assert_eq!([rig.cancel("a"), rig.cancel("a")], ["Cancel", ""]);
+    assert_eq!([rig.cancel("a"), rig.cancel("a")], ["ReadReports Cancel", ""]);
     assert_eq!(rig.exchanges.last().unwrap().cancellable, ["a", "b"]);
     assert_eq!([rig.wait(1.9), rig.wait(0.1)], ["", "Unheeded Backtraces Abort Launch"]);
     rig.end(id, Ending::Done);
@@ -352,7 +380,7 @@ fn a_cancelled_job_is_asked_to_stop_and_then_made_to() {
 fn a_cancelled_job_that_has_not_started_never_does() {
     let mut rig = Rig::new();
     rig.push(&format!(r#""jid":"a",{COMPRESSED}"#));
-    assert_eq!((rig.cancel("a"), rig.answers()), ("Dropped".into(), vec![Cancellation::Cancelled]));
+    assert_eq!((rig.cancel("a"), rig.answers()), ("ReadReports Dropped".into(), vec![Cancellation::Cancelled]));
     rig.push(r#""jid":"b""#);
     let Effect::Task(_, task) = &rig.effects[0] else { panic!() };
     let id = task.id;

@@ -84,6 +84,11 @@ impl Accounts {
             fetching.free_slots(cx, held);
         }
         let put = held.settlement.as_ref().and_then(|settlement| settlement.put.as_ref());
+        // A job that is dropped before sidekiq-throttled was asked must not keep its lane waiting for the answer.
+        let is_dropped_unasked = held.needs_admission && put.is_none_or(|put| matches!(put.place, Place::Nowhere));
+        if let Some(lane) = held.hold.source.lane().filter(|_| is_dropped_unasked) {
+            exchange.verdicts.push((lane.clone(), Verdict::Next));
+        }
         if let Some(Place::Lane(lane, _)) = put.map(|put| &put.place) {
             charge(cx, fetching, exchange, Some(lane), Duration::ZERO);
             fetching.fill(cx, &lane.list);

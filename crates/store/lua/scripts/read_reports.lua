@@ -3,6 +3,7 @@
 -- Input
 --   queue, reader       the queue, and a token of the runner's
 --   done                how many reports the runner has finished since its last call
+--   is_last             whether it is stopping, and gives up its turn
 -- Reply
 --   the next reports, the oldest last; none if there are none, or if another runner has the turn to read them
 
@@ -25,6 +26,10 @@ end
 -- If the turn has lapsed, another runner may have removed these reports already.
 if reader and args.done > 0 then
   call('LTRIM', list, 0, -args.done - 1)
+end
+if args.is_last then
+  call('DEL', turn)
+  return {}
 end
 local found = call('LRANGE', list, reader and -MOST_AT_ONCE or -1, -1)
 if found[1] then

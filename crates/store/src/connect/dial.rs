@@ -97,13 +97,14 @@ pub(super) async fn dial(redis: &Redis) -> Result<Dialled, Error> {
         let others = [
             redis.other_password.as_ref().map(|password| (redis.username.as_deref(), password)),
             redis.password.as_ref().filter(|_| redis.username.is_none()).map(|password| (Some("default"), password)),
-            // Hosted services once put a made-up name in their URLs, and redis-rb 4 then tries the password alone.
-            redis.password.as_ref().filter(|_| redis.username.is_some()).map(|password| (None, password)),
         ];
         for (username, password) in others.into_iter().flatten() {
             if dialled.as_ref().is_err_and(error::is_bad_login) {
                 dialled = log_in(redis, &server, username, Some(password)).await;
             }
+        }
+        if redis.username.is_some() && dialled.as_ref().is_err_and(error::is_bad_login) {
+            return log_in_without_name(redis, &server).await.map_or(dialled, Ok);
         }
         dialled
     };
@@ -127,6 +128,17 @@ async fn reachable(Host { host, port }: &Host) -> Result<Server, Error> {
         _ => race(addresses.into_iter().map(probe), HEAD_START).await?,
     };
     Ok(Server { host: address.ip().to_string().into(), port: *port, tls_server_name: Some(host.as_str().into()) })
+}
+
+/// Hosted services once put a made-up name in their URLs, and redis-rb 4 then tries the password alone.
+async fn log_in_without_name(redis: &Redis, server: &ServerConfig) -> Option<Dialled> {
+    // If the server wants no password, any would do, and then the name was meant.
+    if let Ok(mut stranger) = log_in(redis, server, None, None).await
+        && matches!(stranger.call("PING", Vec::new()).await, Ok(Ok(_)))
+    {
+        return None;
+    }
+    log_in(redis, server, None, Some(redis.password.as_ref()?)).await.ok()
 }
 
 async fn log_in(

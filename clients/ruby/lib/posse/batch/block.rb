@@ -12,12 +12,13 @@ module Posse
       MAX_JIDS = 10_000
 
       # +jids+ is nil once there are too many. +last_queue+ is that of its last job that Ruby can run.
-      attr_reader :batch, :parent, :jids, :last_queue
+      attr_reader :batch, :stub, :parent, :jids, :last_queue
       # +deferred+ counts its pushes that wait for a commit. It +is_held+ once Redis has its hold.
       attr_accessor :state, :deferred, :is_held
 
-      def initialize(batch, parent)
+      def initialize(batch, stub, parent)
         @batch = batch
+        @stub = stub
         @parent = parent
         @state = :open
         @deferred = 0

@@ -16,9 +16,18 @@ module Posse
       # Passes a job through the client middleware now, since Redis itself will enqueue it. It is in the parent batch.
       def self.prepare(item, batch)
         client = Client.new
+        item = wrapped(item) if item["class"].respond_to?(:perform_later)
         client.push(item.merge({ "queue" => batch.callback_queue&.to_s }.compact))
         job = client.pushed&.except("posse_unique", "enqueued_at", "at", "bid") or return
         job.merge({ "posse_callback_of" => batch.bid, "bid" => batch.parent_bid }.compact)
+      end
+
+      # An Active Job as its adapter would push it.
+      def self.wrapped(item)
+        job = item["class"].new(*item["args"])
+        is_renamed = defined?(Sidekiq::ActiveJob::Wrapper)
+        wrapper = is_renamed ? Sidekiq::ActiveJob::Wrapper : ::ActiveJob::QueueAdapters::SidekiqAdapter::JobWrapper
+        { "class" => wrapper, "wrapped" => job.class, "queue" => job.queue_name, "args" => [job.serialize] }
       end
 
       # A prepared job as its batch stores it. If it is of this class and nothing has routed it, it goes to +queue+,

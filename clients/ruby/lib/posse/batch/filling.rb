@@ -46,12 +46,13 @@ module Posse
       def batch = @stack.last.batch
 
       # Whether a block waits for a commit. A later block of the same batch must then wait with it.
-      def waiting? = @blocks.any? { |block| block.state == :waiting }
+      # The transaction may have ended without a word to us, because Rails skips all callbacks after one that raises.
+      def waiting? = @blocks.any? { |block| block.state == :waiting } && Transactions.within?(@outermost)
 
       # Only a block that runs to its end counts. A timeout or a killed thread may leave it with no exception.
-      def fill(batch, &body)
+      def fill(batch, stub, &body)
         Transactions.watch
-        block = Block.new(batch, @stack.last || @blocks.find { |other| other.state == :waiting })
+        block = Block.new(batch, stub, @stack.last || @blocks.find { |other| other.state == :waiting })
         @blocks << block
         inside(block, &body)
         leave(block)
@@ -63,14 +64,9 @@ module Posse
       def add(payloads, pool)
         check_same_redis(pool, payloads.first)
         block = @stack.last
-        return true if block.abandoned?
-
-        sizes = block.lineage.map { |outer| outer.batch.autoflush }
-        payloads.each do |job|
-          flush if sizes.all? && @jobs.size >= sizes.min
-          @jobs << Pending.new(job, Deduplication.unstamped(job), block)
-          block.note(job)
-        end
+        pending = payloads.map { |job| Pending.new(job, Deduplication.unstamped(job), block) }
+        payloads.each { |job| block.note(job) }
+        Transactions.as_a_push { keep(pending, block) }
         true
       end
 
@@ -85,6 +81,16 @@ module Posse
       end
 
       private
+
+      def keep(pending, block)
+        return if block.abandoned?
+
+        sizes = block.lineage.map { |outer| outer.batch.autoflush }
+        pending.each do |one|
+          flush if sizes.all? && @jobs.size >= sizes.min
+          @jobs << one
+        end
+      end
 
       def inside(block)
         outer = Thread.current[:posse_filling]
@@ -108,10 +114,10 @@ module Posse
       end
 
       def leave(block)
-        has_deferred = block.deferred.positive? || Transactions.all_pushes_deferred?
-        return finish(block) unless has_deferred && Transactions.open?
+        return finish(block) unless block.deferred.positive? && Transactions.open?
 
         block.state = :waiting
+        @outermost = Transactions.outermost
         renew_holds
         Transactions.at_end(committed: -> { finish(block) }, rolled_back: proc { abandon(block) })
       end
@@ -157,15 +163,15 @@ module Posse
       end
 
       def changes
-        unstored = @blocks.reject { |block| block.batch.stored? }.uniq { |block| block.batch.bid }
+        unstored = @blocks.reject { |block| block.stub.stored? }.uniq(&:stub)
         { id: SecureRandom.hex(12), by: Member.job&.fetch("jid", nil), holds: @blocks.map(&:hold),
-          new: unstored.map { |block| block.batch.stub(block.last_queue || Member.job&.fetch("queue", nil)) },
+          new: unstored.map { |block| block.stub.entry(block.last_queue || Member.job&.fetch("queue", nil)) },
           jobs: @jobs.each_with_index.map { |pending, index| entry(pending.job, index) } }
       end
 
       def note_stored(block)
         block.is_held = true
-        block.batch.stored!
+        block.stub.stored!
       end
 
       # A waiting block's hold must be able to lapse, because Rails skips our callbacks if an earlier one raises.

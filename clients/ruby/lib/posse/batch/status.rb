@@ -17,13 +17,9 @@ module Posse
       def tags = JSON.parse(@fields.fetch("tags", "[]"))
       def parent_bid = @fields["parent"]
       def callback_queue = @fields["callback_queue"]
+      def linger = count("linger") / 1000.0
+      def lifetime = count("lifetime") / 1000.0
       def child_count = count("children")
-
-      # What was set on the batch before its first jobs.
-      def settings
-        times = { linger: count("linger") / 1000.0, lifetime: count("lifetime") / 1000.0 }
-        { description: description, tags: tags, callback_queue: callback_queue, **times }
-      end
 
       def total = count("total")
       def succeeded = count("succeeded")

@@ -18,11 +18,23 @@ module Posse
 
         def open? = supported? && ::ActiveRecord.all_open_transactions.any?
 
-        # Whether the app has called Sidekiq.transactional_push!, which leaves the deferring of a batch's jobs to us.
-        def all_pushes_deferred?
+        # Yields now, or at the commit if the app has called Sidekiq.transactional_push!. Sidekiq itself defers no push
+        # inside a batch.
+        def as_a_push(&block)
           client = Sidekiq.respond_to?(:default_job_options) && Sidekiq.default_job_options["client_class"]
-          client.to_s.include?("TransactionAwareClient")
+          return yield unless client.to_s.include?("TransactionAwareClient") && open?
+
+          ::ActiveRecord.after_all_transactions_commit(&block)
         end
+
+        # The open transactions that are inside no other.
+        def outermost
+          ::ActiveRecord.all_open_transactions.map do |transaction|
+            transaction.connection.transaction_manager.instance_variable_get(:@stack).find(&:joinable?)
+          end
+        end
+
+        def within?(transactions) = transactions.all? { |transaction| !transaction.state.finalized? }
 
         # Calls +committed+ after all the callbacks so far, or else +rolled_back+.
         def at_end(committed:, rolled_back:)
