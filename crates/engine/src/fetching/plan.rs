@@ -7,6 +7,7 @@ use posse_protocol::exchange::{Holdable, Rank, Take};
 use posse_protocol::{Source, Waitlist};
 
 use super::Fetching;
+use super::rules::queue_path;
 use crate::capacity::Room;
 use crate::context::Context;
 use crate::jobs::Jobs;
@@ -126,12 +127,15 @@ impl Fetching {
             return None;
         }
         self.sorts.awake.remove(&queue);
+        // While fair order gives way, a fair queue is taken from here, and its jobs still pass through lanes.
+        let is_fair = queue_path(&cx.config.settings, &queue).is_some();
         let source = Source::Queue(queue);
         if !self.may_ask(cx, &source) {
             self.ask_at.insert(source, self.counted_from);
             return None;
         }
-        Some(Take { sorting: self.holdable.clone(), ..self.take(cx, source, room) })
+        let sorting = if is_fair { Some(Holdable::All) } else { self.holdable.clone() };
+        Some(Take { sorting, ..self.take(cx, source, room) })
     }
 
     fn may_ask(&mut self, cx: &mut Context<'_>, source: &Source) -> bool {
