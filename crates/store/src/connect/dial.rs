@@ -104,7 +104,8 @@ pub(super) async fn dial(redis: &Redis) -> Result<Dialled, Error> {
             }
         }
         if redis.username.is_some() && dialled.as_ref().is_err_and(error::is_bad_login) {
-            return log_in_without_name(redis, &server).await.map_or(dialled, Ok);
+            // The box keeps every future that connects within the depth that the compiler allows.
+            return Box::pin(log_in_without_name(redis, &server)).await.map_or(dialled, Ok);
         }
         dialled
     };
