@@ -3,7 +3,7 @@
 //! A report goes to Redis with the job's outcome, and a thread of the runner reads it from there. That thread always
 //! runs in an app that has hooks. In any other it is started once there may be records of GitLab's kind to keep.
 
-use posse_job::report::{Ended, Report};
+use posse_job::report::{Ended, Report, has_gitlab_records};
 use posse_job::{Job, expiry};
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{Place, Put, RunnerId};
@@ -16,11 +16,16 @@ use crate::runners::Runners;
 #[derive(Default)]
 pub(crate) struct Reporting {
     pub is_needed: bool,
-    /// The last runner that was told so.
+    /// The last runner that was told to read reports.
     told: Option<RunnerId>,
 }
 
 impl Reporting {
+    /// Call this for a job that the pool drops or holds back. The first job with GitLab's records starts the reading.
+    pub fn consider(&mut self, job: &Job) {
+        self.is_needed = self.is_needed || has_gitlab_records(job);
+    }
+
     pub fn tend(&mut self, cx: &mut Context<'_>, runners: &Runners) {
         let serving = runners.serving(Kind::Ruby).filter(|runner| self.is_needed && self.told != Some(*runner));
         if let Some(runner) = serving {

@@ -95,9 +95,9 @@ pub(crate) fn write_formatted(
     job: Option<(&Job, &QueueName)>,
 ) {
     fields.retain(|name, _| name != "severity" && name != "time");
-    let message = fields.get("message").or(fields.get("msg")).filter(|message| !message.is_null()).map(redact_value);
-    let message = message.map(|message| message.as_str().map_or_else(|| message.to_string(), str::to_owned));
     let Value::Object(mut fields) = redact_value(&fields.into()) else { return };
+    let message = fields.get("message").or(fields.get("msg")).filter(|message| !message.is_null());
+    let message = message.map(|message| message.as_str().map_or_else(|| message.to_string(), str::to_owned));
     fields.insert("message".into(), message.unwrap_or_default().into());
     fields.entry("pid").or_insert(std::process::id().into());
     if let Some((job, queue)) = job.filter(|_| !fields.contains_key("jid")) {

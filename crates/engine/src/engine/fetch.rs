@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use posse_job::expiry;
-use posse_job::report::has_gitlab_records;
 use posse_protocol::exchange::{Exchanged, Fetched, Look, Request, Response, Taken};
 use posse_protocol::{End, JobId, Place, Source};
 
@@ -155,7 +154,9 @@ impl Pool {
         }
         let dropping = reason_to_drop(cx, &held);
         held.is_expired = dropping == Some(Dropping::Expired) && reporting::middleware_must_see(cx, &held);
-        self.reporting.is_needed |= dropping.is_some() && has_gitlab_records(&held.job);
+        if dropping.is_some() {
+            self.reporting.consider(&held.job);
+        }
         if held.unreadable.is_some() {
             self.jobs.insert(held, Stage::Waiting);
             settle(cx, &mut self.jobs, id, Outcome::Unreadable);
@@ -206,7 +207,7 @@ impl Pool {
                 return self.jobs.insert(held, stage);
             }
         };
-        self.reporting.is_needed |= has_gitlab_records(&held.job);
+        self.reporting.consider(&held.job);
         if ["lock_digest", "unique_digest"].iter().any(|key| held.job.is_truthy(key)) {
             cx.note(Note::HiddenFromReaper(held.job.clone()));
         }
