@@ -4,8 +4,8 @@ require_relative "../../clients/ruby/lib/posse/sidekiq_batch"
 
 Posse.install(size_limiter: { threshold: 5000 })
 
-# A job for each way in which an app pushes "the same job" again. Each has two parts, and waits for `go` after the
-# first. The arguments are a tenant, a name for the ledger, and any padding.
+# A job for each way in which an app pushes "the same job" again. Each job runs in two parts, and waits for `go`
+# after the first part. The arguments are a tenant, a name for the ledger, and any padding.
 module Ways
   # What every way shares.
   module Parts

@@ -22,7 +22,7 @@ pub enum Ended {
 pub struct Report {
     pub queue: QueueName,
     pub outcome: Ended,
-    /// If not, Redis keeps the report only if an app has said that it has hooks.
+    /// Whether Redis must keep the report. Other reports are kept only while some app has `Posse.on` hooks.
     pub is_wanted: bool,
 }
 

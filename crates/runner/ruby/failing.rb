@@ -58,7 +58,7 @@ module Posse
 
       def handled?(error) = error.is_a?(Sidekiq::JobRetry::Handled)
 
-      # Libraries wrap the errors that pass through them, so the causes count too.
+      # A library may wrap Sidekiq::Shutdown in an error of its own, so the error's causes are searched too.
       def interrupted?(error)
         @host.interrupting? && Enumerator.produce(error) { |link| link&.cause }.take(100).any?(Sidekiq::Shutdown)
       end

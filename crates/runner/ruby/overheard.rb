@@ -2,8 +2,8 @@
 
 module Posse
   module Host
-    # Extends each of the app's loggers. A line that the logger would print goes to the pool instead, with its severity
-    # and its job. A logger that writes to a file is left alone.
+    # Extends each of the app's loggers. A line for stdout or stderr goes to the pool instead, with the line's severity
+    # and the running job's names. A logger that writes to a file is left alone.
     module Overheard
       # For Logger itself, so that a logger is overheard from its first line.
       module NewLoggers

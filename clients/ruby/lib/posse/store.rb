@@ -1774,7 +1774,7 @@ module Wrapping
   end
 end
 
-# Decides whether a push continues the running job. A runner asks, and so does the gem under plain Sidekiq.
+# Decides whether a push continues the running job. Runners use this module, as does the gem under plain Sidekiq.
 #
 # A continuation is given the running job's jid. Batches, locks and cancellations all know a job by its jid, so each of
 # them follows the continuation with no rule of its own.
@@ -1833,7 +1833,7 @@ module Continuation
   def continue(item)
     kept = job.select { |key, _| KEPT.match?(key.to_s) }
     kept["bid"] = job["bid"] if BID.match?(job["bid"].to_s)
-    # The record of crashes is of runs that the job has now survived.
+    # This run did not crash, so the continuation starts with no record of crashes.
     jid = yield kept.merge(item, { "jid" => job["jid"], "posse_started" => true }).except("posse_crash")
     @is_continued = true if jid
     jid
