@@ -93,6 +93,8 @@ pub enum Dropping {
 /// Something that an operator should hear of.
 #[derive(Debug)]
 pub enum Note {
+    /// A runner is being launched to replace another.
+    Replacing(Reason),
     RunnerReady(RunnerId),
     /// It is gone, and has no further notes. `crash` says how it ended, if that was not asked for.
     RunnerGone {
@@ -103,7 +105,6 @@ pub enum Note {
     RunnerRefused(Box<Failure>),
     BootTimedOut(RunnerId),
     HooksTimedOut(RunnerId),
-    Signalled(RunnerId),
     Silent(RunnerId),
     Answering(RunnerId),
     Frozen(RunnerId, Duration),
@@ -178,6 +179,24 @@ pub enum Note {
     Untracked,
     Orphaned,
     LeaseLost,
+}
+
+/// Why a runner is replaced.
+#[derive(Clone, Debug)]
+pub enum Reason {
+    /// An exception was raised in this job's thread, at its time limit or to cancel it.
+    StoppedJob(Job),
+    StuckJob,
+    Memory,
+    /// A suspect needs a runner to itself.
+    Suspect,
+    Stalled,
+    Signalled,
+    Frozen,
+    /// It ended by itself, like this.
+    Crash(String),
+    /// The last attempt at a replacement did not become ready.
+    FailedStart,
 }
 
 #[derive(Debug)]

@@ -39,6 +39,8 @@ pub enum Input {
     /// What a runner has said, in order.
     Events(RunnerId, Vec<Event>),
     Sample(RunnerId, Sample),
+    /// It comes about once a second if the cgroup has a memory limit.
+    Room(Room),
     /// All the CPU time that a runner has used. Under `-c auto` it must come several times a second.
     Computed(RunnerId, Duration),
     Inflated(JobId, Result<Job, Box<Failure>>),
@@ -64,6 +66,15 @@ pub struct Sample {
     pub resident_bytes: u64,
     /// By a signal such as STOP.
     pub is_stopped: bool,
+}
+
+/// The memory that there is for a further copy of the app.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Room {
+    /// The bytes that the cgroup has left. `None` if it has no limit.
+    pub headroom: Option<u64>,
+    /// The bytes that the newest runner had to itself when it became ready.
+    pub copy_bytes: u64,
 }
 
 impl Input {

@@ -19,11 +19,13 @@
 //! | `time_limits` | when a job is overdue, and when it is stuck |
 //! | `cancelling` | when to ask Redis for cancellations, and what one does to a held job |
 //! | `runners` | which runners there should be |
+//! | [`replacement`] | the next step when one process replaces another |
 //! | `exchanges` | what Redis has heard, and what it must hear again |
 //! | `lease` | when to beat, and when to recover other pools |
 //! | `stopping` | how far a stop has come |
 //! | [`cron`] | which ticks of a recurring job to enqueue |
 
+mod backoff;
 mod cancelling;
 mod capacity;
 mod config;
@@ -40,6 +42,7 @@ mod input;
 mod jobs;
 mod lease;
 mod patience;
+pub mod replacement;
 mod reporting;
 mod runners;
 mod runs;
@@ -51,9 +54,9 @@ mod testing;
 mod throttling;
 mod time_limits;
 
+pub use backoff::Backoff;
 pub use config::Config;
-pub use effect::{Dropping, Effect, Exit, Note, Run};
+pub use effect::{Dropping, Effect, Exit, Note, Reason, Run};
 pub use engine::Engine;
 pub use exchanges::retry_wait;
-pub use input::{Command, Input, Now, Sample};
-pub use runners::Backoff;
+pub use input::{Command, Input, Now, Room, Sample};

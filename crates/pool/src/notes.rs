@@ -1,6 +1,6 @@
 //! The words for what an engine wants an operator to hear.
 
-use posse_engine::{Engine, Note};
+use posse_engine::{Engine, Note, Reason};
 use posse_job::Job;
 use tracing::{error, info, warn};
 
@@ -10,6 +10,7 @@ use crate::runners::Runners;
 pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
     let pid = |runner: &_| runners.pid(*runner);
     match note {
+        Note::Replacing(reason) => replacing(reason, number),
         Note::RunnerReady(runner) => info!(pid = pid(runner), "runner ready"),
         Note::RunnerGone { runner, crash: Some(how), .. } => error!(pid = pid(runner), "the runner ended with {how}"),
         Note::RunnerGone { .. } => {}
@@ -18,7 +19,6 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         Note::HooksTimedOut(runner) => {
             warn!(pid = pid(runner), "the app's shutdown or exit hooks have run out of time; killing the runner");
         }
-        Note::Signalled(runner) => warn!(pid = pid(runner), "the runner was signalled to stop; draining it"),
         Note::Silent(runner) => warn!(pid = pid(runner), "the runner does not answer, and gets no jobs until it does"),
         Note::Answering(runner) => info!(pid = pid(runner), "the runner answers again"),
         Note::Frozen(runner, silence) => {
@@ -118,6 +118,27 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         }
         Note::Orphaned => error!("the supervisor is gone, so this pool is stopping its jobs and handing them back"),
         Note::LeaseLost => error!("pool {number} lost its lease, and its jobs were recovered; stopping them here"),
+    }
+}
+
+fn replacing(reason: &Reason, number: usize) {
+    let start = format!("pool {number} starts a new runner, because");
+    match reason {
+        Reason::StoppedJob(job) => {
+            let (class, jid) = job.label();
+            info!(
+                class,
+                jid, "{start} stopping this job with an exception may have left the old runner in a bad state"
+            );
+        }
+        Reason::StuckJob => info!("{start} the old runner has a job that does not stop"),
+        Reason::Memory => info!("{start} the old runner is over its memory limit"),
+        Reason::Suspect => info!("{start} a job that has met repeated crashes needs a runner to itself"),
+        Reason::Stalled => info!("{start} the old runner starts no job"),
+        Reason::Signalled => warn!("{start} the old runner was signalled to stop"),
+        Reason::Frozen => info!("{start} the old runner was frozen"),
+        Reason::Crash(how) => info!("{start} the old runner was lost to {how}"),
+        Reason::FailedStart => info!("{start} the last one did not become ready"),
     }
 }
 

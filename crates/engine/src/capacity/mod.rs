@@ -343,7 +343,7 @@ mod tests {
             // The first runner is left draining beside the second.
             bench.run(&mut jobs, 1, "");
             runners.signalled(&mut bench.cx(), RunnerId::FIRST);
-            runners.tend(&mut bench.cx(), &jobs, true);
+            runners.tend(&mut bench.after(0.5), &jobs, true);
             runners.ready(&mut bench.cx(), RunnerId(2));
             let id = bench.hold(&mut jobs, 2, "");
             jobs.assign(id, Stage::Running, is_busy.then_some(RunnerId(2)), bench.now);

@@ -193,6 +193,7 @@ impl Pool {
                 self.runners.sampled(cx, &self.jobs, runner, sample);
                 self.capacity.watch(cx, &self.jobs, &self.runners);
             }
+            Input::Room(room) => self.runners.measured(room),
             Input::Computed(runner, cpu) if self.runners.serving(cx.config.kinds[0]) == Some(runner) => {
                 // Only Ruby has a lock to queue for.
                 let cpu = if cx.config.kinds[0] == Kind::Ruby { cpu } else { Duration::ZERO };

@@ -96,7 +96,7 @@ fn a_pool_that_cannot_start_says_why() {
     assert_eq!(cause_after(|rig| rig.hear(Event::Refused(Failure::new("A", "typo").into()))), expected("", "typo"));
     let slow =
         |rig: &mut Rig| rig.tell(Input::Tick) + &rig.wait(Bench::new().config.settings.boot_timeout.as_secs_f64());
-    assert_eq!(cause_after(slow), expected("BootTimedOut Kill Launch", Engine::TOO_SLOW));
+    assert_eq!(cause_after(slow), expected("BootTimedOut Kill Replacing Launch", Engine::TOO_SLOW));
     let refused = |rig: &mut Rig| rig.tell(Input::Response(Err(StoreError::Refused("NOPERM".into()))));
     assert_eq!(cause_after(refused), expected("Refused Quiet Kill", "NOPERM"));
 }
@@ -185,7 +185,7 @@ fn a_native_job_that_is_interrupted_has_stopped_for_good() {
     let [late, cancelled] = [r#""jid":"a","retry":true"#, r#""jid":"b""#].map(|members| rig.run(members));
     assert_eq!(rig.cancel("b"), "Cancel");
     assert_eq!(rig.end(cancelled, Ending::Interrupted), "Dropped");
-    assert_eq!(rig.wait(10.0), "Overdue Backtraces Abort Launch");
+    assert_eq!(rig.wait(10.0), "Overdue Backtraces Abort Replacing Launch");
     assert_eq!((rig.end(late, Ending::Interrupted), rig.places()), ("Ended".into(), "At".into()));
 
     let plain = rig.run("");
@@ -359,7 +359,7 @@ fn hooks_get_thirty_seconds_whatever_the_time_limit_and_are_not_told_to_stop() {
     let mut rig = Rig::with(bench.config);
     let id = rig.run(r#""retry":true"#);
     rig.end(id, failed("Boom", true));
-    assert_eq!([rig.wait(34.9), rig.wait(0.1)], ["", "StuckInHooks Launch"]);
+    assert_eq!([rig.wait(34.9), rig.wait(0.1)], ["", "StuckInHooks Replacing Launch"]);
 }
 
 // ---- Cancelling and locks
@@ -371,7 +371,7 @@ fn a_cancelled_job_is_asked_to_stop_and_then_made_to() {
     rig.run(r#""jid":"b""#);
     assert_eq!([rig.cancel("a"), rig.cancel("a")], ["ReadReports Cancel", ""]);
     assert_eq!(rig.exchanges.last().unwrap().cancellable, ["a", "b"]);
-    assert_eq!([rig.wait(1.9), rig.wait(0.1)], ["", "Unheeded Backtraces Abort Launch"]);
+    assert_eq!([rig.wait(1.9), rig.wait(0.1)], ["", "Unheeded Backtraces Abort Replacing Launch"]);
     rig.end(id, Ending::Done);
     assert_eq!(rig.answers(), [Cancellation::Finished]);
 }
@@ -534,7 +534,7 @@ fn a_runner_that_answers_and_starts_no_job_is_replaced() {
     rig.wait(1.0);
     rig.push("");
     assert_eq!([rig.wait(9.9), rig.wait(0.1)], ["", "Sync"]);
-    assert_eq!(rig.hear(Event::Synced(rig.now)), "Stalled Quiet Shutdown Exit Launch");
+    assert_eq!(rig.hear(Event::Synced(rig.now)), "Stalled Quiet Shutdown Exit Replacing Launch");
 }
 
 #[test]
@@ -548,7 +548,7 @@ fn a_runner_that_is_over_its_memory_is_named_with_its_jobs_once_it_has_run_any()
     assert_eq!(rig.tell(heavy()), "");
     rig.run("");
     rig.push("");
-    assert_eq!(rig.tell(heavy()), "OverMemory Launch");
+    assert_eq!(rig.tell(heavy()), "OverMemory Replacing Launch");
     assert!(
         matches!(&rig.effects[0], Effect::Note(Note::OverMemory { bytes: 101, limit: 100, running, .. }) if running.len() == 1)
     );
@@ -559,7 +559,8 @@ fn a_new_runner_is_shown_in_an_early_beat() {
     let mut rig = Rig::new();
     rig.wait(1.0);
     rig.beats.clear();
-    assert_eq!(rig.hear(Event::Leaving), "Signalled Quiet Shutdown Exit Launch");
+    assert_eq!(rig.hear(Event::Leaving), "Quiet Shutdown Exit");
+    assert_eq!([rig.wait(0.499), rig.wait(0.001)], ["", "Replacing Launch"]);
     let mut hear = |runner, event| rig.tell(Input::Events(RunnerId(runner), vec![event]));
     assert_eq!([hear(1, Event::Leaving), hear(1, Event::Quieted)], ["", ""]);
     assert_eq!(hear(2, Event::Refused(Failure::default().into())), "RunnerRefused");

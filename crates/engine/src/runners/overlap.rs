@@ -4,6 +4,8 @@ use posse_config::Replace;
 
 use crate::context::Context;
 use crate::effect::Note;
+use crate::input::Room;
+use crate::replacement::{fits, shortage};
 
 /// This many successors in a row that fail beside their predecessor, for no known reason, may be failing because of it.
 const SUSPICIOUS: u32 = 3;
@@ -13,27 +15,37 @@ pub(super) struct Overlap {
     /// The app has been seen with, or to want, something that only one copy can have.
     is_ruled_out: bool,
     failures: u32,
+    pub room: Room,
+    /// Whether the log has said that the present replacement lacks memory.
+    has_noted_shortage: bool,
 }
 
 impl Overlap {
     pub fn is_allowed(&self, cx: &Context<'_>) -> bool {
         match cx.config.settings.replace {
-            Replace::Auto => !self.is_ruled_out && self.failures < SUSPICIOUS,
+            Replace::Auto => !self.is_ruled_out && self.failures < SUSPICIOUS && self.has_memory(),
             Replace::Overlap => true,
             Replace::Sequence => false,
         }
     }
 
     pub fn rule_out(&mut self, cx: &mut Context<'_>, reason: String) {
-        if !std::mem::replace(&mut self.is_ruled_out, true) && cx.config.settings.replace == Replace::Auto {
+        if self.depends_on_events(cx) {
             cx.note(Note::InSequence(reason));
+        }
+        self.is_ruled_out = true;
+    }
+
+    /// A successor is needed while its predecessor is still there.
+    pub fn wanted(&mut self, cx: &mut Context<'_>) {
+        if self.depends_on_events(cx) && !self.has_memory() && !std::mem::replace(&mut self.has_noted_shortage, true) {
+            cx.note(Note::InSequence(shortage(self.room.copy_bytes, self.room.headroom)));
         }
     }
 
     pub fn failed_beside(&mut self, cx: &mut Context<'_>) {
-        let was_allowed = self.is_allowed(cx);
         self.failures += 1;
-        if was_allowed && !self.is_allowed(cx) {
+        if self.depends_on_events(cx) && self.failures == SUSPICIOUS {
             cx.note(Note::InSequence(format!("has failed to start {SUSPICIOUS} times beside its old copy")));
         }
     }
@@ -41,6 +53,16 @@ impl Overlap {
     /// The failures may have had a passing cause, so the next successor gets its chance.
     pub fn started(&mut self) {
         self.failures = 0;
+        self.has_noted_shortage = false;
+    }
+
+    fn has_memory(&self) -> bool {
+        fits(self.room.copy_bytes, self.room.headroom)
+    }
+
+    /// Whether neither the settings nor the app's claims have decided already.
+    fn depends_on_events(&self, cx: &Context<'_>) -> bool {
+        cx.config.settings.replace == Replace::Auto && !self.is_ruled_out
     }
 }
 
@@ -76,6 +98,18 @@ mod tests {
             assert_eq!(bench.seen(), notes);
             (0..5).for_each(|_| failing.failed_beside(&mut bench.cx()));
             assert_eq!(bench.seen(), notes);
+        }
+    }
+
+    #[test]
+    fn a_lack_of_memory_rules_it_out_while_it_lasts_and_is_logged_once_for_each_replacement() {
+        let (mut bench, mut overlap) = (Bench::new(), Overlap::default());
+        for (headroom, is_allowed, notes) in [(500, true, ""), (50, false, "InSequence"), (50, false, "InSequence")] {
+            overlap.room = Room { headroom: Some(headroom), copy_bytes: 100 };
+            overlap.wanted(&mut bench.cx());
+            overlap.wanted(&mut bench.cx());
+            assert_eq!((overlap.is_allowed(&bench.cx()), bench.seen().as_str()), (is_allowed, notes));
+            overlap.started();
         }
     }
 }

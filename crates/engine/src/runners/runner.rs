@@ -3,15 +3,16 @@
 use std::fmt;
 use std::time::Duration;
 
+use posse_config::Replace;
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{Moment, RunnerId};
 
 use super::liveness::Liveness;
 use super::load::Load;
 use super::memory::Memory;
-use super::plan::Need;
 use crate::context::Context;
 use crate::effect::{Effect, Note};
+use crate::replacement::{self, Need, Process};
 
 /// How long interrupted jobs get for their `ensure` blocks, as in Sidekiq.
 const INTERRUPT_GRACE: Duration = Duration::from_secs(3);
@@ -63,6 +64,8 @@ pub(super) struct Runner {
     pub claims: Vec<String>,
     /// Whether it was launched beside another of its kind, and has given no other reason should it fail to start.
     pub is_beside: bool,
+    /// Whether it has had TERM, after which it starts no job.
+    pub is_signalled: bool,
     /// When it must be gone because the pool is stopping, and when to make room for its successor.
     pub stop_by: Option<Moment>,
     pub evict_by: Option<Moment>,
@@ -84,6 +87,7 @@ impl Runner {
             has_shut_down: kind == Kind::Native,
             claims: Vec::new(),
             is_beside: false,
+            is_signalled: false,
             stop_by: None,
             evict_by: None,
             stage: Stage::Loading,
@@ -108,6 +112,25 @@ impl Runner {
 
     pub fn is_booting(&self) -> bool {
         self.stage < Stage::Serving
+    }
+
+    /// What a replacement needs to know of it.
+    pub fn as_process(&self, load: &Load, replace: Replace) -> Process<RunnerId> {
+        let stage = match self.stage {
+            Stage::Loading => replacement::Stage::Loading,
+            Stage::Loaded => replacement::Stage::Loaded,
+            Stage::Starting | Stage::Serving => replacement::Stage::Started,
+            Stage::Draining if self.evict_by.is_none() => replacement::Stage::Retired,
+            Stage::Draining | Stage::Interrupting | Stage::Exiting | Stage::Killed => replacement::Stage::Leaving,
+        };
+        Process {
+            id: self.id,
+            stage,
+            has_shut_down: self.has_shut_down,
+            has_claims: !self.claims.is_empty() && replace != Replace::Overlap,
+            is_protected: load.is_isolating,
+            work: (load.jobs > 0).then_some(load.work),
+        }
     }
 
     /// Says whether that was a step forward. No runner goes back.

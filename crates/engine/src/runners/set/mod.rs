@@ -6,23 +6,26 @@ mod tests;
 
 use std::time::Duration;
 
+use posse_job::Job;
 use posse_job::retry::Failure;
 use posse_protocol::hosted::BootFault;
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{Moment, RunnerId};
 
-use super::backoff::Backoff;
 use super::load::Load;
 use super::overlap::Overlap;
-use super::plan::Need;
 use super::runner::{Cause, Runner, Stage};
+use crate::backoff::Backoff;
 use crate::context::Context;
-use crate::effect::Note;
-use crate::input::Sample;
+use crate::effect::{Note, Reason};
+use crate::input::{Room, Sample};
 use crate::jobs::Jobs;
+use crate::replacement::Need;
 
 /// How long a runner is kept clear for a suspect, before or during its run, until another is started beside it.
 const ISOLATION_PATIENCE: Duration = Duration::from_secs(2);
+/// A TERM to a runner may be one that every process got, so its successor waits this long for the pool to get it too.
+const SIGNAL_PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Runners {
     all: Vec<Runner>,
@@ -32,6 +35,8 @@ pub(crate) struct Runners {
     last_eventual: Option<Moment>,
     last_boot: Duration,
     overlap: Overlap,
+    /// Why the next runner of each [`Kind`] will be launched.
+    reasons: [Option<Reason>; 2],
     /// Whether another pool may be waiting for the shutdown hooks of them all.
     is_retiring: bool,
 }
@@ -54,6 +59,7 @@ impl Runners {
             last_eventual: None,
             last_boot: Duration::ZERO,
             overlap: Overlap::default(),
+            reasons: [None, None],
             is_retiring: false,
         }
     }
@@ -140,7 +146,11 @@ impl Runners {
             if runner.kind == Kind::Ruby {
                 self.overlap.started();
             }
+            self.reasons[runner.kind as usize] = None;
             cx.note(Note::RunnerReady(id));
+            if runner.is_signalled {
+                self.signalled(cx, id);
+            }
         }
     }
 
@@ -174,47 +184,50 @@ impl Runners {
 
     /// A job that was sent at this moment to a free thread has been taken back.
     pub fn missed_start(&mut self, cx: &mut Context<'_>, id: RunnerId, sent: Moment) {
-        self.with(id, |runner| {
-            if runner.stage() == Stage::Serving && runner.liveness.was_prompt(sent, cx.now) {
-                cx.note(Note::Stalled(id));
-                runner.drain(cx);
-            }
-        });
+        let is_stalled = |runner: &Runner| runner.stage() == Stage::Serving && runner.liveness.was_prompt(sent, cx.now);
+        if self.all.iter().any(|runner| runner.id == id && is_stalled(runner)) {
+            cx.note(Note::Stalled(id));
+            self.condemn(id, Need::Urgent, Reason::Stalled);
+            self.with(id, |runner| runner.drain(cx));
+        }
     }
 
-    pub fn taint(&mut self, id: RunnerId) {
-        self.with(id, |runner| runner.need = runner.need.max(Need::Eventual));
+    /// An exception has been raised in this job's thread.
+    pub fn taint(&mut self, id: RunnerId, job: &Job) {
+        self.condemn(id, Need::Eventual, Reason::StoppedJob(job.clone()));
     }
 
     /// Somebody told the runner itself to stop, as in-process memory killers do.
     pub fn signalled(&mut self, cx: &mut Context<'_>, id: RunnerId) {
-        self.with(id, |runner| {
-            if runner.stage() == Stage::Serving {
-                cx.note(Note::Signalled(id));
-                runner.drain(cx);
-            }
-        });
+        self.with(id, |runner| runner.is_signalled = true);
+        if self.all.iter().any(|runner| runner.id == id && runner.stage() == Stage::Serving) {
+            self.condemn(id, Need::Urgent, Reason::Signalled);
+            self.with(id, |runner| runner.drain(cx));
+            self.next_launch = self.next_launch.max(cx.now + SIGNAL_PAUSE);
+        }
     }
 
     pub fn sampled(&mut self, cx: &mut Context<'_>, jobs: &Jobs, id: RunnerId, sample: Sample) {
-        self.with(id, |runner| {
-            runner.liveness.is_stopped = sample.is_stopped;
-            // An app that is over the limit as soon as it has loaded still gets some work done.
-            let limit =
-                cx.config.settings.memory_limit.filter(|_| runner.starts > 0 && runner.stage() < Stage::Exiting);
-            if let Some(excess) = limit.and_then(|limit| runner.memory.weigh(sample.resident_bytes, limit, cx.now)) {
-                let running = jobs.iter().filter(|held| held.runner() == Some(id) && held.is_running());
-                let running = running.map(|held| held.job.clone()).collect();
-                cx.note(Note::OverMemory { runner: id, bytes: excess.bytes, limit: excess.limit, running });
-                runner.need = Need::Urgent;
-            }
-        });
+        let Some(runner) = self.all.iter_mut().find(|runner| runner.id == id) else { return };
+        runner.liveness.is_stopped = sample.is_stopped;
+        // An app that is over the limit as soon as it has loaded still gets some work done.
+        let limit = cx.config.settings.memory_limit.filter(|_| runner.starts > 0 && runner.stage() < Stage::Exiting);
+        if let Some(excess) = limit.and_then(|limit| runner.memory.weigh(sample.resident_bytes, limit, cx.now)) {
+            let running = jobs.iter().filter(|held| held.runner() == Some(id) && held.is_running());
+            let running = running.map(|held| held.job.clone()).collect();
+            cx.note(Note::OverMemory { runner: id, bytes: excess.bytes, limit: excess.limit, running });
+            self.condemn(id, Need::Urgent, Reason::Memory);
+        }
     }
 
     pub fn exited(&mut self, cx: &mut Context<'_>, id: RunnerId, how: String) -> Option<Departure> {
         let now = cx.now;
         let runner = self.all.remove(self.all.iter().position(|runner| runner.id == id)?);
         let cause = runner.cause().unwrap_or(Cause::Crash(how));
+        if runner.stage() <= Stage::Serving {
+            let reason = if runner.is_booting() { Reason::FailedStart } else { Reason::Crash(cause.to_string()) };
+            self.reasons[runner.kind as usize] = Some(reason);
+        }
         if matches!(cause, Cause::Crash(_) | Cause::Freeze) && runner.stage() != Stage::Draining {
             let worked = if runner.stage() == Stage::Serving { now - runner.since() } else { Duration::ZERO };
             self.next_launch = now + self.backoff.next(worked);
@@ -226,6 +239,10 @@ impl Runners {
     }
 
     // ---- What happens to all
+
+    pub fn measured(&mut self, room: Room) {
+        self.overlap.room = room;
+    }
 
     pub fn forgive(&mut self, now: Moment) {
         self.all.iter_mut().for_each(|runner| runner.liveness.forgive(now));
@@ -263,19 +280,33 @@ impl Runners {
     pub fn tend(&mut self, cx: &mut Context<'_>, jobs: &Jobs, is_wanted: bool) {
         for index in 0..self.all.len() {
             let has_successor = is_wanted && self.has_spare(cx, self.all[index].kind);
-            let runner = &mut self.all[index];
-            let load = Load::of(runner.id, jobs, cx.now);
+            let load = Load::of(self.all[index].id, jobs, cx.now);
             if load.stuck > 0 {
-                runner.need = Need::Urgent;
+                self.condemn(self.all[index].id, Need::Urgent, Reason::StuckJob);
             }
+            let runner = &mut self.all[index];
+            let (was_booting, was_serving) = (runner.is_booting(), runner.stage() == Stage::Serving);
             runner.tend(cx, &load, has_successor);
+            if runner.cause() == Some(Cause::Freeze) && (was_booting || was_serving) {
+                let reason = if was_booting { Reason::FailedStart } else { Reason::Frozen };
+                self.reasons[runner.kind as usize] = Some(reason);
+            }
             if self.is_retiring {
                 runner.hurry_hooks(cx, &load);
             }
         }
         for kind in cx.config.kinds.iter().filter(|_| is_wanted) {
-            self.provide(cx, jobs, *kind);
-            self.hand_over(cx, jobs, *kind);
+            self.replace(cx, jobs, *kind);
+        }
+    }
+
+    /// Raises a runner's need for a successor. The reason counts only if this is the runner that serves.
+    fn condemn(&mut self, id: RunnerId, need: Need, reason: Reason) {
+        if let Some(runner) = self.all.iter_mut().find(|runner| runner.id == id && need > runner.need) {
+            runner.need = need;
+            if runner.stage() == Stage::Serving {
+                self.reasons[runner.kind as usize] = Some(reason);
+            }
         }
     }
 

@@ -1,53 +1,82 @@
 //! Launching a runner when one is needed, and handing over to it.
-//!
-//! The app must see one Sidekiq process that is restarted now and then. So a successor loads while its predecessor
-//! works, and fires its start-up hooks only when that one has finished its shutdown hooks or died. An app that
-//! cannot run twice at all is kept to one copy.
 
 use std::time::Duration;
 
-use posse_config::Replace;
 use posse_job::suspect::Suspect;
+use posse_protocol::RunnerId;
 use posse_protocol::runner::{Kind, Launch, Order};
 
 use super::{ISOLATION_PATIENCE, Runners};
 use crate::context::Context;
-use crate::effect::Effect;
+use crate::effect::{Effect, Note, Reason};
 use crate::jobs::{self, Jobs};
+use crate::replacement::{Need, Step, next_step};
 use crate::runners::load::Load;
-use crate::runners::plan::{Census, Need, Plan, plan};
 use crate::runners::runner::{Runner, Stage};
 
 /// A replacement that can wait comes no sooner than this after the last, nor than ten times the length of a boot.
 const EVENTUAL_SPACING: Duration = Duration::from_secs(30);
 
 impl Runners {
-    pub(super) fn provide(&mut self, cx: &mut Context<'_>, jobs: &Jobs, kind: Kind) {
-        let serving = self.at(kind, Stage::Serving);
-        let census = Census {
-            need: serving.map_or(Need::Urgent, |runner| self.need(cx, jobs, runner)),
-            has_successor: self.has_successor(kind),
-            copies: self.of(kind).count(),
-            max_copies: self.max_copies(cx, kind),
-            is_idle: serving.is_none_or(|runner| Load::of(runner.id, jobs, cx.now).jobs == 0),
+    /// Takes every step of a replacement that can be taken now.
+    pub(super) fn replace(&mut self, cx: &mut Context<'_>, jobs: &Jobs, kind: Kind) {
+        let mut need = match self.at(kind, Stage::Serving) {
+            _ if self.has_successor(kind) => Need::None,
+            Some(runner) => self.need(cx, jobs, runner),
+            None => Need::Urgent,
         };
-        let plan = plan(census);
-        if plan != Plan::Keep && census.need == Need::Eventual {
-            self.last_eventual = Some(cx.now);
+        if need > Need::None && kind == Kind::Ruby && self.of(kind).next().is_some() {
+            self.overlap.wanted(cx);
         }
-        match plan {
-            Plan::Keep => {}
-            Plan::MakeRoom => self.make_room(cx, jobs, kind),
-            Plan::Launch if cx.is_due(self.next_launch) => {
-                self.all.iter_mut().filter(|runner| runner.kind == kind).for_each(|runner| runner.evict_by = None);
-                self.last_id.0 += 1;
-                let mut runner = Runner::new(self.last_id, kind, cx.now);
-                runner.is_beside = census.copies > 0;
-                self.all.push(runner);
-                cx.emit(Effect::Launch(self.last_id, kind));
+        while let Some(step) = self.next_step(cx, jobs, kind, need) {
+            if need == Need::Eventual {
+                self.last_eventual = Some(cx.now);
             }
-            Plan::Launch => {}
+            match step {
+                Step::Launch if !cx.is_due(self.next_launch) => break,
+                Step::Launch => self.launch(cx, kind, std::mem::replace(&mut need, Need::None)),
+                Step::Retire(id) => self.with(id, |runner| runner.drain(cx)),
+                Step::MakeRoom(id) | Step::FreeClaims(id) => {
+                    self.with(id, |runner| runner.evict(cx, &Load::of(id, jobs, cx.now)));
+                }
+                Step::Start(id) => {
+                    self.with(id, |runner| runner.enter(Stage::Starting, cx.now));
+                    let threads = cx.config.capsules.iter().map(|capsule| capsule.concurrency).sum();
+                    cx.order(id, Order::Start { threads, launch: Launch::Full });
+                }
+            }
         }
+        if self.at(kind, Stage::Loaded).is_some() {
+            for runner in self.all.iter_mut().filter(|runner| runner.kind == kind) {
+                runner.hurry_hooks(cx, &Load::of(runner.id, jobs, cx.now));
+            }
+        }
+    }
+
+    fn next_step(&self, cx: &Context<'_>, jobs: &Jobs, kind: Kind, need: Need) -> Option<Step<RunnerId>> {
+        // This runs at every upkeep, and a load costs a walk through the jobs.
+        if need == Need::None && !self.has_successor(kind) {
+            return None;
+        }
+        let replace = cx.config.settings.replace;
+        let processes = self.of(kind).map(|runner| runner.as_process(&Load::of(runner.id, jobs, cx.now), replace));
+        next_step(&Vec::from_iter(processes), need, self.max_copies(cx, kind))
+    }
+
+    fn launch(&mut self, cx: &mut Context<'_>, kind: Kind, need: Need) {
+        let reason = if need == Need::Isolation { Some(Reason::Suspect) } else { self.reasons[kind as usize].clone() };
+        if let Some(reason) = reason {
+            cx.note(Note::Replacing(reason));
+        }
+        self.last_id.0 += 1;
+        let mut runner = Runner::new(self.last_id, kind, cx.now);
+        for old in self.all.iter_mut().filter(|old| old.kind == kind) {
+            // There was room after all.
+            old.evict_by = None;
+            runner.is_beside = true;
+        }
+        self.all.push(runner);
+        cx.emit(Effect::Launch(self.last_id, kind));
     }
 
     fn need(&self, cx: &mut Context<'_>, jobs: &Jobs, runner: &Runner) -> Need {
@@ -66,37 +95,5 @@ impl Runners {
             _ => false,
         };
         if is_in_the_way && cx.is_due(lone.since() + ISOLATION_PATIENCE) { own.max(Need::Isolation) } else { own }
-    }
-
-    /// Chooses the runner whose end loses the least work, unless one is on its way out already.
-    fn make_room(&mut self, cx: &mut Context<'_>, jobs: &Jobs, kind: Kind) {
-        if self.of(kind).any(|runner| runner.stage() > Stage::Draining || runner.evict_by.is_some()) {
-            return;
-        }
-        let loads = self.of(kind).map(|runner| (runner, Load::of(runner.id, jobs, cx.now)));
-        let victim = loads.filter(|(_, load)| !load.is_isolating).min_by_key(|(runner, load)| (load.work, runner.id));
-        if let Some((id, load)) = victim.map(|(runner, load)| (runner.id, load)) {
-            self.with(id, |runner| runner.evict(cx, &load));
-        }
-    }
-
-    pub(super) fn hand_over(&mut self, cx: &mut Context<'_>, jobs: &Jobs, kind: Kind) {
-        let Some(successor) = self.at(kind, Stage::Loaded).map(|runner| runner.id) else { return };
-        let (mut is_clear, may_overlap) = (true, cx.config.settings.replace == Replace::Overlap);
-        for runner in self.all.iter_mut().filter(|runner| runner.kind == kind && runner.id != successor) {
-            let load = Load::of(runner.id, jobs, cx.now);
-            runner.drain(cx);
-            runner.hurry_hooks(cx, &load);
-            let is_in_the_way = runner.has_shut_down && !runner.claims.is_empty() && !may_overlap;
-            if is_in_the_way && runner.evict_by.is_none() && !load.is_isolating {
-                runner.evict(cx, &load);
-            }
-            is_clear &= runner.has_shut_down && !is_in_the_way;
-        }
-        if is_clear {
-            self.with(successor, |runner| runner.enter(Stage::Starting, cx.now));
-            let threads = cx.config.capsules.iter().map(|capsule| capsule.concurrency).sum();
-            cx.order(successor, Order::Start { threads, launch: Launch::Full });
-        }
     }
 }

@@ -9,7 +9,7 @@ fn replacing() -> (Bench, Jobs, Runners, [RunnerId; 2]) {
     let (mut runners, old, new) = (Runners::new(&bench.cx()), RunnerId::FIRST, RunnerId(2));
     runners.ready(&mut bench.cx(), old);
     bench.run(&mut jobs, 1, "");
-    runners.taint(old);
+    runners.taint(old, &Job::parse(b"{}").unwrap());
     runners.tend(&mut bench.cx(), &jobs, true);
     (bench, jobs, runners, [old, new])
 }
@@ -76,7 +76,7 @@ fn runners_that_keep_dying_are_launched_less_often_until_one_has_worked() {
     runners.ready(&mut bench.cx(), RunnerId(5));
     runners.signalled(&mut bench.cx(), RunnerId(5));
     runners.exited(&mut bench.cx(), RunnerId(5), "SIGTERM".into());
-    assert_eq!(until_launch(&mut bench, &jobs, &mut runners), Some(0.0), "it was leaving anyway");
+    assert_eq!(until_launch(&mut bench, &jobs, &mut runners), Some(0.5), "it was leaving anyway");
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn a_replacement_that_can_wait_comes_no_sooner_than_thirty_seconds_or_ten_boots_
         let (mut bench, _, mut runners, [old, new]) = replacing();
         runners.exited(&mut bench.cx(), old, String::new());
         runners.ready(&mut bench.after(boot), new);
-        runners.taint(new);
+        runners.taint(new, &Job::parse(b"{}").unwrap());
         assert!(runners.is_fit(Kind::Ruby));
         assert_eq!(until_launch(&mut bench, &Jobs::default(), &mut runners), Some(wait));
     }
@@ -197,4 +197,57 @@ fn a_missed_start_is_held_against_only_a_serving_runner_that_had_the_time() {
         runners.missed_start(&mut bench.cx(), old, sent);
         assert_eq!(bench.seen(), effects);
     }
+}
+
+#[test]
+fn each_launch_comes_with_its_reason() {
+    type Mishap = fn(&mut Bench, &mut Runners);
+    type Check = fn(&Reason) -> bool;
+    let mishaps: [(Mishap, Check); 5] = [
+        (
+            |_, runners| runners.taint(RunnerId::FIRST, &Job::parse(br#"{"jid":"a"}"#).unwrap()),
+            |reason| matches!(reason, Reason::StoppedJob(job) if job.jid() == "a"),
+        ),
+        (
+            |bench, runners| _ = runners.exited(&mut bench.cx(), RunnerId::FIRST, "SIGSEGV".into()),
+            |reason| matches!(reason, Reason::Crash(how) if how == "SIGSEGV"),
+        ),
+        (
+            |bench, runners| runners.signalled(&mut bench.cx(), RunnerId::FIRST),
+            |reason| matches!(reason, Reason::Signalled),
+        ),
+        (
+            |bench, runners| runners.tend(&mut bench.after(2.0), &Jobs::default(), true),
+            |reason| matches!(reason, Reason::Frozen),
+        ),
+        (
+            |bench, runners| {
+                runners.exited(&mut bench.cx(), RunnerId::FIRST, String::new());
+                runners.tend(&mut bench.after(1.0), &Jobs::default(), true);
+                runners.exited(&mut bench.cx(), RunnerId(2), String::new());
+            },
+            |reason| matches!(reason, Reason::FailedStart),
+        ),
+    ];
+    for (mishap, is_its_reason) in mishaps {
+        let mut bench = Bench::new();
+        let mut runners = Runners::new(&bench.cx());
+        runners.ready(&mut bench.cx(), RunnerId::FIRST);
+        mishap(&mut bench, &mut runners);
+        runners.tend(&mut bench.after(10.0), &Jobs::default(), true);
+        let effects = bench.take_effects();
+        let [.., crate::Effect::Note(Note::Replacing(reason)), crate::Effect::Launch(..)] = &effects[..] else {
+            panic!("no launch ends {effects:?}");
+        };
+        assert!(is_its_reason(reason), "{reason:?}");
+    }
+}
+
+#[test]
+fn a_runner_that_had_term_as_it_started_never_serves() {
+    let mut bench = Bench::new();
+    let mut runners = Runners::new(&bench.cx());
+    runners.signalled(&mut bench.cx(), RunnerId::FIRST);
+    runners.ready(&mut bench.cx(), RunnerId::FIRST);
+    assert_eq!((runners.serving(Kind::Ruby), bench.seen().as_str()), (None, "RunnerReady Quiet Shutdown"));
 }
