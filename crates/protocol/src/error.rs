@@ -15,3 +15,12 @@ pub enum StoreError {
     #[error("the lease has lapsed")]
     Revoked,
 }
+
+impl StoreError {
+    /// How the refusal of a login ends.
+    pub const BAD_LOGIN: &str = "Redis refused the login; check the user name and password";
+
+    pub fn is_bad_login(&self) -> bool {
+        matches!(self, Self::Refused(cause) if cause.ends_with(Self::BAD_LOGIN))
+    }
+}

@@ -1,6 +1,7 @@
 //! What a runner says of the app that it hosts.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_job::retry::{Failure, Policy};
@@ -85,6 +86,12 @@ pub enum BootFault {
     /// It would fail alone too.
     Code,
     Unknown,
+}
+
+impl Hosted {
+    pub fn shutdown_timeout(&self) -> Option<Duration> {
+        Duration::try_from_secs_f64(self.timeout?.min(1e9)).ok()
+    }
 }
 
 impl Capsule {

@@ -3,11 +3,20 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
+use posse_job::Timestamp;
+
 /// A reading of the system's monotonic clock, in microseconds.
 ///
 /// Unlike an `Instant` it means the same in a runner, a test can make one up, and no sum overflows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct Moment(pub u64);
+
+/// Both clocks. Waits are measured by the first, and only what is stored or shown uses the second.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    pub moment: Moment,
+    pub time: Timestamp,
+}
 
 impl Moment {
     pub const NEVER: Self = Self(u64::MAX);

@@ -108,7 +108,7 @@ pub enum Moved {
 }
 
 /// How much Sidekiq's dead set keeps.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DeadLimits {
     pub max_jobs: i64,
     pub max_seconds: i64,

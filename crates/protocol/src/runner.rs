@@ -122,6 +122,8 @@ pub enum Order {
     Ping,
     /// Say where each running job is.
     Backtraces,
+    /// Raise this signal in the runner, if the app has a handler for it.
+    Signal(AppSignal),
     /// No more jobs will come, and those that can stop early should.
     Quiet,
     /// Fire the shutdown hooks.
@@ -129,6 +131,15 @@ pub enum Order {
     /// Time is up: cut the running jobs short.
     Interrupt,
     Exit,
+}
+
+/// A signal that sidekiq-cluster passes on to the app, and that means something else to Posse's supervisor.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum AppSignal {
+    Hup,
+    Usr1,
+    Usr2,
 }
 
 /// How much of a Sidekiq server's start the app goes through.
