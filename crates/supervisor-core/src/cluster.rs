@@ -1,0 +1,92 @@
+//! The children and the slots together, with what they run on.
+
+use std::sync::Arc;
+
+use posse_config::{Redis, Settings};
+use posse_protocol::plan::Plan;
+use posse_protocol::pool::Notice;
+
+use crate::child::{Child, Fault};
+use crate::children::Children;
+use crate::context::Context;
+use crate::effect::{Effect, Note};
+use crate::ids::ChildId;
+use crate::input::Ending;
+use crate::slots::Slots;
+
+pub(crate) struct Cluster {
+    /// Those of the start, or of the last reload that succeeded.
+    pub settings: Arc<Settings>,
+    pub children: Children,
+    pub slots: Slots,
+    /// The Redis in use. It is unknown until a pool has loaded the app, which may choose it.
+    pub redis: Option<Redis>,
+    /// The memory that the cgroup has left.
+    pub headroom: Option<u64>,
+    /// Whether the log's last word on Redis is that it is away.
+    is_redis_away: bool,
+}
+
+impl Cluster {
+    pub fn new(cx: &mut Context<'_>, settings: Arc<Settings>, plans: Vec<Plan>) -> Self {
+        // Stock Sidekiq never says which Redis the app has chosen.
+        let redis = (settings.stock_sidekiq && settings.redis_is_firm).then(|| settings.redis.clone());
+        cx.effects.extend(redis.clone().map(Effect::UseRedis));
+        let (children, slots) = (Children::default(), Slots::new(plans));
+        Self { settings, children, slots, redis, headroom: None, is_redis_away: false }
+    }
+
+    /// The Redis that a pool cannot reach, and why. A pool that a reload is only trying does not count.
+    pub fn outage(&self) -> Option<String> {
+        let mut pools = self.children.iter().filter(|child| child.was_started() || self.slots.has(child.id));
+        pools.find_map(Child::outage).map(|(redis, cause)| format!("{redis}: {cause}"))
+    }
+
+    /// Whether every pool has been through its start-up. A pool that was quieted meanwhile has.
+    pub fn has_started(&self) -> bool {
+        self.slots.pools().all(|slot| slot.child(&self.children).is_some_and(|child| !child.is_booting()))
+    }
+
+    pub fn hear(&mut self, cx: &mut Context<'_>, id: ChildId, notice: Notice) {
+        let Some(child) = self.children.get(id) else { return };
+        let mut is_about_redis = false;
+        match (&notice, &child.app.registration) {
+            (Notice::Ready { .. }, Some(registration)) => {
+                self.redis = Some(registration.redis.clone());
+                cx.emit(Effect::UseRedis(registration.redis.clone()));
+                // The pools that saw Redis go may have ended since.
+                is_about_redis = true;
+            }
+            (Notice::Outage(_), _) => is_about_redis = child.was_started() || self.slots.has(id),
+            (Notice::RunnerCrashed(how), _) => {
+                self.slots.crashed(cx.now, child.post, format!("its runner ended with {how}"));
+            }
+            _ => {}
+        }
+        self.children.hear(cx, id, notice);
+        if is_about_redis {
+            self.report_outage(cx);
+        }
+    }
+
+    pub fn exited(&mut self, cx: &mut Context<'_>, id: ChildId, ending: Ending) {
+        let Some(child) = self.children.get(id).filter(|child| !child.has_exited()) else { return };
+        // A reload's pool that does not start is that reload's failure.
+        if let Some(how) = ending.crash().filter(|_| child.worked(cx.now).is_some() || self.slots.has(id)) {
+            let cause = match &child.fault {
+                Some(Fault::Failure(cause)) => cause.clone(),
+                _ => format!("it ended with {how}"),
+            };
+            self.slots.crashed(cx.now, child.post, cause);
+        }
+        self.children.with(id, |child| child.exited(cx, ending));
+    }
+
+    /// One line when Redis goes and one when it is back, however many pools notice.
+    fn report_outage(&mut self, cx: &mut Context<'_>) {
+        let outage = self.outage();
+        if std::mem::replace(&mut self.is_redis_away, outage.is_some()) != outage.is_some() {
+            cx.note(outage.map_or(Note::RedisIsBack, Note::RedisIsAway));
+        }
+    }
+}
