@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::time::Duration;
 
 use anyhow::bail;
 use posse_config::{App, Secret};
-use posse_protocol::RunnerId;
+use posse_engine::boot::FirstRunner;
+use posse_job::retry::Failure;
 use posse_protocol::runner::{Event, Order};
+use posse_protocol::{Moment, RunnerId};
 use posse_runner::Launcher;
 
 use crate::terminal::remark;
@@ -38,21 +39,16 @@ pub async fn ask(
         app,
         &order(require.into_iter().chain([format!("-e{environment}")]).collect()),
     )?;
+    let mut runner = FirstRunner::new("the app's process", Moment::NEVER);
     while let Some((_, events)) = reports.recv().await {
         for event in events {
-            match event {
-                Event::Listed(_) | Event::Booted(_) => return Ok(event),
-                Event::Refused(failure) => bail!(
-                    "the app cannot load: {}: {}\n  {}",
-                    failure.class,
-                    failure.message,
-                    failure.backtrace.join("\n  ")
-                ),
-                Event::Exited(cause) => {
-                    tokio::time::sleep(Duration::from_millis(50)).await;
-                    bail!("the app's process ended with {cause}");
+            match runner.hear(event).map_err(|failure| *failure) {
+                Ok(Some(answer @ (Event::Listed(_) | Event::Booted(_)))) => return Ok(answer),
+                Ok(_) => {}
+                Err(Failure { class, message, backtrace, .. }) => {
+                    let frames: String = backtrace.iter().map(|frame| format!("\n  {frame}")).collect();
+                    bail!("the app cannot load: {class}: {message}{frames}");
                 }
-                _ => {}
             }
         }
     }

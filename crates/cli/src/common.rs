@@ -105,7 +105,9 @@ fn redis_of_app(settings: &Settings) -> Option<Redis> {
     let ask = async {
         let order = |arguments| Order::Describe { arguments, classes: Vec::new() };
         match crate::app::ask(app, &settings.environment, &settings.variables, order).await? {
-            Event::Booted(hosted) => posse_pool::choose_redis(settings, hosted.redis).map_err(anyhow::Error::msg),
+            Event::Booted(hosted) => {
+                posse_engine::boot::choose_redis(settings, hosted.redis).map_err(anyhow::Error::msg)
+            }
             _ => Ok(settings.redis.clone()),
         }
     };

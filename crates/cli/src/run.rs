@@ -3,6 +3,7 @@
 use std::env;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{bail, ensure};
 use clap::Args;
@@ -47,7 +48,7 @@ impl Run {
                 check_app(&resolved.settings).map(|()| resolved)
             };
             let read = move || read().map_err(|error| format!("{error:#}"));
-            return Ok(posse_supervisor::run(read().map_err(BadSettings)?, Box::new(read))?);
+            return Ok(posse_supervisor::run(read().map_err(BadSettings)?, Arc::new(read))?);
         }
         let resolved = crate::setup::resolve(self.flags.clone())?;
         for warning in &resolved.warnings {
@@ -83,7 +84,7 @@ pub fn check_loadable(app: &posse_config::App) -> anyhow::Result<()> {
 
 fn print_commands(settings: &Settings) -> io::Result<()> {
     let require = settings.app.as_ref().map_or_else(env::current_dir, |app| Ok(app.require.clone()))?;
-    for plan in posse_pool::Plan::all(settings) {
+    for plan in posse_pool::plans(settings) {
         let words: Vec<_> = plan.sidekiq_arguments(&require).iter().map(|word| escape(word)).collect();
         writeln!(io::stdout(), "bundle exec sidekiq {}", words.join(" "))?;
     }

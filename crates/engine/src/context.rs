@@ -2,12 +2,12 @@
 
 use fastrand::Rng;
 use posse_job::Timestamp;
+use posse_protocol::pool::Notice;
 use posse_protocol::runner::Order;
-use posse_protocol::{Moment, RunnerId};
+use posse_protocol::{Moment, Now, RunnerId};
 
 use crate::config::Config;
 use crate::effect::{Effect, Note};
-use crate::input::Now;
 
 pub(crate) struct Context<'a> {
     pub now: Moment,
@@ -35,6 +35,10 @@ impl<'a> Context<'a> {
 
     pub fn note(&mut self, note: Note) {
         self.emit(Effect::Note(note));
+    }
+
+    pub fn notify(&mut self, notice: Notice) {
+        self.emit(Effect::Notify(notice));
     }
 
     pub fn order(&mut self, runner: RunnerId, order: Order) {

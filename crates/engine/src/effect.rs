@@ -3,15 +3,24 @@
 use std::time::Duration;
 
 use posse_catalog::QueueName;
+use posse_config::Redis;
 use posse_job::retry::Failure;
 use posse_job::{Job, Timestamp};
 use posse_protocol::beat::Beat;
 use posse_protocol::exchange::Request;
+use posse_protocol::pool::Notice;
 use posse_protocol::runner::{Event, Fields, Kind, Order, Task};
 use posse_protocol::{Identity, JobId, RunnerId, Source, Target};
 
+use crate::boot::Setup;
+
 #[derive(Debug)]
 pub enum Effect {
+    /// Finds out whether a pool could work on this Redis.
+    TryRedis(Redis),
+    /// The boot is over. No request, beat or run comes before this.
+    Begin(Box<Setup>),
+
     /// There is one at a time.
     Request(Request),
     /// There is one at a time, and it must not wait behind a request.
@@ -37,12 +46,8 @@ pub enum Effect {
     /// An event that is only for the log, with the job that it is about.
     Relay(Event, Option<(Job, QueueName)>),
 
-    /// The pool can take jobs, for the first time.
-    Ready,
-    /// It will take no more.
-    Quiet,
-    /// Every runner has finished its shutdown hooks or gone. Those that are left still have these claims.
-    ShutDown(Vec<String>),
+    /// For the supervisor.
+    Notify(Notice),
     /// It is the last effect.
     Exit(Exit),
 }
@@ -130,6 +135,13 @@ pub enum Note {
 
     Overdue(Job, Duration),
     AskedToReload,
+    /// A new runner has come with other queues or threads than the pool has.
+    Outdated,
+    QuietBeforeStart,
+    /// The mold has ended or frozen, as this says.
+    MoldLost(String),
+    /// The plain Sidekiq of `--stock-sidekiq` has ended, as this says.
+    StockEnded(String),
     /// It is stopping, and gives this many running jobs this long.
     AwaitingJobs(usize, Duration),
     /// It is cancelled, and has not stopped by itself.
@@ -207,4 +219,11 @@ pub struct Exit {
     pub last_beat: Option<Box<Beat>>,
     /// Whether Redis may still hold jobs for it.
     pub leaves_jobs: bool,
+}
+
+impl Exit {
+    /// The exit of a process that has never held a job.
+    pub(crate) fn without_jobs(failure: Option<Box<Failure>>) -> Self {
+        Self { failure, last_beat: None, leaves_jobs: false }
+    }
 }

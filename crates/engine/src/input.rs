@@ -5,24 +5,22 @@ use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_job::retry::Failure;
-use posse_job::{Job, Timestamp};
+use posse_job::{Job, TimeUnit};
 use posse_protocol::beat::Pulse;
 use posse_protocol::exchange::{News, Response};
+use posse_protocol::pool::{Command, Instruction};
 use posse_protocol::runner::Event;
-use posse_protocol::{JobId, Moment, RunnerId, StoreError};
-
-/// Both clocks. Waits are measured by the first, and only what is stored or shown uses the second.
-#[derive(Clone, Copy, Debug)]
-pub struct Now {
-    pub moment: Moment,
-    pub time: Timestamp,
-}
+use posse_protocol::{JobId, RunnerId, StoreError};
 
 #[derive(Debug)]
 pub enum Input {
     /// [`Engine::wake_at`](crate::Engine::wake_at) has come.
     Tick,
     Command(Command),
+    /// The pool that this one replaces is out of the way, so the app may fire its start-up hooks.
+    Start,
+    /// The answer to [`Effect::TryRedis`](crate::Effect::TryRedis), with the time unit that is on record there.
+    Tried(Result<TimeUnit, StoreError>),
     /// The supervisor is gone.
     Orphaned,
     /// The answer to [`Effect::Request`](crate::Effect::Request).
@@ -40,24 +38,12 @@ pub enum Input {
     Events(RunnerId, Vec<Event>),
     Sample(RunnerId, Sample),
     /// It comes about once a second if the cgroup has a memory limit.
-    Room(Room),
+    SpareMemory(SpareMemory),
     /// All the CPU time that a runner has used. Under `-c auto` it must come several times a second.
     Computed(RunnerId, Duration),
     Inflated(JobId, Result<Job, Box<Failure>>),
     /// Whether the log is so far behind that no more jobs should be taken.
     LogCongested(bool),
-}
-
-/// From the supervisor, a signal or the Web UI.
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
-pub enum Command {
-    /// Take no more jobs.
-    Quiet,
-    /// Take no more jobs, and exit when the last has finished, however long that takes.
-    Retire,
-    /// Take no more jobs, and exit within the shutdown timeout.
-    Stop,
-    Backtraces,
 }
 
 /// What the kernel says of a runner's process.
@@ -70,11 +56,20 @@ pub struct Sample {
 
 /// The memory that there is for a further copy of the app.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Room {
+pub struct SpareMemory {
     /// The bytes that the cgroup has left. `None` if it has no limit.
     pub headroom: Option<u64>,
     /// The bytes that the newest runner had to itself when it became ready.
     pub copy_bytes: u64,
+}
+
+impl From<Instruction> for Input {
+    fn from(instruction: Instruction) -> Self {
+        match instruction {
+            Instruction::Command(command) => Self::Command(command),
+            Instruction::Start => Self::Start,
+        }
+    }
 }
 
 impl Input {

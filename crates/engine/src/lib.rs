@@ -3,7 +3,8 @@
 //! There are no sockets, clock, processes or global randomness here. The `pool` crate feeds an [`Engine`] and carries
 //! out its [`Effect`]s, and so does the simulator.
 //!
-//! Start at `engine`, which is fetch → run → settle. Each concern has its own type, rules and tests:
+//! `engine` takes a pool through its phases: [`boot`], and then `working`, which is fetch → run → settle. Each concern
+//! has its own type, rules and tests:
 //!
 //! | Module | Decides |
 //! |---|---|
@@ -21,11 +22,13 @@
 //! | `runners` | which runners there should be |
 //! | [`replacement`] | the next step when one process replaces another |
 //! | `exchanges` | what Redis has heard, and what it must hear again |
+//! | `outage` | when Redis has gone, and when it is back |
 //! | `lease` | when to beat, and when to recover other pools |
 //! | `stopping` | how far a stop has come |
 //! | [`cron`] | which ticks of a recurring job to enqueue |
 
 mod backoff;
+pub mod boot;
 mod cancelling;
 mod capacity;
 mod config;
@@ -41,6 +44,7 @@ mod fetching;
 mod input;
 mod jobs;
 mod lease;
+mod outage;
 mod patience;
 pub mod replacement;
 mod reporting;
@@ -53,10 +57,11 @@ mod stopping;
 mod testing;
 mod throttling;
 mod time_limits;
+mod working;
 
 pub use backoff::Backoff;
 pub use config::Config;
 pub use effect::{Dropping, Effect, Exit, Note, Reason, Run};
 pub use engine::Engine;
 pub use exchanges::retry_wait;
-pub use input::{Command, Input, Now, Room, Sample};
+pub use input::{Input, Sample, SpareMemory};

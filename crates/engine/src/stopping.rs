@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use posse_job::retry::Failure;
 use posse_protocol::Moment;
+use posse_protocol::pool::{Command, Notice};
 
 use crate::context::Context;
-use crate::effect::Effect;
-use crate::input::Command;
 use crate::runners::Runners;
 
 /// How long the pool waits for a Redis that is away. After that its jobs are recovered when the lease lapses.
@@ -76,7 +75,7 @@ impl Stopping {
     pub fn announce_shutdown(&mut self, cx: &mut Context<'_>, runners: &Runners) {
         if let Some(claims) = runners.claims_after_shutdown().filter(|_| !self.has_announced_shutdown) {
             self.has_announced_shutdown = true;
-            cx.emit(Effect::ShutDown(claims));
+            cx.notify(Notice::ShutDown(claims));
         }
     }
 
@@ -91,7 +90,7 @@ impl Stopping {
 
     fn enter(&mut self, cx: &mut Context<'_>, phase: Phase) -> bool {
         if !self.is_quiet() {
-            cx.emit(Effect::Quiet);
+            cx.notify(Notice::Quiet { is_leaving: phase > Phase::Quiet });
         }
         let is_forward = phase > self.phase;
         self.phase = self.phase.max(phase);
@@ -102,6 +101,7 @@ impl Stopping {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::effect::Effect;
     use crate::testing::Bench;
 
     #[test]
@@ -115,7 +115,11 @@ mod tests {
             stopping.begin_work();
             stopping.obey(&mut bench.cx(), &mut runners, second.0);
             assert_eq!(stopping.phase, first.1.max(second.1));
-            assert_eq!(bench.take_effects().iter().filter(|effect| matches!(effect, Effect::Quiet)).count(), 1);
+            let notices = bench.take_effects().into_iter().filter_map(|effect| match effect {
+                Effect::Notify(notice) => Some(notice),
+                _ => None,
+            });
+            assert_eq!(Vec::from_iter(notices), [Notice::Quiet { is_leaving: first.0 != Command::Quiet }]);
         }
     }
 }

@@ -102,7 +102,7 @@ pub(crate) fn names<T: Debug>(values: impl IntoIterator<Item = T>) -> String {
     let name = |value: T| {
         let text = format!("{value:?}");
         let mut words = text.split(|letter: char| !letter.is_alphabetic()).filter(|word| !word.is_empty());
-        let is_wrapper = |word: &&str| ["Order", "RunnerId", "Run", "JobId", "Note"].contains(word);
+        let is_wrapper = |word: &&str| ["Order", "RunnerId", "Run", "JobId", "Note", "Notify"].contains(word);
         words.find(|word| !is_wrapper(word)).unwrap().to_owned()
     };
     Vec::from_iter(values.into_iter().map(name)).join(" ")

@@ -2,63 +2,26 @@
 
 use std::io;
 use std::os::unix::net::UnixStream as StdStream;
-use std::time::Duration;
 
-use posse_config::Redis;
-pub use posse_engine::Command;
-use posse_protocol::{DeadLimits, Identity};
+use posse_protocol::pool::Notice;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot};
 
-/// What a pool is told, after its [`Plan`](crate::Plan).
-#[derive(Debug, Serialize, Deserialize)]
-pub enum Instruction {
-    Command(Command),
-    /// The answer to [`Notice::Loaded`]: the pool that it replaces is out of the way.
-    Start,
-}
+use crate::stats::Stats;
 
+/// What a pool says. It is told its [`Plan`](posse_protocol::plan::Plan), and then
+/// [`Instruction`](posse_protocol::pool::Instruction)s.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Notice {
-    /// Sent before any job is taken, so that the supervisor can recover the jobs should the pool die.
-    Registered(Box<Registration>),
-    /// Somebody has asked it, through Redis, to have the daemon reload.
-    Reload,
+pub enum Message {
+    Notice(Notice),
+    Stats(Box<Stats>),
     /// A running job's jid, and where it is.
     Traced(String, Vec<String>),
-    /// Its Ruby app has loaded, and waits to fire its start-up hooks.
-    Loaded {
-        /// The ports and locks that it has.
-        claims: Vec<String>,
-        busy_ports: Vec<String>,
-    },
-    /// Its app cannot start beside the pool that it replaces, for this reason, and it is about to exit.
-    Clash(String),
-    /// It cannot start, for this reason, and is about to exit.
-    Failed(String),
-    Ready {
-        shutdown_timeout: Duration,
-    },
-    /// The app's shutdown hooks have finished, and it still has these ports and locks.
-    ShutDown(Vec<String>),
-    /// The app now wants other queues or threads, which takes a new pool.
-    Outdated,
-    Quiet,
-    /// Redis has gone, for this reason, or is back.
-    Outage(Option<String>),
     /// This many jobs of another pool, which had stopped, are back in their queues.
     Recovered(u64),
-    Stats(crate::stats::Stats),
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Registration {
-    pub identity: Identity,
-    pub redis: Redis,
-    pub dead_limits: DeadLimits,
 }
 
 /// The sending half of a control socket. Sending never waits, and does nothing once the other end is gone.
@@ -113,5 +76,10 @@ impl Receiver {
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line).await.ok()?;
         serde_json::from_slice(&line).ok()
+    }
+
+    /// Waits until every process that has the other end is gone.
+    pub async fn closed(mut self) {
+        _ = tokio::io::copy(&mut self.0, &mut tokio::io::sink()).await;
     }
 }

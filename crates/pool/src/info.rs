@@ -1,27 +1,42 @@
 //! How a pool describes itself in its heartbeat.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use posse_catalog::QueueName;
 use posse_config::{Flow, Settings};
+use posse_engine::boot::Setup;
 use posse_job::Timestamp;
 use posse_protocol::hosted::Capsule;
+use posse_protocol::plan::unlisted;
 use posse_protocol::{Identity, Subject};
 use posse_runner::process;
 use posse_store::Birth;
 use serde_json::{Map, json};
 
-use crate::plan::unlisted;
-use crate::setup::Setup;
+pub(crate) struct Info {
+    pub setup: Setup,
+    settings: Arc<Settings>,
+    /// The queues that the app has added since its boot.
+    pub found_queues: Vec<QueueName>,
+    /// That of the runner which stands for the pool.
+    pub pid: u32,
+}
 
-impl Setup {
-    /// The queues that its heartbeat leaves out.
-    pub fn unlisted_queues(&self, settings: &Settings) -> BTreeSet<QueueName> {
-        unlisted(settings, self.capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue))
+impl Info {
+    pub fn new(setup: Setup, settings: Arc<Settings>) -> Self {
+        Self { setup, settings, found_queues: Vec::new(), pid: 0 }
+    }
+
+    /// The queues that the heartbeat leaves out.
+    pub fn unlisted_queues(&self) -> BTreeSet<QueueName> {
+        let queues = self.setup.capsules.iter().flat_map(|capsule| &capsule.queues);
+        unlisted(&self.settings, queues.map(|(queue, _)| queue))
     }
 
     /// The pool's `info` for the Busy page, with the keys of every Sidekiq version.
-    pub fn info(&self, identity: &Identity, settings: &Settings) -> String {
+    pub fn to_json(&self, identity: &Identity) -> String {
+        let Self { setup, settings, .. } = self;
         let flows = |kind| {
             let of_kind = Subject::all_in(settings).filter(|(subject, _)| subject.parts().0 == kind);
             // Weights may be many, and are of no use to an observer.
@@ -30,7 +45,7 @@ impl Setup {
         };
         let limits = flows("class").into_iter().map(|(class, flow)| (class, flow.limits));
         let limits: BTreeMap<_, _> = limits.filter(|(_, limits)| !limits.is_none()).collect();
-        let unlisted = self.unlisted_queues(settings);
+        let unlisted = self.unlisted_queues();
         let weights = |capsule: &Capsule| -> Map<_, _> {
             let listed = capsule.queues.iter().filter(|(queue, _)| !unlisted.contains(queue));
             listed.map(|(queue, weight)| (queue.to_string(), json!(weight))).collect()
@@ -47,13 +62,13 @@ impl Setup {
             )
         };
         let mut queues: Vec<_> =
-            self.capsules.iter().flat_map(weights).collect::<Map<_, _>>().keys().cloned().collect();
+            setup.capsules.iter().flat_map(weights).collect::<Map<_, _>>().keys().cloned().collect();
         queues.extend(self.found_queues.iter().map(ToString::to_string));
         let tag = match unlisted.len() {
-            count @ 1.. if self.app.tag.starts_with("queues:") => {
+            count @ 1.. if setup.app.tag.starts_with("queues:") => {
                 format!("queues:{} and {count} more", queues.join(","))
             }
-            _ => self.app.tag.clone(),
+            _ => setup.app.tag.clone(),
         };
         json!({
             "hostname": identity.hostname(),
@@ -61,19 +76,19 @@ impl Setup {
             "started_at": Timestamp::now().as_secs_f64(),
             "identity": identity,
             "tag": tag,
-            "labels": self.app.labels.iter().map(String::as_str).chain(["posse"]).collect::<Vec<_>>(),
-            "concurrency": self.concurrency(),
+            "labels": setup.app.labels.iter().map(String::as_str).chain(["posse"]).collect::<Vec<_>>(),
+            "concurrency": setup.concurrency(),
             "queues": queues,
-            "weights": self.capsules.iter().map(weights).collect::<Vec<_>>(),
-            "capsules": self.capsules.iter().map(describe).collect::<Map<_, _>>(),
-            "version": self.sidekiq_version(),
+            "weights": setup.capsules.iter().map(weights).collect::<Vec<_>>(),
+            "capsules": setup.capsules.iter().map(describe).collect::<Map<_, _>>(),
+            "version": setup.sidekiq_version(),
             "embedded": false,
             "posse_birth": own_birth(),
             "posse_limits": limits,
             "posse_classes": flows("class"),
             "posse_queue_flows": flows("queue"),
-            "posse_limit_fetch": self.app.gems.limit_fetch,
-            "posse_warnings": self.warnings().collect::<Vec<_>>(),
+            "posse_limit_fetch": setup.app.gems.limit_fetch,
+            "posse_warnings": setup.warnings().collect::<Vec<_>>(),
         })
         .to_string()
     }

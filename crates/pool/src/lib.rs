@@ -2,31 +2,27 @@
 //!
 //! The `engine` crate makes every decision. Start at `driver.rs`, which feeds it and carries out its effects:
 //!
-//! - `redis` carries its requests and beats, and `runners` holds its runner processes.
-//! - `runs` and `notes` write its log, and [`stats`] counts for the supervisor's metrics.
+//! - `runners` holds its runner processes, and `notes` words what it has to say.
+//! - `services` is what the driver has once the app has booted. There, `redis` carries requests and beats, `runs`
+//!   writes the job log, and [`stats`] counts for the supervisor's metrics.
 //! - `chores` run beside it, on connections of their own: due jobs, cron, and adopting GitLab's stranded jobs.
 //!
-//! `start` gets from a [`Plan`] to the pool's `setup`, and [`control`] is the line to the supervisor. `stock` and `mold`
-//! are what a pool's process does instead under `--stock-sidekiq`, or to keep a preloaded app.
+//! `start` is the process's entry, and [`control`] its line to the supervisor. [`trial`] drives the same engine only as
+//! far as the end of its boot.
 
 mod chores;
 pub mod control;
 mod driver;
-mod first_runner;
 mod info;
-mod mold;
 mod notes;
-mod outage;
 mod plan;
 mod redis;
 mod runners;
 mod runs;
-mod setup;
+mod services;
 mod start;
 pub mod stats;
-mod stock;
 pub mod trial;
 
-pub use plan::Plan;
-pub use setup::choose_redis;
+pub use plan::plans;
 pub use start::main;

@@ -1,7 +1,10 @@
 //! The words for what an engine wants an operator to hear.
 
-use posse_engine::{Engine, Note, Reason};
+use posse_engine::boot::TOO_SLOW;
+use posse_engine::{Note, Reason};
 use posse_job::Job;
+use posse_protocol::RunnerId;
+use posse_protocol::runner::Event;
 use tracing::{error, info, warn};
 
 use crate::runners::Runners;
@@ -15,7 +18,7 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         Note::RunnerGone { runner, crash: Some(how), .. } => error!(pid = pid(runner), "the runner ended with {how}"),
         Note::RunnerGone { .. } => {}
         Note::RunnerRefused(failure) => posse_log::failure("a runner cannot start", failure),
-        Note::BootTimedOut(runner) => error!(pid = pid(runner), "{}", Engine::TOO_SLOW),
+        Note::BootTimedOut(runner) => error!(pid = pid(runner), "{TOO_SLOW}"),
         Note::HooksTimedOut(runner) => {
             warn!(pid = pid(runner), "the app's shutdown or exit hooks have run out of time; killing the runner");
         }
@@ -72,6 +75,10 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         }
         Note::Unheeded(job) => about(job, "the job is cancelled and has not stopped, so it is being stopped"),
         Note::AskedToReload => info!("pool {number} has been asked, through Redis, to have the daemon reload"),
+        Note::Outdated => info!("the app has other queues or threads now, so pool {number} is replaced"),
+        Note::QuietBeforeStart => info!("pool {number} is quiet before it has started, so its app is ended"),
+        Note::MoldLost(cause) => error!("{cause}; loading it again"),
+        Note::StockEnded(cause) => info!(pid = pid(&RunnerId::FIRST), "{cause}"),
         Note::AwaitingJobs(count, time) => {
             info!(count, "pool {number} waits up to {time:?} for its running jobs: {count}")
         }
@@ -118,6 +125,15 @@ pub(crate) fn log(note: &Note, runners: &Runners, number: usize) {
         }
         Note::Orphaned => error!("the supervisor is gone, so this pool is stopping its jobs and handing them back"),
         Note::LeaseLost => error!("pool {number} lost its lease, and its jobs were recovered; stopping them here"),
+    }
+}
+
+/// Logs a line that the app wrote before the pool had a job log.
+pub(crate) fn relay_while_loading(event: Event) {
+    match event {
+        Event::Logged { level, message, stream, .. } => posse_log::at(level, &message, stream.as_deref()),
+        Event::Wrote { level, fields, .. } => posse_log::loading(level, *fields),
+        _ => {}
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use posse_config::Redis;
 use posse_engine::Input;
 use posse_protocol::Identity;
 use posse_protocol::beat::Beat;
@@ -9,8 +10,7 @@ use posse_protocol::exchange::{News, Request, Response};
 use posse_store::{Death, Error, Holder, Profile, Store};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
-use crate::control::{Notice, Sender};
-use crate::outage::Outage;
+use crate::control::{Message, Sender};
 
 /// How long a pool that is leaving waits to be taken off Redis's books.
 const SIGN_OFF: Duration = Duration::from_secs(2);
@@ -27,11 +27,11 @@ pub(crate) struct RedisLines {
 }
 
 impl RedisLines {
-    pub fn open(store: Store, profile: Profile, max_job_size: usize, outage: &Outage, inputs: Inputs) -> Self {
+    pub fn open(store: Store, profile: Profile, max_job_size: usize, inputs: Inputs) -> Self {
         let ((requests, requested), (beats, to_beat)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let holder = Holder::new(store.another(), profile.identity.clone(), profile.lease, max_job_size);
-        tokio::spawn(answer(holder, requested, outage.another(), inputs.clone()));
-        tokio::spawn(beat(store.another(), to_beat, outage.another(), inputs.clone()));
+        tokio::spawn(answer(holder, requested, inputs.clone()));
+        tokio::spawn(beat(store.another(), to_beat, inputs.clone()));
         Self { store, profile, requests, beats, inputs }
     }
 
@@ -54,7 +54,7 @@ impl RedisLines {
         tokio::spawn(async move {
             for identity in lapsed {
                 match store.recover(&identity, Death::Presumed).await {
-                    Ok(count) => supervisor.send(&Notice::Recovered(count)),
+                    Ok(count) => supervisor.send(&Message::Recovered(count)),
                     Err(error) => tracing::warn!("the jobs of {identity} are not recovered yet: {error}"),
                 }
             }
@@ -80,7 +80,21 @@ impl RedisLines {
     }
 }
 
-async fn answer(mut holder: Holder, mut requests: UnboundedReceiver<Request>, mut outage: Outage, inputs: Inputs) {
+/// Finds out whether a pool could work on this Redis. An old pool is about to be retired for it, so this is the last
+/// moment at which a refusal costs nothing.
+pub(crate) fn try_out(redis: Redis, warns: bool, inputs: Inputs) {
+    let trial = async move {
+        let mut store = Store::new(redis);
+        let (server, unit) = (store.rehearse().await?, store.apps_time_unit().await?);
+        if let Some(warning) = server.eviction_warning().filter(|_| warns) {
+            tracing::warn!("{warning}");
+        }
+        Ok(unit)
+    };
+    tokio::spawn(async move { inputs.send(Input::Tried(trial.await)).is_ok() });
+}
+
+async fn answer(mut holder: Holder, mut requests: UnboundedReceiver<Request>, inputs: Inputs) {
     // A push wakes every idle pool, and one gets the job. One that was too late last time first asks whether anything is
     // left, which costs Redis far less than an exchange, and leaves the quickest pool the quickest.
     let (mut was_woken, mut was_late) = (false, false);
@@ -103,11 +117,6 @@ async fn answer(mut holder: Holder, mut requests: UnboundedReceiver<Request>, mu
             was_late = !has_taken && (was_late || was_woken);
             was_woken = false;
         }
-        match &response {
-            Ok(Response::Resumed(_)) | Err(Error::Forgotten) => {}
-            Ok(_) => outage.end(),
-            Err(error) => outage.note(error),
-        }
         _ = inputs.send(Input::Response(response));
     }
 }
@@ -120,21 +129,12 @@ async fn still_news(holder: &mut Holder, news: News) -> Option<News> {
     }
 }
 
-async fn beat(
-    mut store: Store,
-    mut beats: UnboundedReceiver<(Box<Beat>, Profile)>,
-    mut outage: Outage,
-    inputs: Inputs,
-) {
+async fn beat(mut store: Store, mut beats: UnboundedReceiver<(Box<Beat>, Profile)>, inputs: Inputs) {
     let mut round_trip = Duration::ZERO;
     while let Some((beat, profile)) = beats.recv().await {
         let sent = Instant::now();
         let pulse = store.beat(&Profile { round_trip, ..profile }, &beat).await;
         round_trip = sent.elapsed();
-        match &pulse {
-            Ok(_) => outage.end(),
-            Err(error) => outage.note(error),
-        }
         _ = inputs.send(Input::Pulse(pulse));
     }
 }

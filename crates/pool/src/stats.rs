@@ -6,15 +6,16 @@ use std::time::Duration;
 use posse_catalog::QueueName;
 use posse_job::Job;
 use posse_log::End;
+use posse_protocol::pool::Report;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 /// A pool's state now, and what has happened since it last said.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Stats {
+    pub report: Report,
     pub gauges: Gauges,
     pub totals: Totals,
-    #[serde(default)]
     pub work: posse_store::Work,
     /// Empty unless metrics are served.
     pub counts: Vec<(Series, Counts)>,
@@ -22,12 +23,8 @@ pub struct Stats {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Gauges {
-    /// Why it cannot take jobs, in words that follow its name.
-    pub trouble: Option<String>,
     pub concurrency: usize,
     pub running: Vec<Series>,
-    /// The jobs that it holds, running or not.
-    pub held: usize,
     pub runner_bytes: u64,
 }
 

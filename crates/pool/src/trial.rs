@@ -1,23 +1,28 @@
 //! A pool that goes as far as being ready, and takes no job. It is for `posse check --boot`.
 
+use std::collections::VecDeque;
 use std::fs::File;
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use posse_config::Redis;
+use posse_engine::boot::{Setup, refusal};
+use posse_engine::{Effect, Engine, Input};
+use posse_job::TimeUnit;
 use posse_job::retry::Failure;
+use posse_protocol::RunnerId;
 use posse_protocol::hosted::Capsule;
-use posse_protocol::runner::{Launch, Order};
-use posse_runner::{Launcher, Report};
+use posse_protocol::plan::{Plan, Role};
+use posse_protocol::pool::Notice;
+use posse_protocol::runner::{Event, Launch, Order};
+use posse_runner::{Report, clock};
 use posse_store::Store;
 use serde::Serialize;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use crate::first_runner::FirstRunner;
-use crate::mold::Mold;
-use crate::plan::Plan;
-use crate::setup::{Setup, refusal};
+use crate::runners::Runners;
+use crate::{notes, plan};
 
 /// Shutdown hooks get at least this long, as in a pool.
 const LEAST_TIME_TO_END: Duration = Duration::from_secs(5);
@@ -44,67 +49,132 @@ pub struct Findings {
 
 /// The app stays up until [`end`](Self::end), so that a later pool meets what it has claimed.
 pub struct Trial {
-    first: FirstRunner,
+    engine: Engine,
+    effects: VecDeque<Effect>,
+    runners: Runners,
+    reports: mpsc::Receiver<Report>,
     /// How long its shutdown hooks may take, if its start-up hooks have fired.
     time_to_end: Option<Duration>,
 }
 
 impl Trial {
-    /// The mold that a plan's trial needs under `--preload`.
-    pub async fn preload(plan: &Plan) -> Result<Option<Mold>, Failure> {
-        match plan.mold {
-            Some(_) => Mold::load(plan, launcher(plan).map_err(refusal)?).await.map(Some),
-            None => Ok(None),
-        }
+    /// Loads the mold that the pools' trials need under `--preload`.
+    pub async fn preload(plan: Plan) -> Result<Self, Box<Failure>> {
+        let mut trial = Self::new(plan)?;
+        while !matches!(trial.next_effect().await?, Effect::Notify(Notice::Ready { .. })) {}
+        Ok(trial)
     }
 
-    pub async fn begin(mut plan: Plan) -> Result<(Self, Findings), Failure> {
-        plan.settle_password().await;
-        let plan = Arc::new(plan);
-        let mut first = FirstRunner::new(plan.clone(), launcher(&plan).map_err(refusal)?);
-        let (loaded, redis) = first.load().await?;
-
-        let mut store = Store::new(redis.clone());
-        let look = async {
-            let server = store.inspect().await?;
-            let processes = store.processes().await?;
-            store.rehearse().await.map(|()| (server, processes))
-        };
-        let (server, processes) = look.await.map_err(|error| refusal(format!("{redis}: {error}")))?;
-        let is_here = |identity: &str| identity.split(':').next() == Some(first.identity.hostname());
-        let is_alive =
-            |identity: &str| identity.split(':').nth(1).is_some_and(|pid| File::open(format!("/proc/{pid}")).is_ok());
-        let has_neighbour = processes.iter().any(|process| is_here(&process.identity) && is_alive(&process.identity));
-        let mut findings = Findings {
-            pool: plan.number,
-            sidekiq: plan.settings.app.as_ref().map(|_| loaded.policy.sidekiq.map(|part| part.to_string()).join(".")),
-            redis: redis.to_string(),
-            warnings: server.eviction_warning().into_iter().collect(),
-            has_neighbour,
-            ..Findings::default()
+    pub async fn begin(mut plan: Plan) -> Result<(Self, Findings), Box<Failure>> {
+        plan::settle_password(&mut plan).await;
+        let has_app = plan.settings.app.is_some();
+        let mut findings = Findings { pool: plan.number, ..Findings::default() };
+        let mut trial = Self::new(Plan { role: Role::Work, ..plan })?;
+        let setup = loop {
+            match trial.next_effect().await? {
+                Effect::TryRedis(redis) => {
+                    trial
+                        .try_redis(&redis, &mut findings)
+                        .await
+                        .map_err(|error| refusal(format!("{redis}: {error}")))?;
+                    trial.step(Input::Tried(Ok(TimeUnit::default())));
+                }
+                Effect::Notify(Notice::Loaded { .. }) => trial.step(Input::Start),
+                Effect::Order(_, Order::Start { threads, .. }) => {
+                    let launch = if findings.has_neighbour { Launch::WithoutHooks } else { Launch::Trial };
+                    trial.order(&Order::Start { threads, launch });
+                }
+                Effect::Begin(setup) => break setup,
+                _ => {}
+            }
         };
 
-        let trial = if has_neighbour { Launch::WithoutHooks } else { Launch::Trial };
-        let Setup { capsules, app, .. } = first.start(trial).await?;
+        let sidekiq = has_app.then(|| setup.sidekiq_version());
+        let Setup { capsules, app, redis, claims, .. } = *setup;
         let queues = capsules.iter().flat_map(|capsule| &capsule.queues).map(|(queue, _)| queue);
-        store.check_queues(queues).await.map_err(|error| refusal(format!("{redis}: {error}")))?;
+        Store::new(redis.clone()).check_queues(queues).await.map_err(|error| refusal(format!("{redis}: {error}")))?;
+        let shutdown_timeout = app.shutdown_timeout().unwrap_or_default();
+        trial.time_to_end = (!findings.has_neighbour).then_some(shutdown_timeout.max(LEAST_TIME_TO_END));
         findings.warnings.extend(app.warnings);
-        findings.is_throttled = app.gems.throttled.is_some();
-        let (due_job_mover, ignored_patches, claims) = (app.due_job_mover, app.ignored_patches, first.claims.clone());
-        let shutdown_timeout = Duration::try_from_secs_f64(app.timeout.unwrap_or_default()).unwrap_or_default();
-        let time_to_end = (!has_neighbour).then_some(shutdown_timeout.max(LEAST_TIME_TO_END));
-        Ok((Self { first, time_to_end }, Findings { capsules, claims, due_job_mover, ignored_patches, ..findings }))
+        let findings = Findings {
+            sidekiq,
+            redis: redis.to_string(),
+            capsules,
+            claims,
+            due_job_mover: app.due_job_mover,
+            ignored_patches: app.ignored_patches,
+            is_throttled: app.gems.throttled.is_some(),
+            ..findings
+        };
+        Ok((trial, findings))
     }
 
     /// Lets the app's shutdown hooks undo what its start-up hooks did. The error is a warning that they did not finish.
     pub async fn end(mut self) -> Result<(), String> {
         let Some(limit) = self.time_to_end else { return Ok(()) };
-        self.first.order(&Order::Exit);
-        let ended = timeout(limit, self.first.next_report()).await;
-        ended.map(drop).map_err(|_| format!("the app's shutdown hooks take over {limit:?}, so it would be killed"))
+        self.order(&Order::Exit);
+        let exit = async {
+            while let Some((_, events)) = self.reports.recv().await {
+                let has_exited = matches!(events.last(), Some(Event::Exited(_)));
+                events.into_iter().for_each(notes::relay_while_loading);
+                if has_exited {
+                    break;
+                }
+            }
+        };
+        timeout(limit, exit)
+            .await
+            .map_err(|_| format!("the app's shutdown hooks take over {limit:?}, so it would be killed"))
     }
-}
 
-fn launcher(plan: &Plan) -> io::Result<(Launcher, mpsc::Receiver<Report>)> {
-    Launcher::new(plan.variables(), File::open("/dev/null")?.into())
+    fn new(plan: Plan) -> Result<Self, Box<Failure>> {
+        let runners = File::open("/dev/null").and_then(|tether| Runners::new(&plan, tether.into()));
+        let (runners, reports) = runners.map_err(refusal)?;
+        let (identity, mut effects) = (runners.identity.clone(), Vec::new());
+        let engine = Engine::start(Arc::new(plan), identity, clock::now(), fastrand::Rng::new(), &mut effects);
+        Ok(Self { engine, effects: effects.into(), runners, reports, time_to_end: None })
+    }
+
+    /// Drives the engine until it has an effect that every trial does not carry out alike.
+    async fn next_effect(&mut self) -> Result<Effect, Box<Failure>> {
+        loop {
+            match self.effects.pop_front() {
+                Some(Effect::Launch(id, kind)) => {
+                    if let Err(events) = self.runners.launch(id, kind) {
+                        self.step(Input::Events(id, events));
+                    }
+                }
+                Some(Effect::Relay(event, _)) => notes::relay_while_loading(event),
+                Some(Effect::Exit(exit)) => return Err(exit.failure.unwrap_or_else(|| refusal("the app has ended"))),
+                Some(effect) => return Ok(effect),
+                None => match timeout(self.engine.wake_at() - clock::now(), self.reports.recv()).await {
+                    Ok(Some((runner, events))) => self.step(Input::Events(runner, events)),
+                    _ => self.step(Input::Tick),
+                },
+            }
+        }
+    }
+
+    fn step(&mut self, input: Input) {
+        let mut effects = Vec::new();
+        self.engine.step(clock::both(), input, &mut effects);
+        self.effects.extend(effects);
+    }
+
+    fn order(&mut self, order: &Order) {
+        self.runners.with(RunnerId::FIRST, |runner| runner.order(order));
+        self.runners.flush();
+    }
+
+    async fn try_redis(&self, redis: &Redis, findings: &mut Findings) -> Result<(), posse_store::Error> {
+        let mut store = Store::new(redis.clone());
+        findings.warnings.extend(store.rehearse().await?.eviction_warning());
+        let is_neighbour = |identity: &str| {
+            let mut parts = identity.split(':');
+            parts.next() == Some(self.runners.identity.hostname())
+                && parts.next().is_some_and(|pid| File::open(format!("/proc/{pid}")).is_ok())
+        };
+        findings.has_neighbour = store.processes().await?.iter().any(|process| is_neighbour(&process.identity));
+        Ok(())
+    }
 }

@@ -49,13 +49,16 @@ module Posse
           readable, = IO.select([@server, @wire], nil, nil, 1)
           next collect unless readable
 
-          exit!(0) if readable.include?(@wire)
-          wire = cast(@server.accept)
+          answer_pings if readable.include?(@wire)
+          wire = cast(@server.accept) if readable.include?(@server)
           return wire if wire
         end
       end
 
       private
+
+      # Its keeper sends no other order, and hangs up to end it.
+      def answer_pings = (@wire.read || exit!(0)).each { @wire.event(:pong) }
 
       def prepare
         BEFORE.each(&:call)

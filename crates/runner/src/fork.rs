@@ -18,26 +18,13 @@ use crate::process;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Connects to the mold of this name, which listens once its app has loaded.
-pub fn connect(name: &str) -> io::Result<UnixStream> {
+fn connect(name: &str) -> io::Result<UnixStream> {
     let mold = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?)?;
     // Anybody can take an abstract name, and the runner will be told our passwords.
     if sockopt::socket_peercred(&mold)?.uid != rustix::process::geteuid() {
         return Err(io::ErrorKind::PermissionDenied.into());
     }
     Ok(mold)
-}
-
-/// Returns once the mold has failed to answer for this long. It hangs up on whoever asks for nothing.
-pub async fn frozen(name: &str, patience: Duration) {
-    let knock = || async {
-        let mold = connect(name)?;
-        mold.shutdown(std::net::Shutdown::Write)?;
-        mold.set_nonblocking(true)?;
-        tokio::net::UnixStream::from_std(mold)?.read(&mut [0]).await
-    };
-    while tokio::time::timeout(patience, knock()).await.is_ok() {
-        tokio::time::sleep(PATIENCE).await;
-    }
 }
 
 /// Has a runner forked with this socket, standard output and standard error. Gives its pid, and a wait for its end.

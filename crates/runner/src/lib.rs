@@ -7,13 +7,15 @@
 //!   a quicker way to say that a job starts.
 //! - [`Launcher`] starts runners, and [`Runner`] is the pool's handle on one.
 //! - [`process`] starts, measures and kills sessions, and the [`janitor`] kills those of a pool that has died.
-//! - `ruby` embeds the files in `ruby/`, which host an application; [`fork`] gets a runner from a preloaded one.
+//! - [`cgroup`] says how much memory there is for another.
+//! - `ruby` embeds the files in `ruby/`, which host an application; `fork` gets a runner from a preloaded one.
 //! - [`native`] is the runner for Rust workers and commands.
 
+pub mod cgroup;
 mod claims;
 pub mod clock;
 mod driver;
-pub mod fork;
+mod fork;
 mod frame;
 pub mod janitor;
 mod journal;

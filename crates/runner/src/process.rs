@@ -138,6 +138,14 @@ pub fn resident_bytes(pid: u32) -> u64 {
     statm.split(' ').nth(1).and_then(|pages| pages.parse::<u64>().ok()).unwrap_or(0) * rustix::param::page_size() as u64
 }
 
+/// The memory that a process shares with no other, which is what a second copy of it would cost.
+pub fn private_bytes(pid: u32) -> u64 {
+    let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).unwrap_or_default();
+    let figure = rollup.lines().find_map(|line| line.strip_prefix("Private_Dirty:"));
+    let kibibytes = figure.and_then(|figure| figure.trim_end_matches("kB").trim().parse::<u64>().ok());
+    kibibytes.map_or_else(|| resident_bytes(pid), |kibibytes| kibibytes << 10)
+}
+
 /// The CPU time that all of a process's threads have used.
 #[allow(unsafe_code, reason = "rustix has no clock for another process, and /proc counts only in ticks of 10 ms")]
 pub fn cpu_time(pid: u32) -> Option<Duration> {

@@ -12,7 +12,7 @@ KNOWN = [
   ["#{LUA}/lib/moves.lua", "if not is_added then", "if false then"],
   ["#{LUA}/lib/locks.lua", "if owner and owner ~= lock.jid then", "if false then"],
   ["#{LUA}/lib/due.lua", "'-inf', now,", "'-inf', '+inf',"],
-  ["crates/engine/src/engine/fetch.rs", "deadline < cx.time", "deadline > cx.time"]
+  ["crates/engine/src/working/fetch.rs", "deadline < cx.time", "deadline > cx.time"]
 ].freeze
 
 def all_mutants = Lua.mutants(Dir["#{LUA}/{lib,scripts}/*.lua"]) + Mutant.in_engine

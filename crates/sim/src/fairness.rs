@@ -50,6 +50,7 @@ impl Contest {
         scenario.config.capsules = vec![Capsule { name: String::new(), queues: vec![(queue.clone(), 1)], concurrency }];
         scenario.config.kinds.truncate(1);
         scenario.config.gems = Default::default();
+        scenario.hosting = Default::default();
         scenario.has_cron = false;
         scenario.config.byte_budget = posse_engine::Config::BYTE_BUDGET;
         scenario.storm = scenario.storm.max(seconds(SPAN));

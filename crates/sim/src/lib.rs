@@ -1,4 +1,4 @@
-//! Several real engines, with the real store and its real Lua, against simulated runners and a simulated Redis.
+//! Real supervisors and engines, with the real store and its real Lua, against simulated runners and a simulated Redis.
 //!
 //! Everything follows from a seed, on a virtual clock. A run has a *storm*, in which jobs arrive and faults strike, and
 //! then a *calm*, in which every job must come to its end.
@@ -6,6 +6,7 @@
 //! | Module | Is |
 //! |---|---|
 //! | `scenario` | what a seed draws: settings, jobs, faults and operators' commands |
+//! | `hosting` | what it draws about the daemons: molds, deploys, signals and requests |
 //! | `world` | the event loop, and all that acts in it |
 //! | `runner`, `work` | the app, and what its jobs do |
 //! | `redis`, `replay` | Redis, and the test that holds it to a real one |
@@ -17,6 +18,7 @@
 
 mod batches;
 mod fairness;
+mod hosting;
 mod ledger;
 mod redis;
 mod replay;

@@ -9,8 +9,9 @@ use posse_job::{Changes, Job};
 use posse_protocol::runner::{Admission, Ended, Ending, Event, Kind, Order, Task, Throttle};
 use posse_protocol::{JobId, Moment};
 
+use crate::hosting::Code;
 use crate::ledger::{End, Ledger, PoolId, RunId};
-use crate::scenario::{APP_MIB, MIB, Scenario};
+use crate::scenario::{APP_MIB, FORK_MIB, MIB, Scenario};
 use crate::work::{Behaviour, THROTTLED, Work, continuation, is_continuation};
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -21,6 +22,15 @@ pub enum Stage {
     Serving,
     ShuttingDown,
     ShutDown,
+}
+
+/// How a runner came to be.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Origin {
+    Loaded,
+    Forked,
+    /// It is a mold, which is ready as soon as it has loaded.
+    Mold,
 }
 
 pub enum Message {
@@ -37,6 +47,10 @@ pub enum Death {
 
 pub struct Runner {
     pub kind: Kind,
+    pub origin: Origin,
+    pub code: Code,
+    /// Whether the app will find another copy of itself as it loads, and refuse to go on.
+    pub meets_twin: bool,
     pub stage: Stage,
     /// When the present stage ends by itself.
     stage_ends: Moment,
@@ -79,9 +93,12 @@ pub struct Surroundings<'a> {
 }
 
 impl Runner {
-    pub fn new(kind: Kind, loaded_at: Moment) -> Self {
+    pub fn new(kind: Kind, origin: Origin, code: Code, loaded_at: Moment) -> Self {
         Self {
             kind,
+            origin,
+            code,
+            meets_twin: false,
             stage: Stage::Loading,
             stage_ends: loaded_at,
             inbox: VecDeque::new(),
@@ -99,8 +116,28 @@ impl Runner {
         }
     }
 
-    pub fn loaded(kind: Kind) -> Self {
-        Self { stage: Stage::Loaded, ..Self::new(kind, Moment::NEVER) }
+    pub fn is_working(&self, now: Moment) -> bool {
+        self.stage == Stage::Serving && self.can_move(now)
+    }
+
+    /// Whether it has bad code that has yet to show itself, or a fault that has yet to end it.
+    pub fn is_failing(&self) -> bool {
+        self.is_stopped || (self.code != Code::Good && (self.stage < Stage::Serving || self.origin == Origin::Mold))
+    }
+
+    /// Whether nothing in it could give its pool a reason to call it unfit.
+    pub fn is_untroubled(&self) -> bool {
+        let is_endless = |thread: &Thread| thread.ends == Moment::NEVER;
+        !self.is_stalled && !self.threads.values().any(is_endless)
+    }
+
+    /// The memory that it costs its cgroup.
+    pub fn own_bytes(&self) -> u64 {
+        match (self.kind, self.origin) {
+            (Kind::Native, _) => 0,
+            (Kind::Ruby, Origin::Forked) => FORK_MIB * MIB,
+            (Kind::Ruby, Origin::Loaded | Origin::Mold) => APP_MIB * MIB,
+        }
     }
 
     pub fn can_move(&self, now: Moment) -> bool {
@@ -142,6 +179,10 @@ impl Runner {
             return None;
         }
         if at.now >= self.stage_ends {
+            if let Some(failure) = self.boot_failure() {
+                self.outbox.push(Event::Refused(Box::new(failure)));
+                return Some(Death::Crash);
+            }
             self.end_stage(at.scenario);
         }
         let due = self.threads.iter().filter(|(_, thread)| thread.ends <= at.now).map(|(id, _)| *id);
@@ -174,10 +215,20 @@ impl Runner {
         self.line.remove(self.line.iter().position(|(task, _)| has_thread(task))?)
     }
 
+    fn boot_failure(&self) -> Option<Failure> {
+        match (self.stage, self.code) {
+            (Stage::Loading, _) if self.meets_twin => Some(Failure::new("SystemExit", "a server is already running")),
+            (Stage::Loading, Code::FailsLoading) => Some(Failure::new("SyntaxError", "a bad deploy")),
+            (Stage::Starting, Code::FailsStarting) => Some(Failure::new("RuntimeError", "a bad hook")),
+            _ => None,
+        }
+    }
+
     fn end_stage(&mut self, scenario: &Scenario) {
         let (stage, event) = match self.stage {
-            Stage::Loading => (Stage::Loaded, Event::Booted(Box::default())),
-            Stage::Starting => (Stage::Serving, Event::Ready(Box::default())),
+            Stage::Loading if self.origin == Origin::Mold => (Stage::Serving, Event::Ready(Box::default())),
+            Stage::Loading => (Stage::Loaded, Event::Booted(scenario.app())),
+            Stage::Starting => (Stage::Serving, Event::Ready(scenario.app())),
             _ => (Stage::ShutDown, Event::ShutDown),
         };
         self.stage = stage;
@@ -192,7 +243,9 @@ impl Runner {
         match order {
             Order::Start { .. } => {
                 self.stage = Stage::Starting;
-                self.stage_ends = at.now + at.scenario.hooks;
+                self.stage_ends =
+                    if self.code == Code::HangsStarting { Moment::NEVER } else { at.now + at.scenario.hooks };
+                self.outbox.extend((self.code == Code::QuietsItself).then_some(Event::Quieted));
             }
             Order::Shutdown if self.stage == Stage::Serving && self.kind == Kind::Ruby => {
                 self.stage = Stage::ShuttingDown;

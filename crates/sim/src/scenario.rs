@@ -9,13 +9,15 @@ use posse_config::{Flow, Limits, MemoryLimit, Rate, Settings, WorkerOptions};
 use posse_engine::Config;
 use posse_job::batch::BatchEvent;
 use posse_job::key::{Key, KeyId};
+use posse_job::retry::Policy;
 use posse_job::unique::{Deduplication, Until};
 use posse_job::{Job, compression};
-use posse_protocol::hosted::{Capsule, Gems, Interests};
+use posse_protocol::hosted::{Capsule, Gems, Hosted, Interests};
 use posse_protocol::runner::Kind;
 use posse_protocol::{Subject, Target};
 
 use crate::batches::Plan;
+use crate::hosting::Hosting;
 use crate::runner::Stage;
 use crate::time::{between, seconds};
 use crate::work::{
@@ -24,6 +26,8 @@ use crate::work::{
 
 pub const MIB: u64 = 1 << 20;
 pub const APP_MIB: u64 = 100;
+/// What a runner has to itself when it is forked from a mold.
+pub const FORK_MIB: u64 = 10;
 const TENANTS: u8 = 5;
 /// The sizes of large payloads, one on each side of the smaller limit on a job's size.
 pub const LARGE: [usize; 2] = [70_000, 150_000];
@@ -31,6 +35,7 @@ pub const LARGE: [usize; 2] = [70_000, 150_000];
 pub struct Scenario {
     pub config: Config,
     pub hosts: usize,
+    pub hosting: Hosting,
     /// The most by which a host's clock differs from Redis's.
     pub skew: Duration,
     pub queues: Vec<QueueName>,
@@ -129,21 +134,35 @@ impl Scenario {
             interests: Interests { has_outcome_hooks: draw.chance(0.2), ..Interests::default() },
             byte_budget,
         };
+        let boot = draw.time(1.0, 120.0);
         Self {
             config,
+            hosting: Hosting::new(draw.random.fork(), boot, boot + storm),
             hosts: draw.pick(&[1, 2, 2, 3]),
             skew: if draw.chance(0.2) { draw.time(0.01, 20.0) } else { Duration::ZERO },
             queues,
-            boot: draw.time(1.0, 120.0),
+            boot,
             hooks: draw.time(0.001, 1.0),
             latency: draw.time(0.000_05, 0.005),
             is_tracking,
             has_client_middleware: draw.chance(0.3),
             has_cron: draw.chance(0.2),
-            listens_from: draw.chance(0.15).then(|| draw.pick(&[Stage::Serving, Stage::ShutDown])),
+            listens_from: draw.chance(0.15).then(|| draw.pick(&[Stage::Loaded, Stage::Serving, Stage::ShutDown])),
             storm,
             script: draw.script,
         }
+    }
+
+    /// Whether a runner must be gone before its successor can start.
+    pub fn is_sequential(&self) -> bool {
+        self.listens_from.is_some() || self.hosting.is_sequential()
+    }
+
+    /// What the app says of itself as it boots.
+    pub fn app(&self) -> Box<Hosted> {
+        let Config { capsules, gems, interests, .. } = self.config.clone();
+        let policy = Policy { sidekiq: [7, 3, 0], ..Policy::default() };
+        Box::new(Hosted { capsules, gems, interests, policy, ..Hosted::default() })
     }
 }
 

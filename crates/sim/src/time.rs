@@ -5,9 +5,8 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
-use posse_engine::Now;
 use posse_job::Timestamp;
-use posse_protocol::Moment;
+use posse_protocol::{Moment, Now};
 
 pub const START: Moment = Moment(1_000_000_000);
 /// The wall clock begins in the year 2096, so that no key expires by itself when a trace is replayed on a real Redis.

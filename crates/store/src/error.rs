@@ -7,8 +7,6 @@ use crate::Error;
 /// What `lua/lib/commands.lua` puts between a cause and its command.
 const COMMAND: &str = "; the command was ";
 
-pub(crate) const BAD_LOGIN: &str = "Redis refused the login; check the user name and password";
-
 /// What a server says while it is starting, busy, full, or no longer the primary.
 const PASSING: [&str; 11] = [
     "LOADING",
@@ -33,10 +31,6 @@ pub(crate) fn is_mistyped(error: &Error, key: &str) -> bool {
     let Error::Refused(refusal) = error else { return false };
     let (cause, command) = refusal.split_once(COMMAND).unwrap_or_default();
     cause.starts_with("WRONGTYPE") && command.split_once(' ').is_some_and(|(_, named)| named == key)
-}
-
-pub fn is_bad_login(error: &Error) -> bool {
-    matches!(error, Error::Refused(cause) if cause.ends_with(BAD_LOGIN))
 }
 
 /// An error that the server gave in answer to a command.
@@ -90,7 +84,7 @@ fn explain(refusal: &str) -> Option<String> {
     let cause = refusal.split(COMMAND).next().unwrap_or_default();
     let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| cause.starts_with(prefix));
     if starts(&["WRONGPASS", "NOAUTH", "ERR AUTH"]) {
-        Some(BAD_LOGIN.into())
+        Some(Error::BAD_LOGIN.into())
     } else if starts(&["NOPERM"]) || cause.contains("user executing the script") || cause.contains("ACL failure") {
         Some(format!("{refusal}; allow it in the Redis user's ACL"))
     } else if cause.contains("in cluster mode") || starts(&["MOVED", "CROSSSLOT", "CLUSTERDOWN"]) {

@@ -58,7 +58,6 @@ pub use connection::Connection;
 pub use controls::{Change, Limited};
 pub use demand::{Demand, Demands};
 pub use edit::{Edit, Editor};
-pub use error::is_bad_login;
 pub use gitlab_fetcher::WorkingList;
 pub use history::{ClassRuns, Point, SPANS, Work};
 pub use holder::Holder;

@@ -12,17 +12,19 @@ use crate::beat::Profile;
 use crate::holder::Holder;
 use crate::recovery::Death;
 use crate::script::words;
+use crate::server::Server;
 use crate::store::Store;
 use crate::{Error, keys};
 
 const LEASE: Duration = Duration::from_secs(30);
 
 impl Store {
-    /// Goes through a pool's life under a name of its own, and leaves nothing behind.
-    pub async fn rehearse(&mut self) -> Result<(), Error> {
+    /// Inspects the server, and goes through a pool's life under a name of its own. It leaves nothing behind.
+    pub async fn rehearse(&mut self) -> Result<Server, Error> {
+        let server = self.inspect().await?;
         let identity = Identity::from(format!("rehearsal:0:{:.12}", Jid::random().to_string()).as_str());
         let life = self.live_as(&identity).await;
-        life.and(self.recover(&identity, Death::Orderly).await.map(drop))
+        life.and(self.recover(&identity, Death::Orderly).await).map(|_| server)
     }
 
     /// Refuses a queue whose key holds something other than a list, or may not be read.

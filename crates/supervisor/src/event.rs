@@ -1,29 +1,26 @@
-//! Everything that can happen to the supervisor, apart from its clock.
+//! Everything that can happen to the driver, apart from its clock.
 
 use std::io;
 
-use posse_pool::control::Notice;
+use posse_config::Resolved;
+use posse_pool::control::Message;
 use posse_store::{Demands, Overview};
+use posse_supervisor_core::{ChildId, Generation, Input};
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::remote::{Caller, Request};
 
-/// A pool's process, counted from the start. Unlike a pid, it is never reused.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct ChildId(pub u64);
-
 pub(crate) enum Event {
+    /// It is for the core as it stands.
+    Input(Input),
     Signal(Signal),
     Request(Request, Caller),
-    Notice(ChildId, Notice),
-    /// The pool has exited, and all that ran its jobs is gone too.
-    Untethered(ChildId),
+    Message(ChildId, Message),
+    Read(Generation, Result<Box<Resolved>, String>),
     /// Nothing more is to be done for a pool that has exited. This many of its jobs were recovered.
     CleanedUp(ChildId, u64),
-    /// A ping of Redis has its answer.
-    Pinged,
     /// Asks for the metrics, given what Redis has just said.
     Scrape(Option<Box<(Overview, Demands)>>, oneshot::Sender<String>),
     /// Asks why the daemon is not ready, if it is not.

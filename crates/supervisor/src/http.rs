@@ -19,7 +19,7 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use crate::Error;
+use crate::error::Error;
 use crate::event::{Event, Events};
 use crate::metrics::app::{self, AppMetrics};
 use crate::monitor::Monitor;

@@ -6,15 +6,15 @@ use std::path::Path;
 
 use posse_config::{Endpoint, Settings, Target};
 use posse_job::retry::Failure;
-use posse_pool::Plan;
 use posse_pool::trial::{Findings, Trial};
+use posse_protocol::plan::Plan;
 use posse_store::Store;
 use posse_web::listen::acceptor;
 use rustix::fs::{Access, access};
 use rustix::io::Errno;
 
-use crate::Error;
 use crate::embedded::Embedded;
+use crate::error::Error;
 
 #[derive(Default)]
 pub struct Preflight {
@@ -60,10 +60,13 @@ impl Preflight {
             ports.extend(Some(port).filter(|port| port.is_ok() || !endpoint.is_assumed));
         }
 
-        let plans = Plan::all(settings);
-        let _mold = match Trial::preload(&plans[0]).await {
-            Ok(mold) => mold,
-            Err(failure) => return self.faults.push(describe(0, &failure)),
+        let plans = posse_pool::plans(settings);
+        let _mold = match Plan::of_mold(&plans) {
+            Some(plan) => match Trial::preload(plan).await {
+                Ok(mold) => Some(mold),
+                Err(failure) => return self.faults.push(describe(0, &failure)),
+            },
+            None => None,
         };
         let mut trials = Vec::new();
         for plan in plans {

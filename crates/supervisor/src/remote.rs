@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use posse_config::Redis;
+use posse_protocol::runner::AppSignal;
 use posse_runner::process;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt};
@@ -22,6 +23,8 @@ pub enum Request {
     /// To be quiet, and to answer when no job is left.
     Drain,
     Stop,
+    /// To pass this signal to the app in every runner.
+    Signal(AppSignal),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -6,16 +6,15 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::{Duration, Instant};
 use std::{env, io};
 
+use posse_supervisor_core::Systemd as News;
 use sd_notify::NotifyState;
-
-const STATUS_INTERVAL: Duration = Duration::from_millis(500);
 
 /// It has a socket of its own because `sd_notify::notify` may block, and cannot reach an abstract address.
 pub(crate) struct Systemd {
     socket: Option<(UnixDatagram, SocketAddr)>,
     /// The time between pings, and when the next is due.
     watchdog: Option<(Duration, Instant)>,
-    status: (String, Instant),
+    status: String,
 }
 
 impl Systemd {
@@ -34,33 +33,30 @@ impl Systemd {
         });
         let now = Instant::now();
         let watchdog = sd_notify::watchdog_enabled().map(|limit| ((limit / 3).max(Duration::from_millis(10)), now));
-        Self { socket, watchdog, status: (String::new(), now) }
+        Self { socket, watchdog, status: String::new() }
     }
 
-    /// At the start, and at the end of a rolling restart whether or not it worked.
-    pub fn ready(&self) {
-        self.send(&[NotifyState::Ready]);
-    }
-
-    pub fn reloading(&self) {
-        self.send(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now())));
-    }
-
-    /// Asks for `needed` to stop in, whatever the unit's own limit.
-    pub fn stopping(&self, needed: Duration) {
-        let micros = u32::try_from(needed.as_micros()).unwrap_or(u32::MAX);
-        self.send(&[NotifyState::Stopping, NotifyState::Status("stopping"), NotifyState::ExtendTimeoutUsec(micros)]);
-    }
-
-    pub fn wants_status(&self, now: Instant) -> bool {
-        self.socket.is_some() && now >= self.status.1
-    }
-
-    pub fn set_status(&mut self, status: &str, now: Instant) {
-        if status != self.status.0 {
-            self.send(&[NotifyState::Status(&posse_catalog::text::printable(status))]);
+    pub fn tell(&self, news: News) {
+        match news {
+            News::Ready => self.send(&[NotifyState::Ready]),
+            News::Reloading => {
+                self.send(&Vec::from_iter(
+                    [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()),
+                ));
+            }
+            News::Stopping(needed) => {
+                // This overrides the unit's own limit. `NotifyState::ExtendTimeoutUsec` holds only 71 minutes.
+                let extension = format!("EXTEND_TIMEOUT_USEC={}", needed.as_micros());
+                self.send(&[NotifyState::Stopping, NotifyState::Status("stopping"), NotifyState::Custom(&extension)]);
+            }
         }
-        self.status = (status.to_owned(), now + STATUS_INTERVAL);
+    }
+
+    pub fn set_status(&mut self, status: &str) {
+        if status != self.status {
+            self.send(&[NotifyState::Status(&posse_catalog::text::printable(status))]);
+            self.status = status.to_owned();
+        }
     }
 
     /// Pings the watchdog if it is time. Returns when the next ping is due.

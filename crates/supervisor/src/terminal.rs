@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 
 use posse_config::{Settings, Target};
-use posse_pool::Plan;
+use posse_protocol::plan::Plan;
 use rustix::termios::{tcgetpgrp, ttyname};
 
 pub(crate) struct Terminal {
@@ -44,6 +44,6 @@ impl Terminal {
             path: OsString::from_vec(path.into_bytes()).into(),
             takes_output: settings.environment == "development" && io::stdout().is_terminal() && is_only_log,
         });
-        Plan::all(settings).into_iter().map(|plan| Plan { terminal: terminal.clone(), ..plan }).collect()
+        posse_pool::plans(settings).into_iter().map(|plan| Plan { terminal: terminal.clone(), ..plan }).collect()
     }
 }

@@ -4,7 +4,7 @@ use posse_config::Replace;
 
 use crate::context::Context;
 use crate::effect::Note;
-use crate::input::Room;
+use crate::input::SpareMemory;
 use crate::replacement::{fits, shortage};
 
 /// This many successors in a row that fail beside their predecessor, for no known reason, may be failing because of it.
@@ -15,7 +15,7 @@ pub(super) struct Overlap {
     /// The app has been seen with, or to want, something that only one copy can have.
     is_ruled_out: bool,
     failures: u32,
-    pub room: Room,
+    pub memory: SpareMemory,
     /// Whether the log has said that the present replacement lacks memory.
     has_noted_shortage: bool,
 }
@@ -39,7 +39,7 @@ impl Overlap {
     /// A successor is needed while its predecessor is still there.
     pub fn wanted(&mut self, cx: &mut Context<'_>) {
         if self.depends_on_events(cx) && !self.has_memory() && !std::mem::replace(&mut self.has_noted_shortage, true) {
-            cx.note(Note::InSequence(shortage(self.room.copy_bytes, self.room.headroom)));
+            cx.note(Note::InSequence(shortage(self.memory.copy_bytes, self.memory.headroom)));
         }
     }
 
@@ -57,7 +57,7 @@ impl Overlap {
     }
 
     fn has_memory(&self) -> bool {
-        fits(self.room.copy_bytes, self.room.headroom)
+        fits(self.memory.copy_bytes, self.memory.headroom)
     }
 
     /// Whether neither the settings nor the app's claims have decided already.
@@ -105,7 +105,7 @@ mod tests {
     fn a_lack_of_memory_rules_it_out_while_it_lasts_and_is_logged_once_for_each_replacement() {
         let (mut bench, mut overlap) = (Bench::new(), Overlap::default());
         for (headroom, is_allowed, notes) in [(500, true, ""), (50, false, "InSequence"), (50, false, "InSequence")] {
-            overlap.room = Room { headroom: Some(headroom), copy_bytes: 100 };
+            overlap.memory = SpareMemory { headroom: Some(headroom), copy_bytes: 100 };
             overlap.wanted(&mut bench.cx());
             overlap.wanted(&mut bench.cx());
             assert_eq!((overlap.is_allowed(&bench.cx()), bench.seen().as_str()), (is_allowed, notes));

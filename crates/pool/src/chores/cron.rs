@@ -8,19 +8,19 @@ use posse_config::Recurring;
 use posse_engine::cron::{Reckoning, reckon};
 use posse_job::Timestamp;
 use posse_protocol::hosted::JobClass;
+use posse_protocol::plan::Plan;
 use posse_protocol::{Moved, Place};
 use posse_store::{Error, LastTick, MAX_SKEW, Origin, Store, Transfer, recurring_job};
 use tokio::time::Instant;
 
-use crate::outage::Outage;
-use crate::plan::Plan;
+use super::retry::Retry;
 
 /// It starts afresh from Redis this often, since any host's clock may have been put back meanwhile.
 const REREAD: Duration = Duration::from_secs(10);
 
 pub(super) struct Clock {
     pub store: Store,
-    pub outage: Outage,
+    pub retry: Retry,
     pub plan: Arc<Plan>,
     /// What the Ruby app says of the classes in the schedule.
     pub classes: BTreeMap<String, JobClass>,
@@ -38,7 +38,7 @@ impl Clock {
                     );
                     tokio::time::sleep(Duration::from_secs(10)).await;
                 }
-                Err(error) => self.outage.endure("recurring jobs cannot be enqueued", &error).await,
+                Err(error) => self.retry.wait("recurring jobs cannot be enqueued", &error).await,
             }
         }
     }
@@ -72,7 +72,7 @@ impl Clock {
                     *next = reckoning.next;
                 }
             }
-            self.outage.end();
+            self.retry.succeeded();
             // The wall clock may be set at any time, so no sleep is long.
             let wait = nexts.iter().flatten().min().map_or(Duration::MAX, |next| next.since(Timestamp::now()));
             tokio::time::sleep(wait.min(Duration::from_secs(1))).await;

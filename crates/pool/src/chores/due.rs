@@ -8,7 +8,7 @@ use posse_config::Settings;
 use posse_engine::Input;
 use posse_store::Store;
 
-use crate::outage::Outage;
+use super::retry::Retry;
 use crate::redis::Inputs;
 
 /// The milliseconds between looks, for a daemon's first pool. Pools that keep out of step race less for the same jobs.
@@ -17,13 +17,8 @@ pub(super) const OFTEN: Range<u64> = 400..700;
 pub(super) const SELDOM: Range<u64> = 5000..10_000;
 
 /// With `inputs`, the jobs are left for the engine, which is told that there are some.
-pub(super) async fn run(
-    mut store: Store,
-    settings: Arc<Settings>,
-    mut outage: Outage,
-    inputs: Option<Inputs>,
-    interval: Range<u64>,
-) {
+pub(super) async fn run(mut store: Store, settings: Arc<Settings>, inputs: Option<Inputs>, interval: Range<u64>) {
+    let mut retry = Retry::default();
     loop {
         let result = match &inputs {
             None => store.enqueue_due_jobs(&settings).await,
@@ -34,10 +29,10 @@ pub(super) async fn run(
         };
         match result {
             Ok(()) => {
-                outage.end();
+                retry.succeeded();
                 tokio::time::sleep(Duration::from_millis(fastrand::u64(interval.clone()))).await;
             }
-            Err(error) => outage.endure("some due jobs cannot be enqueued", &error).await,
+            Err(error) => retry.wait("some due jobs cannot be enqueued", &error).await,
         }
     }
 }

@@ -5,39 +5,38 @@ mod cron;
 mod due;
 mod predecessors;
 mod record;
+mod retry;
 mod sharing;
 
 use std::sync::Arc;
 
+use posse_engine::boot::Setup;
+use posse_protocol::plan::Plan;
 use posse_store::Store;
 use tokio::task::JoinSet;
 
-use crate::outage::Outage;
-use crate::plan::Plan;
 use crate::redis::Inputs;
-use crate::setup::Setup;
 
 pub(crate) struct Chores {
     store: Store,
-    outage: Outage,
     tasks: JoinSet<()>,
 }
 
 impl Chores {
-    pub fn new(store: Store, outage: Outage) -> Self {
-        Self { store, outage, tasks: JoinSet::new() }
+    pub fn new(store: Store) -> Self {
+        Self { store, tasks: JoinSet::new() }
     }
 
     pub fn start(&mut self, plan: &Arc<Plan>, setup: &Setup, inputs: &Inputs) {
-        let (Self { store, outage, tasks }, app) = (self, &setup.app);
+        let (Self { store, tasks }, app) = (self, &setup.app);
         if app.due_job_mover.is_none() {
             let interval = if plan.number == 0 { due::OFTEN } else { due::SELDOM };
             let inputs = app.has_client_middleware.then(|| inputs.clone());
-            tasks.spawn(due::run(store.another(), Arc::new(plan.settings.clone()), outage.another(), inputs, interval));
+            tasks.spawn(due::run(store.another(), plan.settings.clone(), inputs, interval));
         }
         if !plan.settings.schedule.is_empty() {
             let (plan, classes) = (plan.clone(), app.classes.clone());
-            tasks.spawn(cron::Clock { store: store.another(), outage: outage.another(), plan, classes }.run());
+            tasks.spawn(cron::Clock { store: store.another(), retry: Default::default(), plan, classes }.run());
         }
         if plan.number == 0 && plan.settings.app.is_some() {
             tasks.spawn(record::run(store.another(), setup.sidekiq_version(), app.classes.clone()));

@@ -10,10 +10,10 @@ use std::time::Duration;
 use posse_catalog::QueueName;
 use posse_engine::Input;
 use posse_job::suspect::Isolation;
+use posse_protocol::plan::Plan;
 use posse_protocol::{Controls, Waitlist};
 use posse_store::{Error, Returned, Store};
 
-use crate::plan::Plan;
 use crate::redis::Inputs;
 
 const INTERVAL: Duration = Duration::from_secs(2);

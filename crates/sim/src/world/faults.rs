@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use posse_config::{Flow, Settings};
-use posse_engine::{Command, Input};
+use posse_engine::Input;
 use posse_job::Job;
 use posse_job::due::Push;
 use posse_protocol::{Moment, Moved, Pause, Put, RunnerId, Subject, Target};
-use posse_store::{Additions, CANCELLATION_LASTS, Change, Death, Limited, Origin, Transfer};
+use posse_store::{Additions, CANCELLATION_LASTS, Change, Limited, Origin, Transfer};
+use posse_supervisor_core::Request;
 
 use super::{Event, World};
 use crate::batches::Plan;
@@ -21,7 +22,7 @@ use crate::work::{Jid, stamped};
 impl World<'_> {
     pub fn happen(&mut self, happening: Happening) {
         let (now, host) = (self.now(), self.random.usize(..self.fleet.len()));
-        let pool = self.pools_on(host).pop();
+        let pool = self.random.choice(self.pools_on(host));
         match (happening, pool) {
             (Happening::Push(jobs, delay), _) => self.push(jobs, delay),
             (Happening::Batch(plan), _) => self.push_batch(plan),
@@ -29,15 +30,10 @@ impl World<'_> {
             (Happening::Pause(target, lasts), _) => self.pause(target, lasts),
             (Happening::Limit(subject, count), _) => self.limit(subject, count),
             (Happening::Reconfigure(subject, flow), _) => self.reconfigure(subject, flow),
-            (Happening::Reload, Some(pool)) if self.fleet[host].wanted == Some(pool) => {
-                self.start_pool(host, Duration::ZERO)
-            }
+            (Happening::Reload, _) => self.reload(host),
             (Happening::Restart(wait), _) => {
-                self.command_host(host, Command::Quiet);
-                self.later(wait, move |world| {
-                    world.command_host(host, Command::Stop);
-                    world.start_pool(host, seconds(1.0));
-                });
+                self.ask(host, Request::Quiet, false);
+                self.later(wait, move |world| world.ask(host, Request::Stop, false));
             }
 
             (Happening::RunnerDies, Some(pool)) => {
@@ -52,12 +48,12 @@ impl World<'_> {
                 }
             }
             (Happening::PoolDies, Some(id)) => {
-                self.ledger.losses += 1;
-                let identity = self.remove_pool(id).unwrap().identity;
-                self.pool_exited(host, id, identity, Death::Crash("SIGKILL"));
+                self.disturb(host, Duration::ZERO);
+                self.kill_pool(id);
             }
             (Happening::PoolFreezes(lasts), Some(id)) => {
                 let pool = self.pools.get_mut(&id).unwrap();
+                pool.record.was_frozen = true;
                 pool.frozen_until = pool.frozen_until.max(now + lasts);
                 self.agenda.add(now + lasts, Event::Input(id, Input::Tick));
                 self.cut_off(Some(host), lasts);
@@ -74,6 +70,7 @@ impl World<'_> {
 
             (Happening::RedisIsFull(lasts), _) => {
                 self.server.data().is_full = true;
+                (0..self.fleet.len()).for_each(|host| self.disturb(host, lasts));
                 self.later(lasts, |world| world.server.data().is_full = false);
             }
             (Happening::RedisIsCrowded(percent, lasts), _) => {
@@ -108,7 +105,7 @@ impl World<'_> {
     }
 
     /// Does something after a while, which the calm waits for.
-    fn later(&mut self, wait: Duration, act: impl FnOnce(&mut World<'_>) + 'static) {
+    pub fn later(&mut self, wait: Duration, act: impl FnOnce(&mut World<'_>) + 'static) {
         self.calm_at = self.calm_at.max(self.now() + wait);
         self.agenda.add(self.now() + wait, Event::Act(Box::new(act)));
     }
@@ -184,12 +181,8 @@ impl World<'_> {
         }
         self.scenario.config.settings = settings.into();
         self.ledger.reconfigure(self.scenario.config.settings.clone());
-        for host in 0..self.fleet.len() {
-            // A pool that is still loading the app will have the new settings.
-            if self.fleet[host].wanted.is_some_and(|pool| self.pools.contains_key(&pool)) {
-                self.start_pool(host, Duration::ZERO);
-            }
-        }
+        self.revision += 1;
+        (0..self.fleet.len()).for_each(|host| self.reload(host));
         self.calm_at = self.calm_at.max(self.now() + self.scenario.boot + self.scenario.hooks);
     }
 

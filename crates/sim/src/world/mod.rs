@@ -1,16 +1,23 @@
 //! The event loop: a storm, a calm in which all work must end, and a stop that must leave nothing behind.
 //!
-//! `fleet` is the supervisors, `pool` the driver round each engine, and `network` the way to Redis. `faults` is what each
-//! mishap does. `notes` checks what engines do and say, `progress` what must happen in time, and
-//! `figures` what operators are told.
+//! - Each `host` has a `daemon`, the driver round a supervisor's core. Each `pool` is the driver round an engine, with
+//!   its `runners` and its `chores`. `network` is the way to Redis.
+//! - `faults` is what each mishap does, and `incidents` what deploys and signals do.
+//! - `notes` checks what engines do and say, `promises` what supervisors do, `progress` what must happen in time, and
+//!   `figures` what operators are told.
 
+mod chores;
+mod daemon;
 mod faults;
 mod figures;
-mod fleet;
+mod host;
+mod incidents;
 mod network;
 mod notes;
 mod pool;
 mod progress;
+mod promises;
+mod runners;
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -20,14 +27,17 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use posse_config::Settings;
-use posse_engine::{Command, Input, Now};
-use posse_protocol::{Moment, RunnerId, StoreError};
+use posse_engine::Input;
+use posse_protocol::{Moment, Now, RunnerId, StoreError};
 use posse_store::Reply;
+use posse_supervisor_core::{Input as SupervisorInput, Request};
 
-use self::fleet::Host;
+use self::daemon::DaemonId;
+use self::host::Host;
 use self::network::{Finish, Network, Packet, Task};
 use self::pool::Pool;
 use crate::batches::Plan;
+use crate::hosting::Incident;
 use crate::ledger::{Ledger, PoolId};
 use crate::redis::{Scripts, Server};
 use crate::scenario::{Happening, Scenario};
@@ -35,13 +45,16 @@ use crate::time::{Agenda, START, seconds, skewed};
 
 /// No scenario has so much work that it needs longer than this after its storm.
 const PATIENCE: Duration = Duration::from_secs(12 * 3600);
+/// From one process to another on the same host.
+const HOP: Duration = Duration::from_micros(30);
 
 pub enum Event {
     Second,
     Happening(Happening),
     Act(Finish),
-    /// A host's new pool has loaded the app.
-    Loaded(usize, PoolId),
+    Incident(usize, Incident),
+    DaemonTick(DaemonId),
+    Daemon(DaemonId, SupervisorInput),
     Tick(PoolId),
     Input(PoolId, Input),
     Runner(PoolId, RunnerId),
@@ -70,6 +83,9 @@ pub struct World<'a> {
     pub fleet: Vec<Host>,
     pub pools: BTreeMap<PoolId, Pool>,
     pub last_pool: PoolId,
+    daemons_started: u64,
+    /// How often the flows in the settings have changed.
+    revision: u64,
     pub ledger: Ledger,
     /// The batches that Redis has confirmed, each with when it was sent and answered.
     batches: Vec<(Plan, Range<Moment>)>,
@@ -88,7 +104,11 @@ impl<'a> World<'a> {
         let threads = scenario.config.capsules.iter().map(|capsule| capsule.concurrency).sum();
         let mut ledger = Ledger::new(scenario.config.settings.clone(), threads, scenario.skew);
         ledger.is_throttled_late = scenario.config.gems.throttled.as_ref().is_some_and(Vec::is_empty);
-        let host = |_| Host::with_skew(scenario.skew.as_secs_f64() * (2.0 * random.f64() - 1.0));
+        let host = |_| Host {
+            skew: scenario.skew.as_secs_f64() * (2.0 * random.f64() - 1.0),
+            processes: scenario.hosting.processes,
+            ..Host::default()
+        };
         Self {
             fleet: (0..scenario.hosts).map(host).collect(),
             random,
@@ -98,6 +118,8 @@ impl<'a> World<'a> {
             network: Network::default(),
             pools: BTreeMap::new(),
             last_pool: PoolId(0),
+            daemons_started: 0,
+            revision: 0,
             ledger,
             batches: Vec::new(),
             calm_at: START + scenario.boot + scenario.storm,
@@ -123,7 +145,9 @@ impl<'a> World<'a> {
 
     /// Panics if anything that must hold does not.
     pub fn run(&mut self) {
-        (0..self.fleet.len()).for_each(|host| self.start_pool(host, Duration::ZERO));
+        for (at, host, incident) in self.scenario.hosting.incidents.clone() {
+            self.agenda.add(START + at, Event::Incident(host % self.fleet.len(), incident));
+        }
         for (at, happening) in self.scenario.script.clone() {
             self.agenda.add(START + self.scenario.boot + at, Event::Happening(happening));
         }
@@ -131,16 +155,24 @@ impl<'a> World<'a> {
         self.run_until("the storm to pass", |world| world.now() > world.calm_at + seconds(1.0));
 
         self.resume_all();
+        self.put_right();
         self.run_until("every job to end", |world| world.now() > world.calm_at + seconds(7.0) && world.is_drained());
         self.ledger.check_endings();
         for (plan, pushed) in &self.batches {
             plan.check(&self.ledger, &self.server.keyspace(), pushed);
         }
 
+        let is_at_rest = |host: &Host| host.daemon.as_ref().is_some_and(|daemon| daemon.promises.is_at_rest());
+        self.run_until("every request to be answered", |world| world.fleet.iter().all(is_at_rest));
         self.run_until("dead pools to be forgotten", Self::are_all_leases_live);
-        (0..self.fleet.len()).for_each(|host| self.command_host(host, Command::Stop));
+        for host in 0..self.fleet.len() {
+            self.fleet[host].start_at = Moment::NEVER;
+            self.ask(host, Request::Stop, true);
+        }
         self.run_until("the pools to leave nothing behind", |world| {
-            world.pools.is_empty() && world.leftovers().is_empty()
+            world.fleet.iter().all(|host| host.daemon.is_none())
+                && world.pools.is_empty()
+                && world.leftovers().is_empty()
         });
         self.check_tracked_keys();
     }
@@ -163,26 +195,18 @@ impl<'a> World<'a> {
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Second => {
-                for pool in Vec::from_iter(self.pools.keys().copied()) {
-                    self.check_pool(pool);
-                    self.do_chores(pool);
-                }
-                if self.pools.values().all(|pool| pool.is_quiet || pool.has(&self.scenario.config.settings)) {
-                    self.ledger.rules.settle(self.now() + seconds(1.0));
-                }
-                if self.now() < self.calm_at && self.random.f64() < 0.1 {
-                    self.check_figures();
-                }
-                self.agenda.add(self.now() + seconds(1.0), Event::Second);
-            }
+            Event::Second => self.each_second(),
             Event::Happening(happening) => {
                 self.log(|| format!("!! {happening:?}"));
                 self.happen(happening);
             }
             Event::Act(act) => act(self),
-            Event::Loaded(host, pool) if self.fleet[host].wanted == Some(pool) => self.open_pool(host, pool),
-            Event::Loaded(..) => {}
+            Event::Incident(host, incident) => {
+                self.log(|| format!("!! {incident:?} on host {host}"));
+                self.befall(host, incident);
+            }
+            Event::DaemonTick(daemon) => self.tick_daemon(daemon),
+            Event::Daemon(daemon, input) => self.tell_daemon(daemon, input),
             Event::Tick(pool) => self.tick(pool),
             Event::Input(pool, input) => self.tell(pool, input),
             Event::Runner(pool, runner) => self.advance_runner(pool, runner),
@@ -191,6 +215,30 @@ impl<'a> World<'a> {
             Event::Packet(packet) => self.receive(packet),
             Event::Answer(task, answer, restarts) => self.answer(task, answer, restarts),
         }
+    }
+
+    fn each_second(&mut self) {
+        for host in 0..self.fleet.len() {
+            self.keep_daemon_running(host);
+            self.check_daemon(host);
+            if let (Some(daemon), Some(headroom)) = (&self.fleet[host].daemon, self.headroom(host)) {
+                self.tell_daemon(daemon.id, SupervisorInput::Headroom(Some(headroom)));
+            }
+        }
+        for pool in Vec::from_iter(self.pools.keys().copied()) {
+            self.check_pool(pool);
+            self.do_chores(pool);
+        }
+        let mut daemons = self.fleet.iter().filter_map(|host| host.daemon.as_ref());
+        if daemons.all(|daemon| self.is_up_to_date(daemon.core.settings()))
+            && self.pools.values().all(|pool| pool.is_quiet || self.is_up_to_date(&pool.plan.settings))
+        {
+            self.ledger.rules.settle(self.now() + seconds(1.0));
+        }
+        if self.now() < self.calm_at && self.random.f64() < 0.1 {
+            self.check_figures();
+        }
+        self.agenda.add(self.now() + seconds(1.0), Event::Second);
     }
 
     /// A request that was long on its way may yet take out a lease for a pool that has gone.

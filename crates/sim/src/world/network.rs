@@ -110,6 +110,24 @@ impl World<'_> {
         self.poll(Box::new(Task { caller, future }));
     }
 
+    /// Asks whether a pool could work on Redis, which it could not on a full one.
+    pub fn try_redis(
+        &mut self,
+        host: usize,
+        pool: Option<PoolId>,
+        answer: impl FnOnce(Result<(), StoreError>) -> Event + 'static,
+    ) {
+        let (caller, mut store) = self.connect(Some(host), pool);
+        self.spawn(caller, async move {
+            let result = store.has_due_jobs().await;
+            move |world: &mut World<'_>| {
+                let room =
+                    if world.server.data().is_full { Err(StoreError::Unavailable("OOM".into())) } else { Ok(()) };
+                world.agenda.add(world.now(), answer(result.and(room)));
+            }
+        });
+    }
+
     /// A reply has come, or the wait for one is over.
     pub fn answer(&mut self, task: Box<Task>, mut answer: Answer, restarts: u64) {
         if task.caller.pool.is_some_and(|pool| !self.pools.contains_key(&pool)) {

@@ -3,6 +3,7 @@
 use posse_engine::{Effect, Note};
 use posse_job::Job;
 use posse_protocol::exchange::Request;
+use posse_protocol::pool::Notice;
 use posse_protocol::runner::{Kind, Order};
 use posse_protocol::{JobId, RunnerId};
 
@@ -15,7 +16,7 @@ use crate::work::{BROKEN_QUEUE, Behaviour, Jid};
 
 impl World<'_> {
     pub fn check_effect(&mut self, id: PoolId, effect: &Effect) {
-        let (config, is_sequential) = (&self.scenario.config, self.scenario.listens_from.is_some());
+        let (config, is_sequential) = (&self.scenario.config, self.scenario.is_sequential());
         match effect {
             Effect::Note(note) => return self.check_note(id, note),
             Effect::Order(runner, Order::Abort { id: job, .. }) => self.check_abort(id, *runner, *job),
@@ -33,7 +34,11 @@ impl World<'_> {
             }
             Effect::Kill(runner) => {
                 let has_served = pool.runners[runner].stage >= Stage::Serving;
-                assert!(pool.is_quiet || has_served, "the boot of {runner:?} is wasted");
+                let is_unwanted = pool.is_quiet || (record.was_commanded && !pool.is_ready);
+                assert!(
+                    is_unwanted || has_served || pool.runners[runner].is_failing(),
+                    "the boot of {runner:?} is wasted"
+                );
             }
             // That takes a thread too.
             Effect::Inflate(..) => record.idle_since = None,
@@ -46,7 +51,7 @@ impl World<'_> {
                 // With one copy there is no way to replace a runner but to go without.
                 record.has_lost_runner |= config.settings.max_app_copies == 1 || is_sequential;
             }
-            Effect::Quiet => {
+            Effect::Notify(Notice::Quiet { .. }) => {
                 // A pool that loses its first runner gives up.
                 let has_reason = record.was_commanded || !pool.is_ready || self.ledger.revoked.contains_key(&id);
                 assert!(has_reason, "{id:?} goes quiet unasked");
@@ -74,6 +79,10 @@ impl World<'_> {
         };
         let is_true = match note {
             Note::RunnerGone { runner, crash: Some(_), .. } => pool.runners[runner].has_crashed,
+            Note::BootTimedOut(runner) => pool.runners[runner].is_failing(),
+            Note::MoldLost(_) => {
+                pool.record.was_frozen || pool.runners.values().all(|mold| mold.has_crashed || mold.is_stopped)
+            }
             Note::Frozen(runner, _) => pool.runners[runner].has_frozen(),
             Note::Stalled(runner) => is_hindered(&pool.runners[runner]),
             Note::Stuck(job) | Note::StuckInHooks(job) => is_stuck(job),
@@ -110,9 +119,10 @@ impl World<'_> {
         match note {
             Note::Isolating(_) => {
                 record.reasons += 2;
-                record.has_lost_runner |= self.scenario.listens_from.is_some();
+                record.has_lost_runner |= self.scenario.is_sequential();
             }
             Note::RunnerGone { crash: Some(_), .. }
+            | Note::BootTimedOut(_)
             | Note::Frozen(..)
             | Note::Stalled(_)
             | Note::Stuck(_)

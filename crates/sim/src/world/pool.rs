@@ -4,27 +4,32 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use posse_config::Settings;
-use posse_engine::{Effect, Engine, Exit, Input, Note};
-use posse_job::{Job, compression};
-use posse_protocol::runner::{Event as Said, Kind, Launch, Order};
+use posse_engine::{Effect, Engine, Exit, Input, Note, SpareMemory};
+use posse_job::{TimeUnit, compression};
+use posse_protocol::plan::{Plan, Role};
+use posse_protocol::pool::Notice;
+use posse_protocol::runner::Event as Said;
 use posse_protocol::{Identity, Moment, RunnerId};
 use posse_store::{Death as PoolDeath, Holder, Profile, Store};
+use posse_supervisor_core::{ChildId, Ending, Input as SupervisorInput};
 
+use super::daemon::DaemonId;
 use super::network::{Caller, SimulatedLink};
-use super::{Event, World};
+use super::{Event, HOP, World};
 use crate::ledger::{End, PoolId};
-use crate::runner::{Death, Message, Runner, Stage, Surroundings};
-use crate::time::{between, both_clocks};
+use crate::runner::{Message, Runner};
+use crate::time::between;
 
-/// From a pool to its runner, or back.
-const HOP: Duration = Duration::from_micros(30);
-
-/// What `progress` keeps about a pool.
+/// What the checks keep about a pool.
 #[derive(Default)]
 pub struct Record {
+    pub spawned_at: Moment,
+    pub ready_at: Option<Moment>,
+    /// Whether it has had a reason to go quiet, and whether to leave too.
     pub was_commanded: bool,
+    pub is_dismissed: bool,
     pub stopped_at: Option<Moment>,
+    pub was_frozen: bool,
     /// How many things have happened that call for a new runner, less the runners that were launched.
     pub reasons: i64,
     /// Whether the runner that serves, or last served, was lost or unfit. The pool may then wait for another.
@@ -34,44 +39,48 @@ pub struct Record {
 
 pub struct Pool {
     pub host: usize,
+    pub daemon: DaemonId,
+    pub child: ChildId,
+    pub plan: Arc<Plan>,
     pub identity: Identity,
     pub engine: Engine,
-    settings: Arc<Settings>,
     pub runners: BTreeMap<RunnerId, Runner>,
+    /// Whether it has been able to take jobs, which a mold's keeper never is.
     pub is_ready: bool,
     pub is_quiet: bool,
     /// While its process is stopped, its inputs wait.
     pub frozen_until: Moment,
     pub record: Record,
+    /// What its newest Ruby runner had when it became ready.
+    copy_bytes: u64,
     waiting: VecDeque<Input>,
     tick_at: Moment,
     holder: Option<(Caller, Holder<SimulatedLink>)>,
     heart: Option<(Caller, Store<SimulatedLink>)>,
 }
 
-impl Pool {
-    pub fn has(&self, settings: &Arc<Settings>) -> bool {
-        Arc::ptr_eq(&self.settings, settings)
-    }
-}
-
 impl World<'_> {
-    /// The pool's first runner has loaded the app.
-    pub fn open_pool(&mut self, host: usize, id: PoolId) {
-        let config = self.scenario.config.clone();
+    pub fn spawn_pool(&mut self, daemon: DaemonId, child: ChildId, plan: Plan) -> PoolId {
+        self.last_pool.0 += 1;
+        let (id, host, plan, mut effects) = (self.last_pool, daemon.host, Arc::new(plan), Vec::new());
         let identity = Identity::from(format!("host-{host}:{}:0123456789ab", id.0).as_str());
         let (caller, store) = self.connect(Some(host), Some(id));
-        let holder = Holder::new(store, identity.clone(), config.settings.lease, config.settings.max_job_size);
+        let holder = Holder::new(store, identity.clone(), plan.settings.lease, plan.settings.max_job_size);
+        let mut engine = Engine::start(plan.clone(), identity.clone(), self.now(), self.random.fork(), &mut effects);
+        engine.byte_budget = self.scenario.config.byte_budget;
         let pool = Pool {
             host,
+            daemon,
+            child,
+            plan,
             identity: identity.clone(),
-            runners: [(RunnerId::FIRST, Runner::loaded(config.kinds[0]))].into(),
-            settings: config.settings.clone(),
-            engine: Engine::new(config, self.clocks_of(host), self.random.fork()),
+            engine,
+            runners: BTreeMap::new(),
             is_ready: false,
             is_quiet: false,
             frozen_until: self.now(),
-            record: Record::default(),
+            record: Record { spawned_at: self.now(), ..Record::default() },
+            copy_bytes: 0,
             waiting: VecDeque::new(),
             tick_at: Moment::NEVER,
             holder: Some((caller, holder)),
@@ -79,8 +88,10 @@ impl World<'_> {
         };
         self.ledger.pool_opened(id, identity);
         self.pools.insert(id, pool);
-        self.send_to(id, RunnerId::FIRST, Message::Order(Order::Start { threads: 0, launch: Launch::Full }));
+        effects.into_iter().for_each(|effect| self.carry_out(id, effect));
         self.tell(id, Input::Tick);
+        self.send_report(id);
+        id
     }
 
     /// Gives a pool an input, if it is still there.
@@ -118,6 +129,12 @@ impl World<'_> {
         let now = self.now();
         let pool = self.pools.get_mut(&id).unwrap();
         match effect {
+            Effect::TryRedis(_) => {
+                let answer =
+                    move |answer: Result<(), _>| Event::Input(id, Input::Tried(answer.map(|()| TimeUnit::default())));
+                let host = pool.host;
+                self.try_redis(host, Some(id), answer);
+            }
             Effect::Request(request) => {
                 let (caller, mut holder) = pool.holder.take().expect("one request at a time");
                 self.spawn(caller.clone(), async move {
@@ -150,11 +167,7 @@ impl World<'_> {
                 });
             }
 
-            Effect::Launch(runner, kind) => {
-                let boot = if kind == Kind::Ruby { self.scenario.boot } else { 100 * HOP };
-                pool.runners.insert(runner, Runner::new(kind, now + boot));
-                self.wake_runner(id, runner, now + boot);
-            }
+            Effect::Launch(runner, kind) => self.launch(id, runner, kind),
             Effect::Task(runner, task) => self.send_to(id, runner, Message::Task(task)),
             Effect::Order(runner, order) => self.send_to(id, runner, Message::Order(order)),
             Effect::Sync(runner) => {
@@ -171,25 +184,81 @@ impl World<'_> {
             }
 
             Effect::Note(Note::RunnerGone { runner, .. }) => _ = pool.runners.remove(&runner),
-            Effect::Run(..) | Effect::Note(_) | Effect::Relay(..) | Effect::ShutDown(_) => {}
-            Effect::Ready => {
-                pool.is_ready = true;
-                self.pool_ready(id);
+            Effect::Note(Note::RunnerReady(runner)) => {
+                pool.copy_bytes = pool.copy_bytes.max(pool.runners[&runner].own_bytes());
+                let (daemon, number) = (pool.daemon, pool.plan.number);
+                if let Some(daemon) = self.daemon(daemon) {
+                    daemon.promises.runner_ready(number, now);
+                }
+                self.measure_memory(id);
             }
-            Effect::Quiet => pool.is_quiet = true,
+            Effect::Begin(_) | Effect::Run(..) | Effect::Note(_) | Effect::Relay(..) => {}
+            Effect::Notify(notice) => self.notify(id, notice),
             Effect::Exit(exit) => self.sign_off(id, exit),
         }
     }
 
-    fn sign_off(&mut self, id: PoolId, Exit { last_beat, .. }: Exit) {
-        let (profile, host) = (self.profile(id), self.pools[&id].host);
-        let (caller, mut store) = self.connect(Some(host), None);
-        self.remove_pool(id);
-        self.spawn(caller, async move {
-            if let Some(beat) = last_beat {
-                _ = store.beat(&profile, &beat).await;
+    fn notify(&mut self, id: PoolId, notice: Notice) {
+        let now = self.now();
+        let pool = self.pools.get_mut(&id).unwrap();
+        let (daemon, child, number, is_mold) =
+            (pool.daemon, pool.child, pool.plan.number, pool.plan.role == Role::KeepMold);
+        match notice {
+            Notice::Ready { .. } => {
+                pool.record.ready_at = Some(now);
+                pool.is_ready = !is_mold;
+                pool.copy_bytes = pool.runners.values().map(Runner::own_bytes).max().unwrap_or_default();
             }
-            move |world: &mut World<'_>| world.pool_exited(host, id, profile.identity, PoolDeath::Orderly)
+            Notice::Quiet { is_leaving } => {
+                pool.is_quiet = true;
+                pool.record.is_dismissed |= is_leaving;
+            }
+            Notice::ShutDown(_) => pool.record.is_dismissed = true,
+            _ => {}
+        }
+        if matches!(notice, Notice::Ready { .. } | Notice::Quiet { is_leaving: false }) && !is_mold {
+            let spawned_at = pool.is_ready.then_some(pool.record.spawned_at);
+            if let Some(daemon) = self.daemon(daemon) {
+                daemon.promises.pool_started(number, spawned_at);
+                if spawned_at.is_some() {
+                    daemon.promises.runner_ready(number, now);
+                }
+            }
+        }
+        if matches!(notice, Notice::Quiet { .. }) {
+            self.send_report(id);
+        }
+        self.agenda.add(now + HOP, Event::Daemon(daemon, SupervisorInput::Notice(child, notice)));
+    }
+
+    pub fn send_report(&mut self, id: PoolId) {
+        let Some(pool) = self.pools.get(&id) else { return };
+        let report = SupervisorInput::Report(pool.child, pool.engine.report());
+        self.agenda.add(self.clock.get() + HOP, Event::Daemon(pool.daemon, report));
+    }
+
+    pub fn measure_memory(&mut self, id: PoolId) {
+        let pool = &self.pools[&id];
+        if let Some(headroom) = self.headroom(pool.host) {
+            let memory = SpareMemory { headroom: Some(headroom), copy_bytes: pool.copy_bytes };
+            self.agenda.add(self.now(), Event::Input(id, Input::SpareMemory(memory)));
+        }
+    }
+
+    fn sign_off(&mut self, id: PoolId, Exit { last_beat, failure, .. }: Exit) {
+        let profile = self.profile(id);
+        let Pool { host, daemon, child, .. } = self.remove_pool(id).unwrap();
+        let ending = if failure.is_some() { Ending::Failure("exit status 1".into()) } else { Ending::Success };
+        let (caller, mut store) = self.connect(Some(host), None);
+        self.spawn(caller, async move {
+            if let Some(beat) = last_beat
+                && store.beat(&profile, &beat).await.is_ok()
+            {
+                _ = store.recover(&profile.identity, PoolDeath::Orderly).await;
+            }
+            move |world: &mut World<'_>| {
+                world.agenda.add(world.now() + HOP, Event::Daemon(daemon, SupervisorInput::Exited(child, ending)));
+            }
         });
     }
 
@@ -213,88 +282,5 @@ impl World<'_> {
         living.flat_map(Runner::runs).for_each(|run| self.ledger.end(self.clock.get(), run, End::CutShort));
         self.ledger.pool_closed(id);
         Some(pool)
-    }
-
-    // ---- Its runners
-
-    fn send_to(&mut self, pool: PoolId, id: RunnerId, message: Message) {
-        let runners = &mut self.pools.get_mut(&pool).unwrap().runners;
-        if matches!(message, Message::Order(Order::Start { .. })) && runners[&id].kind == Kind::Ruby {
-            let listens = self.scenario.listens_from.is_some();
-            let is_up = |other: &Runner| {
-                other.kind == Kind::Ruby
-                    && !other.is_killed
-                    && other.stage >= Stage::Starting
-                    && (other.stage < Stage::ShutDown || listens)
-            };
-            assert!(!runners.values().any(is_up), "{id:?} starts before its predecessor has shut down");
-        }
-        runners.get_mut(&id).expect("only a runner that is there is told anything").inbox.push_back(message);
-        self.wake_runner(pool, id, self.now() + HOP);
-    }
-
-    fn wake_runner(&mut self, pool: PoolId, id: RunnerId, at: Moment) {
-        if let Some(runner) = self.runner(pool, id).filter(|runner| at < runner.wake_at) {
-            runner.wake_at = at;
-            self.agenda.add(at, Event::Runner(pool, id));
-        }
-    }
-
-    pub fn advance_runner(&mut self, pool: PoolId, id: RunnerId) {
-        let now = self.now();
-        let runner = self.pools.get_mut(&pool).and_then(|pool| pool.runners.get_mut(&id));
-        let Some(runner) = runner.filter(|runner| runner.wake_at <= now) else { return };
-        runner.wake_at = Moment::NEVER;
-        let (time, mut has_pushed) = (both_clocks(now).time, false);
-        let schedule = &mut |job: Job, wait| {
-            let script = "return redis.pcall('ZADD', 'schedule', ARGV[1], ARGV[2])";
-            let words = [script.into(), "0".into(), (time + wait).as_secs_f64().to_string().into(), job.to_bytes()];
-            let is_open = now >= self.network.down_until && !self.server.data().is_full;
-            let is_taken = is_open && self.server.run(time.as_micros(), "EVAL", &words, None).is_ok();
-            has_pushed |= is_taken;
-            is_taken
-        };
-        let (scenario, ledger) = (&self.scenario, &mut self.ledger);
-        let death = runner.advance(&mut Surroundings { now, pool, scenario, ledger, schedule });
-        let next = runner.next_moment(now);
-        if !runner.outbox.is_empty() {
-            self.agenda.add(now + HOP, Event::Report(pool, id));
-        }
-        if has_pushed {
-            self.announce_changes(0);
-        }
-        match death {
-            None => self.wake_runner(pool, id, next),
-            Some(Death::Exit) => self.end_runner(pool, id, "exit status 0"),
-            Some(Death::Crash) => self.crash_runner(pool, id, "SIGSEGV"),
-            Some(Death::HostCrash) => self.kill_host(self.pools[&pool].host),
-        }
-    }
-
-    pub fn crash_runner(&mut self, pool: PoolId, id: RunnerId, how: &str) {
-        self.runner(pool, id).unwrap().has_crashed = true;
-        self.end_runner(pool, id, how);
-    }
-
-    fn end_runner(&mut self, pool: PoolId, id: RunnerId, how: &str) {
-        let Some(runner) = self.runner(pool, id).filter(|runner| !runner.is_killed) else { return };
-        runner.is_killed = true;
-        let runs: Vec<_> = runner.runs().collect();
-        runs.into_iter().for_each(|run| self.ledger.end(self.clock.get(), run, End::CutShort));
-        let gone_at = self.now() + between(&mut self.random, 0.001..0.5);
-        self.agenda.add(gone_at, Event::RunnerGone(pool, id, how.into()));
-    }
-
-    /// Passes on what a runner has said, and with `how` that it has ended.
-    pub fn report(&mut self, pool: PoolId, id: RunnerId, how: Option<String>) {
-        let Some(runner) = self.runner(pool, id) else { return };
-        let events: Vec<_> = runner.outbox.drain(..).chain(how.map(Said::Exited)).collect();
-        if !events.is_empty() {
-            self.tell(pool, Input::Events(id, events));
-        }
-    }
-
-    pub fn runner(&mut self, pool: PoolId, id: RunnerId) -> Option<&mut Runner> {
-        self.pools.get_mut(&pool)?.runners.get_mut(&id)
     }
 }

@@ -85,11 +85,14 @@ impl World<'_> {
         self.held_by(pool).iter().map(Bytes::len).sum()
     }
 
+    /// Whether it holds a suspect that needs a runner to itself.
+    pub fn is_isolating(&self, pool: &Pool) -> bool {
+        let needs_runner = |suspect: Suspect| suspect.isolation() >= Isolation::Runner;
+        self.held_by(pool).iter().filter_map(|payload| Suspect::of(&Job::parse(payload).ok()?)).any(needs_runner)
+    }
+
     fn has_idle_thread(&self, id: PoolId, pool: &Pool) -> bool {
         let (now, config) = (self.now(), &self.scenario.config);
-        let needs_runner = |suspect: Suspect| suspect.isolation() >= Isolation::Runner;
-        let is_isolating =
-            self.held_by(pool).iter().filter_map(|payload| Suspect::of(&Job::parse(payload).ok()?)).any(needs_runner);
         let is_hindered = pool.runners.values().any(|runner| runner.is_stalled || !runner.can_move(now));
         let is_booting = |kind| {
             let mut runners = pool.runners.values().filter(|runner| runner.kind == kind);
@@ -98,7 +101,7 @@ impl World<'_> {
         };
         let lacks_runner = pool.record.has_lost_runner && config.kinds.iter().copied().any(is_booting);
         let is_full = self.bytes_held_by(pool) >= config.byte_budget;
-        if !pool.is_ready || pool.is_quiet || is_isolating || is_hindered || lacks_runner || is_full {
+        if !pool.is_ready || pool.is_quiet || self.is_isolating(pool) || is_hindered || lacks_runner || is_full {
             return false;
         }
         // Under `-c auto` the engine chooses how many threads to use, but never fewer than the least.

@@ -99,11 +99,11 @@ pub(super) async fn dial(redis: &Redis) -> Result<Dialled, Error> {
             redis.password.as_ref().filter(|_| redis.username.is_none()).map(|password| (Some("default"), password)),
         ];
         for (username, password) in others.into_iter().flatten() {
-            if dialled.as_ref().is_err_and(error::is_bad_login) {
+            if dialled.as_ref().is_err_and(Error::is_bad_login) {
                 dialled = log_in(redis, &server, username, Some(password)).await;
             }
         }
-        if redis.username.is_some() && dialled.as_ref().is_err_and(error::is_bad_login) {
+        if redis.username.is_some() && dialled.as_ref().is_err_and(Error::is_bad_login) {
             // The box keeps every future that connects within the depth that the compiler allows.
             return Box::pin(log_in_without_name(redis, &server)).await.map_or(dialled, Ok);
         }

@@ -9,11 +9,13 @@ use std::collections::BTreeMap;
 
 use posse_config::Settings;
 use posse_pool::stats::{Counts, Series, Totals};
+use posse_runner::clock;
 use posse_store::{Demands, Overview};
+use posse_supervisor_core::{ChildId, Supervisor};
 
 use self::jobs::Jobs;
 use self::page::Page;
-use crate::child::{Child, Post};
+use crate::child::Child;
 
 /// Everything since the daemon started.
 #[derive(Default)]
@@ -21,13 +23,6 @@ pub(crate) struct Metrics {
     pub totals: Totals,
     pub pool_restarts: u64,
     jobs: Jobs,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Health {
-    pub is_ready: bool,
-    /// False from a reload that fails until one that does not.
-    pub has_reloaded: bool,
 }
 
 impl Metrics {
@@ -38,28 +33,29 @@ impl Metrics {
 
     pub fn render(
         &mut self,
-        settings: &Settings,
-        children: &[Child],
-        Health { is_ready, has_reloaded }: Health,
+        core: &Supervisor,
+        children: &BTreeMap<ChildId, Child>,
         overview: Option<&(Overview, Demands)>,
     ) -> String {
         let mut page = Page::default();
-        self.jobs.write(&mut page, children.iter().flat_map(|child| &child.gauges.running), settings);
+        self.jobs.write(&mut page, children.values().flat_map(|child| &child.gauges.running), core.settings());
         fleet::write(&mut page, overview);
 
-        let threads = children.iter().filter(|child| child.is_serving()).map(|child| child.gauges.concurrency);
+        let threads =
+            children.iter().filter(|(id, _)| core.is_current(**id)).map(|(_, child)| child.gauges.concurrency);
         page.gauge(
             "sidekiq_concurrency",
             "Threads that may have jobs, in all pools.",
             [(Vec::new(), threads.sum::<usize>() as f64)],
         );
+        let is_ready = core.trouble(clock::now()).is_none();
         page.gauge("posse_ready", "Whether /readiness would succeed.", [(Vec::new(), is_ready.into())]);
-        let reloaded = [(Vec::new(), has_reloaded.into())];
+        let reloaded = [(Vec::new(), (!core.has_last_reload_failed()).into())];
         page.gauge("posse_last_reload_successful", "0 from a failed reload until one succeeds.", reloaded);
 
         let mut memory = BTreeMap::new();
-        for child in children {
-            if let Post::Pool(number) = child.post {
+        for child in children.values() {
+            if let Some(number) = child.number {
                 *memory.entry(vec![("pool", number.to_string())]).or_default() += child.gauges.runner_bytes as f64;
             }
         }

@@ -18,7 +18,7 @@ use super::runner::{Cause, Runner, Stage};
 use crate::backoff::Backoff;
 use crate::context::Context;
 use crate::effect::{Note, Reason};
-use crate::input::{Room, Sample};
+use crate::input::{Sample, SpareMemory};
 use crate::jobs::Jobs;
 use crate::replacement::Need;
 
@@ -108,6 +108,10 @@ impl Runners {
     /// Whether that suspect would do better in another pool, because this one has no room for a further runner.
     pub fn cannot_isolate(&self, cx: &mut Context<'_>, kind: Kind, since: Moment) -> bool {
         cx.is_due(since + ISOLATION_PATIENCE) && self.max_copies(cx, kind) > 1 && !self.has_spare(cx, kind)
+    }
+
+    pub fn kind_of(&self, id: RunnerId) -> Option<Kind> {
+        self.all.iter().find(|runner| runner.id == id).map(|runner| runner.kind)
     }
 
     pub fn is_silent(&self, id: RunnerId) -> bool {
@@ -240,8 +244,8 @@ impl Runners {
 
     // ---- What happens to all
 
-    pub fn measured(&mut self, room: Room) {
-        self.overlap.room = room;
+    pub fn measured(&mut self, memory: SpareMemory) {
+        self.overlap.memory = memory;
     }
 
     pub fn forgive(&mut self, now: Moment) {

@@ -8,14 +8,14 @@ use posse_job::retry::Failure;
 use posse_job::unique::{Deduplication, Until};
 use posse_protocol::exchange::{Cancellation, News};
 use posse_protocol::hosted::Interests;
+use posse_protocol::pool::{Command, Notice};
 use posse_protocol::runner::{Admission, Ended, Ending, Event, Kind, Order};
 use posse_protocol::{JobId, Pause, RunnerId, StoreError, Target};
 
-use super::Engine;
 use super::rig::Rig;
 use crate::Config;
 use crate::effect::{Dropping, Effect, Exit, Note, Run};
-use crate::input::{Command, Input, Sample};
+use crate::input::{Input, Sample};
 use crate::testing::Bench;
 
 const COMPRESSED: &str = r#""compressed":true,"args":["x"]"#;
@@ -96,7 +96,7 @@ fn a_pool_that_cannot_start_says_why() {
     assert_eq!(cause_after(|rig| rig.hear(Event::Refused(Failure::new("A", "typo").into()))), expected("", "typo"));
     let slow =
         |rig: &mut Rig| rig.tell(Input::Tick) + &rig.wait(Bench::new().config.settings.boot_timeout.as_secs_f64());
-    assert_eq!(cause_after(slow), expected("BootTimedOut Kill Replacing Launch", Engine::TOO_SLOW));
+    assert_eq!(cause_after(slow), expected("BootTimedOut Kill Replacing Launch", crate::boot::TOO_SLOW));
     let refused = |rig: &mut Rig| rig.tell(Input::Response(Err(StoreError::Refused("NOPERM".into()))));
     assert_eq!(cause_after(refused), expected("Refused Quiet Kill", "NOPERM"));
 }
@@ -201,7 +201,7 @@ fn a_ruby_job_that_is_interrupted_is_kept_until_its_runner_is_gone() {
     rig.wait(10.0);
     rig.cancel("b");
     assert_eq!(ids.map(|id| rig.end(id, Ending::Interrupted)), ["", ""]);
-    assert_eq!(rig.hear(gone()), "RunnerGone Ended Dropped");
+    assert_eq!(rig.hear(gone()), "RunnerGone Ended Dropped RunnerCrashed");
 }
 
 #[test]
@@ -247,7 +247,7 @@ fn a_failed_job_whose_hooks_lose_their_runner_waits_for_the_next_unless_they_had
         if has_begun {
             rig.hear(Event::Started(JobId(1), 0));
         }
-        assert_eq!(rig.hear(gone()), "RunnerGone");
+        assert_eq!(rig.hear(gone()), "RunnerGone RunnerCrashed");
         rig.wait(1.0);
         assert_eq!(rig.places(), places);
     }
@@ -588,7 +588,7 @@ fn the_web_uis_signals_are_obeyed() {
     for (signal, effects) in [
         ("TSTP", "Quiet Quiet"),
         ("TERM", "AwaitingJobs Quiet Quiet Shutdown"),
-        ("HUP", "AskedToReload"),
+        ("HUP", "AskedToReload Reload"),
         ("TTIN", "RunningJobs Backtraces"),
         ("USR1", ""),
     ] {
@@ -621,7 +621,7 @@ fn a_runner_that_is_quieted_and_then_signalled_stops_its_pool() {
     assert_eq!(rig.hear(Event::Leaving), "Quiet Shutdown Exit");
     rig.hear(Event::Claims(vec!["port 1".into()]));
     assert_eq!(rig.hear(Event::ShutDown), "ShutDown");
-    assert!(matches!(&rig.effects[0], Effect::ShutDown(claims) if claims == &["port 1"]));
+    assert!(matches!(&rig.effects[0], Effect::Notify(Notice::ShutDown(claims)) if claims == &["port 1"]));
     assert_eq!([rig.wait(24.9), rig.wait(0.1)], ["", "HooksTimedOut Kill"]);
     assert_eq!([rig.hear(gone()), rig.tell(Input::Orphaned)], ["RunnerGone Exit", ""]);
 }

@@ -16,8 +16,10 @@ use fastrand::Rng;
 use posse_catalog::QueueName;
 use posse_job::Job;
 use posse_protocol::exchange::News;
+use posse_protocol::hosted::Capsule;
+use posse_protocol::pool::Notice;
 use posse_protocol::runner::{Event, Kind};
-use posse_protocol::{JobId, Moment, RunnerId};
+use posse_protocol::{JobId, Moment, Now, RunnerId};
 
 use crate::cancelling::Cancelling;
 use crate::capacity::{Capacity, Reading};
@@ -28,7 +30,7 @@ use crate::effect::{Effect, Note};
 use crate::exchanges::Session;
 use crate::exchanges::outcomes::Outcomes;
 use crate::fetching::Fetching;
-use crate::input::{Input, Now};
+use crate::input::Input;
 use crate::jobs::Jobs;
 use crate::lease::Lease;
 use crate::reporting::Reporting;
@@ -42,7 +44,7 @@ const UPKEEP: Duration = Duration::from_millis(10);
 /// A longer gap between steps means that the pool itself was not running.
 const ABSENCE: Duration = Duration::from_secs(5);
 
-pub struct Engine {
+pub(crate) struct Working {
     config: Config,
     random: Rng,
     last_step: Moment,
@@ -69,10 +71,7 @@ struct Pool {
     inspected: BTreeSet<RunnerId>,
 }
 
-impl Engine {
-    /// What a pool says if its app takes too long to load.
-    pub const TOO_SLOW: &str = "the app did not finish loading in time; see --boot-timeout";
-
+impl Working {
     /// [`RunnerId::FIRST`] has been told to start, and is yet to say that it is ready.
     pub fn new(config: Config, now: Now, mut random: Rng) -> Self {
         let runners = Runners::new(&Context::new(now, &config, &mut random, &mut Vec::new(), Moment::NEVER));
@@ -143,6 +142,14 @@ impl Engine {
         (0..self.config.capsules.len()).map(|capsule| self.pool.capacity.threads(&self.config, capsule)).sum()
     }
 
+    pub fn capsules(&self) -> &[Capsule] {
+        &self.config.capsules
+    }
+
+    pub fn kind_of(&self, runner: RunnerId) -> Option<Kind> {
+        self.pool.runners.kind_of(runner)
+    }
+
     /// Why a pool that should be working cannot.
     pub fn trouble(&self) -> Option<String> {
         self.pool.trouble(&self.config)
@@ -161,7 +168,7 @@ impl Pool {
 
     fn handle(&mut self, cx: &mut Context<'_>, input: Input) {
         match input {
-            Input::Tick => {}
+            Input::Tick | Input::Start | Input::Tried(_) => {}
             Input::Command(command) => self.obey(cx, command),
             Input::Orphaned => {
                 cx.note(Note::Orphaned);
@@ -193,7 +200,7 @@ impl Pool {
                 self.runners.sampled(cx, &self.jobs, runner, sample);
                 self.capacity.watch(cx, &self.jobs, &self.runners);
             }
-            Input::Room(room) => self.runners.measured(room),
+            Input::SpareMemory(memory) => self.runners.measured(memory),
             Input::Computed(runner, cpu) if self.runners.serving(cx.config.kinds[0]) == Some(runner) => {
                 // Only Ruby has a lock to queue for.
                 let cpu = if cx.config.kinds[0] == Kind::Ruby { cpu } else { Duration::ZERO };
@@ -232,7 +239,7 @@ impl Pool {
         let is_connected = self.session.is_resumed() && self.lease.has_beaten();
         if self.stopping.phase() == Phase::Starting && is_connected && self.runners.is_complete(&cx.config.kinds) {
             self.stopping.begin_work();
-            cx.emit(Effect::Ready);
+            cx.notify(Notice::Ready { shutdown_timeout: cx.config.shutdown_timeout });
         }
     }
 }

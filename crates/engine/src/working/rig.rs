@@ -8,16 +8,16 @@ use posse_job::{Job, Timestamp};
 use posse_protocol::beat::{Beat, Pulse};
 use posse_protocol::exchange::{Exchange, Exchanged, Fetched, Hold, Left, News, Request, Response, Resumed, Taken};
 use posse_protocol::runner::{Ended, Ending, Event, Order};
-use posse_protocol::{Controls, JobId, Moment, Moved, RunnerId, Source, StoreError};
+use posse_protocol::{Controls, JobId, Moment, Moved, Now, RunnerId, Source, StoreError};
 
-use super::Engine;
+use super::Working;
 use crate::config::Config;
 use crate::effect::Effect;
-use crate::input::{Input, Now};
+use crate::input::Input;
 use crate::testing::{Bench, names};
 
 pub(super) struct Rig {
-    pub engine: Engine,
+    pub engine: Working,
     pub now: Moment,
     /// All but the requests, the beats and the pings.
     pub effects: Vec<Effect>,
@@ -43,7 +43,7 @@ impl Rig {
     pub fn starting(config: Config) -> Self {
         let now = Bench::new().now;
         Self {
-            engine: Engine::new(config, clocks(now), Rng::with_seed(1)),
+            engine: Working::new(config, clocks(now), Rng::with_seed(1)),
             now,
             effects: Vec::new(),
             exchanges: Vec::new(),

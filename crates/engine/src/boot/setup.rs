@@ -4,30 +4,38 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use posse_catalog::{Group, QueueName};
+use posse_catalog::Group;
 use posse_config::{Concurrency, Redis, RedisOptions, Settings};
-use posse_engine::Config;
 use posse_job::TimeUnit;
-use posse_job::retry::{Failure, Policy};
+use posse_job::retry::Policy;
 use posse_job::suspect::LIMIT_KEY;
 use posse_protocol::hosted::{Capsule, Hosted, JobClass};
+use posse_protocol::plan::Plan;
 use serde_json::Value;
 
-use crate::plan::Plan;
+use crate::config::Config;
 
-pub(crate) struct Setup {
+#[derive(Debug)]
+pub struct Setup {
     pub capsules: Vec<Capsule>,
     pub shutdown_timeout: Duration,
     pub app: Hosted,
-    /// The queues that the app has added since.
-    pub found_queues: Vec<QueueName>,
-    /// That of the runner which stands for the pool.
-    pub pid: u32,
+    /// The Redis that the app pushes to, and how times are written there.
+    pub redis: Redis,
+    pub time_unit: TimeUnit,
+    /// The ports and locks that the app has.
+    pub claims: Vec<String>,
 }
 
 impl Setup {
     /// `app` is from after the start-up hooks.
-    pub fn new(plan: &Plan, app: Hosted) -> Result<Self, String> {
+    pub(super) fn new(
+        plan: &Plan,
+        app: Hosted,
+        redis: Redis,
+        time_unit: TimeUnit,
+        claims: Vec<String>,
+    ) -> Result<Self, String> {
         let capsules = Self::capsules(plan, &app);
         let threads = |capsule: &Capsule| (1..=Concurrency::MAX as usize).contains(&capsule.concurrency);
         if capsules.is_empty() || !capsules.iter().all(threads) {
@@ -35,14 +43,13 @@ impl Setup {
             let threads: usize = capsules.iter().map(|capsule| capsule.concurrency).sum();
             return Err(format!("the app's Sidekiq settings give {queues} queues and {threads} threads"));
         }
-        let app_timeout = app.timeout.filter(|_| plan.group().is_none());
-        let app_timeout = app_timeout.and_then(|seconds| Duration::try_from_secs_f64(seconds.min(1e9)).ok());
+        let app_timeout = app.shutdown_timeout().filter(|_| plan.group().is_none());
         let shutdown_timeout = plan.settings.shutdown_timeout.or(app_timeout).unwrap_or(Settings::DEFAULT_TIMEOUT);
-        Ok(Self { capsules, shutdown_timeout, app, found_queues: Vec::new(), pid: 0 })
+        Ok(Self { capsules, shutdown_timeout, app, redis, time_unit, claims })
     }
 
     /// As under Sidekiq the app has the last word, except that no queue of the pool's group is left out.
-    pub fn capsules(plan: &Plan, app: &Hosted) -> Vec<Capsule> {
+    pub(crate) fn capsules(plan: &Plan, app: &Hosted) -> Vec<Capsule> {
         let named = plan.group().map(Group::weights);
         if plan.settings.app.is_none() {
             let known = || plan.settings.router.known_queues().into_iter().map(|queue| (queue, 1)).collect();
@@ -73,26 +80,21 @@ impl Setup {
         self.app.ignored_patches.iter().chain(&self.app.warnings)
     }
 
-    pub fn for_engine(&self, settings: &Settings, time_unit: TimeUnit) -> Config {
+    pub(crate) fn config(&self, settings: Arc<Settings>, byte_budget: usize) -> Config {
         let crash_limit =
             |(name, class): (&String, &JobClass)| Some((name.clone(), class.options.get(LIMIT_KEY)?.as_i64()?));
         Config {
-            settings: Arc::new(settings.clone()),
             capsules: self.capsules.clone(),
             shutdown_timeout: self.shutdown_timeout,
-            policy: Policy { time_unit, ..self.app.policy },
+            policy: Policy { time_unit: self.time_unit, ..self.app.policy },
             crash_limits: self.app.classes.iter().filter_map(crash_limit).collect(),
-            kinds: Config::kinds_for(settings),
+            kinds: Config::kinds_for(&settings),
             gems: self.app.gems.clone(),
             interests: self.app.interests,
-            byte_budget: Config::BYTE_BUDGET,
+            byte_budget,
+            settings,
         }
     }
-}
-
-/// Why a pool cannot start.
-pub(crate) fn refusal(cause: impl std::fmt::Display) -> Failure {
-    Failure::new("Posse::StartError", cause)
 }
 
 /// The pool must work on the Redis that the app pushes to.

@@ -1,14 +1,14 @@
 //! The part of a step that obeys commands, and brings the pool to its end.
 
-use posse_job::retry::Failure;
 use posse_protocol::StoreError;
 use posse_protocol::beat::Pulse;
-use posse_protocol::runner::Order;
+use posse_protocol::pool::{Command, Notice};
+use posse_protocol::runner::{Kind, Order};
 
 use super::Pool;
+use crate::boot::refusal;
 use crate::context::Context;
 use crate::effect::{Effect, Exit, Note};
-use crate::input::Command;
 use crate::jobs::Stage;
 use crate::stopping::Phase;
 
@@ -18,19 +18,29 @@ impl Pool {
         if command == Command::Stop && running > 0 && self.stopping.phase() < Phase::Stopping {
             cx.note(Note::AwaitingJobs(running, cx.config.shutdown_timeout));
         }
-        if command != Command::Backtraces {
-            return self.stopping.obey(cx, &mut self.runners, command);
+        match command {
+            Command::Quiet | Command::Retire | Command::Stop => self.stopping.obey(cx, &mut self.runners, command),
+            Command::Backtraces => {
+                cx.note(Note::RunningJobs(running));
+                self.inspected = self.runners.started().collect();
+                self.inspected.iter().for_each(|runner| cx.order(*runner, Order::Backtraces));
+            }
+            Command::Signal(signal) => {
+                for runner in self.runners.started().filter(|id| self.runners.kind_of(*id) == Some(Kind::Ruby)) {
+                    cx.order(runner, Order::Signal(signal));
+                }
+            }
         }
-        cx.note(Note::RunningJobs(running));
-        self.inspected = self.runners.started().collect();
-        self.inspected.iter().for_each(|runner| cx.order(*runner, Order::Backtraces));
     }
 
     pub(super) fn pulsed(&mut self, cx: &mut Context<'_>, mut pulse: Pulse) {
         match pulse.signal.take().as_deref() {
             Some("TSTP") => self.obey(cx, Command::Quiet),
             Some("TERM") => self.obey(cx, Command::Stop),
-            Some("HUP") => cx.note(Note::AskedToReload),
+            Some("HUP") => {
+                cx.note(Note::AskedToReload);
+                cx.notify(Notice::Reload);
+            }
             Some("TTIN") => self.obey(cx, Command::Backtraces),
             _ => {}
         }
@@ -49,7 +59,7 @@ impl Pool {
     }
 
     pub(super) fn give_up(&mut self, cx: &mut Context<'_>, cause: String) {
-        self.stopping.failure.get_or_insert_with(|| Box::new(Failure::new("Posse::StartError", cause)));
+        self.stopping.failure.get_or_insert_with(|| refusal(cause));
         self.stopping.abandon(cx, &mut self.runners);
     }
 

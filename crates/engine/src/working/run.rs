@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use posse_catalog::QueueName;
 use posse_protocol::RunnerId;
+use posse_protocol::pool::{Command, Notice};
 use posse_protocol::runner::{Ending, Event};
 
-use super::{Engine, Pool};
+use super::Pool;
+use crate::boot::TOO_SLOW;
 use crate::context::Context;
 use crate::effect::{Effect, Note, Run};
-use crate::input::Command;
 use crate::runners::Cause;
 use crate::stopping::Phase;
 use crate::{failure, patience, runs, throttling};
@@ -100,13 +101,14 @@ impl Pool {
         let mut crash = None;
         match (&departure.cause, self.stopping.phase()) {
             (Cause::Crash(how), Phase::Starting) => self.give_up(cx, format!("the runner ended with {how}")),
-            (_, Phase::Starting) => self.give_up(cx, Engine::TOO_SLOW.into()),
+            (_, Phase::Starting) => self.give_up(cx, TOO_SLOW.into()),
             (Cause::Crash(how), _) => crash = Some(how.clone()),
             _ => {}
         }
-        cx.note(Note::RunnerGone { runner, crash, is_replaced: self.stopping.is_working() });
+        cx.note(Note::RunnerGone { runner, crash: crash.clone(), is_replaced: self.stopping.is_working() });
         self.sorting.give_up(cx, &mut self.jobs, &mut self.fetching);
         runs::runner_gone(cx, &mut self.jobs, runner, &departure);
+        cx.effects.extend(crash.map(|how| Effect::Notify(Notice::RunnerCrashed(how))));
     }
 
     pub(super) fn count_runs(&mut self, effects: &[Effect]) {
