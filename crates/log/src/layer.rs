@@ -51,7 +51,7 @@ pub fn loading(level: Level, fields: serde_json::Map<String, serde_json::Value>)
 /// Logs an error of the app's, with its backtrace.
 pub fn failure(what: &str, Failure { class, message, backtrace, .. }: &Failure) {
     let backtrace = Some(backtrace.join("\n")).filter(|lines| !lines.is_empty());
-    tracing::error!(exception.class = class, exception.backtrace = backtrace, "{what}: {message}");
+    tracing::error!(exception.class = class, exception.backtrace = backtrace, "{what}: {}", crate::redact(message));
 }
 
 struct Json(Output);

@@ -14,18 +14,20 @@ pub fn holds_arguments(key: &str) -> bool {
 /// Replaces what follows such a key, in JSON, in YAML or as Ruby shows it, however often it is escaped.
 pub fn redact(text: &str) -> Cow<'_, str> {
     match without_arguments(text) {
-        text if text.contains("redis://") || text.contains("rediss://") => without_logins(&text).into(),
+        text if text.contains("://") && text.contains('@') => without_logins(&text).into(),
         text => text,
     }
 }
 
-/// Sidekiq logs its Redis options, and misses the password in some forms of URL.
+/// Sidekiq logs its Redis options and misses the password in some forms of URL, and an app's errors may quote any URL.
 fn without_logins(text: &str) -> String {
     let mut parts = text.split("://");
     let mut shown = parts.next().unwrap_or_default().to_owned();
     for part in parts {
         let authority = part.split(['/', '"', ' ', '\n']).next().unwrap_or_default();
-        let login = authority.rfind('@').filter(|_| shown.ends_with("redis") || shown.ends_with("rediss"));
+        // A Redis URL may have a password where others have only a user's name.
+        let is_redis = shown.ends_with("redis") || shown.ends_with("rediss");
+        let login = authority.rfind('@').filter(|at| is_redis || authority[..*at].contains(':'));
         shown.extend(["://", if login.is_some() { "[FILTERED]" } else { "" }, &part[login.unwrap_or(0)..]]);
     }
     shown
@@ -176,6 +178,7 @@ mod tests {
             ("---\nargs:\n- a: 1\n  b: |\n    x\n\n    y\n- c\njid: j\n", "---\nargs: [FILTERED]\njid: j\n"),
             ("- args:\n  - a\n- jid: j", "- args: [FILTERED]\n- jid: j"),
             ("[\"redis://word@h:1/0\", a://b@c]", "[\"redis://[FILTERED]@h:1/0\", a://b@c]"),
+            ("postgres://app:word@db/app ssh://git@host", "postgres://[FILTERED]@db/app ssh://git@host"),
             ("Performing Job with arguments: \"a\", 1\nnext", "Performing Job with arguments: [FILTERED]\nnext"),
         ] {
             assert_eq!(redact(text), expected);
