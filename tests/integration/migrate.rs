@@ -1,5 +1,8 @@
 //! `posse migrate`
 
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::Stdio;
 
 use crate::support::*;
@@ -59,22 +62,43 @@ fn jobs_move_with_their_bytes_order_and_times_and_the_old_rules_move_them_back()
     assert_eq!((sets(), &world.redis.payloads("queue:default")[3..]), (before, &[fast("1"), fast("2")][..]));
 }
 
+/// Relays one client to the world's Redis, and stops doing so once `urgent` has more than `most` jobs. The client is
+/// thereby held in the middle of its work, however slow the test is.
+fn relay_until(world: &World, listener: &UnixListener, most: usize) -> UnixStream {
+    let (mut client, _) = listener.accept().unwrap();
+    let mut server = UnixStream::connect(world.path("redis/redis.sock")).unwrap();
+    let (mut replies, mut to_client) = (server.try_clone().unwrap(), client.try_clone().unwrap());
+    std::thread::spawn(move || io::copy(&mut replies, &mut to_client));
+    let mut buffer = vec![0; 1 << 20];
+    while world.redis.size("queue:urgent") <= most {
+        let count = client.read(&mut buffer).unwrap();
+        assert!(count > 0, "it finished before it was killed");
+        server.write_all(&buffer[..count]).unwrap();
+    }
+    server
+}
+
 #[test]
-fn a_killed_migration_is_finished_by_the_next() {
+fn a_killed_migration_is_finished_by_the_next_in_flat_memory() {
     let (world, count) = (world(), scale(60_000, 1_000_000));
     world.redis.push_all(numbered(count));
-    let mut peaks = Vec::new();
-    for share in [60, 10] {
-        let mut migration = world.command(POSSE).args(NEW).stdout(Stdio::null()).spawn().unwrap();
-        until("some jobs to move", || world.redis.size("queue:urgent") > count / share);
-        peaks.push(peak_kib(migration.id()).unwrap());
+    let peaks = [10, 4].map(|share| {
+        let socket = world.path(&format!("relay-{share}.sock"));
+        let listener = UnixListener::bind(&socket).unwrap();
+        let mut command = world.command(POSSE);
+        command.args(NEW).env("REDIS_URL", format!("unix://{}", socket.display())).stdout(Stdio::null());
+        let mut migration = command.spawn().unwrap();
+        let relay = relay_until(&world, &listener, count / share);
+        let peak = peak_kib(migration.id()).unwrap();
         migration.kill().unwrap();
         migration.wait().unwrap();
-        assert!(world.redis.size("queue:urgent") < count / 2, "it finished before it was killed");
-    }
+        relay.shutdown(Shutdown::Both).unwrap();
+        assert!(world.redis.size("queue:urgent") < count / 3);
+        peak
+    });
     world.posse(&NEW).ok();
     assert_sorted_out(&world, count);
-    println!("peak memory in KiB after moving a thirtieth and a fifth of {count} jobs: {peaks:?}");
+    assert!(peaks[1] < peaks[0] + 2048, "peak memory in KiB after moving a fifth and a half of the jobs: {peaks:?}");
 }
 
 #[test]
