@@ -34,7 +34,7 @@ pub(crate) struct User {
 }
 
 pub(crate) async fn check(State(site): State<Arc<Site>>, mut request: Request, next: Next) -> Response {
-    let mut response = match admit(&site.web, request.method(), request.headers()) {
+    let mut response = match admit(&site.web(), request.method(), request.headers()) {
         Ok(name) => {
             let address = request.extensions().get().map(SocketAddr::ip);
             request.extensions_mut().insert(User { name, address });

@@ -56,7 +56,7 @@ pub fn serve(web: Web, settings: impl Fn() -> Option<Arc<Settings>> + Send + Syn
 
 /// Links are relative, so a proxy may also strip a prefix of its own.
 fn routes(site: Arc<Site>) -> Router {
-    let at = |path: &str| format!("{}/{path}", site.web.prefix);
+    let at = |path: &str| format!("{}/{path}", site.first.prefix);
     let mut routes = Router::new()
         .route(&at(""), get(pages::show))
         .route(&at("{page}"), get(pages::show))
@@ -64,8 +64,8 @@ fn routes(site: Arc<Site>) -> Router {
     for (name, kind, text) in ASSETS {
         routes = routes.route(&at(name), get(([(CONTENT_TYPE, kind), (CACHE_CONTROL, "no-cache")], text)));
     }
-    if !site.web.prefix.is_empty() {
-        routes = routes.route(&site.web.prefix, get(Redirect::temporary(&at(""))));
+    if !site.first.prefix.is_empty() {
+        routes = routes.route(&site.first.prefix, get(Redirect::temporary(&at(""))));
     }
     routes.layer(axum::middleware::from_fn_with_state(site.clone(), guard::check)).with_state(site)
 }

@@ -98,7 +98,7 @@ impl Visit {
 
     /// The first that match, running ones before the others, and whether there are more.
     pub async fn jobs(&mut self, filter: &Filter) -> Result<(Vec<Job>, bool), Fault> {
-        let (is_unfiltered, limit) = (self.site.web.shows_arguments, self.limit());
+        let (is_unfiltered, limit) = (self.settings.web.shows_arguments, self.limit());
         let wants_running = filter.places == ["running"];
         // A queue's running jobs are listed with it, since cancelling in that queue would stop them.
         let places = if wants_running { Vec::new() } else { filter.places.clone() };

@@ -25,7 +25,8 @@ const MAX_IDLE_STORES: usize = 4;
 type Source = Box<dyn Fn() -> Option<Arc<Settings>> + Send + Sync>;
 
 pub(crate) struct Site {
-    pub web: Web,
+    /// Those of the start. Its address and its prefix never change.
+    pub first: Web,
     settings: Source,
     idle: Mutex<Vec<Store>>,
 }
@@ -63,7 +64,12 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Site {
     pub fn new(web: Web, settings: Source) -> Self {
-        Self { web, settings, idle: Mutex::default() }
+        Self { first: web, settings, idle: Mutex::default() }
+    }
+
+    /// The dashboard's settings as of the last reload that succeeded.
+    pub fn web(&self) -> Web {
+        (self.settings)().map_or_else(|| self.first.clone(), |settings| settings.web.clone())
     }
 }
 

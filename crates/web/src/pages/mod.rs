@@ -24,7 +24,7 @@ pub(crate) async fn show(
     name: Option<Path<String>>,
     RawQuery(query): RawQuery,
 ) -> Response {
-    let (is_read_only, params) = (site.web.is_read_only, Params::read(query.unwrap_or_default().as_bytes()));
+    let (is_read_only, params) = (site.web().is_read_only, Params::read(query.unwrap_or_default().as_bytes()));
     let built = async {
         let mut visit = Visit::begin(site, params.clone(), true)?;
         let page = build(&mut visit, name.as_ref().map_or("", |name| name.as_str())).await?;
