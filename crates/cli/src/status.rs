@@ -75,7 +75,7 @@ impl Status {
     }
 }
 
-/// A pool that is down has no heartbeat, so only its supervisor knows that it is missing.
+/// A daemon on this host can say more than it records in Redis, such as that it is quiet or has a frozen pool.
 fn warn_of_local_trouble(redis: &Redis) {
     for Daemon { pid, description } in Daemon::all() {
         if let Some(description) = description
@@ -145,18 +145,25 @@ fn show(out: &mut impl Write, report: &Report, most: usize) -> io::Result<()> {
         ["PROCESS", "KIND", "STATE", ">BUSY", ">MEMORY", "QUEUES"],
         report.processes.iter().take(most).map(process_row),
     )?;
+    let reloads =
+        report.daemons.iter().filter_map(|daemon| Some([daemon.name.clone(), daemon.last_reload.as_ref()?.summary()]));
+    section(out, ["DAEMON", "LAST RELOAD"], reloads.take(most))?;
     let running = report.running.iter().take(most).map(running_row);
     section(out, ["RUNNING", "JID", "QUEUE", ">AGE", "PROCESS"], running)?;
 
     let Report { scheduled, retry, dead, .. } = report;
     write!(out, "{} running, {scheduled} scheduled, {retry} to retry, {dead} dead", report.running.len())?;
     writeln!(out, "{}", if empty > 0 { format!("; {empty} empty queues are not shown") } else { String::new() })?;
-    for text in report.stalls().take(most).chain(report.warnings.iter().take(most).cloned()) {
+    let of_daemons = report.daemons.iter().flat_map(|daemon| daemon.troubles()).map(|(_, trouble)| trouble);
+    for text in
+        of_daemons.take(most).chain(report.stalls().take(most)).chain(report.warnings.iter().take(most).cloned())
+    {
         writeln!(out, "{}: {}", paint(Style::Yellow, "warning"), printable(&text))?;
     }
     let cut = [
         (full, "queues with jobs"),
         (report.processes.len().saturating_sub(most), "processes"),
+        (report.daemons.len().saturating_sub(most), "daemons"),
         (report.warnings.len().saturating_sub(most), "warnings"),
     ];
     let cut = Vec::from_iter(cut.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}")));

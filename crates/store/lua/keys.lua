@@ -67,6 +67,7 @@ return {
 
   -- The rest.
   app = 'posse:2:app',
+  daemons = 'posse:3:daemons',
   ticks = 'posse:1:ticks',
   history = 'posse:2:history:',
   backtrace = 'posse:2:backtrace:',

@@ -56,6 +56,7 @@ constants! {
     EDITOR = "editor", QUEUE_ASIDE = "queue_aside", QUEUE_ASIDES = "queue_asides", LANE_ASIDE = "lane_aside",
     LANE_ASIDES = "lane_asides", CANCELLATION = "cancellation", CANCELLATIONS = "cancellations", BATCH = "batch",
     MEMBERS = "members", BATCHES = "batches", APP = "app", TICKS = "ticks", HISTORY = "history", BACKTRACE = "backtrace",
+    DAEMONS = "daemons",
 }
 
 /// What comes first in the name of a waitlist's lanes.

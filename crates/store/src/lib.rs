@@ -18,6 +18,7 @@ mod client;
 mod connect;
 mod connection;
 mod controls;
+mod daemons;
 mod demand;
 mod due;
 mod edit;

@@ -108,7 +108,7 @@ impl<L: Link> Store<L> {
     }
 
     /// The pools whose leases have run out, by Redis's clock.
-    pub(crate) async fn lapsed_pools(&mut self) -> Result<Vec<Identity>, Error> {
+    pub async fn lapsed_pools(&mut self) -> Result<Vec<Identity>, Error> {
         let now = self.time().await?.as_micros() / 1000;
         self.command("ZRANGEBYSCORE", words![keys::LEASES, "-inf", now]).await
     }

@@ -51,6 +51,7 @@ module Keys
   READER = "posse:3:reader:"
   HAS_HOOKS = "posse:3:hooks"
   APP = "posse:2:app"
+  DAEMONS = "posse:3:daemons"
   TICKS = "posse:1:ticks"
   HISTORY = "posse:2:history:"
   BACKTRACE = "posse:2:backtrace:"

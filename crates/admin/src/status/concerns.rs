@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Queue, Report};
+use super::{Daemon, Queue, Report};
 use crate::{brief, counted};
 
 /// A queue is behind if its next job has waited this many seconds.
@@ -44,6 +44,11 @@ impl Report {
             ));
         }
         found.extend(self.stalls().take(MAX_OF_A_KIND).map(|stall| about(true, "processes", format!("{stall}."))));
+        let mut of_daemons = Vec::from_iter(self.daemons.iter().flat_map(Daemon::troubles));
+        of_daemons.sort_by_key(|(is_urgent, _)| !is_urgent);
+        for (is_urgent, trouble) in of_daemons.into_iter().take(MAX_OF_A_KIND) {
+            found.push(about(is_urgent, "processes", trouble));
+        }
         for job in self.running.iter().filter(|job| job.age_s > SLOW).take(MAX_OF_A_KIND) {
             found.push(about(
                 false,

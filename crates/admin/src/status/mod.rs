@@ -1,6 +1,7 @@
 //! What `posse status` finds. Its fields are the keys of `--json`.
 
 mod concerns;
+mod daemons;
 mod fair_order;
 mod keys;
 
@@ -14,6 +15,7 @@ use posse_store::{Error, Overview, QueueState, Store};
 use serde::Serialize;
 
 pub use self::concerns::{BEHIND, Concern};
+pub use self::daemons::Daemon;
 pub use self::keys::{Rule, WaitingKey};
 use crate::KeyPaths;
 
@@ -21,6 +23,8 @@ use crate::KeyPaths;
 pub struct Report {
     pub queues: Vec<Queue>,
     pub processes: Vec<Process>,
+    /// Those that have been reloaded, or have a pool that is down or keeps crashing.
+    pub daemons: Vec<Daemon>,
     /// The oldest first.
     pub running: Vec<Running>,
     pub pauses: Vec<Pause>,
@@ -156,6 +160,7 @@ impl Report {
         let mut report = Self {
             queues: Vec::new(),
             processes: Vec::new(),
+            daemons: store.daemons().await?.into_iter().map(Daemon::new).collect(),
             running: Vec::new(),
             pauses: overview.controls.paused(Timestamp::now()).map(Pause::from).collect(),
             held_back: HeldBack::all(overview),

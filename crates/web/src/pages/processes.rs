@@ -1,6 +1,6 @@
 //! Pools and Sidekiq processes, and the jobs that they are running.
 
-use posse_admin::status::{Process, Report, Running};
+use posse_admin::status::{Daemon, Process, Report, Running};
 
 use crate::page::{Cell, Form, Page, Table};
 use crate::visit::{Fault, Visit};
@@ -12,11 +12,29 @@ pub(super) async fn page(visit: &mut Visit) -> Result<Page, Fault> {
     let report = visit.report(0).await?;
     let rows = report.processes.iter().take(ROWS).map(row);
     let table = Table::new("Pools and Sidekiq processes", COLUMNS, "No process is alive on this Redis.", rows);
-    let blocks = [
-        table.of(report.processes.len()),
-        running("Running jobs, the oldest first", &report, ROWS).of(report.running.len()),
-    ];
-    Ok(Page::new("processes", "Processes", blocks.map(Table::block)))
+    let daemons = (!report.daemons.is_empty()).then(|| {
+        let rows = report.daemons.iter().take(ROWS).map(daemon_row);
+        Table::new("Daemons", &["Daemon", "Last reload", "Pools"], "", rows).of(report.daemons.len())
+    });
+    let running = running("Running jobs, the oldest first", &report, ROWS).of(report.running.len());
+    let tables = [Some(table.of(report.processes.len())), daemons, Some(running)];
+    Ok(Page::new("processes", "Processes", tables.into_iter().flatten().map(Table::block)))
+}
+
+fn daemon_row(daemon: &Daemon) -> Vec<Cell> {
+    let reload = match &daemon.last_reload {
+        None => Cell::text("none"),
+        Some(reload) => match &reload.failure {
+            Some(failure) => Cell::text(reload.summary()).tone("bad").note(failure),
+            None => Cell::text(reload.summary()).tone("good"),
+        },
+    };
+    let troubles = Vec::from_iter(daemon.troubled_pools.iter().map(|pool| daemon.describe(pool)));
+    let pools = match troubles.len() {
+        0 => Cell::text("none is down or crashing"),
+        count => Cell::text(format_args!("{count} down or crashing")).tone("bad").note(troubles.join(". ")),
+    };
+    vec![Cell::text(&daemon.name).tone("code"), reload, pools]
 }
 
 fn row(process: &Process) -> Vec<Cell> {
