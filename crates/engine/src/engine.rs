@@ -15,7 +15,7 @@ use posse_protocol::{Identity, Moment, Now, RunnerId};
 use crate::boot::{Boot, MoldKeeper, Setup, StockKeeper};
 use crate::config::Config;
 use crate::effect::{Effect, Exit, Note};
-use crate::input::{Input, SpareMemory};
+use crate::input::Input;
 use crate::outage::Outage;
 use crate::working::Working;
 
@@ -23,7 +23,6 @@ pub struct Engine {
     plan: Arc<Plan>,
     phase: Phase,
     outage: Outage,
-    memory: SpareMemory,
     random: Rng,
     /// The pool stops fetching while the payloads that it holds add up to this many bytes.
     pub byte_budget: usize,
@@ -48,14 +47,7 @@ impl Engine {
             Role::KeepStock => Phase::KeepingStock(StockKeeper::new(loaded_by)),
         };
         effects.push(Effect::Launch(RunnerId::FIRST, Config::kinds_for(&plan.settings)[0]));
-        Self {
-            plan,
-            phase,
-            outage: Outage::default(),
-            memory: SpareMemory::default(),
-            random,
-            byte_budget: Config::BYTE_BUDGET,
-        }
+        Self { plan, phase, outage: Outage::default(), random, byte_budget: Config::BYTE_BUDGET }
     }
 
     /// When [`Input::Tick`] is due, unless another input comes first.
@@ -74,9 +66,6 @@ impl Engine {
             return;
         }
         effects.extend(self.outage.observe(&input).map(Effect::Notify));
-        if let Input::SpareMemory(memory) = input {
-            self.memory = memory;
-        }
         match &mut self.phase {
             Phase::Booting(boot) => {
                 if let Some((setup, unheard)) = boot.step(now.moment, input, effects) {
@@ -98,14 +87,9 @@ impl Engine {
         }
     }
 
-    /// What the supervisor is told twice a second.
-    pub fn report(&self) -> Report {
-        Report {
-            trouble: self.trouble(),
-            running: self.running().count(),
-            held: self.held().count(),
-            copy_bytes: self.memory.copy_bytes,
-        }
+    /// What the supervisor is told twice a second. `copy_bytes` is the driver's latest reading.
+    pub fn report(&self, copy_bytes: u64) -> Report {
+        Report { trouble: self.trouble(), running: self.running().count(), held: self.held().count(), copy_bytes }
     }
 
     /// The jobs that are running, each with its queue.
@@ -140,7 +124,7 @@ impl Engine {
         let config = setup.config(self.plan.settings.clone(), self.byte_budget);
         let mut working = Working::new(config, now, self.random.fork());
         effects.push(Effect::Begin(Box::new(setup)));
-        for input in unheard.into_iter().chain([Input::SpareMemory(self.memory)]) {
+        for input in unheard {
             working.step(now, input, effects);
         }
         self.phase = Phase::Working(Box::new(working));

@@ -126,7 +126,7 @@ pub(crate) fn runner_gone(cx: &mut Context<'_>, jobs: &mut Jobs, runner: RunnerI
 fn blame(
     cx: &Context<'_>,
     held: &Held,
-    Departure { cause, starts }: &Departure,
+    Departure { cause, starts, .. }: &Departure,
     ran: Duration,
     was_alone: bool,
 ) -> Outcome {
@@ -160,7 +160,7 @@ mod tests {
     fn record(cause: Cause, running: u64, starts: u64) -> Option<[u64; 3]> {
         let (mut bench, mut jobs) = (Bench::new(), Jobs::default());
         (1..=running).for_each(|id| _ = bench.run(&mut jobs, id, ""));
-        runner_gone(&mut bench.cx(), &mut jobs, RunnerId::FIRST, &Departure { cause, starts });
+        runner_gone(&mut bench.cx(), &mut jobs, RunnerId::FIRST, &Departure { cause, starts, was_booting: false });
         let job = jobs.get(JobId(1))?.settlement.as_ref()?.put.as_ref()?.job.clone()?;
         let record = posse_job::Job::parse(job.raw(suspect::KEY)?.as_bytes()).unwrap();
         Some(["count", "crashes", "cuts"].map(|key| record.get(key).unwrap()))
@@ -184,7 +184,7 @@ mod tests {
             let id = bench.run(&mut jobs, id, "");
             jobs.advance(id, Stage::Due, bench.now);
         }
-        let departure = Departure { cause: Cause::Crash("SIGSEGV".into()), starts: 0 };
+        let departure = Departure { cause: Cause::Crash("SIGSEGV".into()), starts: 0, was_booting: false };
         runner_gone(&mut bench.cx(), &mut jobs, RunnerId::FIRST, &departure);
         let crashes =
             |held: &Held| held.settlement.as_ref()?.put.as_ref()?.job.as_ref()?.get("posse_middleware_crashes");

@@ -139,13 +139,19 @@ impl Driver {
         }
     }
 
-    fn notify(&mut self, notice: Notice) {
-        match (&notice, &mut self.services) {
+    fn notify(&mut self, mut notice: Notice) {
+        match (&mut notice, &mut self.services) {
             (Notice::Registered(registration), _) => self.runners.use_redis(&registration.redis),
             (Notice::Loaded { busy_ports, .. }, _) => self.runners.excuse_ports(busy_ports.clone()),
-            (Notice::Ready { .. }, Some(services)) => services.start_chores(),
-            // A mold says nothing else that shows it to be ready.
-            (Notice::Ready { .. }, None) => self.weigh_newest_runner(),
+            (Notice::Failed(cause) | Notice::Clash(cause), _) => *cause = posse_log::redact(cause).into_owned(),
+            (Notice::Ready { .. }, services) => {
+                if let Some(services) = services {
+                    services.start_chores();
+                }
+                // A reload may follow at once, and must know what a copy of the app costs.
+                self.weigh_newest_runner();
+                self.report();
+            }
             (Notice::Quiet { .. }, Some(services)) => {
                 services.stop_chores();
                 tracing::info!("pool {} is quiet, and takes no more jobs", self.plan.number);
@@ -196,7 +202,7 @@ impl Driver {
 
     /// Tells the supervisor what has happened since it last heard. Returns how soon to do so again.
     fn report(&mut self) -> Duration {
-        let report = self.engine.report();
+        let report = self.engine.report(self.watch.memory.copy_bytes);
         self.watch.trouble = report.trouble.clone();
         let gauges = Gauges {
             concurrency: self.engine.threads(),

@@ -67,10 +67,18 @@ module Posse
       def cancel = (@cancellation ||= Cancellation.new).reach(@instance)
 
       # A push from a failure's hooks is a new job, because the pool has the failed job's fate by then.
-      def continued_by?(item) = !@error && !@ended && super
+      def continued_by?(item) = !@error && !@ended && @host.wire.ours? && super
 
       # An expired job is here only for the middleware, and then ends as a cancelled one does.
-      def performing = @is_expired ? nil : super
+      # A child that the job has forked ends here, before any middleware can take its return for the job's.
+      def performing
+        result = super unless @is_expired
+        @host.wire.end_fork
+        result
+      rescue Exception => e
+        @host.wire.end_fork(e)
+        raise
+      end
 
       # A cancelled job is not continued.
       def continue(item) = @cancellation ? @cancellation.stop_job.then { nil } : super

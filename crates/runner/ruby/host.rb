@@ -141,6 +141,8 @@ module Posse
 
       def on_ping(_) = @wire.event(:pong)
 
+      def on_signal(name) = Signals.pass_to_app(self, name)
+
       def on_quiet(_) = @lifecycle.quiet
 
       def on_shutdown(_)

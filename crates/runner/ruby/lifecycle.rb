@@ -14,7 +14,7 @@ module Posse
         @host = host
         @steps = Queue.new
         @exit = Queue.new
-        @is_quiet = @is_shut_down = @has_asked_for_quiet = false
+        @is_quiet = @is_shut_down = @has_asked_for_quiet = @refuses_jobs = false
       end
 
       def prepare
@@ -32,14 +32,21 @@ module Posse
         @launcher.run
       end
 
-      # Whether the app or a signal has quieted this process, which the pool may not know yet.
-      def asked_for_quiet? = @has_asked_for_quiet
+      # Whether the app or a signal has quieted or stopped this process, which the pool may not know yet.
+      def refuses_jobs? = @refuses_jobs
+
+      def refuse_jobs = (@refuses_jobs = true)
 
       def ask_for_quiet
         return if @is_quiet || @has_asked_for_quiet
 
-        @has_asked_for_quiet = true
+        @has_asked_for_quiet = @refuses_jobs = true
         @host.wire.event(:quieted)
+      end
+
+      def ask_to_leave
+        refuse_jobs
+        @host.wire.event(:leaving)
       end
 
       def quiet
@@ -87,7 +94,7 @@ module Posse
       end
 
       def await_exit(_manager, _deadline)
-        @host.wire.event(:leaving) unless @is_shut_down
+        ask_to_leave unless @is_shut_down
         Lifecycle.fire(:shutdown, reverse: true) if SIDEKIQ.manager_fires_events?
         @exit.pop
       end

@@ -1,7 +1,16 @@
 # frozen_string_literal: true
 
-# The pool decides when a runner stops. These are blocks because "IGNORE" would pass to the programs that jobs start.
-%w[TERM INT].each { |signal| trap(signal) { nil } }
+module Posse
+  module Host
+    class << self
+      # The process that has had TERM or INT before its start-up hooks. A fork of that process has not.
+      attr_accessor :signalled_pid
+    end
+  end
+end
+
+# The pool decides when a runner stops, and hears of the signal once the app has loaded.
+%w[TERM INT].each { |signal| trap(signal) { Posse::Host.signalled_pid = Process.pid } }
 $stdout.sync = true
 
 begin

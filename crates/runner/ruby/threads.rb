@@ -136,7 +136,7 @@ module Posse
         return done if Host.micros >= start_by
 
         began = @host.wire.started(id, seat.tid, done)
-        return decline(id) if began >= start_by || @host.lifecycle.asked_for_quiet?
+        return decline(id) if began >= start_by || @host.lifecycle.refuses_jobs?
 
         execute(Execution.new(@host, seat, task, began), seat.shortcut)
       end

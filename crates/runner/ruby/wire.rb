@@ -22,6 +22,12 @@ module Posse
       # False in a process that a job has forked, whose frames could land inside ours.
       def ours? = Process.pid == @pid
 
+      # Ends a process that the app has forked without a block, once it comes back to our code. It would otherwise go
+      # on as a second runner. Its parent's ensure blocks and exit hooks must not run here, so nothing is unwound.
+      def end_fork(error = nil)
+        leave(error) unless ours?
+      end
+
       def close = @io.close
 
       def to_io = @io
@@ -31,6 +37,7 @@ module Posse
       # Waits for frames, and yields each task's capsule with [id, start_by, queue, payload]. Returns the orders, each
       # as [name, details], or nil if the pool is gone.
       def read(&block)
+        end_fork
         @unread << @io.readpartial(1 << 20, @chunk ||= "".b)
         orders = []
         at = 0
@@ -55,6 +62,7 @@ module Posse
 
       # Says that a job starts, and with that how the thread's last one ended. Returns a moment after it was said.
       def started(id, tid, done)
+        end_fork
         if @journal && @lock.synchronize { @journal.write(done, id, tid) }
           promised = @journal.promised
           now = Host.micros
@@ -69,10 +77,18 @@ module Posse
 
       private
 
+      def leave(error)
+        warn(error.full_message(highlight: false)) unless error.nil? || error.is_a?(SystemExit)
+        [$stdout, $stderr].each(&:flush)
+      ensure
+        exit!(error.is_a?(SystemExit) ? error.status : error.nil?)
+      end
+
       def done_frame(done) = [DONE, 24, *done].pack("CL<Q<3")
 
       # A write that does not block also keeps Ruby's lock, which is far cheaper than handing it round.
       def write(frames)
+        end_fork
         @lock.synchronize do
           frames = mark << frames if @journal && @journal.position > @marked
           written = @io.write_nonblock(frames, exception: false)

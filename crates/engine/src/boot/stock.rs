@@ -47,7 +47,8 @@ impl StockKeeper {
             Command::Retire => vec![Order::Quiet, Order::Exit],
             Command::Stop => vec![Order::Shutdown],
             Command::Backtraces => vec![Order::Backtraces],
-            Command::Signal(signal) => vec![Order::Signal(signal)],
+            // A signal for which the app has no handler would end Sidekiq.
+            Command::Signal(_) => Vec::new(),
         };
         effects.extend(orders.into_iter().map(|order| Effect::Order(RunnerId::FIRST, order)));
         self.is_wanted &= !matches!(command, Command::Retire | Command::Stop);

@@ -56,6 +56,8 @@ pub(super) struct Runner {
     pub need: Need,
     pub liveness: Liveness,
     pub memory: Memory,
+    /// Whether it has ever been ready.
+    pub has_served: bool,
     /// How many jobs it has started.
     pub starts: u64,
     /// Whether it has nothing left to do that must come before its successor's start-up hooks.
@@ -83,6 +85,7 @@ impl Runner {
             need: Need::None,
             liveness: Liveness::default(),
             memory: Memory::default(),
+            has_served: false,
             starts: 0,
             has_shut_down: kind == Kind::Native,
             claims: Vec::new(),

@@ -101,7 +101,7 @@ impl Pool {
         let mut crash = None;
         match (&departure.cause, self.stopping.phase()) {
             (Cause::Crash(how), Phase::Starting) => self.give_up(cx, format!("the runner ended with {how}")),
-            (_, Phase::Starting) => self.give_up(cx, TOO_SLOW.into()),
+            (Cause::Freeze, Phase::Starting) if departure.was_booting => self.give_up(cx, TOO_SLOW.into()),
             (Cause::Crash(how), _) => crash = Some(how.clone()),
             _ => {}
         }

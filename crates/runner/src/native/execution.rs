@@ -79,7 +79,7 @@ impl Host {
         seat.cpu.begin(began);
         let (mut fields, mut is_ours) = (None, true);
         let ending = match Job::parse(payload.as_bytes()) {
-            _ if began >= start_by => Ending::Declined,
+            _ if began >= start_by || self.is_signalled.load(Ordering::Relaxed) => Ending::Declined,
             Err(_) => Ending::Unreadable,
             Ok(job) => {
                 let context = Context::new(self.clone(), id, queue, job);

@@ -16,7 +16,7 @@ use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread;
 
@@ -26,7 +26,7 @@ use posse_protocol::runner::{Event, Order};
 use posse_store::Client;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::runtime::Runtime;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
 pub use self::context::{Cancelled, Context};
@@ -47,6 +47,8 @@ struct Host {
     wire: Mutex<Wire>,
     line: Line,
     wishes: watch::Sender<Wishes>,
+    /// Whether it has had TERM or INT, after which it starts no job.
+    is_signalled: AtomicBool,
 }
 
 /// Which jobs the pool would like to see stop.
@@ -62,14 +64,16 @@ pub fn main(registry: &'static Registry) -> io::Result<ExitCode> {
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    // Caught in vain: the pool decides when a runner stops.
-    runtime.block_on(async {
-        [SignalKind::terminate(), SignalKind::interrupt()].into_iter().try_for_each(|kind| signal(kind).map(drop))
-    })?;
+    let stops = runtime
+        .block_on(async { io::Result::Ok([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]) })?;
     execution::trace_panics();
     let (settings, client, line, wishes) = Default::default();
     let wire = Wire::new(socket.try_clone()?).into();
-    Arc::new(Host { registry, settings, client, runtime, wire, line, wishes }).serve(socket)
+    let host = Arc::new(Host { registry, settings, client, runtime, wire, line, wishes, is_signalled: false.into() });
+    for stop in stops {
+        host.runtime.spawn(host.clone().leave_at(stop));
+    }
+    host.serve(socket)
 }
 
 impl Host {
@@ -92,6 +96,14 @@ impl Host {
             frame::take_orders(&mut buffer, sort).map_err(io::Error::other)?;
             self.line.add(tasks);
             orders.into_iter().try_for_each(|order| self.obey(order, &mut running))?;
+        }
+    }
+
+    /// The pool decides when a runner stops, so a signal is only passed on.
+    async fn leave_at(self: Arc<Self>, mut stop: Signal) {
+        while stop.recv().await.is_some() {
+            self.is_signalled.store(true, Ordering::Relaxed);
+            self.say(&Event::Leaving);
         }
     }
 

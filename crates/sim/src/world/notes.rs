@@ -1,5 +1,6 @@
 //! The checks on what an engine does and says. A note excuses nothing until the world has borne it out.
 
+use posse_engine::boot::TOO_SLOW;
 use posse_engine::{Effect, Note};
 use posse_job::Job;
 use posse_protocol::exchange::Request;
@@ -50,6 +51,9 @@ impl World<'_> {
                 record.reasons += 1;
                 // With one copy there is no way to replace a runner but to go without.
                 record.has_lost_runner |= config.settings.max_app_copies == 1 || is_sequential;
+            }
+            Effect::Notify(Notice::Failed(cause)) if cause.starts_with(TOO_SLOW) => {
+                assert!(record.was_slow || record.was_frozen, "{id:?} was not slow to load");
             }
             Effect::Notify(Notice::Quiet { .. }) => {
                 // A pool that loses its first runner gives up.

@@ -30,6 +30,8 @@ pub struct Record {
     pub is_dismissed: bool,
     pub stopped_at: Option<Moment>,
     pub was_frozen: bool,
+    /// Whether any of its runners has had a reason to pass the boot timeout.
+    pub was_slow: bool,
     /// How many things have happened that call for a new runner, less the runners that were launched.
     pub reasons: i64,
     /// Whether the runner that serves, or last served, was lost or unfit. The pool may then wait for another.
@@ -225,7 +227,7 @@ impl World<'_> {
                 }
             }
         }
-        if matches!(notice, Notice::Quiet { .. }) {
+        if matches!(notice, Notice::Ready { .. } | Notice::Quiet { .. }) {
             self.send_report(id);
         }
         self.agenda.add(now + HOP, Event::Daemon(daemon, SupervisorInput::Notice(child, notice)));
@@ -233,7 +235,7 @@ impl World<'_> {
 
     pub fn send_report(&mut self, id: PoolId) {
         let Some(pool) = self.pools.get(&id) else { return };
-        let report = SupervisorInput::Report(pool.child, pool.engine.report());
+        let report = SupervisorInput::Report(pool.child, pool.engine.report(pool.copy_bytes));
         self.agenda.add(self.clock.get() + HOP, Event::Daemon(pool.daemon, report));
     }
 

@@ -39,6 +39,7 @@ impl World<'_> {
 
         let pool = self.pools.get_mut(&pool_id).unwrap();
         pool.record.was_commanded |= code == Code::QuietsItself;
+        pool.record.was_slow |= matches!(code, Code::Slow | Code::HangsLoading | Code::HangsStarting);
         pool.runners.insert(id, runner);
         match origin == Origin::Forked && mold.is_none() {
             true => self.crash_runner(pool_id, id, "a failure to start"),

@@ -45,6 +45,8 @@ pub(crate) struct Runners {
 pub(crate) struct Departure {
     pub cause: Cause,
     pub starts: u64,
+    /// Whether it never became ready.
+    pub was_booting: bool,
 }
 
 impl Runners {
@@ -146,6 +148,7 @@ impl Runners {
         if runner.enter(Stage::Serving, cx.now) {
             runner.liveness.pong(cx.now);
             runner.is_beside = false;
+            runner.has_served = true;
             self.last_boot = cx.now - runner.launched;
             if runner.kind == Kind::Ruby {
                 self.overlap.started();
@@ -229,7 +232,7 @@ impl Runners {
         let runner = self.all.remove(self.all.iter().position(|runner| runner.id == id)?);
         let cause = runner.cause().unwrap_or(Cause::Crash(how));
         if runner.stage() <= Stage::Serving {
-            let reason = if runner.is_booting() { Reason::FailedStart } else { Reason::Crash(cause.to_string()) };
+            let reason = if runner.has_served { Reason::Crash(cause.to_string()) } else { Reason::FailedStart };
             self.reasons[runner.kind as usize] = Some(reason);
         }
         if matches!(cause, Cause::Crash(_) | Cause::Freeze) && runner.stage() != Stage::Draining {
@@ -239,7 +242,7 @@ impl Runners {
                 self.overlap.failed_beside(cx);
             }
         }
-        Some(Departure { cause, starts: runner.starts })
+        Some(Departure { cause, starts: runner.starts, was_booting: !runner.has_served })
     }
 
     // ---- What happens to all
@@ -289,10 +292,10 @@ impl Runners {
                 self.condemn(self.all[index].id, Need::Urgent, Reason::StuckJob);
             }
             let runner = &mut self.all[index];
-            let (was_booting, was_serving) = (runner.is_booting(), runner.stage() == Stage::Serving);
+            let was_current = runner.stage() <= Stage::Serving;
             runner.tend(cx, &load, has_successor);
-            if runner.cause() == Some(Cause::Freeze) && (was_booting || was_serving) {
-                let reason = if was_booting { Reason::FailedStart } else { Reason::Frozen };
+            if was_current && runner.cause() == Some(Cause::Freeze) {
+                let reason = if runner.has_served { Reason::Frozen } else { Reason::FailedStart };
                 self.reasons[runner.kind as usize] = Some(reason);
             }
             if self.is_retiring {
