@@ -28,6 +28,9 @@ impl Release {
         setup::block_on(async {
             let mut store = connect::open(&settings).await?;
             connect::name_redis(&settings.redis, true);
+            for pool in store.lapsed_pools().await? {
+                posse_runner::session::end_abandoned(&pool).await;
+            }
             let released = store.release_all().await?;
             writeln!(io::stdout(), "Released {released} jobs.")?;
             if store.processes().await?.iter().any(|process| process.is_posse()) {

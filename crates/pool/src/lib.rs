@@ -24,5 +24,5 @@ mod start;
 pub mod stats;
 pub mod trial;
 
-pub use plan::plans;
+pub use plan::{hostname, plans};
 pub use start::main;

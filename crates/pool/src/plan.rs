@@ -15,10 +15,13 @@ pub fn plans(settings: &Settings) -> Vec<Plan> {
     Plan::all(&Arc::new(settings.clone()), &directory, &format!("posse-mold-{}", Jid::random()))
 }
 
+/// This host's name, as Sidekiq gives it.
+pub fn hostname() -> String {
+    std::env::var("DYNO").unwrap_or_else(|_| rustix::system::uname().nodename().to_string_lossy().into_owned())
+}
+
 pub(crate) fn new_identity() -> Identity {
-    let hostname =
-        std::env::var("DYNO").unwrap_or_else(|_| rustix::system::uname().nodename().to_string_lossy().into_owned());
-    Identity::from(format!("{hostname}:{}:{:.12}", std::process::id(), Jid::random().to_string()).as_str())
+    Identity::from(format!("{}:{}:{:.12}", hostname(), std::process::id(), Jid::random().to_string()).as_str())
 }
 
 /// The app can be given only one password, so Redis is asked which its URL means.

@@ -7,6 +7,7 @@ use posse_engine::Input;
 use posse_protocol::Identity;
 use posse_protocol::beat::Beat;
 use posse_protocol::exchange::{News, Request, Response};
+use posse_runner::session;
 use posse_store::{Death, Error, Holder, Profile, Store};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
@@ -53,6 +54,7 @@ impl RedisLines {
         let (mut store, inputs) = (self.store.another(), self.inputs.clone());
         tokio::spawn(async move {
             for identity in lapsed {
+                session::end_abandoned(&identity).await;
                 match store.recover(&identity, Death::Presumed).await {
                     Ok(count) => supervisor.send(&Message::Recovered(count)),
                     Err(error) => tracing::warn!("the jobs of {identity} are not recovered yet: {error}"),

@@ -11,7 +11,7 @@ use posse_engine::boot::refusal;
 use posse_protocol::plan::{Plan, Role};
 use posse_protocol::runner::{Event, Kind, Order};
 use posse_protocol::{Identity, RunnerId};
-use posse_runner::{Launcher, Report, Runner, process};
+use posse_runner::{Launcher, Report, Runner, process, session};
 use tokio::sync::mpsc;
 
 use crate::plan;
@@ -59,6 +59,7 @@ impl Runners {
             // A later runner's failure is logged with its end. The first one's is the pool's.
             if id == RunnerId::FIRST { vec![Event::Refused(refusal(error)), end] } else { vec![end] }
         })?;
+        session::mark(runner.pid, &self.identity);
         self.living.insert(id, runner);
         self.ruby.extend((kind == Kind::Ruby).then_some(id));
         Ok(())

@@ -11,6 +11,7 @@ use posse_engine::Input;
 use posse_log as log;
 use posse_protocol::plan::Plan;
 use posse_protocol::pool::{Command, Instruction};
+use posse_runner::session;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
@@ -61,6 +62,7 @@ async fn serve(output: log::Output) -> io::Result<ExitCode> {
 
     plan::settle_password(&mut plan).await;
     let (runners, reports) = Runners::new(&plan, socket()?)?;
+    session::mark(std::process::id(), &runners.identity);
     let result = Driver::new(Arc::new(plan), runners, supervisor.clone(), inputs, output).run(inbox, reports).await;
     if let Err(failure) = &result {
         log::failure("the pool cannot start", failure);

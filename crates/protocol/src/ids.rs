@@ -30,6 +30,10 @@ impl Identity {
     pub fn hostname(&self) -> &str {
         self.0.rsplitn(3, ':').last().unwrap_or_default()
     }
+
+    pub fn pid(&self) -> Option<u32> {
+        self.0.rsplit(':').nth(1)?.parse().ok()
+    }
 }
 
 impl From<&str> for Identity {

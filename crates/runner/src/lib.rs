@@ -6,7 +6,8 @@
 //! - [`posse_protocol::runner`] is what the two say, and `frame` how it is put on the socket. The `journal` is
 //!   a quicker way to say that a job starts.
 //! - [`Launcher`] starts runners, and [`Runner`] is the pool's handle on one.
-//! - [`process`] starts, measures and kills sessions, and the [`janitor`] kills those of a pool that has died.
+//! - [`process`] starts, measures and kills processes. The [`janitor`] kills the runners of a pool that has died, and
+//!   [`session`] finds them if the janitor has died too.
 //! - [`cgroup`] says how much memory there is for another.
 //! - `ruby` embeds the files in `ruby/`, which host an application; `fork` gets a runner from a preloaded one.
 //! - [`native`] is the runner for Rust workers and commands.
@@ -24,6 +25,7 @@ mod listener;
 pub mod native;
 pub mod process;
 mod ruby;
+pub mod session;
 
 pub use driver::{Report, Runner};
 pub use launcher::Launcher;

@@ -16,7 +16,7 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 use crate::claims::Claims;
 use crate::driver::Report;
 use crate::journal::Journal;
-use crate::{clock, frame, process};
+use crate::{clock, frame, process, session};
 
 const READ_BYTES: usize = 64 << 10;
 /// A runner that has closed its socket and is not gone after this long never will be.
@@ -102,8 +102,7 @@ impl Listener {
                 cause = &mut exit => break cause,
             }
         };
-        let session = self.pid;
-        process::kill_all(|entry| entry.session == session).await;
+        session::end(self.pid).await;
         // The pipes end now, unless a subprocess left the session and took them along.
         _ = timeout(Duration::from_millis(500), relays.join_all()).await;
         self.drain(Some(Event::Exited(cause))).await;

@@ -99,13 +99,17 @@ fn is_dead(status: &str) -> bool {
 }
 
 /// Every process that can still run.
-fn living() -> impl Iterator<Item = Entry> {
+pub(crate) fn living() -> impl Iterator<Item = Entry> {
     fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|directory| {
         let pid = directory.file_name().to_str()?.parse().ok()?;
         let status = status_of(pid)?;
         let number = |index: usize| status.split_whitespace().nth(index)?.parse::<u32>().ok();
         (!is_dead(&status)).then_some(Entry { pid, parent: number(1)?, session: number(3)? })
     })
+}
+
+pub(crate) fn is_living(pid: u32) -> bool {
+    status_of(pid).is_some_and(|status| !is_dead(&status))
 }
 
 pub(crate) fn in_session(leader: u32) -> Vec<u32> {

@@ -10,7 +10,7 @@ use posse_pool::control::{self, Receiver, Sender};
 use posse_pool::stats::Gauges;
 use posse_protocol::plan::{Plan, Role};
 use posse_protocol::pool::{Instruction, Registration};
-use posse_runner::process;
+use posse_runner::{process, session};
 use posse_store::{Death, Store};
 use posse_supervisor_core::{ChildId, Ending, Input};
 use tokio::sync::oneshot;
@@ -124,6 +124,8 @@ async fn listen(id: ChildId, mut messages: Receiver, mut exited: oneshot::Receiv
 
 /// Should Redis be away, the pool's lease lapses, and a live pool does this instead.
 async fn recover(Registration { identity, redis, dead_limits }: Registration, ending: &Ending) -> u64 {
+    // The janitor has seen to this already, unless it was killed too.
+    session::end_abandoned(&identity).await;
     let mut store = Store::new(redis);
     store.dead_limits = dead_limits;
     let attempts = async {

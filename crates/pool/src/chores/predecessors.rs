@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use posse_runner::process;
+use posse_runner::{process, session};
 use posse_store::{Birth, Death, Error, Process, Store};
 
 /// A pool beats at least every 5 seconds.
@@ -29,7 +29,9 @@ async fn recover(store: &mut Store) -> Result<(), Error> {
     tokio::time::sleep(MISSED_BEAT).await;
     let is_silent = |pool: &Process| dead.iter().any(|seen| (&seen.identity, seen.beat) == (&pool.identity, pool.beat));
     for pool in store.processes().await?.into_iter().filter(is_silent) {
-        store.recover(&pool.identity.as_str().into(), Death::Crash("the end of its daemon")).await?;
+        let identity = pool.identity.as_str().into();
+        session::end_abandoned(&identity).await;
+        store.recover(&identity, Death::Crash("the end of its daemon")).await?;
     }
     Ok(())
 }
