@@ -298,6 +298,62 @@ fn the_dashboard_and_the_demand_follow_a_reload_only_if_it_succeeds() {
 }
 
 #[test]
+fn a_reload_applies_the_dashboards_password_and_read_only_mode() {
+    let (world, port) = (World::new(), free_port());
+    world.expect_errors(&["the restart is refused"]);
+    let configure = |more: &str| world.write("posse.rb", format!("posse['web_address'] = {port}\n{more}"));
+    configure("posse['web_password'] = 'old'");
+    let _daemon = world.run(&["default", "--config", "posse.rb", "-P", "posse.pid"]);
+    let pause = |login: &str| {
+        let headers = ["Origin: http://localhost", &format!("Authorization: Basic {login}")];
+        request(port, "POST /api/pause", &headers, "queue=default").0
+    };
+    // These are `:old` and `:new` in Base64.
+    let logins = ["Om9sZA==", "Om5ldw=="];
+    assert_eq!(logins.map(pause), [200, 401]);
+
+    configure("posse['web_password'] = 'new'; posse['web_read_only'] = true");
+    world.posse(&["reload", "-P", "posse.pid"]).ok();
+    assert_eq!(logins.map(pause), [401, 403]);
+    configure("posse['web_prefix'] = '/jobs'");
+    world.posse(&["reload", "-P", "posse.pid"]).refused(&["web_prefix", "full stop and start"]);
+    assert_eq!(logins.map(pause), [401, 403]);
+}
+
+#[test]
+fn any_host_sees_a_failed_reload_and_a_pool_that_is_down_or_keeps_crashing() {
+    let world = World::new();
+    world.expect_errors(&[NO_START, FAILED, KILLED, "the restart has failed"]);
+    let mut daemon = world.run(&["default", "other", "-P", "posse.pid"]);
+    // A dashboard without a daemon knows only what is in Redis.
+    let (_web, port) = serve(&world, "");
+    let await_on_page = |page: &str, words: &str| {
+        until(words, || request(port, &format!("GET /{page}"), &["Connection: close"], "").1.contains(words));
+    };
+    world.posse(&["reload", "-P", "posse.pid"]).ok();
+    await_on_page("processes", "succeeded");
+
+    world.write("initializer.rb", "raise 'cannot reach postgres://app:hunter2@db/app'");
+    world.posse(&["reload", "-P", "posse.pid"]).refused(&["failed at pool 0"]);
+    await_on_page("", "failed at pool 0");
+    signal(daemon.pool(), Signal::KILL);
+    await_on_page("", "is down, and has crashed");
+    until("a third crash", || daemon.saying("pool 1 (other) ended with").len() >= 3);
+    let status = world.posse(&["status"]).ok();
+    assert_mentions(&status, &["LAST RELOAD", "pool 1 (other) of the daemon", "is down", "cannot reach postgres"]);
+    assert!(!(status + &world.redis.ask::<Vec<String>>(&["HVALS", "posse:3:daemons"]).concat()).contains("hunter2"));
+
+    world.write("initializer.rb", "");
+    let pool = || posse_json(&world, "status")["daemons"][0]["troubled_pools"][0].clone();
+    assert!(
+        wait_for("the pool to be back", || Some(pool()).filter(|pool| pool["is_down"] == false))["crashes"].as_u64()
+            >= Some(3)
+    );
+    daemon.stop();
+    assert_eq!(posse_json(&world, "status")["daemons"], json!([]));
+}
+
+#[test]
 fn a_dashboard_beside_stock_sidekiq_must_be_told_its_redis() {
     let world = World::new();
     let check = ["check", "default", "--stock-sidekiq", "--web-address", "8080"];

@@ -37,14 +37,22 @@ fn start_up_hooks_wait_for_the_shutdown_hooks_before_them_and_long_jobs_go_on() 
         world.await_ledger("start", 1);
         reload(&daemon, 1);
 
-        world.redis.push_all([act("second", &["await go"]), job_of("Chatty", "late", &["sleep 60"])]);
+        world.redis.push_all([
+            act("second", &["await go"]),
+            with(job_of("Chatty", "late", &["sleep 60"]), json!({ "retry": false })),
+        ]);
         daemon.await_nth(3, "runner ready");
         assert_eq!(fired(&world), "startup shutdown startup shutdown startup");
         assert!(world.path("ready").exists());
         world.write("go", "");
         world.await_ledger("finish", 2);
-        assert_eq!(world.jids("start").iter().filter(|jid| *jid != "late").count(), 2);
         daemon.stop();
+        // The time limit may come before the job's first line has run, so its start is read from the log.
+        let starts = daemon.lines().into_iter().filter(|line| line["job_status"] == "start");
+        let mut started = Vec::from_iter(starts.map(|line| line["jid"].as_str().unwrap().to_owned()));
+        started.sort();
+        assert_eq!(started, ["first", "late", "second"]);
+        assert_eq!(daemon.await_line("starts a new runner, because stopping this job")["jid"], "late");
     }
 }
 
@@ -103,6 +111,49 @@ fn the_setting_forces_either_way() {
         let old = pid_in(&world.await_ledger("start", 1)[0]["pid"]);
         reload(&daemon, 1);
         assert_eq!(is_alive(old), overlaps, "{how}");
+    }
+}
+
+#[test]
+fn a_second_copy_that_would_pass_the_cgroups_memory_limit_waits_for_the_first_to_end() {
+    for (preload, spare_mib, copies) in [("", 1000, 2), ("", 30, 1), ("--preload", 30, 1)] {
+        let world = World::new();
+        // These stand for the files of both versions of the kernel's interface.
+        for (limit, usage) in
+            [("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes")]
+        {
+            world.write(&format!("cgroup/{limit}"), ((2000u64 + spare_mib) << 20).to_string());
+            world.write(&format!("cgroup/{usage}"), (2000u64 << 20).to_string());
+        }
+        let in_cgroup = |words: &[&str]| {
+            let mut command = world.command("unshare");
+            command.args(["-rm", "sh", "-c", "mount --bind cgroup /sys/fs/cgroup && exec \"$@\"", "sh"]).args(words);
+            command
+        };
+        if Finished::of(&mut in_cgroup(&["true"]), b"").code != Some(0) {
+            return skip("no mount namespace can be made");
+        }
+        world.write(
+            "initializer.rb",
+            "$ballast = 'x' * (60 << 20)
+             File.write('copies', \"#{$$}\\n\", mode: 'a')
+             Ledger.note('load', copies: File.readlines('copies').count { |pid| File.exist?(\"/proc/#{pid.to_i}/cwd\") })",
+        );
+        world.write("posse.rb", "posse['workers'] = { 'Chatty' => { 'timeout' => 0.2 } }");
+        let app = source("tests/apps/act.rb");
+        let run = [POSSE, "run", "default", "-r", &app, "--config", "posse.rb", preload];
+        let mut daemon =
+            world.spawn(&mut in_cgroup(&Vec::from_iter(run.into_iter().filter(|word| !word.is_empty())))).ready();
+        reload(&daemon, 1);
+        until("the old pool to go", || !is_alive(pid_in(&world.ledger("load")[0]["pid"])));
+        world.push(with(job_of("Chatty", "late", &["sleep 60"]), json!({ "retry": false })));
+        daemon.await_nth(3, "runner ready");
+        daemon.stop();
+
+        // A fork is no load, and needs too little memory to wait.
+        let loads = Vec::from_iter(world.ledger("load").iter().map(|load| load["copies"].as_u64().unwrap()));
+        assert_eq!(loads, [1, copies, copies][..if preload.is_empty() { 3 } else { 2 }], "{preload} {spare_mib}");
+        assert_eq!(daemon.saying("its cgroup has only 30 MiB left").len(), if copies == 1 { 2 } else { 0 });
     }
 }
 

@@ -45,7 +45,7 @@ fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
     let world = World::new();
     world.expect_errors(&[NO_START, FAILED, "the restart has failed"]);
     world.write("initializer.rb", "sleep 0.01 until ENV['SIDEKIQ_WORKER_ID'] == '0' || File.exist?('go')");
-    let (systemd, mut daemon) = start(&world, &["default", "slow", "-t", "100"]);
+    let (systemd, mut daemon) = start(&world, &["default", "slow", "-t", "7200"]);
     world.push(act("j", &["env NOTIFY_SOCKET"]));
     systemd.wait(1, "STATUS=the daemon is starting; 0 running, 1 done");
     assert_eq!((systemd.count("READY=1"), &world.ledger("env")[0]["value"]), (0, &Value::Null));
@@ -64,7 +64,7 @@ fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
 
     daemon.signal(Signal::TERM);
     systemd.wait(1, "STOPPING=1");
-    systemd.wait(1, "EXTEND_TIMEOUT_USEC=140000000");
+    systemd.wait(1, "EXTEND_TIMEOUT_USEC=7240000000");
     world.write("end", "");
     assert!(daemon.wait().success());
 }

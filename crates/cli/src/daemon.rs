@@ -1,4 +1,4 @@
-//! `posse reload`, `posse quiet` and `posse stop`
+//! `posse reload`, `posse quiet`, `posse stop` and `posse signal`
 
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use anyhow::{Context, bail};
-use clap::Args;
+use clap::{Args, ValueEnum};
 use posse_config::Seconds;
+use posse_protocol::runner::AppSignal;
 use posse_runner::process;
 use posse_supervisor::remote::{self, Answer, Description, Request};
 
@@ -52,6 +53,28 @@ pub struct Stop {
     target: Target,
 }
 
+/// Pass a signal to the app in every Ruby runner of this host's daemon, as sidekiq-cluster would
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  posse signal USR2     # starts or stops GitLab's profiler
+
+An app that has no handler for the signal is left running, and the log says so.")]
+pub struct Signal {
+    #[arg(ignore_case = true)]
+    name: SignalName,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+#[value(rename_all = "UPPER")]
+enum SignalName {
+    Hup,
+    Usr1,
+    Usr2,
+}
+
 #[derive(Args)]
 struct Target {
     /// The supervisor's process id [default: $MAINPID, else the only daemon on this host]
@@ -86,6 +109,17 @@ impl Quiet {
 impl Stop {
     pub fn execute(self) -> anyhow::Result<ExitCode> {
         self.target.ask(Request::Stop, "has stopped")
+    }
+}
+
+impl Signal {
+    pub fn execute(self) -> anyhow::Result<ExitCode> {
+        let signal = match self.name {
+            SignalName::Hup => AppSignal::Hup,
+            SignalName::Usr1 => AppSignal::Usr1,
+            SignalName::Usr2 => AppSignal::Usr2,
+        };
+        self.target.ask(Request::Signal(signal), "has passed the signal on; its log says what each runner did with it")
     }
 }
 

@@ -7,6 +7,7 @@ use posse_config::Settings;
 use posse_protocol::condition::{Condition, TroubledPool};
 use posse_protocol::plan::Plan;
 use posse_protocol::pool::{Command, Notice};
+use posse_protocol::runner::AppSignal;
 use posse_protocol::{Moment, Now};
 
 use crate::callers::{Awaited, Callers};
@@ -127,16 +128,26 @@ impl Supervisor {
                 self.stop(cx, false);
                 return self.callers.add(caller, Awaited::Stop);
             }
-            Request::Backtraces => self.pass_on(cx, Command::Backtraces),
-            Request::Signal(signal) => self.pass_on(cx, Command::Signal(signal)),
+            Request::Backtraces => {
+                self.cluster.children.tell_each(cx, Command::Backtraces, |_| true);
+                Ok(())
+            }
+            Request::Signal(signal) => self.signal_app(cx, signal),
         };
         cx.effects.extend(caller.map(|caller| Effect::Answer(caller, answer)));
     }
 
-    fn pass_on(&mut self, cx: &mut Context<'_>, command: Command) -> Result<(), String> {
-        self.cluster.children.tell_each(cx, command, |_| true);
+    fn signal_app(&mut self, cx: &mut Context<'_>, signal: AppSignal) -> Result<(), String> {
+        let Cluster { settings, children, .. } = &mut self.cluster;
+        if settings.stock_sidekiq {
+            return Err("under --stock-sidekiq, send the signal to the Sidekiq processes themselves".into());
+        }
         let has_runner = |pool: &Child| pool.worked(cx.now).is_some() && !pool.has_exited();
-        if self.cluster.children.pools().any(has_runner) { Ok(()) } else { Err("no pool is running".into()) }
+        if settings.app.is_none() || !children.pools().any(has_runner) {
+            return Err("no pool has a Ruby app running".into());
+        }
+        children.tell_each(cx, Command::Signal(signal), |_| true);
+        Ok(())
     }
 
     fn quiet(&mut self, cx: &mut Context<'_>) {

@@ -18,6 +18,7 @@ use posse_supervisor_core::{self as core, CallerId, ChildId, Effect, Ending, Inp
 use rustix::process::{self as os, Signal, WaitOptions};
 use tokio::sync::mpsc;
 
+use crate::bulletin::Bulletin;
 use crate::child::Child;
 use crate::embedded::Embedded;
 use crate::error::Error;
@@ -48,6 +49,7 @@ pub(crate) struct Driver {
     metrics: Metrics,
     monitor: Monitor,
     systemd: Systemd,
+    bulletin: Bulletin,
     sinks: Sinks,
 }
 
@@ -118,6 +120,7 @@ impl Driver {
             metrics: Metrics::default(),
             monitor,
             systemd: Systemd::from_environment(),
+            bulletin: Bulletin::start(),
             sinks,
         })
     }
@@ -225,6 +228,7 @@ impl Driver {
             self.stop_for_terminal();
         }
         self.send(Input::Headroom(self.cgroup.headroom()));
+        self.bulletin.post(self.monitor.redis(), self.core.condition(clock::now()));
         let (summary, (running, _)) = (self.core.summary(clock::now()), self.core.work());
         let Totals { done, failed, .. } = self.metrics.totals;
         let reload = if self.core.has_last_reload_failed() { "; the last reload failed" } else { "" };
@@ -326,6 +330,7 @@ impl Driver {
     }
 
     async fn clean_up(&mut self) {
+        self.bulletin.withdraw().await;
         if let Some(embedded) = self.embedded.take() {
             embedded.stop().await;
         }

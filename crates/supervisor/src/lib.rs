@@ -7,9 +7,11 @@
 //! - `preflight` tries the daemon's start for `posse check --boot`.
 //! - `notes` words what the core has to say. `sinks` writes every process's log lines out whole, as JSON or as `text`.
 //! - `systemd` and `http` say how the daemon is doing, from its own `metrics` and what the `monitor` sees in Redis.
+//! - `bulletin` tells other hosts of its last reload and its troubled pools.
 //! - `give_back` returns held-back jobs to their queues once no daemon works those.
 //! - [`remote`] is how `posse reload` and its like reach it.
 
+mod bulletin;
 mod child;
 mod driver;
 mod embedded;
