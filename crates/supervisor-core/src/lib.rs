@@ -28,6 +28,8 @@ mod reload;
 mod replacing;
 mod slots;
 mod supervisor;
+#[cfg(test)]
+mod tests;
 
 pub use effect::{Effect, Note, Obstacle, Systemd};
 pub use ids::{CallerId, ChildId, Generation};
