@@ -9,6 +9,8 @@ mod mold;
 mod setup;
 mod stages;
 mod stock;
+#[cfg(test)]
+mod tests;
 
 pub use first_runner::{FirstRunner, TOO_SLOW, refusal};
 pub(crate) use mold::MoldKeeper;
