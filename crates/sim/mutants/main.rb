@@ -6,16 +6,19 @@ require_relative "lua"
 require_relative "trial"
 
 LUA = "crates/store/lua"
+CORE = "crates/supervisor-core/src"
 LEAST_CAUGHT = 0.9
 KNOWN = [
   ["#{LUA}/lib/holding.lua", "remove_from(pool, key, used, fields)", "remove_from(pool, key, #payloads, fields)"],
   ["#{LUA}/lib/moves.lua", "if not is_added then", "if false then"],
   ["#{LUA}/lib/locks.lua", "if owner and owner ~= lock.jid then", "if false then"],
   ["#{LUA}/lib/due.lua", "'-inf', now,", "'-inf', '+inf',"],
-  ["crates/engine/src/working/fetch.rs", "deadline < cx.time", "deadline > cx.time"]
+  ["crates/engine/src/working/fetch.rs", "deadline < cx.time", "deadline > cx.time"],
+  ["#{CORE}/reload/steps.rs", "(State::Quiet, _) => return Err(", "(State::Quiet, _) if false => return Err("],
+  ["#{CORE}/cluster.rs", "!child.is_booting()", "child.state() == crate::child::State::Serving"]
 ].freeze
 
-def all_mutants = Lua.mutants(Dir["#{LUA}/{lib,scripts}/*.lua"]) + Mutant.in_engine
+def all_mutants = Lua.mutants(Dir["#{LUA}/{lib,scripts}/*.lua"]) + Mutant.in_rust
 
 # Gives the mutants to try, in order, and how many of them must be viable.
 def choose(first = "150", *rest)

@@ -12,9 +12,10 @@ Mutant = Struct.new(:path, :range, :replacement, :description) do
     new(path, source.index(old)...(source.index(old) + old.bytesize), new, "#{old} => #{new}")
   end
 
-  # All that cargo-mutants finds in the engine.
-  def self.in_engine
-    JSON.parse(IO.popen(%w[cargo mutants --list --json --package posse-engine], &:read)).map do |found|
+  # All that cargo-mutants finds in the engine and in the supervisor's core.
+  def self.in_rust
+    list = %w[cargo mutants --list --json --package posse-engine --package posse-supervisor-core]
+    JSON.parse(IO.popen(list, &:read)).map do |found|
       lines = File.readlines(found["file"], encoding: "utf-8")
       first, last = found["span"].values_at("start", "end").map do |place|
         (lines.take(place["line"] - 1).join + lines[place["line"] - 1].to_s[0, place["column"] - 1]).bytesize
@@ -24,6 +25,8 @@ Mutant = Struct.new(:path, :range, :replacement, :description) do
   end
 
   def lua? = path.end_with?(".lua")
+
+  def crate = "posse-#{path.split("/")[1]}"
 
   def source = File.binread(path).tap { |text| text[range] = replacement.b }
 

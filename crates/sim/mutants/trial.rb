@@ -9,17 +9,18 @@ class Trial
   SLOWEST = 4
   MEMORY = 8 << 30
   # Each step is a crate, and a filter for its tests.
-  ENGINE_TESTS = ["posse-engine", ""].freeze
+  CORES = %w[posse-engine posse-supervisor-core].freeze
+  UNIT_TESTS = CORES.to_h { |crate| [crate, [crate, ""]] }.freeze
   LUA_TESTS = %w[posse-sim scripts::the_luas].freeze
   SIMULATOR = [%w[posse-sim seeds::the_guarantees], %w[posse-sim fairness::]].freeze
-  # The engine's own tests are quick, and it compiles far sooner without optimisation.
-  OPTIONS = { "posse-engine" => %w[--config profile.dev.package.posse-engine.opt-level=0] }.freeze
+  # A core's own tests are quick, and it compiles far sooner without optimisation.
+  OPTIONS = CORES.to_h { |crate| [crate, %W[--config profile.dev.package.#{crate}.opt-level=0]] }.freeze
 
   # With +is_simulator_alone+ the unit tests are left out.
   def initialize(is_simulator_alone:)
     @is_simulator_alone = is_simulator_alone
     @programs = {}
-    @limits = [ENGINE_TESTS, LUA_TESTS, *SIMULATOR].to_h do |step|
+    @limits = [*UNIT_TESTS.values, LUA_TESTS, *SIMULATOR].to_h do |step|
       program(step.first) or abort "the code does not build as it is"
       began = Time.now
       abort "#{step.join(" ")} fails with no fault" unless passes?(step, {}, 3600)
@@ -43,7 +44,7 @@ class Trial
   def run_rust(mutant)
     original = File.binread(mutant.path)
     rewrite(mutant.path, mutant.source)
-    verdict(ENGINE_TESTS, {})
+    verdict(UNIT_TESTS.fetch(mutant.crate), {})
   ensure
     rewrite(mutant.path, original)
   end
