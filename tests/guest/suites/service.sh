@@ -77,6 +77,20 @@ check_a_reload_that_outlasts_the_time_limit_goes_on() {
   same "$(property posse MainPID)" "$supervisor"
 }
 
+check_a_stop_may_outlast_the_units_time_limit() {
+  add_setting "sidekiq['shutdown_timeout'] = 7200"
+  override posse TimeoutStopSec=2
+  systemctl start posse
+  enqueue 'touch began; until [ -e go ]; do sleep 0.1; done; sleep 8; touch ended'
+  await test -e /var/lib/posse/began
+  systemctl stop posse &
+  await has posse ActiveState '^deactivating'
+  touch /var/lib/posse/go
+  wait $!
+  test -e /var/lib/posse/ended
+  same "$(property posse Result)" success
+}
+
 check_bad_settings_do_not_restart_in_a_loop() {
   add_setting "posse['leese'] = 3"
   add_instance other
