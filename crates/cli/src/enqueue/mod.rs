@@ -3,6 +3,7 @@
 mod input;
 mod reader;
 mod slips;
+mod values;
 
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
@@ -12,6 +13,7 @@ use posse_config::Seconds;
 use posse_job::{Job, Timestamp};
 
 use self::reader::Reader;
+use self::values::{context_key, moment};
 use crate::common::{Common, Found};
 use crate::connect;
 use crate::setup;
@@ -51,26 +53,11 @@ pub struct Enqueue {
     common: Common,
 }
 
-fn moment(text: &str) -> Result<Timestamp, &'static str> {
-    let written = || {
-        text.parse::<jiff::Timestamp>().ok().and_then(|time| Timestamp::from_number(time.as_microsecond() as f64 / 1e6))
-    };
-    text.parse()
-        .ok()
-        .and_then(Timestamp::from_number)
-        .or_else(written)
-        .ok_or("expected seconds since 1970, or a time with its offset such as 2030-01-31T09:00:00Z")
-}
-
 fn pair(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=')
         .filter(|(key, _)| !key.is_empty())
         .map(|(key, value)| (context_key(key), value.into()))
         .ok_or("expected KEY=VALUE")
-}
-
-fn context_key(name: &str) -> String {
-    if name == "correlation_id" || name.starts_with("meta.") { name.to_owned() } else { format!("meta.{name}") }
 }
 
 impl Enqueue {

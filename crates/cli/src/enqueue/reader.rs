@@ -15,7 +15,7 @@ use serde_json::{Map, Value};
 
 use super::input::Input;
 use super::slips::Slips;
-use super::{context_key, moment};
+use super::values::{context_key, moment};
 use crate::setup;
 use crate::terminal::remark;
 
