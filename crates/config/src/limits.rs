@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Seconds;
+use crate::value::{Setting, parsed};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Limits {
@@ -60,6 +61,8 @@ impl fmt::Display for Rate {
         }
     }
 }
+
+parsed!(Rate);
 
 impl TryFrom<String> for Rate {
     type Error = &'static str;

@@ -7,7 +7,9 @@ use std::time::Duration;
 use posse_catalog::{Group, QueueName, Router};
 use posse_job::limiter::SizeLimiter;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
+use crate::value::Setting;
 use crate::{Destination, Flow, Level, Recurring, Redis, Secret, WorkerOptions};
 
 /// Every setting, resolved. Pools receive it from the supervisor over a socket, so secrets stay out of arguments.
@@ -102,6 +104,16 @@ pub enum Replace {
     Overlap,
     /// The old one stops, within the shutdown timeout, before the new one loads.
     Sequence,
+}
+
+impl Setting for Replace {
+    fn read(value: &Value) -> Result<Self, String> {
+        clap::ValueEnum::from_str(&String::read(value)?, false).or(Err("expected auto, overlap or sequence".into()))
+    }
+
+    fn show(&self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
 }
 
 /// When a runner's resident memory gets it drained and replaced. Sizes are in bytes.

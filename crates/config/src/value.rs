@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::{Format, Level, Replace};
+use crate::{Format, Level};
 
 /// A type that settings are read into. An environment variable arrives as a string.
 pub(crate) trait Setting: Sized {
@@ -105,16 +105,6 @@ impl fmt::Display for Threads {
     }
 }
 
-impl Setting for Replace {
-    fn read(value: &Value) -> Result<Self, String> {
-        clap::ValueEnum::from_str(&String::read(value)?, false).or(Err("expected auto, overlap or sequence".into()))
-    }
-
-    fn show(&self) -> String {
-        format!("{self:?}").to_lowercase()
-    }
-}
-
 impl Setting for String {
     fn read(value: &Value) -> Result<Self, String> {
         match value {
@@ -197,7 +187,7 @@ impl Setting for Value {
 macro_rules! parsed {
     ($($type:ty $(: $expected:literal)?),*) => {$(
         impl Setting for $type {
-            fn read(value: &Value) -> Result<Self, String> {
+            fn read(value: &serde_json::Value) -> Result<Self, String> {
                 String::read(value)?.trim().parse::<Self>()$(.or(Err($expected)))?.map_err(String::from)
             }
 
@@ -207,9 +197,10 @@ macro_rules! parsed {
         }
     )*};
 }
+pub(crate) use parsed;
 
 parsed!(u16: "expected a number up to 65535", u32: "expected a whole number", u64: "expected a whole number");
-parsed!(crate::Rate, Seconds, Processes, Threads, Format, Level, posse_job::limiter::Mode);
+parsed!(Seconds, Processes, Threads, Format, Level, posse_job::limiter::Mode);
 
 #[cfg(test)]
 mod tests {
