@@ -7,7 +7,7 @@ use posse_job::compression::is_compressed;
 use serde_json::{Map, Value};
 
 use crate::job::{JobLog, MAX_NAME_BYTES, identify};
-use crate::layer::is_enabled;
+use crate::level::is_enabled;
 use crate::line::{Line, cut};
 use crate::output::Output;
 use crate::redact::{redact, redact_value};

@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 
 use crate::arguments::filter_arguments;
 use crate::fields::Fields;
-use crate::layer::is_enabled;
+use crate::level::is_enabled;
 use crate::line::{Line, cut};
 use crate::output::Output;
 use crate::redact::redact;

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU8, Ordering};
 
 use posse_config::Level;
 use posse_job::retry::Failure;
@@ -10,24 +9,16 @@ use tracing::field::Field;
 use tracing::{Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
+use crate::level::is_enabled;
 use crate::line::Line;
 use crate::output::Output;
 
-static LEAST: AtomicU8 = AtomicU8::new(Level::Info as u8);
 static OUTPUT: OnceLock<Output> = OnceLock::new();
 
 /// Sends this process's `tracing` events to `output`.
 pub fn install(output: Output) {
     _ = OUTPUT.set(output.clone());
     _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Json(output)));
-}
-
-pub fn set_level(level: Level) {
-    LEAST.store(level as u8, Ordering::Relaxed);
-}
-
-pub(crate) fn is_enabled(level: Level) -> bool {
-    level as u8 >= LEAST.load(Ordering::Relaxed)
 }
 
 /// Logs a line from an app that is still loading. `stream` is where its own logger would have printed the line.

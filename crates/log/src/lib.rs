@@ -8,12 +8,14 @@ mod arguments;
 mod fields;
 mod job;
 mod layer;
+mod level;
 mod line;
 mod output;
 mod redact;
 
 pub use arguments::filter_arguments;
 pub use job::{End, JobLines, JobLog};
-pub use layer::{at, failure, install, loading, set_level};
+pub use layer::{at, failure, install, loading};
+pub use level::set_level;
 pub use output::{Output, loss_notice};
 pub use redact::{LineRedactor, holds_arguments, redact, redact_value};
