@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream as StdStream;
 use std::path::PathBuf;
 
 use posse_protocol::RunnerId;
-use posse_protocol::runner::{Event, Order, Task};
+use posse_protocol::runner::{Order, Task};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedWriteHalf, pipe};
@@ -14,13 +14,10 @@ use tokio::task::JoinSet;
 
 use crate::frame;
 use crate::journal::Journal;
-use crate::listener::{Listener, Request};
+use crate::listener::{Listener, Report, Request};
 
 /// A longer line of the app's output is logged in pieces.
 const MAX_LINE_BYTES: u64 = 1 << 20;
-
-/// A batch of one runner's events, in order.
-pub type Report = (RunnerId, Vec<Event>);
 
 /// A running runner. What it is told is sent at [`flush`](Self::flush).
 pub struct Runner {
@@ -92,7 +89,7 @@ impl Runner {
         }
     }
 
-    /// Asks for an [`Event::Synced`], which comes even if the runner is frozen.
+    /// Asks for an [`Event::Synced`](posse_protocol::runner::Event::Synced), which comes even if the runner is frozen.
     pub fn sync(&self) {
         _ = self.requests.send(Request::Sync);
     }

@@ -11,11 +11,11 @@
 //! | `M` | a mark: the runner's position in the [journal](crate::journal) (64), which it wrote before what follows |
 //! | `J` | an order or event as JSON |
 
-use posse_protocol::runner::{Ended, Ending, Event, Order, Task};
+use posse_protocol::runner::{Event, Order, Task};
 use posse_protocol::{JobId, Moment};
 use serde::Serialize;
 
-use crate::journal::Journal;
+use crate::journal::{Done, Journal};
 
 const HEADER: usize = 5;
 
@@ -23,20 +23,6 @@ const HEADER: usize = 5;
 #[derive(Debug, thiserror::Error)]
 #[error("the protocol was broken: {0}")]
 pub(crate) struct Garbled(String);
-
-/// A job that has ended well, with nothing to add.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Done {
-    pub id: JobId,
-    pub micros: u64,
-    pub cpu_micros: u64,
-}
-
-impl From<Done> for Event {
-    fn from(Done { id, micros, cpu_micros }: Done) -> Self {
-        Self::Ended(Ended { id, ending: Ending::Done, micros, cpu_micros: Some(cpu_micros), fields: None })
-    }
-}
 
 fn put(out: &mut Vec<u8>, tag: u8, parts: &[&[u8]]) {
     out.push(tag);

@@ -14,16 +14,29 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{io, ptr};
 
+use posse_protocol::runner::{Ended, Ending, Event};
 use posse_protocol::{JobId, Moment};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
-
-use crate::frame::Done;
 
 const ENTRIES: usize = 1024;
 const ENTRY_WORDS: usize = 6;
 const WORDS: usize = 1 + ENTRIES * ENTRY_WORDS;
 const BYTES: usize = WORDS * size_of::<u64>();
+
+/// A job that has ended well, with nothing to add.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Done {
+    pub id: JobId,
+    pub micros: u64,
+    pub cpu_micros: u64,
+}
+
+impl From<Done> for Event {
+    fn from(Done { id, micros, cpu_micros }: Done) -> Self {
+        Self::Ended(Ended { id, ending: Ending::Done, micros, cpu_micros: Some(cpu_micros), fields: None })
+    }
+}
 
 /// A thread starts a job, and may have just finished another.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -13,7 +13,8 @@ use posse_protocol::runner::Order;
 use rustix::process::Signal;
 use tokio::sync::mpsc;
 
-use crate::driver::{Ends, Report, Runner};
+use crate::driver::{Ends, Runner};
+use crate::listener::Report;
 use crate::{process, ruby};
 
 /// Starts the runners of one pool. All of them report on one channel.

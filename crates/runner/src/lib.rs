@@ -27,5 +27,6 @@ pub mod process;
 mod ruby;
 pub mod session;
 
-pub use driver::{Report, Runner};
+pub use driver::Runner;
 pub use launcher::Launcher;
+pub use listener::Report;

@@ -14,7 +14,6 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use crate::claims::Claims;
-use crate::driver::Report;
 use crate::journal::Journal;
 use crate::{clock, frame, process, session};
 
@@ -25,6 +24,9 @@ const EXIT_GRACE: Duration = Duration::from_secs(2);
 const PROMISE: Duration = Duration::from_millis(2);
 /// Ruby has no memory fence, so the journal is read this much later than promised.
 const SETTLING: Duration = Duration::from_micros(200);
+
+/// A batch of one runner's events, in order.
+pub type Report = (RunnerId, Vec<Event>);
 
 pub(crate) enum Request {
     /// It has been given jobs.

@@ -17,7 +17,8 @@ use super::cpu_clock::CpuClock;
 use super::worker::failed;
 use super::{Cancelled, Context, Error, Host, command};
 use crate::clock;
-use crate::frame::{Done, Queued};
+use crate::frame::Queued;
+use crate::journal::Done;
 
 pub(super) const THREAD_NAME: &str = "posse-job";
 

@@ -8,8 +8,8 @@ use posse_protocol::runner::Event;
 use posse_protocol::{JobId, Moment};
 
 use crate::clock;
-use crate::frame::{self, Done};
-use crate::journal::{Entry, Journal};
+use crate::frame;
+use crate::journal::{Done, Entry, Journal};
 
 pub(super) struct Wire {
     socket: UnixStream,
