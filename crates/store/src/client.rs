@@ -11,10 +11,10 @@ use posse_protocol::hosted::JobClass;
 use posse_protocol::{Moved, Put};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
-use crate::batches::{BatchError, BatchMark, BatchStatus};
 use crate::cancel::CANCELLATION_LASTS;
+use crate::one_move::Origin;
 use crate::store::Store;
-use crate::transfer::{Origin, Transfer};
+use crate::transfer::Transfer;
 
 /// Jobs are pushed in atomic batches of at most this many.
 const BATCH: usize = 200;
@@ -186,30 +186,6 @@ impl Client {
             store.ask_to_cancel(&[jid.into()], CANCELLATION_LASTS).await.map_err(|error| failed(store, &error))?;
         }
         Ok(())
-    }
-
-    pub async fn batch_status(&self, bid: &str) -> Result<BatchStatus, BatchError> {
-        let mut store = self.main_store().await?;
-        store.batch(bid).await.map_err(|error| failed(&store, &error))?.ok_or_else(|| BatchError::Missing(bid.into()))
-    }
-
-    pub async fn invalidate_batch(&self, bid: &str) -> Result<(), BatchError> {
-        let mut store = self.main_store().await?;
-        let exists = store.mark_batch(bid, BatchMark::Invalid).await.map_err(|error| failed(&store, &error))?;
-        exists.then_some(()).ok_or_else(|| BatchError::Missing(bid.into()))
-    }
-
-    /// False if it or a batch that it is part of has been invalidated, cancelled or forgotten.
-    pub async fn is_valid_batch(&self, bid: &str) -> Result<bool, BatchError> {
-        let mut next = Some(bid.to_owned());
-        while let Some(bid) = next {
-            next = match self.batch_status(&bid).await {
-                Ok(BatchStatus { invalidated_at: None, cancelled_at: None, parent_bid, .. }) => parent_bid,
-                Ok(_) | Err(BatchError::Missing(_)) => return Ok(false),
-                Err(error) => return Err(error),
-            };
-        }
-        Ok(true)
     }
 
     /// Pushes the jobs in order.

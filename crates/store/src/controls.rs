@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::link::Link;
 use crate::script::{Script, script, words};
 use crate::store::Store;
-use crate::{Error, keys, old_waitlists};
+use crate::{Error, keys};
 
 static CONTROL: Script = script!("control");
 
@@ -128,7 +128,7 @@ fn add(controls: &mut Controls, field: &str, value: &str) -> Option<()> {
         }
         _ => match keys::source_of(field) {
             Some(Source::Waitlist(list)) => _ = controls.waitlists.insert(list, value.parse().ok()),
-            _ => _ = controls.old_waitlists.insert(old_waitlists::waitlist_of(field)?),
+            _ => _ = controls.old_waitlists.insert(keys::old_waitlist_of(field)?),
         },
     }
     Some(())

@@ -9,11 +9,12 @@ use serde::Deserialize;
 use crate::Error;
 use crate::holder::LARGE_FROM;
 use crate::link::Link;
+use crate::one_move::Origin;
 use crate::recovery::READ_BYTES;
 use crate::reply::Payload;
 use crate::script::{Script, script, words};
 use crate::store::Store;
-use crate::transfer::{Origin, Transfer};
+use crate::transfer::Transfer;
 
 static READ: Script = script!("read_due");
 const SETS: [Set; 2] = [Set::Retry, Set::Schedule];

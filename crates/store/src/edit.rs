@@ -14,10 +14,11 @@ use posse_protocol::{Moved, Place, Put, Set};
 use tokio::time::{Instant, sleep};
 
 use crate::location::{Form, Location, Part, Scope, Stored};
+use crate::one_move::Origin;
 use crate::reply::Payload;
 use crate::script::{Call, Script, script, words};
 use crate::store::Store;
-use crate::transfer::{Origin, Transfer};
+use crate::transfer::Transfer;
 use crate::walk::{PageSize, elements};
 use crate::{Error, keys};
 

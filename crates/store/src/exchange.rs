@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::moves::Moves;
+use crate::one_move::LockArguments;
 use crate::reply::Payload;
 use crate::script::{Call, Script, script};
 use crate::takes::{TakeArguments, TakeReply, limit_arguments};
-use crate::transfer::{LockArguments, MovedReply};
+use crate::transfer::MovedReply;
 use crate::{batches, keys};
 
 static EXCHANGE: Script = script!("exchange");

@@ -1,4 +1,5 @@
 //! The names of keys. `lua/keys.lua` defines each name or prefix, and `docs/reliability.md` says what the keys hold.
+//! Only the prefixes of the waitlists of earlier releases are defined here.
 
 use std::fmt::Display;
 
@@ -6,8 +7,6 @@ use posse_catalog::QueueName;
 use posse_job::suspect::Isolation;
 use posse_protocol::exchange::Hold;
 use posse_protocol::{Counter, Identity, JobId, Lane, Set, Source, Subject, Waitlist};
-
-use crate::old_waitlists;
 
 pub const SOURCE: &str = include_str!("../lua/keys.lua");
 
@@ -62,6 +61,16 @@ constants! {
 /// What comes first in the name of a waitlist's lanes.
 const ISOLATIONS: [(Isolation, &str); 4] =
     [(Isolation::None, "any:"), (Isolation::Few, "few:"), (Isolation::Runner, "runner:"), (Isolation::Host, "host:")];
+
+/// The prefix of a waitlist of an earlier release. In format 1 a waitlist is a sorted set.
+pub const OLD_SORTED: &str = "posse:1:waitlist:";
+/// In format 2 it is a list.
+pub const OLD_LISTS: [(Isolation, &str); 4] = [
+    (Isolation::None, "posse:2:waitlist:"),
+    (Isolation::Few, "posse:2:suspects:few:"),
+    (Isolation::Runner, "posse:2:suspects:runner:"),
+    (Isolation::Host, "posse:2:suspects:host:"),
+];
 
 /// A pool's jobs: each [`field`] to its payload.
 pub fn held(identity: &Identity) -> String {
@@ -148,6 +157,11 @@ pub fn read_waitlist(text: &str, prefixes: impl IntoIterator<Item = (Isolation, 
     })
 }
 
+/// The waitlist that had this key in an earlier release.
+pub fn old_waitlist_of(key: &str) -> Option<Waitlist> {
+    read_waitlist(key, OLD_LISTS.into_iter().chain([(Isolation::None, OLD_SORTED)]))
+}
+
 /// The source that has this key.
 pub fn source_of(key: &str) -> Option<Source> {
     if let Some(name) = key.strip_prefix(READY) {
@@ -177,7 +191,7 @@ pub struct Field {
 
 pub fn read_field(text: String) -> Option<Field> {
     let (id, key) = text.split_once(':')?;
-    let source = source_of(key).or_else(|| Some(Source::Lane(old_waitlists::waitlist_of(key)?.unsorted())))?;
+    let source = source_of(key).or_else(|| Some(Source::Lane(old_waitlist_of(key)?.unsorted())))?;
     let (id, is_large) = id.strip_suffix('+').map_or((id, false), |id| (id, true));
     Some(Field { hold: Hold { id: JobId(id.parse().ok()?), source, is_large }, text })
 }
@@ -206,6 +220,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
+    use crate::location::Part;
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(4), ..ProptestConfig::default() })]
@@ -218,7 +233,7 @@ mod tests {
             let hold = read_field(field(&Hold { id: JobId(7), source: lane.clone(), is_large })).unwrap().hold;
             prop_assert_eq!((hold.id, hold.source, hold.is_large), (JobId(7), lane, is_large));
 
-            for old in &old_waitlists::parts_of(&list)[1..] {
+            for old in &Part::all_of_old_waitlist(&list)[1..] {
                 let hold = read_field(format!("7:{}", old.key)).unwrap().hold;
                 prop_assert_eq!(hold.source, Source::Lane(list.clone().unsorted()));
             }

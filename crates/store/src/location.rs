@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::script::words;
 use crate::store::Store;
-use crate::{Error, keys, old_waitlists};
+use crate::{Error, keys};
 
 /// A pool keeps a job that it will not start for a moment only. These bound the wait for that.
 const SHORTEST_TRANSIT: Duration = Duration::from_millis(120);
@@ -119,6 +119,18 @@ impl Part {
             form: Form::List,
         })
     }
+
+    /// The keys in which an earlier release may have left the waitlist's jobs, those with the earliest jobs first.
+    pub fn all_of_old_waitlist(list: &Waitlist) -> Vec<Self> {
+        let part = |key, form| Self { location: Location::Lane(list.clone().unsorted()), key, form };
+        let plain = keys::waitlist(keys::OLD_LISTS[list.isolation as usize].1, list);
+        let mut found = vec![part(keys::Aside::of(&plain).key, Form::List)];
+        if list.isolation == Isolation::None {
+            found.push(part(keys::waitlist(keys::OLD_SORTED, list), Form::Tickets));
+        }
+        found.push(part(plain, Form::List));
+        found
+    }
 }
 
 impl Scope {
@@ -170,7 +182,7 @@ impl Store {
             let part = |key| Part { location: Location::Lane(lane.clone()), key, form: Form::List };
             parts.extend(aside.into_iter().chain([key]).map(part));
         }
-        parts.extend(controls.old_waitlists.iter().flat_map(old_waitlists::parts_of));
+        parts.extend(controls.old_waitlists.iter().flat_map(Part::all_of_old_waitlist));
         parts.retain(|part| part.location.queue().is_some_and(|queue| scope.covers(queue)));
         Ok(parts)
     }

@@ -8,8 +8,8 @@ use posse_protocol::{End, Identity, Lane, Place, Put, Source};
 use serde::Serialize;
 
 use crate::keys;
+use crate::one_move::{From, Move, Origin};
 use crate::script::Call;
-use crate::transfer::{From, Move, Origin};
 
 /// Each queue's part of a batch must fit one `LPUSH`.
 const MAX_ENQUEUED: usize = 1000;

@@ -8,10 +8,11 @@ use posse_protocol::{Counter, Identity, Lane, Moved, Put, Source, Subject, Waitl
 use crate::exchange::Slot;
 use crate::keys::Field;
 use crate::link::Link;
+use crate::one_move::{From, Origin};
 use crate::reply::Payload;
 use crate::script::{Script, script, words};
 use crate::store::Store;
-use crate::transfer::{From, Origin, Transfer};
+use crate::transfer::Transfer;
 use crate::{Error, keys};
 
 static REVOKE: Script = script!("revoke");

@@ -7,16 +7,17 @@ use posse_job::batch::{self, BatchEvent};
 use posse_job::unique::Dropped;
 use posse_job::{Jid, Job, NewJob, TimeUnit, Timestamp, due, unique};
 use posse_protocol::{Locking, Place, Put};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::lease::Lease;
+use super::lease::{Hold, Lease};
 use crate::Error;
 use crate::client::{Client, EnqueueError, Prepared, failed};
 use crate::link::Link;
+use crate::one_move::LockArguments;
 use crate::script::{Script, script};
 use crate::store::Store;
-use crate::transfer::{LockArguments, log_dropped};
+use crate::transfer::log_dropped;
 
 static CHANGE: Script = script!("change_batches");
 
@@ -96,17 +97,6 @@ pub struct Additions {
     pub holds: Vec<Hold>,
     /// Each job names its batch.
     pub jobs: Vec<Put>,
-}
-
-/// What keeps a batch from ending while it is being filled. `lua/lib/holds.lua` describes it.
-#[derive(Clone, Debug, Serialize)]
-pub struct Hold {
-    bid: String,
-    id: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    by: Option<String>,
-    /// Whether the batch now has all its jobs.
-    is_last: bool,
 }
 
 impl NewBatch {

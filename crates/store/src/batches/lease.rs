@@ -2,15 +2,26 @@
 
 use std::time::Duration;
 
+use serde::Serialize;
 use tokio::sync::oneshot;
 
-use super::fill::Hold;
 use crate::client::Client;
 use crate::script::{Script, script};
 
 static TEND: Script = script!("tend_holds");
 /// A hold lasts three times as long.
 const INTERVAL: Duration = Duration::from_secs(10);
+
+/// What keeps a batch from ending while it is being filled. `lua/lib/holds.lua` describes it.
+#[derive(Clone, Debug, Serialize)]
+pub struct Hold {
+    pub(super) bid: String,
+    pub(super) id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) by: Option<String>,
+    /// Whether the batch now has all its jobs.
+    pub(super) is_last: bool,
+}
 
 /// Renews the hold until it is [released](Self::released). Dropping the lease before that cancels the hold.
 pub(super) struct Lease(oneshot::Sender<()>);

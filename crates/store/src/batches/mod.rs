@@ -12,6 +12,7 @@ use serde::Serialize;
 pub use self::fill::{Additions, Batch, BatchError, NewBatch, Stub};
 pub use self::status::BatchStatus;
 use crate::Error;
+use crate::client::{Client, failed};
 use crate::link::Link;
 use crate::script::{Script, script};
 use crate::store::Store;
@@ -54,5 +55,13 @@ impl<L: Link> Store<L> {
     /// For members that no pool will ever report on.
     pub async fn tally(&mut self, bid: &str, ids: &[String], progress: Progress) -> Result<(), Error> {
         self.eval::<bool>(MARK.call().with("bid", bid).with("ids", ids).with("progress", progress)).await.map(drop)
+    }
+}
+
+impl Client {
+    pub async fn invalidate_batch(&self, bid: &str) -> Result<(), BatchError> {
+        let mut store = self.main_store().await?;
+        let exists = store.mark_batch(bid, BatchMark::Invalid).await.map_err(|error| failed(&store, &error))?;
+        exists.then_some(()).ok_or_else(|| BatchError::Missing(bid.into()))
     }
 }

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use posse_job::Timestamp;
 use serde::Serialize;
 
+use super::fill::BatchError;
+use crate::client::{Client, failed};
 use crate::script::words;
 use crate::store::Store;
 use crate::{Error, keys};
@@ -155,5 +157,25 @@ impl Store {
         let words = words![format!("{}{bid}", keys::MEMBERS), cursor, "MATCH", pattern, "COUNT", 500];
         let (cursor, members): (String, BTreeMap<String, String>) = self.command("HSCAN", words).await?;
         Ok((Some(cursor).filter(|cursor| cursor != "0"), members.into_iter().collect()))
+    }
+}
+
+impl Client {
+    pub async fn batch_status(&self, bid: &str) -> Result<BatchStatus, BatchError> {
+        let mut store = self.main_store().await?;
+        store.batch(bid).await.map_err(|error| failed(&store, &error))?.ok_or_else(|| BatchError::Missing(bid.into()))
+    }
+
+    /// False if it or a batch that it is part of has been invalidated, cancelled or forgotten.
+    pub async fn is_valid_batch(&self, bid: &str) -> Result<bool, BatchError> {
+        let mut next = Some(bid.to_owned());
+        while let Some(bid) = next {
+            next = match self.batch_status(&bid).await {
+                Ok(BatchStatus { invalidated_at: None, cancelled_at: None, parent_bid, .. }) => parent_bid,
+                Ok(_) | Err(BatchError::Missing(_)) => return Ok(false),
+                Err(error) => return Err(error),
+            };
+        }
+        Ok(true)
     }
 }
