@@ -8,7 +8,8 @@
 //! | `scenario` | what a seed draws: settings, jobs, faults and operators' commands |
 //! | `hosting` | what it draws about the daemons: molds, deploys, signals and requests |
 //! | `world` | the event loop, and all that acts in it |
-//! | `runner`, `work` | the app, and what its jobs do |
+//! | `state` | what the world keeps about each host, daemon, pool and connection |
+//! | `runner`, `stage`, `work` | the app, the stages of its life, and what its jobs do |
 //! | `redis`, `replay` | Redis, and the test that holds it to a real one |
 //! | `ledger`, `batches` | what has become of each job, and what must never happen |
 //! | `scripts` | what runs the Lua's own tests |
@@ -26,6 +27,8 @@ mod runner;
 mod scenario;
 mod scripts;
 mod seeds;
+mod stage;
+mod state;
 mod time;
 mod work;
 mod world;

@@ -12,17 +12,8 @@ use posse_protocol::{JobId, Moment};
 use crate::hosting::Code;
 use crate::ledger::{End, Ledger, PoolId, RunId};
 use crate::scenario::{APP_MIB, FORK_MIB, MIB, Scenario};
+use crate::stage::Stage;
 use crate::work::{Behaviour, THROTTLED, Work, continuation, is_continuation};
-
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub enum Stage {
-    Loading,
-    Loaded,
-    Starting,
-    Serving,
-    ShuttingDown,
-    ShutDown,
-}
 
 /// How a runner came to be.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -18,7 +18,7 @@ use posse_protocol::{Subject, Target};
 
 use crate::batches::Plan;
 use crate::hosting::Hosting;
-use crate::runner::Stage;
+use crate::stage::Stage;
 use crate::time::{between, seconds};
 use crate::work::{
     BROKEN_QUEUE, Behaviour, CAPPED, FAIR, NATIVE, PERISHABLE, PLAIN, RATED, THROTTLED, TIMED, UNIQUE, Work,

@@ -1,10 +1,13 @@
 //! What has become of every job, judged from what was pushed, what ran and what Redis holds.
 //!
-//! `tracking` follows each job from key to key. The other files check one subject each, at every move and every start.
+//! `tracking` follows each job from key to key, `spot` names the kinds of key, and `rules` has the limits in force. The
+//! other files check one subject each, at every move and every start.
 
 mod endings;
 mod limits;
 mod order;
+mod rules;
+mod spot;
 mod tracking;
 mod twins;
 
@@ -19,9 +22,10 @@ use posse_config::Settings;
 use posse_job::Job;
 use posse_protocol::{Identity, Moment, Target};
 
-pub use self::limits::{Group, Rules, Standing};
-use self::order::Orders;
-pub use self::tracking::{Spot, Take, payloads_in};
+pub use self::rules::{Group, Rules, Standing};
+use self::spot::Serial;
+pub use self::spot::{Spot, Take};
+pub use self::tracking::payloads_in;
 use crate::work::{ARGS, Jid, THROTTLED, UNIQUE, Work};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -85,6 +89,10 @@ pub struct Entry {
     strikes: u32,
     pub runs_cut_short: u32,
 }
+
+/// For each way through lists, the jobs that have gone it: the serial of each one's first take, and that of its last.
+#[derive(Default)]
+struct Orders(BTreeMap<Vec<Bytes>, BTreeMap<Serial, Serial>>);
 
 pub struct Ledger {
     pub rules: Rules,

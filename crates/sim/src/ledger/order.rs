@@ -1,21 +1,16 @@
 //! The order of jobs within a list, and on their way from a queue through lanes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use posse_job::suspect;
 
-use super::tracking::Serial;
 use super::{Entry, Ledger, Spot, Take};
 use crate::time::seconds;
 use crate::work::{Jid, THROTTLED};
 
 /// A pool that is slower than this to sort a job no longer keeps other pools from the job's queue.
 const SORTING_SECONDS: f64 = 1.9;
-
-/// For each way through lists, the jobs that have gone it: the serial of each one's first take, and that of its last.
-#[derive(Default)]
-pub struct Orders(BTreeMap<Vec<Bytes>, BTreeMap<Serial, Serial>>);
 
 impl Ledger {
     /// A list is about to change. Jobs leave from its front, return to its front in order, and join at its back.

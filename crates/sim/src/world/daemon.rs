@@ -1,6 +1,5 @@
 //! The driver round one supervisor's core: it carries out the effects in the simulated world.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use posse_engine::Input as PoolInput;
@@ -8,30 +7,12 @@ use posse_protocol::Moment;
 use posse_protocol::plan::Plan;
 use posse_protocol::pool::{Command, Instruction};
 use posse_store::Death;
-use posse_supervisor_core::{CallerId, ChildId, Effect, Ending, Input, Request, Supervisor};
+use posse_supervisor_core::{CallerId, Effect, Ending, Input, Request, Supervisor};
 
-use super::promises::Promises;
 use super::{Event, HOP, World};
 use crate::ledger::PoolId;
+use crate::state::{Daemon, DaemonId, Promises};
 use crate::time::between;
-
-/// One run of a host's daemon. What was meant for an earlier run does not reach it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct DaemonId {
-    pub host: usize,
-    run: u64,
-}
-
-pub struct Daemon {
-    pub id: DaemonId,
-    pub core: Supervisor,
-    pub promises: Promises,
-    /// While its process is stopped, its inputs wait.
-    pub frozen_until: Moment,
-    children: BTreeMap<ChildId, PoolId>,
-    waiting: VecDeque<Input>,
-    tick_at: Moment,
-}
 
 impl World<'_> {
     pub fn start_daemon(&mut self, host: usize, plans: Vec<Plan>) {

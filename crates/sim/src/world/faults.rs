@@ -14,8 +14,8 @@ use super::{Event, World};
 use crate::batches::Plan;
 use crate::ledger::PoolId;
 use crate::redis::Keyspace;
-use crate::runner::Stage;
 use crate::scenario::Happening;
+use crate::stage::Stage;
 use crate::time::{between, both_clocks, seconds};
 use crate::work::{Jid, stamped};
 

@@ -9,7 +9,7 @@ use posse_supervisor_core::Request;
 
 use super::{Event, HOP, World};
 use crate::hosting::{Code, Incident};
-use crate::runner::Stage;
+use crate::stage::Stage;
 
 impl World<'_> {
     pub fn befall(&mut self, host: usize, incident: Incident) {

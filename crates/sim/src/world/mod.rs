@@ -22,9 +22,11 @@ mod runners;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use fastrand::Rng;
 use posse_config::Settings;
 use posse_engine::Input;
@@ -32,21 +34,35 @@ use posse_protocol::{Moment, Now, RunnerId, StoreError};
 use posse_store::Reply;
 use posse_supervisor_core::{Input as SupervisorInput, Request};
 
-use self::daemon::DaemonId;
-use self::host::Host;
-use self::network::{Finish, Network, Packet, Task};
-use self::pool::Pool;
 use crate::batches::Plan;
 use crate::hosting::Incident;
 use crate::ledger::{Ledger, PoolId};
 use crate::redis::{Scripts, Server};
 use crate::scenario::{Happening, Scenario};
+use crate::state::{Caller, DaemonId, Host, Network, Pool};
 use crate::time::{Agenda, START, seconds, skewed};
 
 /// No scenario has so much work that it needs longer than this after its storm.
 const PATIENCE: Duration = Duration::from_secs(12 * 3600);
 /// From one process to another on the same host.
 const HOP: Duration = Duration::from_micros(30);
+
+/// What a task does to the world when it has finished.
+pub type Finish = Box<dyn FnOnce(&mut World<'_>)>;
+
+pub struct Task {
+    caller: Caller,
+    future: Pin<Box<dyn Future<Output = Finish>>>,
+}
+
+/// A command on its way. With no task, its sender has given up on it.
+pub struct Packet {
+    task: Option<Box<Task>>,
+    connection: (u64, u64),
+    tracker: Option<u64>,
+    command: &'static str,
+    words: Vec<Bytes>,
+}
 
 pub enum Event {
     Second,

@@ -1,97 +1,21 @@
 //! The way to Redis. The store's futures run here unchanged: each is polled until it sends, and again at the reply.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-use std::pin::Pin;
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use bytes::Bytes;
 use posse_engine::Input;
-use posse_job::Timestamp;
 use posse_protocol::exchange::News;
-use posse_protocol::{DeadLimits, Moment, StoreError};
-use posse_store::{Link, Reply, Store};
+use posse_protocol::{DeadLimits, StoreError};
+use posse_store::{Reply, Store};
 
-use super::{Event, World};
+use super::{Event, Finish, Packet, Task, World};
 use crate::ledger::PoolId;
-use crate::time::{between, both_clocks, skewed};
+use crate::state::{Answer, Caller, SimulatedLink, Wire};
+use crate::time::{between, both_clocks};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-
-type Answer = Result<Result<Reply, String>, StoreError>;
-/// What a task does to the world when it has finished.
-pub type Finish = Box<dyn FnOnce(&mut World<'_>)>;
-
-/// One connection. Its number changes each time that it connects.
-#[derive(Default)]
-pub struct Wire {
-    /// Its number, and how often Redis had restarted when it was made.
-    connection: Option<(u64, u64)>,
-    has_sessions: bool,
-    request: Option<(&'static str, Vec<Bytes>)>,
-    answer: Option<Answer>,
-}
-
-pub struct SimulatedLink {
-    wire: Rc<RefCell<Wire>>,
-    clock: Rc<Cell<Moment>>,
-    skew: f64,
-}
-
-/// Who is talking. With no host it is the app or an operator, whose network is always good.
-#[derive(Clone)]
-pub struct Caller {
-    pub host: Option<usize>,
-    pub pool: Option<PoolId>,
-    wire: Rc<RefCell<Wire>>,
-}
-
-pub struct Task {
-    caller: Caller,
-    future: Pin<Box<dyn Future<Output = Finish>>>,
-}
-
-/// A command on its way. With no task, its sender has given up on it.
-pub struct Packet {
-    task: Option<Box<Task>>,
-    connection: (u64, u64),
-    tracker: Option<u64>,
-    command: &'static str,
-    words: Vec<Bytes>,
-}
-
-#[derive(Default)]
-pub struct Network {
-    connections: u64,
-    pub restarts: u64,
-    pub down_until: Moment,
-    pub bad_until: Moment,
-    /// The callers whose connections have asked for news.
-    sessions: BTreeMap<u64, Caller>,
-}
-
-impl Link for SimulatedLink {
-    async fn send(&mut self, command: &'static str, arguments: Vec<Bytes>) -> Answer {
-        self.wire.borrow_mut().request = Some((command, arguments));
-        std::future::poll_fn(|_| self.wire.borrow_mut().answer.take().map_or(Poll::Pending, Poll::Ready)).await
-    }
-
-    async fn begin_session(&mut self) -> Result<bool, StoreError> {
-        self.disconnect();
-        self.wire.borrow_mut().has_sessions = true;
-        Ok(self.send("CLIENT", Vec::new()).await?.is_ok())
-    }
-
-    fn disconnect(&mut self) {
-        self.wire.borrow_mut().connection = None;
-    }
-
-    fn now(&self) -> Timestamp {
-        skewed(self.clock.get(), self.skew).time
-    }
-}
 
 impl World<'_> {
     pub fn connect(&self, host: Option<usize>, pool: Option<PoolId>) -> (Caller, Store<SimulatedLink>) {

@@ -10,8 +10,9 @@ use posse_protocol::{JobId, RunnerId};
 
 use super::World;
 use crate::ledger::PoolId;
-use crate::runner::{Runner, Stage};
+use crate::runner::Runner;
 use crate::scenario::Happening;
+use crate::stage::Stage;
 use crate::time::seconds;
 use crate::work::{BROKEN_QUEUE, Behaviour, Jid};
 

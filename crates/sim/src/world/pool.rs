@@ -9,57 +9,15 @@ use posse_job::{TimeUnit, compression};
 use posse_protocol::plan::{Plan, Role};
 use posse_protocol::pool::Notice;
 use posse_protocol::runner::Event as Said;
-use posse_protocol::{Identity, Moment, RunnerId};
-use posse_store::{Death as PoolDeath, Holder, Profile, Store};
+use posse_protocol::{Identity, Moment};
+use posse_store::{Death as PoolDeath, Holder, Profile};
 use posse_supervisor_core::{ChildId, Ending, Input as SupervisorInput};
 
-use super::daemon::DaemonId;
-use super::network::{Caller, SimulatedLink};
 use super::{Event, HOP, World};
 use crate::ledger::{End, PoolId};
 use crate::runner::{Message, Runner};
+use crate::state::{DaemonId, Pool, Record};
 use crate::time::between;
-
-/// What the checks keep about a pool.
-#[derive(Default)]
-pub struct Record {
-    pub spawned_at: Moment,
-    pub ready_at: Option<Moment>,
-    /// Whether it has had a reason to go quiet, and whether to leave too.
-    pub was_commanded: bool,
-    pub is_dismissed: bool,
-    pub stopped_at: Option<Moment>,
-    pub was_frozen: bool,
-    /// Whether any of its runners has had a reason to pass the boot timeout.
-    pub was_slow: bool,
-    /// How many things have happened that call for a new runner, less the runners that were launched.
-    pub reasons: i64,
-    /// Whether the runner that serves, or last served, was lost or unfit. The pool may then wait for another.
-    pub has_lost_runner: bool,
-    pub idle_since: Option<Moment>,
-}
-
-pub struct Pool {
-    pub host: usize,
-    pub daemon: DaemonId,
-    pub child: ChildId,
-    pub plan: Arc<Plan>,
-    pub identity: Identity,
-    pub engine: Engine,
-    pub runners: BTreeMap<RunnerId, Runner>,
-    /// Whether it has been able to take jobs, which a mold's keeper never is.
-    pub is_ready: bool,
-    pub is_quiet: bool,
-    /// While its process is stopped, its inputs wait.
-    pub frozen_until: Moment,
-    pub record: Record,
-    /// What its newest Ruby runner had when it became ready.
-    copy_bytes: u64,
-    waiting: VecDeque<Input>,
-    tick_at: Moment,
-    holder: Option<(Caller, Holder<SimulatedLink>)>,
-    heart: Option<(Caller, Store<SimulatedLink>)>,
-}
 
 impl World<'_> {
     pub fn spawn_pool(&mut self, daemon: DaemonId, child: ChildId, plan: Plan) -> PoolId {

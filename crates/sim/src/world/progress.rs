@@ -9,11 +9,11 @@ use posse_job::suspect::{Isolation, Suspect};
 use posse_protocol::{Counter, Moment, Source, Subject};
 
 use super::World;
-use super::pool::Pool;
 use crate::ledger::{Group, PoolId, Spot, payloads_in};
 use crate::redis::Value;
-use crate::runner::Stage;
 use crate::scenario::LARGE;
+use crate::stage::Stage;
+use crate::state::Pool;
 use crate::time::{both_clocks, seconds};
 use crate::work::{Behaviour, Jid, THROTTLED};
 

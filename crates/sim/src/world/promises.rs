@@ -1,6 +1,5 @@
 //! The checks on a supervisor. They judge from what it was asked, what it has said, and which processes exist.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use posse_protocol::Moment;
@@ -9,100 +8,17 @@ use posse_protocol::runner::Kind;
 use posse_supervisor_core::{Effect, Request, Systemd};
 
 use super::World;
-use super::daemon::DaemonId;
-use super::host::Host;
-use super::pool::Pool;
 use crate::hosting::Code;
-use crate::runner::{Runner, Stage};
+use crate::runner::Runner;
 use crate::scenario::{APP_MIB, MIB};
+use crate::stage::Stage;
+use crate::state::{DaemonId, Host, Pool, Promises};
 use crate::time::seconds;
 
 /// How long a supervisor may take to learn that a pool cannot work, or that it can again.
 const NEWS_DELAY: Duration = Duration::from_secs(13);
 /// For how long of a handover's gap a daemon may still call itself ready.
 const HANDOVER_GAP: Duration = Duration::from_secs(30);
-
-pub struct Promises {
-    /// The commands that wait, each with when it asked.
-    callers: BTreeMap<u64, (Request, Moment)>,
-    last_caller: u64,
-    /// Whether it has been asked to go quiet or to stop.
-    is_wound_down: bool,
-    /// What systemd was told last, and when. It is `None` during the start.
-    systemd: (Option<Systemd>, Moment),
-    /// What has been seen of each pool's number.
-    posts: BTreeMap<usize, Post>,
-    /// The pools of the settings that are in force.
-    pools: usize,
-    /// When the cgroup last had room for a further copy of the app.
-    had_room_at: Moment,
-    reached_redis_at: Moment,
-}
-
-#[derive(Default)]
-struct Post {
-    /// When the newest pool that has become ready here was spawned.
-    ready_pool_spawned_at: Option<Moment>,
-    has_started: bool,
-    /// When it last had a pool, or a reason to lack one.
-    filled_at: Moment,
-    /// When it last had a pool that was not frozen, and when last one with its runners. The supervisor learns of each
-    /// lack by itself, as it does of a Redis that is away.
-    awake_at: Moment,
-    staffed_at: Moment,
-    /// When it last had any reason not to be ready.
-    unable_at: Moment,
-}
-
-impl Promises {
-    pub fn new(now: Moment, pools: usize) -> Self {
-        Self {
-            callers: BTreeMap::new(),
-            last_caller: 0,
-            is_wound_down: false,
-            systemd: (None, now),
-            posts: BTreeMap::new(),
-            pools,
-            had_room_at: now,
-            reached_redis_at: now,
-        }
-    }
-
-    /// Gives the caller's number, if it `waits`.
-    pub fn asked(&mut self, now: Moment, request: Request, waits: bool) -> Option<u64> {
-        self.is_wound_down |= matches!(request, Request::Quiet | Request::Drain | Request::Stop);
-        self.last_caller += 1;
-        self.callers.extend(waits.then_some((self.last_caller, (request, now))));
-        waits.then_some(self.last_caller)
-    }
-
-    pub fn is_wound_down(&self) -> bool {
-        self.is_wound_down
-    }
-
-    /// Whether it has finished starting, and owes nobody an answer.
-    pub fn is_at_rest(&self) -> bool {
-        self.callers.is_empty() && self.systemd.0 == Some(Systemd::Ready)
-    }
-
-    /// A pool has become ready, or has gone quiet instead.
-    pub fn pool_started(&mut self, number: usize, ready_pool_spawned_at: Option<Moment>) {
-        let post = self.posts.entry(number).or_default();
-        post.has_started = true;
-        post.ready_pool_spawned_at = post.ready_pool_spawned_at.max(ready_pool_spawned_at);
-    }
-
-    /// A runner has become ready. It may be gone again before the next look.
-    pub fn runner_ready(&mut self, number: usize, now: Moment) {
-        let post = self.posts.entry(number).or_default();
-        post.awake_at = now;
-        post.staffed_at = now;
-    }
-
-    fn every_post(&self, holds: impl Fn(&Post) -> bool) -> bool {
-        (0..self.pools).all(|number| self.posts.get(&number).is_some_and(&holds))
-    }
-}
 
 impl World<'_> {
     pub fn pools_of(&self, id: DaemonId) -> impl Iterator<Item = &Pool> + Clone {
