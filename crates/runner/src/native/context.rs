@@ -11,11 +11,11 @@ use posse_protocol::JobId;
 use posse_protocol::runner::{Event, Fields};
 use posse_store::{Batch, BatchError, BatchStatus, Client, EnqueueError, Enqueued, NewBatch};
 
-use super::{Host, Wishes};
+use super::shared::{Shared, Wishes};
 
 /// The running job.
 pub struct Context {
-    host: Arc<Host>,
+    runner: Arc<Shared>,
     id: JobId,
     queue: String,
     pub(super) job: Job,
@@ -30,8 +30,8 @@ pub struct Context {
 pub struct Cancelled;
 
 impl Context {
-    pub(super) fn new(host: Arc<Host>, id: JobId, queue: String, job: Job) -> Self {
-        Self { host, id, queue, job, fields: Mutex::new(None) }
+    pub(super) fn new(runner: Arc<Shared>, id: JobId, queue: String, job: Job) -> Self {
+        Self { runner, id, queue, job, fields: Mutex::new(None) }
     }
 
     pub(super) fn into_fields(self) -> Option<Fields> {
@@ -70,7 +70,7 @@ impl Context {
 
     /// Writes a log line that carries the job's context.
     pub fn log(&self, message: impl Display) {
-        self.host.say(&Event::Logged {
+        self.runner.say(&Event::Logged {
             id: Some(self.id),
             level: Level::Info,
             message: message.to_string(),
@@ -87,7 +87,7 @@ impl Context {
 
     /// Whether the daemon is stopping, or the job is cancelled or past its time limit. If so, it should soon return [`Cancelled`].
     pub fn is_cancelled(&self) -> bool {
-        let wishes = self.host.wishes.borrow();
+        let wishes = self.runner.wishes.borrow();
         wishes.is_stopping || wishes.overdue.contains(&self.id)
     }
 
@@ -104,7 +104,7 @@ impl Context {
 
     async fn wait_for(&self, is_wished: impl Fn(&Wishes) -> bool) {
         _ = self
-            .host
+            .runner
             .wishes
             .subscribe()
             .wait_for(|wishes| is_wished(wishes) || wishes.overdue.contains(&self.id))
@@ -118,7 +118,7 @@ impl Context {
         let job = prepared.job().clone();
         let enqueued = client.push(vec![prepared]).await?.swap_remove(0);
         if let Some(twin) = &enqueued.duplicate_of {
-            self.host.say(&Event::Deduplicated(Box::new(Dropped::new(&job, twin))));
+            self.runner.say(&Event::Deduplicated(Box::new(Dropped::new(&job, twin))));
         }
         Ok(enqueued)
     }
@@ -160,7 +160,7 @@ impl Context {
     }
 
     fn client(&self) -> &Client {
-        let settings = self.host.settings.get().expect("jobs come after the settings");
-        self.host.client.get_or_init(|| Client::new((**settings).clone()))
+        let settings = self.runner.settings.get().expect("jobs come after the settings");
+        self.runner.client.get_or_init(|| Client::new((**settings).clone()))
     }
 }

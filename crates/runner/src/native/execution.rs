@@ -64,7 +64,7 @@ impl Host {
 
     fn wait(&self, seat: &mut Seat) -> Queued {
         if let Some(done) = seat.untold.take() {
-            self.wire().done(done);
+            self.shared.wire().done(done);
         }
         let queued = self.line.wait();
         seat.cpu.sleep();
@@ -76,14 +76,14 @@ impl Host {
         if seat.now >= start_by {
             return Duration::ZERO;
         }
-        let began = self.wire().started(id, seat.untold.take());
+        let began = self.shared.wire().started(id, seat.untold.take());
         seat.cpu.begin(began);
         let (mut fields, mut is_ours) = (None, true);
         let ending = match Job::parse(payload.as_bytes()) {
             _ if began >= start_by || self.is_signalled.load(Ordering::Relaxed) => Ending::Declined,
             Err(_) => Ending::Unreadable,
             Ok(job) => {
-                let context = Context::new(self.clone(), id, queue, job);
+                let context = Context::new(self.shared.clone(), id, queue, job);
                 let ending = self.perform(&context, &mut is_ours);
                 fields = context.into_fields();
                 ending
@@ -94,7 +94,9 @@ impl Host {
         let micros = took.as_micros() as u64;
         match (ending, fields, is_ours.then(|| seat.cpu.end(seat.now, took).as_micros() as u64)) {
             (Ending::Done, None, Some(cpu_micros)) => seat.untold = Some(Done { id, micros, cpu_micros }),
-            (ending, fields, cpu_micros) => self.say(&Event::Ended(Ended { id, ending, micros, cpu_micros, fields })),
+            (ending, fields, cpu_micros) => {
+                self.shared.say(&Event::Ended(Ended { id, ending, micros, cpu_micros, fields }))
+            }
         }
         took
     }
@@ -102,7 +104,7 @@ impl Host {
     /// Clears `is_ours` if the work is done by another process, whose CPU time this thread's would not show.
     fn perform(&self, context: &Context, is_ours: &mut bool) -> Ending {
         let (class, args) = (context.class(), context.job.own_arguments());
-        let command = self.settings.get().and_then(|settings| settings.workers.get(&*class)?.command.as_ref());
+        let command = self.shared.settings.get().and_then(|settings| settings.workers.get(&*class)?.command.as_ref());
         let failure = match (command, self.registry.find(&class)) {
             (Some(argv), _) => {
                 *is_ours = false;

@@ -8,6 +8,7 @@ mod context;
 mod cpu_clock;
 mod execution;
 mod line;
+mod shared;
 mod wire;
 mod worker;
 
@@ -16,21 +17,19 @@ use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread;
 
-use posse_config::Settings;
 use posse_protocol::JobId;
 use posse_protocol::runner::{Event, Order};
-use posse_store::Client;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::watch;
 
 pub use self::context::{Cancelled, Context};
 use self::line::Line;
+use self::shared::Shared;
 use self::wire::Wire;
 pub use self::worker::{Error, Registry, ResourceBoundary, Urgency, Worker};
 use crate::frame::{self, Sent};
@@ -41,22 +40,11 @@ const WATCH: Timespec = Timespec { tv_sec: 0, tv_nsec: 500_000 };
 /// What the threads share.
 struct Host {
     registry: &'static Registry,
-    settings: OnceLock<Box<Settings>>,
-    client: OnceLock<Client>,
     runtime: Runtime,
-    wire: Mutex<Wire>,
     line: Line,
-    wishes: watch::Sender<Wishes>,
+    shared: Arc<Shared>,
     /// Whether it has had TERM or INT, after which it starts no job.
     is_signalled: AtomicBool,
-}
-
-/// Which jobs the pool would like to see stop.
-#[derive(Default)]
-struct Wishes {
-    is_stopping: bool,
-    is_interrupting: bool,
-    overdue: Vec<JobId>,
 }
 
 /// Runs this process as a runner of the pool that started it.
@@ -67,9 +55,8 @@ pub fn main(registry: &'static Registry) -> io::Result<ExitCode> {
     let stops = runtime
         .block_on(async { io::Result::Ok([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]) })?;
     execution::trace_panics();
-    let (settings, client, line, wishes) = Default::default();
-    let wire = Wire::new(socket.try_clone()?).into();
-    let host = Arc::new(Host { registry, settings, client, runtime, wire, line, wishes, is_signalled: false.into() });
+    let shared = Arc::new(Shared::new(Wire::new(socket.try_clone()?)));
+    let host = Arc::new(Host { registry, runtime, line: Line::default(), shared, is_signalled: false.into() });
     for stop in stops {
         host.runtime.spawn(host.clone().leave_at(stop));
     }
@@ -103,7 +90,7 @@ impl Host {
     async fn leave_at(self: Arc<Self>, mut stop: Signal) {
         while stop.recv().await.is_some() {
             self.is_signalled.store(true, Ordering::Relaxed);
-            self.say(&Event::Leaving);
+            self.shared.say(&Event::Leaving);
         }
     }
 
@@ -111,10 +98,10 @@ impl Host {
     fn obey(self: &Arc<Self>, order: Order, running: &mut Arc<[AtomicU64]>) -> io::Result<()> {
         match order {
             Order::Native(settings) => {
-                _ = self.settings.set(settings);
-                self.say(&Event::Booted(Box::default()));
+                _ = self.shared.settings.set(settings);
+                self.shared.say(&Event::Booted(Box::default()));
             }
-            Order::Journal(path) => self.wire().open_journal(&path),
+            Order::Journal(path) => self.shared.wire().open_journal(&path),
             Order::Start { threads, .. } => {
                 *running = (0..threads).map(|_| AtomicU64::new(0)).collect();
                 for index in 0..threads {
@@ -124,17 +111,19 @@ impl Host {
                         .stack_size(8 << 20)
                         .spawn(move || host.work(&running[index]))?;
                 }
-                self.say(&Event::Ready(Box::default()));
+                self.shared.say(&Event::Ready(Box::default()));
             }
             Order::Backtraces => {
                 let ids = running.iter().map(|id| id.load(Ordering::Relaxed)).filter(|id| *id > 0);
-                self.say(&Event::Backtraces(ids.map(|id| (JobId(id), Vec::new())).collect()));
+                self.shared.say(&Event::Backtraces(ids.map(|id| (JobId(id), Vec::new())).collect()));
             }
-            Order::Ping => self.say(&Event::Pong),
-            Order::Abort { id, .. } | Order::Cancel { id } => self.wishes.send_modify(|wishes| wishes.overdue.push(id)),
-            Order::Shutdown => self.wishes.send_modify(|wishes| wishes.is_stopping = true),
+            Order::Ping => self.shared.say(&Event::Pong),
+            Order::Abort { id, .. } | Order::Cancel { id } => {
+                self.shared.wishes.send_modify(|wishes| wishes.overdue.push(id))
+            }
+            Order::Shutdown => self.shared.wishes.send_modify(|wishes| wishes.is_stopping = true),
             Order::Interrupt => {
-                self.wishes.send_modify(|wishes| {
+                self.shared.wishes.send_modify(|wishes| {
                     wishes.is_stopping = true;
                     wishes.is_interrupting = true;
                 });
@@ -144,13 +133,5 @@ impl Host {
             _ => {}
         }
         Ok(())
-    }
-
-    fn say(&self, event: &Event) {
-        self.wire().say(event);
-    }
-
-    fn wire(&self) -> MutexGuard<'_, Wire> {
-        self.wire.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use mlua::{Function, Lua, Table, Value, Variadic};
 use posse_store::Reply;
 
-use super::Data;
+use super::data::Data;
 
 /// It keeps nothing between runs but compiled scripts, so one serves many seeds.
 pub struct Scripts {
