@@ -28,6 +28,34 @@ fn a_batched_background_migration_survives_a_term_and_a_kill() {
 }
 
 #[test]
+fn a_child_that_an_active_job_forks_runs_none_of_its_parents_handlers() {
+    const FORKING: &str = "
+        class ForkingJob < ActiveJob::Base
+          retry_on IOError, wait: 0
+          after_perform { Ledger.note('after', jid: arguments.first) }
+
+          def perform(ending)
+            return Process.wait(fork { ForkingJob.perform_now('inline') }) if ending == 'block'
+            return if ending == 'inline'
+
+            child = fork or return (raise IOError if ending == 'raise')
+            Ledger.note('child', jid: \"#{ending} #{Process.wait2(child).last.exitstatus}\")
+          end
+        end";
+    for (ruby, _) in sidekiqs() {
+        let world = shop(&ruby);
+        world.write("app/jobs/forking_job.rb", FORKING);
+        console(&world, "%w[raise return block].each { |ending| ForkingJob.perform_later(ending) }; nil");
+        let mut daemon = world.run(&[&RUN[..], &["-c", "1"]].concat());
+        daemon.await_nth(3, ": done");
+        daemon.stop();
+        assert_eq!(world.jids("child"), ["raise 1", "return 0"]);
+        assert_eq!(world.jids("after"), ["raise", "return", "inline", "block"]);
+        assert_eq!(world.redis.size("queue:default") + world.redis.size("schedule"), 0);
+    }
+}
+
+#[test]
 fn active_job_mail_current_attributes_and_database_pools_work() {
     for (ruby, major) in sidekiqs() {
         let world = shop(&ruby);

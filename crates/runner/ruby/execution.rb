@@ -71,14 +71,7 @@ module Posse
 
       # An expired job is here only for the middleware, and then ends as a cancelled one does.
       # A child that the job has forked ends here, before any middleware can take its return for the job's.
-      def performing
-        result = super unless @is_expired
-        @host.wire.end_fork
-        result
-      rescue Exception => e
-        @host.wire.end_fork(e)
-        raise
-      end
+      def performing = @host.wire.ending_forks { super unless @is_expired }
 
       # A cancelled job is not continued.
       def continue(item) = @cancellation ? @cancellation.stop_job.then { nil } : super

@@ -97,6 +97,7 @@ module Posse
           @ports.close
           Signals.install(self)
           Runner.current = self
+          Forks.install
           findings = @server.start(order["launch"])
           @capsules = @server.capsules
           @has_app_middleware = SIDEKIQ.server_chains.flat_map(&:to_a).any? { |entry| foreign?(entry.klass) }

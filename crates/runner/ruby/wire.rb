@@ -28,6 +28,16 @@ module Posse
         leave(error) unless ours?
       end
 
+      # Runs the app's code, which no fork of this process gets past.
+      def ending_forks
+        result = yield
+        end_fork
+        result
+      rescue Exception => e
+        end_fork(e)
+        raise
+      end
+
       def close = @io.close
 
       def to_io = @io

@@ -55,6 +55,7 @@ pub(crate) fn sources() -> Vec<u8> {
         "outcomes",
         "terminal",
         "signals",
+        "forks",
         "schedule",
         "database",
         "catalog",
