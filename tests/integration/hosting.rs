@@ -174,3 +174,17 @@ fn stock_sidekiq_is_supervised_with_our_selectors() {
         );
     }
 }
+
+#[test]
+fn stock_sidekiq_that_is_quieted_as_it_loads_starts_no_job() {
+    let world = World::new();
+    world.write("initializer.rb", "Ledger.note('load'); sleep 0.01 until File.exist?('go')");
+    world.push(act("job", &[]));
+    let mut daemon = world.spawn(&mut world.run_command(&["default", "--stock-sidekiq", "-P", "posse.pid"]));
+    let sidekiq = pid_in(&world.await_ledger("load", 1)[0]["pid"]);
+    world.posse(&["quiet", "-P", "posse.pid"]).ok();
+    world.write("go", "");
+    until("Sidekiq to end or to work", || !is_alive(sidekiq) || !world.ledger("start").is_empty());
+    daemon.stop();
+    assert_eq!(world.redis.jids("queue:default"), ["job"]);
+}

@@ -53,7 +53,7 @@ pub enum Order {
         boot: Box<Boot>,
         name: String,
     },
-    /// Run a plain Sidekiq server instead, which says `Booted` when it is working.
+    /// Run a plain Sidekiq server instead, which says `Booted` after its start-up hooks and then waits for `Start`.
     Stock(Box<Boot>),
     /// Load the application with these Sidekiq arguments, and only list its job classes.
     List(Vec<String>),

@@ -14,23 +14,32 @@ module Posse
 
       def run
         stock = self
-        announcing = Module.new do
-          ruby2_keywords(define_method(:run) { |*arguments, &block| super(*arguments, &block).tap { stock.ready } })
+        waiting = Module.new do
+          define_method(:run) do |*arguments, **options, &block|
+            stock.await_start
+            super(*arguments, **options, &block)
+          end
         end
-        Sidekiq::Launcher.prepend(announcing)
+        Sidekiq::Launcher.prepend(waiting)
         Sidekiq::CLI.instance.run
       end
 
-      def ready
+      # Sidekiq fetches nothing until the pool has answered, so until then the pool may kill it and lose no job.
+      def await_start
         @wire.event(:booted, timeout: SIDEKIQ.options[:timeout].to_f)
-        Thread.new do
-          while (orders = @wire.read)
-            orders.each { |name, _| name == "exit" ? retire : Process.kill(SIGNALS.fetch(name), Process.pid) }
-          end
-        end
+        orders = []
+        orders = @wire.read || exit!(1) while orders.empty?
+        Thread.new { obey(orders.drop(1)) }
       end
 
       private
+
+      def obey(orders)
+        while orders
+          orders.each { |name, _| name == "exit" ? retire : Process.kill(SIGNALS.fetch(name), Process.pid) }
+          orders = @wire.read
+        end
+      end
 
       def retire
         work = Sidekiq::Processor.const_get(Sidekiq::Processor.constants.grep(/\AWORK(ER)?_STATE\z/).first)

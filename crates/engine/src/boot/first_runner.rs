@@ -45,10 +45,6 @@ impl FirstRunner {
         }
     }
 
-    pub fn is_awaited(&self) -> bool {
-        self.deadline != Moment::NEVER
-    }
-
     pub fn check_time(&self, now: Moment) -> Result<(), Box<Failure>> {
         if now < self.deadline { Ok(()) } else { Err(refusal(TOO_SLOW)) }
     }

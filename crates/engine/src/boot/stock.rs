@@ -3,7 +3,7 @@
 use posse_config::Settings;
 use posse_job::retry::Failure;
 use posse_protocol::pool::{Command, Notice};
-use posse_protocol::runner::{Event, Order};
+use posse_protocol::runner::{Event, Launch, Order};
 use posse_protocol::{Moment, RunnerId};
 
 use super::first_runner::FirstRunner;
@@ -12,12 +12,22 @@ use crate::input::Input;
 
 pub(crate) struct StockKeeper {
     sidekiq: FirstRunner,
-    is_wanted: bool,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    /// Sidekiq fetches nothing until it is told to start, so it may be killed.
+    Loading,
+    /// A kill would lose Sidekiq's jobs now, so even the supervisor's death gets an orderly stop.
+    Started,
+    /// It was quieted as it loaded, and has been killed. The keeper waits to be stopped.
+    Quiet,
 }
 
 impl StockKeeper {
     pub fn new(loaded_by: Moment) -> Self {
-        Self { sidekiq: FirstRunner::new("Sidekiq", loaded_by), is_wanted: true }
+        Self { sidekiq: FirstRunner::new("Sidekiq", loaded_by), stage: Stage::Loading }
     }
 
     pub fn wake_at(&self) -> Moment {
@@ -25,52 +35,51 @@ impl StockKeeper {
     }
 
     pub fn step(&mut self, now: Moment, input: Input, effects: &mut Vec<Effect>) {
-        match input {
-            Input::Command(command) => self.obey(command, effects),
-            // A kill would lose Sidekiq's jobs, so even the supervisor's death gets an orderly stop.
-            Input::Orphaned => self.obey(Command::Stop, effects),
-            Input::Events(_, events) => {
-                if let Err(end) = events.into_iter().try_for_each(|event| self.hear(event, effects)) {
-                    return self.ended(end, effects);
-                }
+        let result = match input {
+            Input::Command(command) => return self.obey(command, effects),
+            Input::Orphaned => return self.obey(Command::Stop, effects),
+            _ if self.stage == Stage::Quiet => return,
+            Input::Events(_, events) => events.into_iter().try_for_each(|event| self.hear(event, effects)),
+            _ => self.sidekiq.check_time(now),
+        };
+        match result {
+            Ok(()) => {}
+            Err(failure) if self.stage == Stage::Loading => {
+                effects.push(Effect::Exit(Exit::without_jobs(Some(failure))))
             }
-            _ => {}
-        }
-        if let Err(failure) = self.sidekiq.check_time(now) {
-            effects.push(Effect::Exit(Exit::without_jobs(Some(failure))));
+            Err(end) => {
+                effects.extend([Effect::Note(Note::StockEnded(end.message)), Effect::Exit(Exit::without_jobs(None))])
+            }
         }
     }
 
     fn obey(&mut self, command: Command, effects: &mut Vec<Effect>) {
-        let orders = match command {
-            Command::Quiet => vec![Order::Quiet],
-            Command::Retire => vec![Order::Quiet, Order::Exit],
-            Command::Stop => vec![Order::Shutdown],
-            Command::Backtraces => vec![Order::Backtraces],
+        let order = |order| Effect::Order(RunnerId::FIRST, order);
+        let quiet = Effect::Notify(Notice::Quiet { is_leaving: false });
+        match (command, self.stage) {
+            (Command::Quiet, Stage::Started) => effects.extend([order(Order::Quiet), quiet]),
+            (Command::Retire, Stage::Started) => effects.extend([order(Order::Quiet), order(Order::Exit)]),
+            (Command::Stop, Stage::Started) => effects.push(order(Order::Shutdown)),
+            (Command::Backtraces, Stage::Started) => effects.push(order(Order::Backtraces)),
+            (Command::Quiet, Stage::Loading) => {
+                self.stage = Stage::Quiet;
+                self.sidekiq.deadline = Moment::NEVER;
+                effects.extend([Effect::Kill(RunnerId::FIRST), Effect::Note(Note::QuietBeforeStart), quiet]);
+            }
+            (Command::Retire | Command::Stop, _) => effects.push(Effect::Exit(Exit::without_jobs(None))),
             // A signal for which the app has no handler would end Sidekiq.
-            Command::Signal(_) => Vec::new(),
-        };
-        effects.extend(orders.into_iter().map(|order| Effect::Order(RunnerId::FIRST, order)));
-        self.is_wanted &= !matches!(command, Command::Retire | Command::Stop);
-        if command == Command::Quiet {
-            effects.push(Effect::Notify(Notice::Quiet { is_leaving: false }));
+            (Command::Quiet | Command::Backtraces | Command::Signal(_), _) => {}
         }
     }
 
     fn hear(&mut self, event: Event, effects: &mut Vec<Effect>) -> Result<(), Box<Failure>> {
         if let Some(Event::Booted(app)) = self.sidekiq.hear(event)? {
+            self.stage = Stage::Started;
             let shutdown_timeout = app.shutdown_timeout().unwrap_or(Settings::DEFAULT_TIMEOUT);
+            effects.push(Effect::Order(RunnerId::FIRST, Order::Start { threads: 0, launch: Launch::Full }));
             effects.push(Effect::Note(Note::RunnerReady(RunnerId::FIRST)));
             effects.push(Effect::Notify(Notice::Ready { shutdown_timeout }));
         }
         Ok(())
-    }
-
-    fn ended(&self, end: Box<Failure>, effects: &mut Vec<Effect>) {
-        if self.is_wanted && self.sidekiq.is_awaited() {
-            effects.push(Effect::Exit(Exit::without_jobs(Some(end))));
-        } else {
-            effects.extend([Effect::Note(Note::StockEnded(end.message)), Effect::Exit(Exit::without_jobs(None))]);
-        }
     }
 }

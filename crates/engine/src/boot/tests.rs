@@ -15,7 +15,7 @@ use posse_protocol::runner::{Event, Order};
 use posse_protocol::{Moment, Now, RunnerId, StoreError};
 
 use super::TOO_SLOW;
-use crate::effect::{Effect, Note};
+use crate::effect::Effect;
 use crate::engine::Engine;
 use crate::input::Input;
 use crate::testing::{Bench, names};
@@ -233,22 +233,27 @@ fn a_mold_is_pinged_and_given_up_when_it_ends_or_is_silent_for_ten_seconds() {
 }
 
 #[test]
-fn stock_sidekiq_is_never_killed_and_its_end_is_a_failure_only_while_it_is_awaited() {
-    for (input, orders, is_failure) in [
-        (Input::Command(Command::Quiet), "Quiet Quiet", true),
-        (Input::Command(Command::Backtraces), "Backtraces", true),
-        (Input::Command(Command::Retire), "Quiet Exit", false),
-        (Input::Command(Command::Stop), "Shutdown", false),
-        (Input::Orphaned, "Shutdown", false),
-    ] {
-        let mut rig = Rig::new(Role::KeepStock, |_, _| {});
-        assert_eq!(rig.tell(input), orders);
-        rig.hear(gone());
-        assert_eq!(rig.failure().is_some(), is_failure, "{orders}");
+fn stock_sidekiq_is_killed_only_before_it_is_told_to_start() {
+    let command = |command| move || Input::Command(command);
+    let inputs: [(&dyn Fn() -> Input, _, _); 6] = [
+        (&command(Command::Quiet), "Kill QuietBeforeStart Quiet", "Quiet Quiet"),
+        (&command(Command::Backtraces), "", "Backtraces"),
+        (&command(Command::Retire), "Exit", "Quiet Exit"),
+        (&command(Command::Stop), "Exit", "Shutdown"),
+        (&|| Input::Orphaned, "Exit", "Shutdown"),
+        (&|| Input::Events(RunnerId::FIRST, vec![gone()]), "Failed Exit", "StockEnded Exit"),
+    ];
+    for (input, while_loading, once_started) in inputs {
+        let [mut loading, mut started] = [(); 2].map(|()| Rig::new(Role::KeepStock, |_, _| {}));
+        assert_eq!(started.hear(Event::Booted(app())), "Start RunnerReady Ready");
+        assert_eq!(started.notice(), &Notice::Ready { shutdown_timeout: Duration::from_secs(7) });
+        assert_eq!([loading.tell(input()), started.tell(input())], [while_loading, once_started]);
     }
     let mut rig = Rig::new(Role::KeepStock, |_, _| {});
-    rig.hear(Event::Booted(app()));
-    assert_eq!(rig.notice(), &Notice::Ready { shutdown_timeout: Duration::from_secs(7) });
-    rig.hear(gone());
-    assert!(matches!(&rig.effects[0], Effect::Note(Note::StockEnded(cause)) if cause == "Sidekiq ended with SIGKILL"));
+    rig.tell(Input::Command(Command::Quiet));
+    assert_eq!(
+        (rig.hear(Event::Booted(app())) + &rig.hear(gone()), rig.engine.wake_at()),
+        (String::new(), Moment::NEVER)
+    );
+    assert_eq!(rig.tell(Input::Command(Command::Stop)), "Exit");
 }
