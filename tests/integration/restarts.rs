@@ -128,6 +128,27 @@ fn an_old_pool_that_must_make_way_keeps_its_jobs_until_redis_is_back() {
 }
 
 #[test]
+fn an_old_pool_keeps_its_last_outcome_through_an_outage() {
+    let world = World::with_redis(&["--appendonly", "yes", "--appendfsync", "always"]);
+    world.expect_errors(&[AWAY]);
+    world.push(act("long", &["await go"]));
+    let mut daemon = world.run(&["default", "-t", "1", "-P", "posse.pid"]);
+    let (old_pool, old_runner) = (daemon.pool(), pid_in(&world.await_ledger("start", 1)[0]["pid"]));
+    world.posse(&["reload", "-P", "posse.pid"]).ok();
+    world.redis.kill();
+    world.write("go", "");
+    until("the old runner to end", || !is_alive(old_runner));
+    // A pool that is stopping would have given up after 4 seconds.
+    let ended_at = now();
+    until("a long outage", || !is_alive(old_pool) || now() > ended_at + 5.0);
+    world.redis.revive();
+    daemon.await_line("has stopped");
+    assert_eq!(world.redis.held() + world.redis.size("queue:default"), 0);
+    daemon.stop();
+    assert_eq!(world.jids("start"), ["long"]);
+}
+
+#[test]
 fn redis_is_asked_afresh_before_an_old_pool_makes_way() {
     let world = World::new();
     world.expect_errors(&[AWAY, "the restart has failed"]);

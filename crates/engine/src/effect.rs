@@ -196,8 +196,8 @@ pub enum Note {
 /// Why a runner is replaced.
 #[derive(Clone, Debug)]
 pub enum Reason {
-    /// An exception was raised in this job's thread, at its time limit or to cancel it.
-    StoppedJob(Job),
+    /// An exception of this class was raised in the job's thread, at its time limit or to cancel it.
+    StoppedJob(Job, String),
     StuckJob,
     Memory,
     /// A suspect needs a runner to itself.

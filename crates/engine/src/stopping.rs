@@ -18,7 +18,7 @@ pub(crate) enum Phase {
     Starting,
     Working,
     Quiet,
-    /// It waits for its jobs, however long they take.
+    /// It waits for its jobs, and for Redis to store their outcomes, however long those take.
     Retiring,
     /// It waits for its runners to be gone, which they will be by a deadline.
     Stopping,
@@ -80,8 +80,8 @@ impl Stopping {
     }
 
     /// Says whether the pool is to exit now.
-    pub fn advance(&mut self, cx: &mut Context<'_>, runners: &Runners, is_settled: bool) -> bool {
-        if matches!(self.phase, Phase::Retiring | Phase::Stopping) && runners.is_empty() {
+    pub fn advance(&mut self, cx: &mut Context<'_>, runners: &Runners, has_outcomes: bool, is_settled: bool) -> bool {
+        if runners.is_empty() && (self.phase == Phase::Stopping || (self.phase == Phase::Retiring && !has_outcomes)) {
             self.phase = Phase::Settling(cx.now + SETTLE_GRACE);
         }
         let Phase::Settling(deadline) = self.phase else { return false };

@@ -36,7 +36,7 @@ fn enforce_on(cx: &mut Context<'_>, held: &mut Held, runners: &mut Runners) {
             cx.note(note);
             cx.order(runner, Order::Backtraces);
             cx.order(runner, Order::Abort { id: held.hold.id, failure: failure.clone() });
-            runners.taint(runner, &held.job);
+            runners.taint(runner, &held.job, &failure);
         }
         held.overdue = Some(Box::new(Overdue { failure, since: cx.now, is_stuck: false, is_traced: false }));
     }

@@ -140,12 +140,9 @@ pub(crate) fn relay_while_loading(event: Event) {
 fn replacing(reason: &Reason, number: usize) {
     let start = format!("pool {number} starts a new runner, because");
     match reason {
-        Reason::StoppedJob(job) => {
+        Reason::StoppedJob(job, exception) => {
             let (class, jid) = job.label();
-            info!(
-                class,
-                jid, "{start} stopping this job with an exception may have left the old runner in a bad state"
-            );
+            info!(class, jid, "{start} stopping this job with {exception} may have left the old runner in a bad state");
         }
         Reason::StuckJob => info!("{start} the old runner has a job that does not stop"),
         Reason::Memory => info!("{start} the old runner is over its memory limit"),

@@ -70,7 +70,7 @@ impl Pool {
         self.stopping.announce_shutdown(cx, &self.runners);
         let has_outcomes = self.jobs.iter().any(|held| !matches!(held.stage(), Stage::Blocked));
         let leaves_jobs = has_outcomes || self.session.has_unanswered_exchange();
-        if self.stopping.advance(cx, &self.runners, !leaves_jobs && !self.lease.is_beating()) {
+        if self.stopping.advance(cx, &self.runners, has_outcomes, !leaves_jobs && !self.lease.is_beating()) {
             let is_ours = !self.stopping.is_forfeit;
             cx.emit(Effect::Exit(Exit {
                 failure: self.stopping.failure.take(),

@@ -659,6 +659,24 @@ fn an_exit_says_whether_the_pool_can_be_forgotten() {
 }
 
 #[test]
+fn a_retiring_pool_keeps_its_last_outcome_until_redis_is_back_or_it_is_stopped() {
+    for is_stopped in [false, true] {
+        let mut rig = Rig::new();
+        let id = rig.run("");
+        rig.tell(Input::Command(Command::Retire));
+        rig.request_error = Some(StoreError::Unavailable("no reply".into()));
+        rig.end(id, Ending::Done);
+        rig.hear(Event::Exited("exit status 0".into()));
+        assert_eq!(rig.wait(100.0), "");
+        match is_stopped {
+            true => _ = rig.tell(Input::Command(Command::Stop)),
+            false => rig.request_error = None,
+        }
+        assert_eq!((rig.wait(4.0).as_str(), exit_of(&rig).leaves_jobs), ("Exit", is_stopped));
+    }
+}
+
+#[test]
 fn one_recovery_is_under_way_at_a_time() {
     let mut rig = Rig::new();
     let finding_strays = |rig: &mut Rig| {

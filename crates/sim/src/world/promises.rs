@@ -18,7 +18,7 @@ use crate::time::seconds;
 /// How long a supervisor may take to learn that a pool cannot work, or that it can again.
 const NEWS_DELAY: Duration = Duration::from_secs(13);
 /// For how long of a handover's gap a daemon may still call itself ready.
-const HANDOVER_GAP: Duration = Duration::from_secs(30);
+const HANDOVER_GAP: Duration = Duration::from_secs(5);
 
 impl World<'_> {
     pub fn pools_of(&self, id: DaemonId) -> impl Iterator<Item = &Pool> + Clone {

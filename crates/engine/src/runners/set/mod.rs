@@ -200,8 +200,8 @@ impl Runners {
     }
 
     /// An exception has been raised in this job's thread.
-    pub fn taint(&mut self, id: RunnerId, job: &Job) {
-        self.condemn(id, Need::Eventual, Reason::StoppedJob(job.clone()));
+    pub fn taint(&mut self, id: RunnerId, job: &Job, exception: &Failure) {
+        self.condemn(id, Need::Eventual, Reason::StoppedJob(job.clone(), exception.class.clone()));
     }
 
     /// Somebody told the runner itself to stop, as in-process memory killers do.

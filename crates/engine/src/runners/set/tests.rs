@@ -9,7 +9,7 @@ fn replacing() -> (Bench, Jobs, Runners, [RunnerId; 2]) {
     let (mut runners, old, new) = (Runners::new(&bench.cx()), RunnerId::FIRST, RunnerId(2));
     runners.ready(&mut bench.cx(), old);
     bench.run(&mut jobs, 1, "");
-    runners.taint(old, &Job::parse(b"{}").unwrap());
+    runners.taint(old, &Job::parse(b"{}").unwrap(), &Failure::default());
     runners.tend(&mut bench.cx(), &jobs, true);
     (bench, jobs, runners, [old, new])
 }
@@ -85,7 +85,7 @@ fn a_replacement_that_can_wait_comes_no_sooner_than_thirty_seconds_or_ten_boots_
         let (mut bench, _, mut runners, [old, new]) = replacing();
         runners.exited(&mut bench.cx(), old, String::new());
         runners.ready(&mut bench.after(boot), new);
-        runners.taint(new, &Job::parse(b"{}").unwrap());
+        runners.taint(new, &Job::parse(b"{}").unwrap(), &Failure::default());
         assert!(runners.is_fit(Kind::Ruby));
         assert_eq!(until_launch(&mut bench, &Jobs::default(), &mut runners), Some(wait));
     }
@@ -205,8 +205,8 @@ fn each_launch_comes_with_its_reason() {
     type Check = fn(&Reason) -> bool;
     let mishaps: [(Mishap, Check); 5] = [
         (
-            |_, runners| runners.taint(RunnerId::FIRST, &Job::parse(br#"{"jid":"a"}"#).unwrap()),
-            |reason| matches!(reason, Reason::StoppedJob(job) if job.jid() == "a"),
+            |_, runners| runners.taint(RunnerId::FIRST, &Job::parse(br#"{"jid":"a"}"#).unwrap(), &Failure::default()),
+            |reason| matches!(reason, Reason::StoppedJob(job, _) if job.jid() == "a"),
         ),
         (
             |bench, runners| _ = runners.exited(&mut bench.cx(), RunnerId::FIRST, "SIGSEGV".into()),
