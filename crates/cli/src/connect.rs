@@ -7,7 +7,9 @@ use posse_store::Store;
 use crate::terminal::remark;
 
 pub async fn has_daemon(redis: &Redis) -> anyhow::Result<bool> {
-    Ok(!Store::new(redis.clone()).processes().await?.is_empty())
+    let mut store = Store::new(redis.clone());
+    // A daemon whose pools are all down has no heartbeat.
+    Ok(!store.processes().await?.is_empty() || !store.daemons().await?.is_empty())
 }
 
 pub fn name_redis(redis: &Redis, has_daemon: bool) {

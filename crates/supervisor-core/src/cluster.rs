@@ -6,7 +6,7 @@ use posse_config::{Redis, Settings};
 use posse_protocol::plan::Plan;
 use posse_protocol::pool::Notice;
 
-use crate::child::{Child, Fault};
+use crate::child::{Child, Fault, State};
 use crate::children::Children;
 use crate::context::Context;
 use crate::effect::{Effect, Note};
@@ -36,10 +36,16 @@ impl Cluster {
         Self { settings, children, slots, redis, headroom: None, is_redis_away: false }
     }
 
-    /// The Redis that a pool cannot reach, and why. A pool that a reload is only trying does not count.
+    /// The Redis that a pool cannot reach, and why.
     pub fn outage(&self) -> Option<String> {
-        let mut pools = self.children.iter().filter(|child| child.was_started() || self.slots.has(child.id));
+        let mut pools = self.children.iter().filter(|child| self.depends_on_redis_of(child));
         pools.find_map(Child::outage).map(|(redis, cause)| format!("{redis}: {cause}"))
+    }
+
+    /// A pool that a reload is only trying does not count, and nor does a retired one, whose Redis may be a former one.
+    fn depends_on_redis_of(&self, child: &Child) -> bool {
+        let is_retired = matches!(child.state(), State::Retiring { .. } | State::ShutDown);
+        !is_retired && (child.was_started() || self.slots.has(child.id))
     }
 
     /// Whether every pool has been through its start-up. A pool that was quieted meanwhile has.
@@ -57,9 +63,9 @@ impl Cluster {
                 // The pools that saw Redis go may have ended since.
                 is_about_redis = true;
             }
-            (Notice::Outage(_), _) => is_about_redis = child.was_started() || self.slots.has(id),
+            (Notice::Outage(_), _) => is_about_redis = self.depends_on_redis_of(child),
             (Notice::RunnerCrashed(how), _) => {
-                self.slots.crashed(cx.now, child.post, format!("its runner ended with {how}"));
+                self.slots.crashed(cx.now, child.post, &format!("its runner ended with {how}"));
             }
             _ => {}
         }
@@ -77,7 +83,7 @@ impl Cluster {
                 Some(Fault::Failure(cause)) => cause.clone(),
                 _ => format!("it ended with {how}"),
             };
-            self.slots.crashed(cx.now, child.post, cause);
+            self.slots.crashed(cx.now, child.post, &cause);
         }
         self.children.with(id, |child| child.exited(cx, ending));
     }

@@ -138,10 +138,11 @@ impl Slots {
         }
     }
 
-    pub fn crashed(&mut self, now: Moment, post: Post, cause: String) {
-        if let Some(slot) = self.0.iter_mut().find(|slot| slot.post() == post) {
+    /// A mold's crash counts for each pool that needs that mold.
+    pub fn crashed(&mut self, now: Moment, post: Post, cause: &str) {
+        for slot in self.0.iter_mut().filter(|slot| [slot.post(), Post::Mold(slot.generation)].contains(&post)) {
             slot.crashes.retain(|(at, _)| now - *at < RECENT);
-            slot.crashes.push_back((now, cause));
+            slot.crashes.push_back((now, cause.to_owned()));
         }
     }
 

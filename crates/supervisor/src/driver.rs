@@ -228,11 +228,21 @@ impl Driver {
             self.stop_for_terminal();
         }
         self.send(Input::Headroom(self.cgroup.headroom()));
-        self.bulletin.post(self.monitor.redis(), self.core.condition(clock::now()));
-        let (summary, (running, _)) = (self.core.summary(clock::now()), self.core.work());
-        let Totals { done, failed, .. } = self.metrics.totals;
-        let reload = if self.core.has_last_reload_failed() { "; the last reload failed" } else { "" };
-        self.systemd.set_status(&format!("{summary}; {running} running, {done} done, {failed} failed{reload}"));
+        let settings = self.core.settings();
+        // Stock Sidekiq never says which Redis it uses. Commands look in that of the settings.
+        let redis = self.monitor.redis().or_else(|| settings.stock_sidekiq.then(|| settings.redis.clone()));
+        self.bulletin.post(redis, self.core.condition(clock::now()));
+        self.monitor.expect_gaps(self.core.reload_progress().is_some());
+
+        let mut status = self.core.summary(clock::now());
+        if !settings.stock_sidekiq {
+            let ((running, _), Totals { done, failed, .. }) = (self.core.work(), self.metrics.totals);
+            status += &format!("; {running} running, {done} done, {failed} failed");
+        }
+        if self.core.has_last_reload_failed() {
+            status += "; the last reload failed";
+        }
+        self.systemd.set_status(&status);
     }
 
     fn describe(&self) -> Description {

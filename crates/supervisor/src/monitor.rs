@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use posse_catalog::QueueName;
@@ -28,6 +29,8 @@ pub(crate) struct Monitor {
     settings: watch::Sender<Option<Arc<Settings>>>,
     /// What the history has yet to hear.
     work: watch::Sender<Work>,
+    /// Whether a reload is under way, during which a queue may rightly be without a pool for a while.
+    expects_gaps: Arc<AtomicBool>,
 }
 
 impl Monitor {
@@ -52,6 +55,10 @@ impl Monitor {
             self.settings.send_replace(Some(settings.clone()));
         }
         Some(settings)
+    }
+
+    pub fn expect_gaps(&self, expects_gaps: bool) {
+        self.expects_gaps.store(expects_gaps, Ordering::Relaxed);
     }
 
     pub fn count(&self, more: &Work) {
@@ -103,7 +110,8 @@ impl Monitor {
                 if let Some(settings) = self.settings() {
                     give_back::stranded(&settings, &overview).await;
                 }
-                let unheard: Vec<_> = overview.queues.iter().filter(|queue| queue.is_unheard()).collect();
+                let is_settled = !self.expects_gaps.load(Ordering::Relaxed);
+                let unheard: Vec<_> = overview.queues.iter().filter(|queue| is_settled && queue.is_unheard()).collect();
                 let confirmed = unheard.iter().filter(|queue| suspected.contains(&queue.name));
                 for queue in confirmed.filter(|queue| !reported.contains(&queue.name)).take(20).collect::<Vec<_>>() {
                     tracing::warn!(queue = &*queue.name, count = queue.total(), "{}", queue.unheard_warning());

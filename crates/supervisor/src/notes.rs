@@ -35,7 +35,7 @@ pub(crate) fn log(note: Note, children: &BTreeMap<ChildId, Child>) {
     }
 }
 
-fn log_about(Child { pid, title, .. }: &Child, note: Note) {
+fn log_about(Child { pid, title, number, .. }: &Child, note: Note) {
     match note {
         Note::ChildReady(_) => info!(pid, "pool {title} is ready"),
         Note::ChildEnded(_, ending) => match ending.crash() {
@@ -44,6 +44,9 @@ fn log_about(Child { pid, title, .. }: &Child, note: Note) {
         },
         Note::Killing(_, fault) => error!(pid, "pool {title} {fault}; killing it"),
         Note::Unkillable(_) => error!(pid, "pool {title} cannot be killed; going on without waiting for it"),
+        Note::Evicting(_, Obstacle::Memory(reason), _) if number.is_none() => {
+            info!(pid, "the app {reason}, so the old preloaded app ends before the new one loads; see --replace");
+        }
         Note::Evicting(_, Obstacle::Exclusive(reason) | Obstacle::Memory(reason), timeout) => info!(
             pid,
             "the app {reason}, so pool {title} is replaced in sequence, and its jobs have {timeout:?} to finish; \

@@ -1,5 +1,6 @@
 //! When a reload begins, and how it ends. `steps` is what happens in between.
 
+mod order;
 mod redis;
 mod steps;
 
@@ -67,9 +68,15 @@ impl Reloads {
         }
     }
 
-    pub fn read(&mut self, cx: &mut Context<'_>, generation: Generation, plans: Result<Vec<Plan>, String>) {
+    pub fn read(
+        &mut self,
+        cx: &mut Context<'_>,
+        cluster: &Cluster,
+        generation: Generation,
+        plans: Result<Vec<Plan>, String>,
+    ) {
         if let Some(reload) = self.current.as_mut().filter(|reload| reload.generation == generation) {
-            reload.read(cx, plans);
+            reload.read(cx, cluster, plans);
         }
     }
 

@@ -9,6 +9,7 @@ use posse_protocol::plan::{Plan, Role};
 use posse_protocol::pool::Command;
 use posse_protocol::{Moment, StoreError};
 
+use super::order;
 use super::redis::{self, Outage};
 use crate::child::{Child, Fault, Post, State};
 use crate::cluster::Cluster;
@@ -23,7 +24,7 @@ const BETWEEN_TRIALS: Duration = Duration::from_secs(1);
 /// The pool that was replaced last may be about to free its memory, so a shortage gets this long to pass.
 const SHORTAGE_PATIENCE: Duration = Duration::from_secs(2);
 /// A handover leaves a gap of two sets of hooks. For this long, that gap does not make the daemon unready.
-const EXCUSED_GAP: Duration = Duration::from_secs(30);
+const EXCUSED_GAP: Duration = Duration::from_secs(5);
 
 pub(crate) struct Reload {
     pub generation: Generation,
@@ -105,7 +106,9 @@ impl Reload {
             }
             (None, None) => "Reading the settings.".into(),
             (None, Some(Post::Mold(_))) => "Preloading the app.".into(),
-            (None, Some(Post::Pool(number))) => format!("Restarting pool {number}; {number} of {} done.", self.pools),
+            (None, Some(Post::Pool(number))) => {
+                format!("Restarting pool {number}; {} of {} done.", self.pools - self.plans.len(), self.pools)
+            }
         }
     }
 
@@ -122,7 +125,7 @@ impl Reload {
 
     // ---- The answers that it has asked for
 
-    pub(super) fn read(&mut self, cx: &mut Context<'_>, plans: Result<Vec<Plan>, String>) {
+    pub(super) fn read(&mut self, cx: &mut Context<'_>, cluster: &Cluster, plans: Result<Vec<Plan>, String>) {
         let plans = match plans {
             Ok(plans) => plans,
             Err(cause) => return self.step = Step::Refused(cause),
@@ -133,7 +136,7 @@ impl Reload {
             self.settings = first.settings.clone();
         }
         self.pools = plans.len();
-        self.plans = Plan::of_mold(&plans).into_iter().chain(plans).collect();
+        self.plans = Plan::of_mold(&plans).into_iter().chain(order::arrange(plans, &cluster.slots)).collect();
         self.step = Step::MakingRoom { since: cx.now, has_redis_answered: false };
     }
 
@@ -242,12 +245,14 @@ impl Reload {
         };
         let is_vacant =
             cluster.slots.at(Post::Pool(number)).is_some_and(|slot| slot.child(&cluster.children).is_none());
-        let aside = match (self.has_cleared_all, is_vacant) {
-            (true, _) => " (but they had made way, and start again on whatever code their directory has)",
-            (false, true) => " (but that one had made way, and starts again on whatever code its directory has)",
-            (false, false) => "",
+        let result = match (self.has_cleared_all, is_vacant) {
+            (true, _) => "the old pools had made way, and start again on whatever code their directory has",
+            (false, true) => {
+                "that one had made way, and starts again on whatever code its directory has, while any others keep working"
+            }
+            (false, false) => "the old pools that it has not replaced keep working",
         };
-        format!("the restart has failed at pool {number}, and the old pools from there on keep working{aside}: {cause}")
+        format!("the restart has failed at pool {number}, and {result}: {cause}")
     }
 
     // ---- Acting

@@ -67,10 +67,8 @@ impl Supervisor {
     /// What operators on other hosts should see.
     pub fn condition(&self, now: Moment) -> Condition {
         let troubled = |slot: &Slot| {
-            let is_being_reloaded = self.reloads.current().is_some_and(|reload| reload.is_filling(slot));
-            let is_down = self.phase == Phase::Running
-                && !is_being_reloaded
-                && slot.child(&self.cluster.children).is_none_or(Child::is_booting);
+            let has_no_pool = slot.child(&self.cluster.children).is_none_or(Child::is_booting);
+            let is_down = self.phase == Phase::Running && has_no_pool && self.trouble_in(slot, now).is_some();
             let (crashes, last_crash) = slot.recent_crashes(now);
             (is_down || crashes >= TroubledPool::MANY_CRASHES).then(|| TroubledPool {
                 title: slot.plan.title(),

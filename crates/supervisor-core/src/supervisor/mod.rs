@@ -102,7 +102,7 @@ impl Supervisor {
             Input::Report(id, report) => self.cluster.children.with(id, |child| child.reported(cx.now, report)),
             Input::Exited(id, ending) => self.exited(cx, id, ending),
             Input::CleanedUp(id) => self.cluster.children.forget(id),
-            Input::Read(generation, plans) => self.reloads.read(cx, generation, plans),
+            Input::Read(generation, plans) => self.reloads.read(cx, &self.cluster, generation, plans),
             Input::Tried(generation, answer) => self.reloads.tried(cx, &self.cluster, generation, answer),
             Input::Headroom(headroom) => self.cluster.headroom = headroom,
             Input::GaveBack => self.phase = Phase::GivingBack { deadline: cx.now },
@@ -116,7 +116,7 @@ impl Supervisor {
                 return self.callers.add(caller, Awaited::NextReload);
             }
             Request::Drain if self.cluster.settings.stock_sidekiq => {
-                Err("stock Sidekiq does not say when its jobs are done".into())
+                Err("stock Sidekiq does not say when its jobs are done, so nothing was done; leave out --drain".into())
             }
             Request::Quiet | Request::Drain => {
                 self.quiet(cx);

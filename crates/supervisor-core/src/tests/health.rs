@@ -31,7 +31,7 @@ fn the_daemon_is_ready_only_while_every_pool_can_work() {
 }
 
 #[test]
-fn a_handover_is_excused_for_thirty_seconds_unless_the_old_pool_was_idle_or_must_be_gone() {
+fn a_handover_is_excused_for_five_seconds_unless_the_old_pool_was_idle_or_must_be_gone() {
     let handing_over = |was_quiet: bool| {
         let mut rig = Rig::running(|settings| settings.processes = 2);
         if was_quiet {
@@ -43,10 +43,10 @@ fn a_handover_is_excused_for_thirty_seconds_unless_the_old_pool_was_idle_or_must
     };
     let mut rig = handing_over(false);
     rig.hear(1, Notice::ShutDown(Vec::new()));
-    rig.wait(29.999);
-    assert_eq!(rig.trouble(), None);
+    rig.wait(4.999);
+    assert_eq!((rig.trouble(), troubled_pools(&rig)), (None, vec![]));
     rig.wait(0.001);
-    assert_eq!((rig.trouble().unwrap().as_str(), troubled_pools(&rig)), ("pool 0 is down", vec![]));
+    assert_eq!((rig.trouble().unwrap().as_str(), troubled_pools(&rig)[0].is_down), ("pool 0 is down", true));
     assert_eq!(handing_over(true).trouble().unwrap(), "pool 0 is down");
 
     let mut rig = handing_over(false);
@@ -118,12 +118,33 @@ fn a_reloads_failure_is_its_outcome_and_no_crash_of_the_pool() {
         rig.reload();
         rig.end(child, failure());
     }
-    let failure =
-        "the restart has failed at pool 0, and the old pools from there on keep working: the new pool did not start";
+    let failure = "the restart has failed at pool 0, and the old pools that it has not replaced keep working: the new pool did not start";
     let last_reload = Some(ReloadOutcome { at: 1000.0, failure: Some(failure.into()) });
     assert_eq!(rig.supervisor.condition(rig.now), Condition { last_reload, troubled_pools: Vec::new() });
 
     rig.end(1, Ending::Success);
     rig.tell(Input::Tick);
     assert_eq!(troubled_pools(&rig)[0].crashes, 0);
+}
+
+#[test]
+fn a_molds_crashes_are_those_of_the_pools_that_wait_for_it() {
+    let mut rig = Rig::running(|settings| settings.preload = true);
+    rig.end(1, Ending::Success);
+    rig.end(2, Ending::Success);
+    rig.wait(1.0);
+    rig.hear(3, Notice::Failed("a bad deploy".into()));
+    rig.end(3, failure());
+    assert_eq!(troubled_pools(&rig), pool_0(true, 1, "a bad deploy"));
+}
+
+#[test]
+fn a_retired_pool_that_has_lost_its_redis_does_not_make_the_daemon_unready() {
+    let mut rig = Rig::running(|_| {});
+    rig.reload();
+    rig.load(2, &[]);
+    rig.hear(1, Notice::ShutDown(Vec::new()));
+    rig.hear(2, ready());
+    rig.hear(1, away());
+    assert!(rig.notes().is_empty() && rig.trouble().is_none());
 }

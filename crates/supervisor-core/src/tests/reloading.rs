@@ -1,5 +1,6 @@
 //! Reloads: their order, what is in their way, and each way in which they end.
 
+use posse_catalog::Group;
 use posse_config::{Replace, Settings};
 use posse_protocol::StoreError;
 use posse_protocol::pool::{Notice, Report};
@@ -9,7 +10,7 @@ use crate::effect::{Effect, Note, Obstacle};
 use crate::ids::{ChildId, Generation};
 use crate::input::{Ending, Input, Request};
 
-const FAILED_AT_0: &str = "the restart has failed at pool 0, and the old pools from there on keep working";
+const FAILED_AT_0: &str = "the restart has failed at pool 0, and the old pools that it has not replaced keep working";
 
 fn shut_down(claims: &[&str]) -> Notice {
     Notice::ShutDown(claims.iter().map(ToString::to_string).collect())
@@ -51,6 +52,36 @@ fn pools_are_replaced_one_at_a_time_and_those_with_no_new_plan_retire_last() {
     assert_eq!((rig.supervisor.settings().processes, rig.supervisor.summary(rig.now)), (2, "2 pools ready".into()));
     assert_eq!([3, 4].map(|child| rig.supervisor.is_current(ChildId(child))), [false, true]);
     assert_eq!(rig.wait(10_000.0), "", "the old pools' jobs may take as long as they need");
+}
+
+#[test]
+fn an_old_pool_works_until_its_queues_have_a_new_one_even_at_another_number() {
+    let groups = |sources: &[&str]| {
+        let group =
+            |source: &&str| Group { source: source.to_string(), queues: source.split(',').map(Into::into).collect() };
+        Vec::from_iter(sources.iter().map(group))
+    };
+    for (old, new, order) in [
+        (&["a", "b"][..], &["a", "b"][..], &[0, 1][..]),
+        (&["a"], &["c", "a", "d"], &[1, 0, 2]),
+        (&["a", "b"], &["c", "a", "b"], &[2, 1, 0]),
+        (&["a,b"], &["a", "b"], &[1, 0]),
+        (&["a", "b"], &["c", "b"], &[0, 1]),
+        (&["a", "b"], &["b", "a"], &[0, 1]),
+    ] {
+        let mut rig = Rig::starting(|settings| settings.groups = groups(old));
+        (1..=old.len() as u64).for_each(|child| _ = rig.hear(child, ready()));
+        rig.settings.groups = groups(new);
+        rig.reload();
+        let mut numbers = Vec::new();
+        while let Some(Effect::Spawn(child, plan)) =
+            rig.effects.iter().find(|effect| matches!(effect, Effect::Spawn(..)))
+        {
+            numbers.push(plan.number);
+            rig.hear(child.0, ready());
+        }
+        assert_eq!(numbers, order, "{old:?} {new:?}");
+    }
 }
 
 #[test]
@@ -101,8 +132,11 @@ fn a_new_pool_that_fails_or_goes_quiet_ends_the_reload() {
     rig.hear(1, shut_down(&[]));
     rig.wait(1.0);
     assert_eq!(rig.hear(3, quiet()), "Stop 3, go back, READY, failed, spawn 4 beside pool 0");
-    let aside = "(but that one had made way, and starts again on whatever code its directory has)";
-    assert_eq!(rig.refusal(), format!("{FAILED_AT_0} {aside}: the new pool was quieted before it was ready"));
+    assert_eq!(
+        rig.refusal(),
+        "the restart has failed at pool 0, and that one had made way, and starts again on whatever code its directory has, \
+         while any others keep working: the new pool was quieted before it was ready"
+    );
 }
 
 #[test]
@@ -218,7 +252,7 @@ fn a_new_mold_that_does_not_fit_needs_every_old_child_gone() {
     assert_eq!([rig.end(2, Ending::Success), rig.wait(5.0)], ["", ""]);
     assert_eq!([rig.exit(1, Ending::Success), rig.wait(5.0)], ["clean up 1, spawn 3 as mold", ""]);
     assert_eq!(rig.exit(3, failure()), "clean up 3, go back, READY, failed, spawn 4 as mold");
-    assert!(rig.refusal().contains("(but they had made way"));
+    assert!(rig.refusal().contains("the old pools had made way"));
 }
 
 #[test]
