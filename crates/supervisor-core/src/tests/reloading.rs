@@ -63,6 +63,7 @@ fn an_old_pool_works_until_its_queues_have_a_new_one_even_at_another_number() {
     };
     for (old, new, order) in [
         (&["a", "b"][..], &["a", "b"][..], &[0, 1][..]),
+        (&["a", "b"], &["a", "b", "c"], &[0, 1, 2]),
         (&["a"], &["c", "a", "d"], &[1, 0, 2]),
         (&["a", "b"], &["c", "a", "b"], &[2, 1, 0]),
         (&["a,b"], &["a", "b"], &[1, 0]),
@@ -122,6 +123,7 @@ fn settings_that_are_broken_or_never_read_change_nothing() {
 fn a_new_pool_that_fails_or_goes_quiet_ends_the_reload() {
     let mut rig = Rig::running(|_| {});
     rig.reload();
+    assert_eq!(rig.hear(2, Notice::Quiet { is_leaving: true }), "", "its cause is still to come");
     rig.hear(2, Notice::Failed("a bad deploy".into()));
     assert_eq!(rig.exit(2, failure()), "clean up 2, go back, READY, failed");
     assert_eq!(rig.refusal(), format!("{FAILED_AT_0}: the new pool did not start: a bad deploy"));
@@ -253,6 +255,21 @@ fn a_new_mold_that_does_not_fit_needs_every_old_child_gone() {
     assert_eq!([rig.exit(1, Ending::Success), rig.wait(5.0)], ["clean up 1, spawn 3 as mold", ""]);
     assert_eq!(rig.exit(3, failure()), "clean up 3, go back, READY, failed, spawn 4 as mold");
     assert!(rig.refusal().contains("the old pools had made way"));
+}
+
+#[test]
+fn a_new_pool_that_dies_is_restarted_while_the_reload_that_cleared_all_goes_on() {
+    let mut rig = Rig::running(|settings| (settings.preload, settings.processes) = (true, 2));
+    rig.report(1, Report { copy_bytes: 100, ..Report::default() });
+    rig.tell(Input::Headroom(Some(100)));
+    assert_eq!([rig.reload(), rig.after(2.0), rig.tried(Ok(()))], ["RELOADING", "try Redis", "Stop 1, Stop 2, Stop 3"]);
+    (1..=3).for_each(|child| _ = rig.end(child, Ending::Success));
+    assert_eq!(
+        [rig.hear(4, ready()), rig.load(5, &[]), rig.hear(5, ready())],
+        ["spawn 5 as pool 0", "Start 5", "spawn 6 as pool 1"]
+    );
+    rig.end(5, killed());
+    assert_eq!(rig.wait(1.0), "spawn 7 as pool 0");
 }
 
 #[test]

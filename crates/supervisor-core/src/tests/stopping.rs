@@ -5,6 +5,7 @@ use posse_protocol::runner::AppSignal;
 
 use super::rig::*;
 use crate::effect::Note;
+use crate::ids::ChildId;
 use crate::input::{Ending, Input, Request};
 
 #[test]
@@ -44,6 +45,35 @@ fn a_quiet_is_answered_when_no_pool_can_fetch_and_a_drain_when_none_holds_a_job(
     assert_eq!(rig.trouble().unwrap(), "the daemon is quiet");
     assert_eq!([rig.end(1, killed()), rig.wait(10.0), rig.ask(Request::Reload)], ["", "", "failed"]);
     assert_eq!(rig.notes(), [&Note::ReloadRefused("the daemon is quiet; stop it and start it again".into())]);
+}
+
+#[test]
+fn a_quiet_does_not_wait_for_jobs() {
+    let mut rig = Rig::running(|_| {});
+    rig.report(1, Report { held: 1, ..Report::default() });
+    assert_eq!([rig.ask(Request::Quiet), rig.hear(1, quiet())], ["Quiet 1", "done"]);
+}
+
+#[test]
+fn nothing_that_a_stopping_pool_says_lifts_its_deadline() {
+    for notice in [quiet(), Notice::Outdated, ready(), loaded(&[])] {
+        let mut rig = Rig::running(|_| {});
+        rig.ask(Request::Stop);
+        rig.hear(1, notice);
+        assert_eq!(rig.after(30.0), "kill 1");
+    }
+}
+
+#[test]
+fn a_pools_end_is_logged_unless_it_has_stopped_well_when_asked() {
+    for (is_stopping, ending) in [(false, Ending::Success), (true, failure())] {
+        let mut rig = Rig::running(|_| {});
+        if is_stopping {
+            rig.ask(Request::Stop);
+        }
+        rig.exit(1, ending.clone());
+        assert_eq!(rig.notes(), [&Note::ChildEnded(ChildId(1), ending)]);
+    }
 }
 
 #[test]
