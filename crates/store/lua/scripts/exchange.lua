@@ -87,9 +87,11 @@ for _, usage in ipairs(args.usage or NONE) do
 end
 for _, refund in ipairs(args.refunds or NONE) do
   local lanes = require('lanes')
-  local lane = call('ZREM', refund.key, pool.held .. refund.field) == 1 and lanes.named_in(refund.field)
-  if lane then
-    lanes.wake_if_timed(lane)
+  for _, list in ipairs(require('limits').refund(pool, refund.key, refund.field)) do
+    local lane = lanes.named_in(list)
+    if lane then
+      lanes.wake_if_timed(lane)
+    end
   end
 end
 for _, verdict in ipairs(args.verdicts or NONE) do
