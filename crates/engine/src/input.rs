@@ -54,7 +54,7 @@ pub struct Sample {
     pub is_stopped: bool,
 }
 
-/// The memory that there is for a further copy of the app.
+/// The figures that decide whether a further copy of the app fits in memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct SpareMemory {
     /// The bytes that the cgroup has left. `None` if it has no limit.

@@ -50,7 +50,7 @@ pub enum Notice {
     Failed(String),
     /// It can take jobs, for the first time.
     Ready { shutdown_timeout: Duration },
-    /// It will take no more jobs. Unless it `is_leaving`, it stays until it is told to go.
+    /// The pool will take no more jobs. With `is_leaving` it exits by itself; otherwise it waits to be stopped.
     Quiet { is_leaving: bool },
     /// The app's shutdown hooks have finished, and the app still has these ports and locks.
     ShutDown(Vec<String>),

@@ -58,7 +58,8 @@ impl Source {
         });
     }
 
-    /// Applies the new settings that are the supervisor's own. `None` if nobody waits for this reading any longer.
+    /// Applies those of the new settings that concern the supervisor itself, and gives a plan for each pool.
+    /// Gives `None` if the reload that asked for these settings has ended meanwhile.
     pub fn finish_reading(
         &mut self,
         generation: Generation,

@@ -15,8 +15,8 @@ pub enum Spot {
     Dead,
 }
 
-/// A take's place in the order of all takes: the number of the step in which Redis gave out the job, and then the id
-/// that the pool gave the job.
+/// Orders jobs by when pools took them from Redis. The first number is the simulator's step. The second is the id that
+/// the pool gave the job, which orders the jobs of one step.
 pub type Serial = (u64, u64);
 
 /// One pool's hold on a job.

@@ -1,4 +1,4 @@
-//! The steps of one reload. It reads the settings, and then gives each post a new child, the mold's first.
+//! The steps of one reload: read the settings, start a new mold if the app is preloaded, and replace each pool in turn.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -24,7 +24,8 @@ use crate::replacement::Need;
 
 /// How long a runner is kept clear for a suspect, before or during its run, until another is started beside it.
 const ISOLATION_PATIENCE: Duration = Duration::from_secs(2);
-/// A TERM to a runner may be one that every process got, so its successor waits this long for the pool to get it too.
+/// How long the pool waits before it replaces a runner that got TERM. The same signal may be on its way to the pool,
+/// and a pool that is stopping needs no new runner.
 const SIGNAL_PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Runners {
