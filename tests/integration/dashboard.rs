@@ -354,6 +354,18 @@ fn any_host_sees_a_failed_reload_and_a_pool_that_is_down_or_keeps_crashing() {
 }
 
 #[test]
+fn a_failed_reload_of_stock_sidekiq_is_seen_too() {
+    let world = World::new();
+    world.expect_errors(&[NO_START, FAILED, "the restart has failed"]);
+    let mut daemon = world.run(&["default", "--stock-sidekiq", "-P", "posse.pid"]);
+    world.write("initializer.rb", "raise 'a bad deploy'");
+    world.posse(&["reload", "-P", "posse.pid"]).refused(&["failed at pool 0"]);
+    until("the failure to be shown", || world.posse(&["status"]).ok().contains("failed at pool 0"));
+    daemon.stop();
+    assert_eq!(posse_json(&world, "status")["daemons"], json!([]));
+}
+
+#[test]
 fn a_dashboard_beside_stock_sidekiq_must_be_told_its_redis() {
     let world = World::new();
     let check = ["check", "default", "--stock-sidekiq", "--web-address", "8080"];

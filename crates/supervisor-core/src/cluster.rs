@@ -29,11 +29,29 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     pub fn new(cx: &mut Context<'_>, settings: Arc<Settings>, plans: Vec<Plan>) -> Self {
-        // Stock Sidekiq never says which Redis the app has chosen.
-        let redis = (settings.stock_sidekiq && settings.redis_is_firm).then(|| settings.redis.clone());
-        cx.effects.extend(redis.clone().map(Effect::UseRedis));
         let (children, slots) = (Children::default(), Slots::new(plans));
-        Self { settings, children, slots, redis, headroom: None, is_redis_away: false }
+        let mut cluster = Self { settings, children, slots, redis: None, headroom: None, is_redis_away: false };
+        cluster.use_named_redis_under_stock(cx);
+        cluster
+    }
+
+    /// Takes on the settings of a reload that has succeeded.
+    pub fn keep(&mut self, cx: &mut Context<'_>, settings: Arc<Settings>) {
+        cx.emit(Effect::Keep(settings.clone()));
+        self.settings = settings;
+        self.use_named_redis_under_stock(cx);
+    }
+
+    /// Stock Sidekiq never says which Redis the app has chosen, so the Redis is known only if the operator named it.
+    fn use_named_redis_under_stock(&mut self, cx: &mut Context<'_>) {
+        if self.settings.stock_sidekiq && self.settings.redis_is_firm {
+            self.use_redis(cx, self.settings.redis.clone());
+        }
+    }
+
+    fn use_redis(&mut self, cx: &mut Context<'_>, redis: Redis) {
+        self.redis = Some(redis.clone());
+        cx.emit(Effect::UseRedis(redis));
     }
 
     /// The Redis that a pool cannot reach, and why.
@@ -58,8 +76,7 @@ impl Cluster {
         let mut is_about_redis = false;
         match (&notice, &child.app.registration) {
             (Notice::Ready { .. }, Some(registration)) => {
-                self.redis = Some(registration.redis.clone());
-                cx.emit(Effect::UseRedis(registration.redis.clone()));
+                self.use_redis(cx, registration.redis.clone());
                 // The pools that saw Redis go may have ended since.
                 is_about_redis = true;
             }

@@ -228,14 +228,11 @@ impl Driver {
             self.stop_for_terminal();
         }
         self.send(Input::Headroom(self.cgroup.headroom()));
-        let settings = self.core.settings();
-        // Stock Sidekiq never says which Redis it uses. Commands look in that of the settings.
-        let redis = self.monitor.redis().or_else(|| settings.stock_sidekiq.then(|| settings.redis.clone()));
-        self.bulletin.post(redis, self.core.condition(clock::now()));
+        self.bulletin.post(self.core.redis_for_condition().cloned(), self.core.condition(clock::now()));
         self.monitor.expect_gaps(self.core.reload_progress().is_some());
 
         let mut status = self.core.summary(clock::now());
-        if !settings.stock_sidekiq {
+        if !self.core.settings().stock_sidekiq {
             let ((running, _), Totals { done, failed, .. }) = (self.core.work(), self.metrics.totals);
             status += &format!("; {running} running, {done} done, {failed} failed");
         }

@@ -98,9 +98,8 @@ impl Reloads {
         let Some(result) = reload.follow(cx, cluster) else { return };
         match &result {
             Ok(()) => {
-                cluster.settings = reload.settings.clone();
                 cluster.slots.drop_pools_before(cx, &mut cluster.children, reload.generation);
-                cx.emit(Effect::Keep(cluster.settings.clone()));
+                cluster.keep(cx, reload.settings.clone());
                 cx.note(Note::ReloadComplete);
                 cx.emit(Effect::Systemd(Systemd::Ready));
                 self.current = None;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use posse_config::Settings;
+use posse_config::{Redis, Settings};
 use posse_protocol::Moment;
 use posse_protocol::condition::{Condition, TroubledPool};
 
@@ -62,6 +62,13 @@ impl Supervisor {
             (None, 1) => "1 pool ready".into(),
             (None, count) => format!("{count} pools ready"),
         })
+    }
+
+    /// Where `posse status` will look for this daemon's [`condition`](Self::condition).
+    pub fn redis_for_condition(&self) -> Option<&Redis> {
+        let settings = &self.cluster.settings;
+        // Under stock Sidekiq a command cannot learn the app's Redis either, so it looks in that of the settings.
+        if settings.stock_sidekiq { Some(&settings.redis) } else { self.cluster.redis.as_ref() }
     }
 
     /// What operators on other hosts should see.

@@ -373,3 +373,18 @@ fn stock_sidekiq_starts_by_itself_and_its_predecessor_retires_then() {
         assert!(rig.reload().starts_with(words));
     }
 }
+
+#[test]
+fn under_stock_sidekiq_the_daemon_follows_the_redis_that_a_reload_names() {
+    let mut rig = Rig::starting(|settings| {
+        settings.stock_sidekiq = true;
+        settings.redis_is_firm = true;
+    });
+    rig.hear(1, ready());
+    let named = redis("redis://new");
+    rig.settings.redis = named.clone();
+    rig.reload();
+    rig.hear(2, ready());
+    assert!(rig.effects.iter().any(|effect| matches!(effect, Effect::UseRedis(redis) if *redis == named)));
+    assert_eq!(rig.supervisor.redis_for_condition(), Some(&named));
+}
