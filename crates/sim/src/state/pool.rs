@@ -18,9 +18,12 @@ use crate::runner::Runner;
 pub struct Record {
     pub spawned_at: Moment,
     pub ready_at: Option<Moment>,
-    /// Whether it has had a reason to go quiet, and whether to leave too.
+    /// Whether its supervisor has told it to go quiet, retire or stop, or has died.
     pub was_commanded: bool,
+    /// Whether it has been told to retire or stop.
     pub is_dismissed: bool,
+    /// Whether one of its runners has gone quiet by itself, or will.
+    pub has_quieting_runner: bool,
     pub stopped_at: Option<Moment>,
     pub was_frozen: bool,
     /// Whether any of its runners has had a reason to pass the boot timeout.

@@ -73,7 +73,7 @@ impl World<'_> {
         let Some((runner_id, runner)) = runners.rfind(|(_, runner)| runner.stage >= Stage::Starting) else { return };
         runner.is_stalled = true;
         runner.outbox.push(said);
-        pool.record.was_commanded = true;
+        pool.record.has_quieting_runner = true;
         pool.record.reasons += 1;
         pool.record.has_lost_runner = true;
         self.agenda.add(self.clock.get() + HOP, Event::Report(*id, *runner_id));

@@ -58,7 +58,8 @@ impl World<'_> {
             }
             Effect::Notify(Notice::Quiet { .. }) => {
                 // A pool that loses its first runner gives up.
-                let has_reason = record.was_commanded || !pool.is_ready || self.ledger.revoked.contains_key(&id);
+                let was_asked = record.was_commanded || record.has_quieting_runner;
+                let has_reason = was_asked || !pool.is_ready || self.ledger.revoked.contains_key(&id);
                 assert!(has_reason, "{id:?} goes quiet unasked");
             }
             _ => {}

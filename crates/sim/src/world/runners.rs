@@ -38,7 +38,7 @@ impl World<'_> {
         runner.meets_twin = kind == Kind::Ruby && self.scenario.hosting.refuses_twins && has_twin;
 
         let pool = self.pools.get_mut(&pool_id).unwrap();
-        pool.record.was_commanded |= code == Code::QuietsItself;
+        pool.record.has_quieting_runner |= code == Code::QuietsItself;
         pool.record.was_slow |= matches!(code, Code::Slow | Code::HangsLoading | Code::HangsStarting);
         pool.runners.insert(id, runner);
         match origin == Origin::Forked && mold.is_none() {

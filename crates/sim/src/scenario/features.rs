@@ -1,173 +1,27 @@
-//! What a seed draws. Each feature and each fault is in only some seeds, so that every mix comes up.
+//! Draws the features in use: the settings of each, and the jobs that exercise it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use fastrand::Rng;
 use posse_catalog::QueueName;
 use posse_config::{Flow, Limits, MemoryLimit, Rate, Settings, WorkerOptions};
 use posse_engine::Config;
+use posse_job::Job;
 use posse_job::batch::BatchEvent;
 use posse_job::key::{Key, KeyId};
-use posse_job::retry::Policy;
 use posse_job::unique::{Deduplication, Until};
-use posse_job::{Job, compression};
-use posse_protocol::hosted::{Capsule, Gems, Hosted, Interests};
+use posse_protocol::hosted::{Capsule, Gems};
 use posse_protocol::runner::Kind;
 use posse_protocol::{Subject, Target};
 
+use super::draw::{Draw, TENANTS};
+use super::happening::Happening;
+use super::sizes::{APP_MIB, LARGE, MIB};
 use crate::batches::Plan;
-use crate::hosting::Hosting;
-use crate::stage::Stage;
-use crate::time::{between, seconds};
-use crate::work::{
-    BROKEN_QUEUE, Behaviour, CAPPED, FAIR, NATIVE, PERISHABLE, PLAIN, RATED, THROTTLED, TIMED, UNIQUE, Work,
-};
-
-pub const MIB: u64 = 1 << 20;
-pub const APP_MIB: u64 = 100;
-/// What a runner has to itself when it is forked from a mold.
-pub const FORK_MIB: u64 = 10;
-const TENANTS: u8 = 5;
-/// The sizes of large payloads, one on each side of the smaller limit on a job's size.
-pub const LARGE: [usize; 2] = [70_000, 150_000];
-
-pub struct Scenario {
-    pub config: Config,
-    pub hosts: usize,
-    pub hosting: Hosting,
-    /// The most by which a host's clock differs from Redis's.
-    pub skew: Duration,
-    pub queues: Vec<QueueName>,
-    pub boot: Duration,
-    /// How long the start-up hooks take, and the shutdown hooks.
-    pub hooks: Duration,
-    pub latency: Duration,
-    pub is_tracking: bool,
-    pub has_client_middleware: bool,
-    pub has_cron: bool,
-    /// The stage at which the app is first seen with a port, which it keeps until it is gone.
-    pub listens_from: Option<Stage>,
-    /// It begins when the first pools could be ready.
-    pub storm: Duration,
-    /// Each with its time within the storm.
-    pub script: Vec<(Duration, Happening)>,
-}
-
-#[derive(Clone, Debug)]
-pub enum Happening {
-    /// With a delay, they are scheduled.
-    Push(Vec<Job>, Option<Duration>),
-    Batch(Plan),
-    Cancel(Job),
-    Pause(Target, Option<Duration>),
-    /// An operator sets a concurrency limit, or lifts it.
-    Limit(Subject, Option<u32>),
-    Reload,
-    /// Every daemon reloads, and gives this subject this flow.
-    Reconfigure(Subject, Flow),
-    /// The daemon goes quiet, is stopped this much later, and is started again.
-    Restart(Duration),
-
-    RunnerDies,
-    RunnerIsStopped,
-    /// It answers, and never starts another job.
-    RunnerStalls,
-    PoolDies,
-    PoolFreezes(Duration),
-    HostDies,
-    Partition(Duration),
-    /// Requests and replies are lost or late.
-    BadNetwork(Duration),
-    RedisIsFull(Duration),
-    /// It has used this many percent of its memory for this long.
-    RedisIsCrowded(u8, Duration),
-    /// It refuses to add jobs to this set for this long.
-    RedisForbids(&'static str, Duration),
-    RedisRestarts(Duration),
-    /// It goes back to how it was this long before. With `None`, it has nothing.
-    RedisRollsBack(Option<Duration>),
-    /// It answers nobody for this long, and comes back with nothing.
-    RedisHangs(Duration),
-}
-
-struct Draw {
-    random: Rng,
-    queues: Vec<QueueName>,
-    storm: Duration,
-    script: Vec<(Duration, Happening)>,
-    jobs: u64,
-}
-
-impl Scenario {
-    pub fn new(mut random: Rng, defaults: &Settings) -> Self {
-        let queues: Vec<QueueName> = ["a", "b", "c"][..random.usize(1..=3)].iter().map(|name| (*name).into()).collect();
-        let storm = between(&mut random, 20.0..300.0);
-        let mut draw = Draw { random, queues: queues.clone(), storm, script: Vec::new(), jobs: 0 };
-        let mut settings = defaults.clone();
-        settings.lease = seconds(draw.pick(&[10.0, 30.0, 30.0, 60.0]));
-        settings.max_app_copies = draw.pick(&[1, 2, 3, 3, 3, 3]);
-        draw.ordinary_jobs();
-        draw.flow_control(&mut settings);
-        draw.keys(&mut settings);
-        let gems = draw.gems();
-        draw.limits(&mut settings);
-        let kinds = draw.kinds(&mut settings);
-        draw.batches_and_drops(&mut settings);
-        if draw.chance(0.15) {
-            settings.concurrency = posse_config::Concurrency::Auto { min: 2, max: 20 };
-        }
-        let byte_budget = draw.large_jobs(&mut settings);
-        draw.operations();
-        draw.changes_of_limits(&settings);
-        draw.faults();
-
-        let is_tracking = !draw.chance(0.03) || draw.longest_job() > seconds(60.0);
-        let config = Config {
-            settings: Arc::new(settings),
-            capsules: draw.capsules(),
-            shutdown_timeout: seconds(draw.pick(&[0.0, 5.0, 25.0, 25.0])),
-            policy: Default::default(),
-            crash_limits: Default::default(),
-            kinds,
-            gems,
-            interests: Interests { has_outcome_hooks: draw.chance(0.2), ..Interests::default() },
-            byte_budget,
-        };
-        let boot = draw.time(1.0, 120.0);
-        Self {
-            config,
-            hosting: Hosting::new(draw.random.fork(), boot, boot + storm),
-            hosts: draw.pick(&[1, 2, 2, 3]),
-            skew: if draw.chance(0.2) { draw.time(0.01, 20.0) } else { Duration::ZERO },
-            queues,
-            boot,
-            hooks: draw.time(0.001, 1.0),
-            latency: draw.time(0.000_05, 0.005),
-            is_tracking,
-            has_client_middleware: draw.chance(0.3),
-            has_cron: draw.chance(0.2),
-            listens_from: draw.chance(0.15).then(|| draw.pick(&[Stage::Loaded, Stage::Serving, Stage::ShutDown])),
-            storm,
-            script: draw.script,
-        }
-    }
-
-    /// Whether a runner must be gone before its successor can start.
-    pub fn is_sequential(&self) -> bool {
-        self.listens_from.is_some() || self.hosting.is_sequential()
-    }
-
-    /// What the app says of itself as it boots.
-    pub fn app(&self) -> Box<Hosted> {
-        let Config { capsules, gems, interests, .. } = self.config.clone();
-        let policy = Policy { sidekiq: [7, 3, 0], ..Policy::default() };
-        Box::new(Hosted { capsules, gems, interests, policy, ..Hosted::default() })
-    }
-}
+use crate::time::seconds;
+use crate::work::{BROKEN_QUEUE, Behaviour, CAPPED, FAIR, NATIVE, PERISHABLE, PLAIN, RATED, THROTTLED, TIMED, UNIQUE};
 
 impl Draw {
-    fn capsules(&mut self) -> Vec<Capsule> {
+    pub fn capsules(&mut self) -> Vec<Capsule> {
         let is_strict = self.chance(0.3);
         let weigh = |queue: &QueueName| (queue.clone(), if is_strict { 0 } else { self.random.u32(1..6) });
         let mut queues: Vec<_> = self.queues.iter().map(weigh).collect();
@@ -178,7 +32,7 @@ impl Draw {
             .collect()
     }
 
-    fn ordinary_jobs(&mut self) {
+    pub fn ordinary_jobs(&mut self) {
         self.some(1.0, 4, |draw| draw.push(PLAIN, 20, Behaviour::Succeeds, (0.000_01, 20.0)));
         self.some(0.3, 1, |draw| draw.push(PLAIN, 150, Behaviour::Succeeds, (0.000_001, 0.001)));
         self.some(0.4, 2, |draw| draw.push(PLAIN, 4, Behaviour::Succeeds, (30.0, 300.0)));
@@ -197,7 +51,7 @@ impl Draw {
         });
     }
 
-    fn flow_control(&mut self, settings: &mut Settings) {
+    pub fn flow_control(&mut self, settings: &mut Settings) {
         if self.chance(0.4) {
             options(settings, CAPPED).flow.limits.concurrency = Some(self.random.u32(1..4));
             self.some(1.0, 2, |draw| draw.push(CAPPED, 12, Behaviour::Succeeds, (0.001, 5.0)));
@@ -227,7 +81,7 @@ impl Draw {
         });
     }
 
-    fn keys(&mut self, settings: &mut Settings) {
+    pub fn keys(&mut self, settings: &mut Settings) {
         if self.chance(0.35) {
             options(settings, FAIR).flow = Flow { limits: self.flow_limits(0.2, 6), ..self.fair_flow() };
             self.some(1.0, 3, |draw| draw.push(FAIR, 20, Behaviour::Succeeds, (0.000_1, 5.0)));
@@ -260,7 +114,7 @@ impl Draw {
         }
     }
 
-    fn gems(&mut self) -> Gems {
+    pub fn gems(&mut self) -> Gems {
         if !self.chance(0.15) {
             return Gems::default();
         }
@@ -269,7 +123,7 @@ impl Draw {
         Gems { throttled: Some(Vec::from_iter(is_loaded.then(|| THROTTLED.into()))), limit_fetch: false }
     }
 
-    fn limits(&mut self, settings: &mut Settings) {
+    pub fn limits(&mut self, settings: &mut Settings) {
         if self.chance(0.4) {
             options(settings, TIMED).timeout = Some(self.time(1.0, 30.0));
             self.some(0.8, 4, |draw| draw.push(TIMED, 2, Behaviour::Hangs, (1.0, 2.0)));
@@ -295,7 +149,7 @@ impl Draw {
         }
     }
 
-    fn kinds(&mut self, settings: &mut Settings) -> Vec<Kind> {
+    pub fn kinds(&mut self, settings: &mut Settings) -> Vec<Kind> {
         if !self.chance(0.15) {
             return vec![Kind::Ruby];
         }
@@ -308,7 +162,7 @@ impl Draw {
         vec![Kind::Ruby, Kind::Native]
     }
 
-    fn batches_and_drops(&mut self, settings: &mut Settings) {
+    pub fn batches_and_drops(&mut self, settings: &mut Settings) {
         options(settings, PERISHABLE).expires_in = Some(self.time(0.1, 60.0));
         self.some(0.2, 2, |draw| draw.push(PERISHABLE, 10, Behaviour::Succeeds, (0.001, 20.0)));
         self.some(0.1, 1, |draw| draw.push(PERISHABLE, 4, Behaviour::Continues, (0.001, 20.0)));
@@ -357,7 +211,7 @@ impl Draw {
     }
 
     /// Returns the pools' byte budget.
-    fn large_jobs(&mut self, settings: &mut Settings) -> usize {
+    pub fn large_jobs(&mut self, settings: &mut Settings) -> usize {
         if !self.chance(0.15) {
             return Config::BYTE_BUDGET;
         }
@@ -378,7 +232,7 @@ impl Draw {
         self.pick(&[LARGE[0], 2 * LARGE[1], Config::BYTE_BUDGET])
     }
 
-    fn changes_of_limits(&mut self, settings: &Settings) {
+    pub fn changes_of_limits(&mut self, settings: &Settings) {
         let subject = |draw: &mut Self| match draw.chance(0.3) {
             true => Subject::Queue(draw.pick(&draw.queues.clone())),
             false => Subject::Class(draw.pick(&[PLAIN, PLAIN, CAPPED, FAIR]).into()),
@@ -394,100 +248,6 @@ impl Draw {
             let limits = draw.flow_limits(0.4, 6);
             draw.add(Happening::Reconfigure(subject, Flow { limits, ..flow }));
         });
-    }
-
-    fn operations(&mut self) {
-        self.some(0.3, 3, |draw| draw.add(Happening::Reload));
-        self.lasting(0.3, 3, (0.001, 60.0), Happening::Restart);
-    }
-
-    fn faults(&mut self) {
-        self.some(0.3, 3, |draw| draw.add(Happening::RunnerDies));
-        self.some(0.15, 1, |draw| draw.add(Happening::RunnerIsStopped));
-        self.some(0.1, 1, |draw| draw.add(Happening::RunnerStalls));
-        self.some(0.15, 2, |draw| draw.add(Happening::PoolDies));
-        self.some(0.2, 3, |draw| draw.add(Happening::HostDies));
-        self.lasting(0.1, 1, (1.0, 90.0), Happening::PoolFreezes);
-        self.lasting(0.2, 2, (1.0, 90.0), Happening::Partition);
-        self.lasting(0.3, 2, (5.0, 100.0), Happening::BadNetwork);
-        self.lasting(0.15, 1, (5.0, 100.0), Happening::RedisIsFull);
-        self.some(0.03, 1, |draw| {
-            let crowding = Happening::RedisIsCrowded(draw.pick(&[85, 95]), draw.storm);
-            draw.script.push((Duration::ZERO, crowding));
-            let flood = (0..150).map(|_| draw.job(FAIR, Behaviour::Succeeds, (0.001, 0.5))).collect();
-            draw.add(Happening::Push(flood, None));
-        });
-        self.lasting(0.1, 1, (1.0, 60.0), |lasts| Happening::RedisForbids("retry", lasts));
-        self.lasting(0.05, 1, (1.0, 60.0), |lasts| Happening::RedisForbids("dead", lasts));
-        self.lasting(0.15, 2, (0.1, 60.0), Happening::RedisRestarts);
-        self.lasting(0.2, 2, (0.01, 30.0), |back| Happening::RedisRollsBack(Some(back)));
-        self.some(0.05, 1, |draw| draw.add(Happening::RedisRollsBack(None)));
-        self.lasting(0.15, 1, (2.0, 30.0), Happening::RedisHangs);
-    }
-
-    fn longest_job(&self) -> Duration {
-        let jobs = self.script.iter().flat_map(|(_, happening)| match happening {
-            Happening::Push(jobs, _) => jobs.as_slice(),
-            _ => &[],
-        });
-        jobs.map(|job| Work::of(job).lasts).max().unwrap_or_default()
-    }
-
-    // ---- Means
-
-    /// With this chance, does something between once and `most` times.
-    fn some(&mut self, chance: f64, most: usize, mut add: impl FnMut(&mut Self)) {
-        if self.chance(chance) {
-            (0..self.random.usize(1..=most)).for_each(|_| add(self));
-        }
-    }
-
-    fn lasting(&mut self, chance: f64, most: usize, (short, long): (f64, f64), happening: fn(Duration) -> Happening) {
-        self.some(chance, most, |draw| {
-            let lasts = draw.time(short, long);
-            draw.add(happening(lasts));
-        });
-    }
-
-    fn push(&mut self, class: &str, most: usize, behaviour: Behaviour, lasts: (f64, f64)) {
-        let mut jobs: Vec<_> = (0..self.random.usize(1..=most)).map(|_| self.job(class, behaviour, lasts)).collect();
-        // A client that timed out pushes its job again, once or twice.
-        if behaviour == Behaviour::Succeeds && self.chance(0.05) {
-            jobs.extend(vec![jobs[0].clone(); 1 + jobs.len() % 2]);
-        }
-        if self.chance(0.1) {
-            jobs = jobs.iter().map(compression::compress).collect();
-        }
-        let delay = self.chance(0.15).then(|| self.time(0.1, 60.0));
-        self.add(Happening::Push(jobs, delay));
-    }
-
-    fn job(&mut self, class: &str, behaviour: Behaviour, (short, long): (f64, f64)) -> Job {
-        self.jobs += 1;
-        let work = Work { behaviour, lasts: self.time(short, long), tenant: self.random.u8(..TENANTS) };
-        let queue = self.pick(&self.queues.clone());
-        work.job(self.jobs, class, &queue)
-    }
-
-    /// Half of all that happens comes just after something else, since that is when there is most to go wrong.
-    fn add(&mut self, happening: Happening) {
-        let at = match self.script.len() {
-            count @ 1.. if self.chance(0.5) => self.script[self.random.usize(..count)].0 + self.time(0.000_1, 5.0),
-            _ => self.storm.mul_f64(self.random.f64()),
-        };
-        self.script.push((at.min(self.storm), happening));
-    }
-
-    fn chance(&mut self, chance: f64) -> bool {
-        self.random.f64() < chance
-    }
-
-    fn time(&mut self, short: f64, long: f64) -> Duration {
-        between(&mut self.random, short..long)
-    }
-
-    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
-        choices[self.random.usize(..choices.len())].clone()
     }
 }
 
