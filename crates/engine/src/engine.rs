@@ -124,9 +124,7 @@ impl Engine {
         let config = setup.config(self.plan.settings.clone(), self.byte_budget);
         let mut working = Working::new(config, now, self.random.fork());
         effects.push(Effect::Begin(Box::new(setup)));
-        for input in unheard {
-            working.step(now, input, effects);
-        }
+        working.catch_up(now, unheard, effects);
         self.phase = Phase::Working(Box::new(working));
     }
 

@@ -125,7 +125,7 @@ fn a_boot_ends_with_the_apps_settings_and_what_it_said_meanwhile() {
 
     rig.tell(Input::Start);
     let words = rig.tell(Input::Events(RunnerId::FIRST, vec![Event::Ready(app()), Event::Inspected]));
-    assert_eq!(words, "Begin InSequence RunnerReady Beat Request Relay RunningJobs Backtraces");
+    assert_eq!(words, "Begin InSequence RunnerReady Relay RunningJobs Backtraces Beat Request");
     let Effect::Begin(setup) = &rig.effects[0] else { unreachable!() };
     assert_eq!((setup.shutdown_timeout, setup.time_unit), (Duration::from_secs(7), TimeUnit::Milliseconds));
     assert_eq!(rig.engine.threads(), 4);
@@ -200,7 +200,22 @@ fn a_quiet_is_answered_at_once_and_lets_only_hooks_that_have_begun_finish() {
     }
     let mut rig = Rig::starting();
     assert_eq!(rig.tell(Input::Command(Command::Quiet)), "Quiet");
-    assert!(rig.hear(Event::Ready(app())).ends_with("Quiet Quiet"));
+    assert_eq!(rig.hear(Event::Ready(app())), "Begin RunnerReady Quiet Quiet Beat Request");
+}
+
+#[test]
+fn a_pool_that_is_quieted_during_its_hooks_launches_no_native_runner() {
+    for (input, launches) in [(Input::Tick, true), (Input::Command(Command::Quiet), false)] {
+        let mut rig = Rig::new(Role::Work, |_, settings| {
+            settings.workers.entry("Script".into()).or_default().command = Some(vec!["true".into()]);
+        });
+        rig.hear(Event::Booted(app()));
+        for input in [Input::Tried(Ok(TimeUnit::Seconds)), Input::Start, input] {
+            rig.tell(input);
+        }
+        rig.hear(Event::Ready(app()));
+        assert_eq!(rig.effects.iter().any(|effect| matches!(effect, Effect::Launch(..))), launches);
+    }
 }
 
 #[test]

@@ -100,6 +100,15 @@ impl Working {
         self.wake_at
     }
 
+    /// Hears all that came during the boot before it acts on any, because a later input may be a quiet.
+    pub fn catch_up(&mut self, now: Now, inputs: Vec<Input>, effects: &mut Vec<Effect>) {
+        let cx = &mut Context::new(now, &self.config, &mut self.random, effects, Moment::NEVER);
+        for input in inputs {
+            self.pool.handle(cx, input);
+        }
+        self.step(now, Input::Tick, effects);
+    }
+
     pub fn step(&mut self, now: Now, input: Input, effects: &mut Vec<Effect>) {
         let Self { config, random, last_step, wake_at, pool } = self;
         if pool.stopping.phase() == Phase::Over {
