@@ -8,7 +8,7 @@ use std::time::Duration;
 use posse_job::key::KeyId;
 use posse_protocol::exchange::Verdict;
 use posse_protocol::runner::Admission;
-use posse_protocol::{JobId, Place, RunnerId, Waitlist};
+use posse_protocol::{JobId, Lane, Place, RunnerId, Waitlist};
 
 use crate::context::Context;
 use crate::dispatch;
@@ -28,39 +28,43 @@ pub(crate) fn answered(
     admission: Admission,
 ) {
     let Some(held) = jobs.on(runner, id).filter(|held| matches!(held.stage(), Stage::Asking)) else { return };
-    let (lane, asked_at, mut verdict) = (held.hold.source.lane().cloned(), held.since(), Verdict::Next);
     fetching.learn(cx, &held.job.class(), !matches!(admission, Admission::Needless));
+    let verdict = match admission {
+        Admission::Refused { seconds, is_for_all } => {
+            let wait =
+                seconds.map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default().min(LONGEST_WAIT));
+            match held.hold.source.lane().filter(|lane| is_for_all && is_one_of_many(lane)) {
+                // A job that has ended since the question may have freed the slot.
+                Some(_) if wait.is_none() && accounts.last_ending >= held.since() => Verdict::Next,
+                // However many lanes there are, one refusal speaks for them all.
+                Some(lane) => {
+                    fetching.refuse(cx.now, &lane.list, wait);
+                    Verdict::Next
+                }
+                None => Verdict::Wait(wait),
+            }
+        }
+        _ => Verdict::Next,
+    };
+    accounts.give_verdict(cx, held, fetching, verdict);
     match admission {
         Admission::Granted | Admission::Needless => {
             held.needs_admission = false;
             dispatch::start(cx, jobs, id, runner);
         }
         Admission::Diverted(queue) => settle(cx, jobs, id, Outcome::Passed(Some(Place::Back(queue).unchanged()))),
-        Admission::Refused { seconds, is_for_all } => {
-            let wait =
-                seconds.map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default().min(LONGEST_WAIT));
-            // However many lanes there are, one refusal then speaks for them all.
-            match lane.as_ref().filter(|lane| {
-                is_for_all
-                    && ![KeyId::NONE, KeyId::UNSORTED].contains(&lane.key)
-                    && *lane.list.class != *Waitlist::ANY_CLASS
-            }) {
-                Some(_) if wait.is_none() && accounts.last_ending >= asked_at => {}
-                Some(lane) => fetching.refuse(cx.now, &lane.list, wait),
-                None => verdict = Verdict::Wait(wait),
-            }
-            settle(cx, jobs, id, Outcome::HandedBack);
-        }
+        Admission::Refused { .. } => settle(cx, jobs, id, Outcome::HandedBack),
     }
-    if let Some(lane) = lane {
-        fetching.fill(cx, &lane.list);
-        accounts.verdicts.push((lane, verdict));
-    }
+}
+
+/// Whether the lane is that of one key, in a waitlist whose jobs all have the same rules.
+fn is_one_of_many(lane: &Lane) -> bool {
+    ![KeyId::NONE, KeyId::UNSORTED].contains(&lane.key) && *lane.list.class != *Waitlist::ANY_CLASS
 }
 
 #[cfg(test)]
 mod tests {
-    use posse_protocol::{Lane, Source};
+    use posse_protocol::Source;
 
     use super::*;
     use crate::testing::{Bench, lane, stages, waitlist};

@@ -34,6 +34,15 @@ impl Accounts {
         }
     }
 
+    /// Lets the job's lane give its next job, or tells it how long to rest.
+    pub fn give_verdict(&mut self, cx: &Context<'_>, held: &mut Held, fetching: &mut Fetching, verdict: Verdict) {
+        held.owes_verdict = false;
+        if let Some(lane) = held.hold.source.lane() {
+            fetching.fill(cx, &lane.list);
+            self.verdicts.push((lane.clone(), verdict));
+        }
+    }
+
     /// Adds what does not come with a job's outcome.
     pub fn gather(
         &mut self,
@@ -84,9 +93,7 @@ impl Accounts {
             fetching.free_slots(cx, held);
         }
         let put = held.settlement.as_ref().and_then(|settlement| settlement.put.as_ref());
-        // A job that is dropped before sidekiq-throttled was asked must not keep its lane waiting for the answer.
-        let is_dropped_unasked = held.needs_admission && put.is_none_or(|put| matches!(put.place, Place::Nowhere));
-        if let Some(lane) = held.hold.source.lane().filter(|_| is_dropped_unasked) {
+        if let Some(lane) = held.hold.source.lane().filter(|_| held.owes_verdict) {
             exchange.verdicts.push((lane.clone(), Verdict::Next));
         }
         if let Some(Place::Lane(lane, _)) = put.map(|put| &put.place) {
@@ -119,7 +126,8 @@ fn charge(cx: &Context<'_>, fetching: &mut Fetching, exchange: &mut Exchange, la
 
 /// Whether the job is running, or is to run.
 fn is_working(held: &Held) -> bool {
-    (held.has_thread() || held.is_in_line()) && held.settlement.is_none() && !matches!(held.stage(), Stage::Settling)
+    let is_waiting = held.is_in_line() || matches!(held.stage(), Stage::SameJid);
+    (held.has_thread() || is_waiting) && held.settlement.is_none() && !matches!(held.stage(), Stage::Settling)
 }
 
 /// Gives each job that is to run a slot under every limit that it could come to have.
@@ -262,10 +270,13 @@ mod tests {
         pool.fetching.obey(&mut pool.bench.cx(), Controls { version: "1".into(), waitlists, ..Controls::default() });
         let slots = pool.gather(0.0, false).new_slots;
         let keys = slots.iter().filter_map(|(hold, counter)| Some((hold.id.0, counter.key?))).step_by(2);
-        assert_eq!(Vec::from_iter(keys), [(1, "acme"), (2, "own"), (3, "acme")].map(|(id, key)| (id, KeyId::of(key))));
-        assert_eq!([slots.len(), pool.gather(0.0, true).new_slots.len()], [12, 0]);
+        assert_eq!(
+            Vec::from_iter(keys),
+            [(1, "acme"), (2, "own"), (3, "acme"), (4, "acme")].map(|(id, key)| (id, KeyId::of(key)))
+        );
+        assert_eq!([slots.len(), pool.gather(0.0, true).new_slots.len()], [16, 0]);
         pool.accounts.are_slots_in_doubt = true;
-        assert_eq!([(); 2].map(|()| pool.gather(0.0, true).new_slots.len()), [12, 0]);
+        assert_eq!([(); 2].map(|()| pool.gather(0.0, true).new_slots.len()), [16, 0]);
     }
 
     #[test]

@@ -122,6 +122,11 @@ impl Fetching {
         self.throttled.may_include(held)
     }
 
+    /// Whether each lane of this source gives one job, and then waits for a verdict on it.
+    pub fn awaits_verdicts(&self, source: &Source) -> bool {
+        source.waitlist().is_some_and(|list| self.throttled.covers(list))
+    }
+
     pub fn learn(&mut self, cx: &Context<'_>, class: &str, is_throttled: bool) {
         if self.throttled.learn(class, is_throttled) && is_throttled {
             self.rules.forget_terms();

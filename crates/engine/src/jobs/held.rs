@@ -28,6 +28,8 @@ pub(crate) struct Held {
     pub counters: Vec<Counter>,
     /// Whether sidekiq-throttled has yet to let it start.
     pub needs_admission: bool,
+    /// Whether its lane gives no further job until the pool has sent a verdict on this one.
+    pub owes_verdict: bool,
     /// How long its run took, once that is known, and how much of that its lane has been charged.
     pub took: Duration,
     pub charged: Duration,
@@ -143,6 +145,7 @@ impl Held {
             unreadable: None,
             counters: Vec::new(),
             needs_admission: false,
+            owes_verdict: false,
             took: Duration::ZERO,
             charged: Duration::ZERO,
             started_at: None,

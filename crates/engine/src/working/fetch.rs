@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use posse_job::expiry;
-use posse_protocol::exchange::{Exchanged, Fetched, Look, Request, Response, Taken};
+use posse_protocol::exchange::{Exchanged, Fetched, Look, Request, Response, Taken, Verdict};
 use posse_protocol::{End, JobId, Place, Source};
 
 use super::Pool;
@@ -152,6 +152,7 @@ impl Pool {
         if !known.is_for_sorting {
             held.counters = self.fetching.counters(cx, &held.hold.source);
         }
+        held.owes_verdict = self.fetching.awaits_verdicts(&held.hold.source);
         let dropping = reason_to_drop(cx, &held);
         held.is_expired = dropping == Some(Dropping::Expired) && reporting::middleware_must_see(cx, &held);
         if dropping.is_some() {
@@ -162,7 +163,6 @@ impl Pool {
             settle(cx, &mut self.jobs, id, Outcome::Unreadable);
         } else if let Some(why) = dropping.filter(|_| !held.is_expired) {
             self.capacity.finished(held.capsule, Duration::ZERO, cx.now);
-            held.needs_admission = self.fetching.may_be_throttled(&held);
             self.jobs.insert(held, Stage::Sorting);
             settle(cx, &mut self.jobs, id, Outcome::Dropped(why));
         } else if matches!(held.hold.source, Source::Due(_)) {
@@ -203,6 +203,9 @@ impl Pool {
                     cx.note(Note::Isolating(held.job.clone()));
                 }
                 held.needs_admission = self.fetching.may_be_throttled(&held);
+                if held.owes_verdict && !held.needs_admission {
+                    self.outcomes.accounts.give_verdict(cx, &mut held, &mut self.fetching, Verdict::Next);
+                }
                 self.outcomes.admitted(&held, cx.now);
                 return self.jobs.insert(held, stage);
             }

@@ -1,6 +1,11 @@
 //! How a pool starts, and what it logs, shows and tells the app of each run.
 
+use posse_job::key::KeyId;
+use posse_protocol::exchange::{Fetched, Hold, Left, Taken, Verdict};
+use posse_protocol::{Lane, Source, Waitlist};
+
 use super::*;
+use crate::testing::waitlist;
 
 #[test]
 fn a_pool_is_ready_only_with_a_runner_a_connection_and_a_lease() {
@@ -307,4 +312,38 @@ fn a_job_of_an_unknown_class_is_classified_and_the_answer_is_remembered() {
     assert_eq!(rig.places(), "");
     rig.wait(0.2);
     assert_eq!(rig.places(), "Lane", "it goes on without the answer");
+}
+
+#[test]
+fn a_throttled_lane_gets_a_verdict_on_a_job_that_the_gem_is_not_asked_about() {
+    let list = waitlist(Waitlist::THROTTLED);
+    // The first job starts, the second goes to another lane, and the third is dropped.
+    let members = [r#""class":"Free""#, r#""class":"Fair","args":["acme"]"#, r#""class":"Free","jid":"cancelled""#];
+    for members in members {
+        let mut bench = Bench::new();
+        bench.config.gems.throttled = Some(Vec::new());
+        bench.settings().workers.entry("Fair".into()).or_default().flow.fair_by = "args.0".parse().ok();
+        let mut rig = Rig::with(bench.config);
+        for class in ["Free", "Fair"] {
+            rig.push(&format!(r#""class":"{class}""#));
+            let [Effect::Order(_, Order::Classify { id, .. })] = rig.effects[..] else { panic!("{:?}", rig.effects) };
+            rig.hear(Event::Classified { id, throttle: None });
+        }
+
+        let lane = Lane { list: list.clone(), key: KeyId::NONE };
+        let hold = Hold { id: JobId(99), source: Source::Lane(lane.clone()), is_large: false };
+        rig.exchanged.fetched = vec![Fetched {
+            capsule: 0,
+            source: Source::Waitlist(list.clone()),
+            taken: vec![Taken { hold, payload: Ok(Job::parse(format!("{{{members}}}").as_bytes()).unwrap()) }],
+            due_at: Vec::new(),
+            left: Left::Nothing,
+            is_for_sorting: false,
+            is_reserved: false,
+        }];
+        rig.cancel("cancelled");
+        rig.wait(0.1);
+        let verdicts = Vec::from_iter(rig.exchanges.iter().flat_map(|exchange| exchange.verdicts.clone()));
+        assert_eq!(verdicts, [(lane, Verdict::Next)], "{members}");
+    }
 }
