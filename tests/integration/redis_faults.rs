@@ -267,3 +267,19 @@ fn a_command_that_is_forbidden_for_a_while_buries_nothing_and_shows_in_readiness
     world.redis.await_size("retry", 1);
     assert_eq!(world.redis.size("dead"), 0);
 }
+
+#[test]
+fn a_lost_pools_job_waits_while_redis_forbids_its_return() {
+    let world = World::new();
+    world.expect_errors(&[KILLED]);
+    world.push(act("job", &["await go"]));
+    let daemon = world.run(&["default", "--lease", "6"]);
+    world.await_ledger("start", 1);
+    world.redis.tell(&["ACL", "SETUSER", "default", "-rpush"]);
+    signal(daemon.pool(), Signal::KILL);
+    until("a recovery", || world.redis.size("dead") > 0 || !daemon.saying("are not recovered yet").is_empty());
+    assert_eq!((world.redis.size("dead"), world.redis.held()), (0, 1));
+    world.write("go", "");
+    world.redis.tell(&["ACL", "SETUSER", "default", "+rpush"]);
+    world.await_ledger("finish", 1);
+}

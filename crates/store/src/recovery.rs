@@ -37,6 +37,8 @@ pub enum Death<'a> {
 
 impl<L: Link> Store<L> {
     /// Returns a pool's jobs to the front of where they came from, and removes the pool. Says how many there were.
+    ///
+    /// If Redis refuses a job for now, the job and the pool stay, so that a later recovery tries again.
     pub async fn recover(&mut self, identity: &Identity, death: Death<'_>) -> Result<u64, Error> {
         let key = keys::held(identity);
         let named = |script: &'static Script| script.call().with("identity", identity).with("held", &key);
@@ -47,6 +49,7 @@ impl<L: Link> Store<L> {
         holds.sort_by_key(|field| std::cmp::Reverse(field.hold.id));
 
         let mut count = 0;
+        let mut refusal = None;
         while !holds.is_empty() {
             let (found, now) = (self.read_held(identity, &mut holds).await?, self.link.now());
             let slots: Vec<_> = found.iter().flat_map(|(field, payload)| slots_of(field, payload)).collect();
@@ -54,10 +57,18 @@ impl<L: Link> Store<L> {
                 from: Origin::Held { key: key.clone(), field: text, large: keys::large_of(identity, &hold) },
                 to: homeward(hold.source, &payload, death, now),
             };
-            let results = self.transfer_or_bury(&Vec::from_iter(found.into_iter().map(transfer))).await?;
+            let transfers = Vec::from_iter(found.into_iter().map(transfer));
+            let results = self.transfer(&transfers).await?;
+            self.bury(&transfers, &results, |moved| matches!(moved, Moved::BrokenQueue(_))).await?;
             // Any sooner, and a later job could take the slot of one that is not back at the front yet.
             self.eval::<()>(FREE_SLOTS.call().with("held", &key).with("slots", slots)).await?;
-            count += results.iter().filter(|moved| **moved != Moved::Gone).count() as u64;
+            for moved in results {
+                match moved {
+                    Moved::Gone => {}
+                    Moved::Blocked(cause) => refusal = Some(cause),
+                    _ => count += 1,
+                }
+            }
         }
         if count > 0 {
             tracing::warn!(
@@ -65,6 +76,9 @@ impl<L: Link> Store<L> {
                 identity = identity.as_str(),
                 "recovered {count} jobs from the stopped pool {identity}"
             );
+        }
+        if let Some(cause) = refusal {
+            return Err(Error::Refused(cause));
         }
         self.eval::<bool>(named(&FORGET).with("host_slot", keys::host_slot(identity))).await?;
         Ok(count)

@@ -90,24 +90,33 @@ impl<L: Link> Store<L> {
         Ok(results.map(|results| results.into_iter().zip(transfers).map(logged).collect()))
     }
 
-    /// Like [`transfer`](Self::transfer), but a job that is blocked goes to `dead` unchanged, out of the way.
+    /// Like [`transfer`](Self::transfer), but a job that is refused goes to `dead` unchanged, out of the way.
     pub async fn transfer_or_bury(&mut self, transfers: &[Transfer]) -> Result<Vec<Moved>, Error> {
         let results = self.transfer(transfers).await?;
-        let blocked = transfers
-            .iter()
-            .zip(&results)
-            .filter(|(_, moved)| matches!(moved, Moved::Blocked(_) | Moved::BrokenQueue(_)));
+        let is_refused = |moved: &Moved| matches!(moved, Moved::Blocked(_) | Moved::BrokenQueue(_));
+        self.bury(transfers, &results, is_refused).await?;
+        Ok(results)
+    }
+
+    /// Moves to `dead`, unchanged, each job whose transfer has had a hopeless result.
+    pub(crate) async fn bury(
+        &mut self,
+        transfers: &[Transfer],
+        results: &[Moved],
+        is_hopeless: fn(&Moved) -> bool,
+    ) -> Result<(), Error> {
+        let hopeless = transfers.iter().zip(results).filter(|(_, moved)| is_hopeless(moved));
         let burial = |Transfer { from, to }: &Transfer| {
             let tally = to.job.as_ref().and_then(|job| Tally::of(job, Progress::Dead)).map(Box::new);
             Transfer { from: from.clone(), to: Put { tally, ..Place::Dead.unchanged() } }
         };
-        let burials: Vec<_> = blocked.map(|(transfer, _)| burial(transfer)).collect();
+        let burials: Vec<_> = hopeless.map(|(transfer, _)| burial(transfer)).collect();
         for moved in self.transfer(&burials).await? {
             if let Moved::Blocked(cause) = moved {
                 return Err(Error::Refused(cause));
             }
         }
-        Ok(results)
+        Ok(())
     }
 
     /// Adds what `lua/lib/dead.lua` needs. The set is trimmed as Sidekiq trims it, whatever the numbers.
