@@ -77,7 +77,9 @@ impl Plan {
             };
             assert_eq!(callback.map_or(0, |entry| entry.births), u32::from(is_due), "the {event:?} of {bid}");
             let Some(at) = callback.map(|entry| entry.arrivals[0].0) else { continue };
-            let has_ended = |entry: &&Entry| entry.had_ended(at);
+            // Like the death handlers, callbacks do not wait while `dead` refuses a job that has died.
+            let is_refused = |entry: &Entry| entry.is_dead() && ledger.refused.contains("dead");
+            let has_ended = |entry: &&Entry| entry.had_ended(at) || is_refused(entry);
             let is_in_time = match event {
                 BatchEvent::Complete => own.iter().all(|entry| entry.first_ended_at <= at || has_ended(entry)),
                 BatchEvent::Death => awaited.iter().any(|entry| entry.is_dead() && has_ended(entry)),

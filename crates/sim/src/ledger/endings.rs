@@ -33,7 +33,10 @@ impl Ledger {
             self.check_burial(jid);
         }
         if entry.places.is_empty() && !entry.is_done() {
-            let is_excused = self.cancellations.contains_key(&jid) || self.may_have_expired(now, entry);
+            // A continuation is the app's own push, and is lost with Redis's writes like any other.
+            let has_lost_continuation = entry.continued_at.is_some_and(|at| self.has_lost_writes(at..at));
+            let is_excused =
+                self.cancellations.contains_key(&jid) || self.may_have_expired(now, entry) || has_lost_continuation;
             assert!(is_excused, "{jid:?} has gone from {before:?}, and is lost");
             self.jobs.get_mut(&jid).unwrap().was_dropped = true;
         }

@@ -141,7 +141,11 @@ impl World<'_> {
             };
             let is_awake = working.clone().any(|pool| now >= pool.frozen_until);
             let is_staffed = working.clone().any(|pool| has_runners(pool, |_| true));
-            let is_able = working.any(|pool| has_runners(pool, Runner::is_untroubled) && !self.is_isolating(pool));
+            // A native runner is not told that it has been relieved, so only its successor shows a handover.
+            let is_handing_over = |pool: &Pool| pool.runners.values().any(|runner| runner.stage == Stage::Starting);
+            let is_able = working.any(|pool| {
+                has_runners(pool, Runner::is_untroubled) && !self.is_isolating(pool) && !is_handing_over(pool)
+            });
 
             let promises = &mut self.daemon(id).unwrap().promises;
             let started_at = promises.systemd.1;
