@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use posse_job::suspect::{self, Suspect};
-use posse_job::{Job, Timestamp};
+use posse_job::{Job, Timestamp, expiry};
 use posse_protocol::{Counter, Identity, Lane, Moved, Put, Source, Subject, Waitlist};
 
 use crate::exchange::Slot;
@@ -31,7 +31,7 @@ pub enum Death<'a> {
     Presumed,
     /// Its process has ended like this, and so has everything that ran its jobs.
     Crash(&'a str),
-    /// The same, but in good order, so that its jobs get nothing on their record.
+    /// The same, but in good order, so that its jobs get no blame.
     Orderly,
 }
 
@@ -155,20 +155,32 @@ fn slots_of(Field { text, hold }: &Field, payload: &[u8]) -> Vec<Slot> {
 
 /// Nobody knows which of a lost pool's jobs were running, so the loss goes on the record of each.
 fn homeward(mut source: Source, payload: &[u8], death: Death<'_>, now: Timestamp) -> Put {
-    let cause = match death {
-        Death::Presumed => Some("a lapsed lease"),
-        Death::Crash(cause) => Some(cause),
-        Death::Orderly => None,
-    };
-    let job = Job::parse(payload).ok().filter(|_| source.queue().is_some());
-    let blamed =
-        job.as_ref().zip(cause).map(|(job, cause)| suspect::after_loss(job, cause, source.waitlist().is_some()));
-    if let Some(job) = blamed.as_ref().or(job.as_ref())
+    let is_from_lane = source.waitlist().is_some();
+    let marked = Job::parse(payload).ok().filter(|_| source.queue().is_some()).map(|job| match death {
+        Death::Presumed => suspect::after_loss(&job, "a lapsed lease", is_from_lane),
+        Death::Crash(cause) => suspect::after_loss(&job, cause, is_from_lane),
+        // Redis may have missed the outcome of a run, and a job that has run must not expire.
+        Death::Orderly => expiry::mark_started(&job),
+    });
+    if let Some(job) = &marked
         && let Some(suspect) = Suspect::of(job)
         && let Source::Lane(Lane { list, .. }) = &mut source
         && list.isolation != suspect.isolation()
     {
         *list = Waitlist::new(&job.class(), list.queue.clone(), suspect.isolation());
     }
-    source.home(now).with_any(blamed)
+    source.home(now).with_any(marked)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_recovered_job_never_expires_because_it_may_have_run() {
+        for death in [Death::Presumed, Death::Crash("SIGKILL"), Death::Orderly] {
+            let put = homeward(Source::Queue("default".into()), br#"{"expires_at":1}"#, death, Timestamp::default());
+            assert_eq!(expiry::deadline(&put.job.unwrap(), None), None, "{death:?}");
+        }
+    }
 }
