@@ -9,7 +9,7 @@ use posse_protocol::exchange::{Charge, Exchange, Verdict};
 use posse_protocol::{Counter, Lane, Moment, Place, Subject, Waitlist};
 
 use crate::context::Context;
-use crate::fetching::{Fetching, key_path};
+use crate::fetching::{Fetching, class_path, key_path};
 use crate::jobs::{Held, Jobs, Stage};
 
 /// How often the lanes of long jobs are charged. It must be well below `DEPOSIT` in `lanes.lua`.
@@ -62,7 +62,7 @@ impl Accounts {
             self.claimed_under = (fetching.controls_version().into(), is_quiet);
             // A quiet pool is being replaced, perhaps by one whose settings have new limits.
             if is_quiet || fetching.may_have_limits() {
-                claim_slots(jobs, fetching, exchange);
+                claim_slots(cx, jobs, fetching, exchange);
             }
         }
         if self.charge_at.is_some_and(|at| cx.is_due(at)) {
@@ -131,11 +131,14 @@ fn is_working(held: &Held) -> bool {
 }
 
 /// Gives each job that is to run a slot under every limit that it could come to have.
-fn claim_slots(jobs: &mut Jobs, fetching: &Fetching, exchange: &mut Exchange) {
+fn claim_slots(cx: &Context<'_>, jobs: &mut Jobs, fetching: &Fetching, exchange: &mut Exchange) {
     for id in jobs.select(is_working) {
         let Some(held) = jobs.get_mut(id) else { continue };
         let key = key_of(held, fetching);
-        for subject in [Subject::Class(held.job.class().into()), Subject::Queue(held.queue())] {
+        // A class that has keys of its own is not under its queue's limits for each key.
+        let key_in_queue = key.filter(|_| class_path(&cx.config.settings, &held.job.class()).is_none());
+        let subjects = [(Subject::Class(held.job.class().into()), key), (Subject::Queue(held.queue()), key_in_queue)];
+        for (subject, key) in subjects {
             for key in [None].into_iter().chain(key.map(Some)) {
                 let counter = Counter { subject: subject.clone(), key };
                 if !held.counters.contains(&counter) {
@@ -161,7 +164,7 @@ mod tests {
 
     use super::*;
     use crate::settle::{Outcome, settle};
-    use crate::testing::{Bench, lane, waitlist};
+    use crate::testing::{Bench, lane, names, waitlist};
 
     struct Pool {
         bench: Bench,
@@ -269,14 +272,25 @@ mod tests {
         let waitlists = [(waitlist(Waitlist::ANY_CLASS), "args.0".parse().ok())].into();
         pool.fetching.obey(&mut pool.bench.cx(), Controls { version: "1".into(), waitlists, ..Controls::default() });
         let slots = pool.gather(0.0, false).new_slots;
-        let keys = slots.iter().filter_map(|(hold, counter)| Some((hold.id.0, counter.key?))).step_by(2);
+        let keys = slots.iter().filter_map(|(hold, counter)| Some((hold.id.0, counter.key?)));
         assert_eq!(
             Vec::from_iter(keys),
             [(1, "acme"), (2, "own"), (3, "acme"), (4, "acme")].map(|(id, key)| (id, KeyId::of(key)))
         );
-        assert_eq!([slots.len(), pool.gather(0.0, true).new_slots.len()], [16, 0]);
+        assert_eq!([slots.len(), pool.gather(0.0, true).new_slots.len()], [12, 0]);
         pool.accounts.are_slots_in_doubt = true;
-        assert_eq!([(); 2].map(|()| pool.gather(0.0, true).new_slots.len()), [16, 0]);
+        assert_eq!([(); 2].map(|()| pool.gather(0.0, true).new_slots.len()), [12, 0]);
+    }
+
+    #[test]
+    fn a_job_claims_its_keys_slot_in_the_queue_unless_its_class_has_keys_of_its_own() {
+        for (class, subjects) in [("A", "Class"), ("B", "Class Queue")] {
+            let mut pool = Pool::new();
+            let held = pool.bench.taken(Source::Lane(lane(class, "acme")), 1, &format!(r#""class":"{class}""#));
+            pool.jobs.insert(held, Stage::Waiting);
+            let counters = pool.gather(0.0, true).new_slots.into_iter().map(|(_, counter)| counter);
+            assert_eq!(names(counters.filter(|its| its.key.is_some()).map(|its| its.subject)), subjects);
+        }
     }
 
     #[test]

@@ -25,6 +25,7 @@ use posse_protocol::{Controls, Counter, Moment, Pause, Source, Subject, Waitlist
 
 use self::queues::Queues;
 pub(crate) use self::route::{Known, Route, key_path};
+pub(crate) use self::rules::class_path;
 use self::rules::{Rules, Terms};
 use self::sorts::Sorts;
 use self::throttled::ThrottledClasses;

@@ -203,7 +203,7 @@ impl Terms {
     }
 }
 
-pub(super) fn class_path<'a>(settings: &'a Settings, class: &str) -> Option<&'a KeyPath> {
+pub(crate) fn class_path<'a>(settings: &'a Settings, class: &str) -> Option<&'a KeyPath> {
     settings.workers.get(class)?.flow.fair_by.as_ref()
 }
 
