@@ -43,6 +43,7 @@ fn run(first: u64, most_failures: usize, is_enough: impl Fn(u64, Duration) -> bo
             let seed = first + count;
             let mut world = World::new(seed, &defaults, &mut scripts, Options { is_verbose, is_traced: false });
             if catch_unwind(AssertUnwindSafe(|| world.run())).is_err() {
+                world.log(|| format!("Redis has:\n{}", world.server.keyspace()));
                 eprintln!("that was at {:?}; replay it with POSSE_SIM_SEED={seed}", world.now() - START);
                 failed.lock().unwrap().insert(seed);
             }

@@ -68,7 +68,8 @@ impl Ledger {
         assert!(!is_cancelled, "{jid:?} starts though it is cancelled");
 
         // A pool that was lost cannot say which of its jobs had started, so none of them expires.
-        let may_have_started = entry.first_began_at < Moment::NEVER || entry.job.raw(suspect::KEY).is_some();
+        let was_recovered = [suspect::KEY, "posse_started"].iter().any(|key| entry.job.raw(key).is_some());
+        let may_have_started = entry.first_began_at < Moment::NEVER || was_recovered;
         if let Some(deadline) = self.deadline(entry).filter(|_| !may_have_started) {
             assert!(entry.taken_at() <= *deadline.end() + self.margin(), "{jid:?} starts though it has expired");
         }

@@ -23,13 +23,18 @@ impl Ledger {
         self.rules.starts.clear();
     }
 
+    /// Whether every pool that can have sorted the job had today's settings.
+    pub fn is_under_todays_rules(&self, entry: &Entry) -> bool {
+        self.rules.are_settled(entry.born_at())
+    }
+
     pub(super) fn check_pauses(&self, now: Moment, jid: Jid) {
         let entry = &self.jobs[&jid];
         for (target, during) in self.pauses.iter().filter(|_| entry.is_single()) {
             let is_covered = match target {
                 Target::Queue(queue) => *queue == entry.job.queue(),
                 Target::Class(class) => *class == entry.class,
-                Target::Key(key, _) => entry.standing.key == Some(key.id) && self.rules.are_settled(entry.born_at()),
+                Target::Key(key, _) => entry.standing.key == Some(key.id) && self.is_under_todays_rules(entry),
                 Target::Query(_) => unreachable!("no scenario pauses by a query"),
             };
             let is_taken_during = during.start <= entry.taken_at() && now + self.margin() < during.end;

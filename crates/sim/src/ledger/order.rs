@@ -65,7 +65,7 @@ impl Ledger {
         let is_unforeseen = self.is_throttled_late && entry.class == THROTTLED;
         if is_suspect
             || is_unforeseen
-            || !(has_gone_straight && is_prompt && entry.is_single() && self.rules.are_settled(entry.born_at()))
+            || !(has_gone_straight && is_prompt && entry.is_single() && self.is_under_todays_rules(entry))
         {
             return;
         }

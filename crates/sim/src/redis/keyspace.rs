@@ -1,10 +1,13 @@
 //! The commands that the scripts use, over keys in memory. `replay` holds them to what a real Redis does.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::fmt;
 use std::ops::Range;
 
 use bytes::Bytes;
 use posse_store::Reply;
+
+use crate::work::Jid;
 
 pub const WRONG_TYPE: &str = "WRONGTYPE Operation against a key holding the wrong kind of value";
 
@@ -26,6 +29,29 @@ pub struct Keyspace {
     pub expiries: BTreeMap<Bytes, u64>,
     /// In microseconds.
     pub now: u64,
+}
+
+/// One line for each key. A payload is shown as its jid.
+impl fmt::Display for Keyspace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let show = |text: &Bytes| match Jid::of(text) {
+            Some(jid) => format!("{jid:?}"),
+            None => format!("{:.100}", String::from_utf8_lossy(text)),
+        };
+        for (key, value) in &self.values {
+            let parts: Vec<_> = match value {
+                Value::Text(text) => vec![show(text)],
+                Value::List(items) => items.iter().map(show).collect(),
+                Value::Set(members) => members.iter().map(show).collect(),
+                Value::Hash(hash) => hash.iter().map(|(field, text)| show(field) + " = " + &show(text)).collect(),
+                Value::Sorted(members) => {
+                    members.iter().map(|(score, text)| format!("{score} {}", show(text))).collect()
+                }
+            };
+            writeln!(f, "{}: {}", String::from_utf8_lossy(key), parts.join(", "))?;
+        }
+        Ok(())
+    }
 }
 
 /// The value of a key if it is of this kind. An empty one is made if need be, and removed after the command.

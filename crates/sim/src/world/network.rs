@@ -60,6 +60,11 @@ impl World<'_> {
         if restarts != self.network.restarts {
             answer = Err(StoreError::Unavailable("the connection was closed".into()));
         }
+        // Redis may be reachable for only a moment, between two of the checks that come each second.
+        let (now, daemon) = (self.now(), task.caller.pool.map(|pool| self.pools[&pool].daemon));
+        if let Some(daemon) = daemon.filter(|_| answer.is_ok()).and_then(|daemon| self.daemon(daemon)) {
+            daemon.promises.reached_redis_at = now;
+        }
         let mut wire = task.caller.wire.borrow_mut();
         wire.connection.take_if(|_| answer.is_err());
         wire.answer = Some(answer);

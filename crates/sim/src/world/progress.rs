@@ -6,7 +6,7 @@ use bytes::Bytes;
 use posse_catalog::QueueName;
 use posse_job::Job;
 use posse_job::suspect::{Isolation, Suspect};
-use posse_protocol::{Counter, Moment, Source, Subject};
+use posse_protocol::{Counter, Moment, Source, Subject, Waitlist};
 
 use super::World;
 use crate::ledger::{Group, PoolId, Spot, payloads_in};
@@ -37,11 +37,11 @@ impl World<'_> {
         if self.ledger.last_outage == Moment::default() {
             assert!(self.bytes_held_by(pool) < config.byte_budget + 2 * LARGE[1], "{id:?} is over its byte budget");
         }
-        let is_idle = now > self.calm_at + seconds(12.0) && self.has_idle_thread(id, pool);
+        let neglected = (now > self.calm_at + seconds(12.0)).then(|| self.list_beside_idle_thread(id, pool)).flatten();
         let record = &mut self.pools.get_mut(&id).unwrap().record;
-        record.idle_since = is_idle.then(|| record.idle_since.unwrap_or(now));
-        let (idle, places) = (now - record.idle_since.unwrap_or(now), self.ledger.contents.keys());
-        assert!(idle < IDLE_LIMIT, "{id:?} has a thread idle beside a job in one of {places:?}");
+        record.idle_since = neglected.is_some().then(|| record.idle_since.unwrap_or(now));
+        let idle = now - record.idle_since.unwrap_or(now);
+        assert!(idle < IDLE_LIMIT, "{id:?} has a thread idle beside a job in {neglected:?}");
     }
 
     fn check_limits(&self, pool: &Pool) {
@@ -91,9 +91,12 @@ impl World<'_> {
         self.held_by(pool).iter().filter_map(|payload| Suspect::of(&Job::parse(payload).ok()?)).any(needs_runner)
     }
 
-    fn has_idle_thread(&self, id: PoolId, pool: &Pool) -> bool {
+    /// The key of a list whose next job the pool could start now.
+    fn list_beside_idle_thread(&self, id: PoolId, pool: &Pool) -> Option<Bytes> {
         let (now, config) = (self.now(), &self.scenario.config);
-        let is_hindered = pool.runners.values().any(|runner| runner.is_stalled || !runner.can_move(now));
+        let is_hindered = pool.runners.values().any(|runner| {
+            runner.is_stalled || !runner.can_move(now) || (runner.stage == Stage::Starting && runner.is_failing())
+        });
         let is_booting = |kind| {
             let mut runners = pool.runners.values().filter(|runner| runner.kind == kind);
             runners.clone().any(|runner| runner.stage < Stage::Serving)
@@ -101,22 +104,23 @@ impl World<'_> {
         };
         let lacks_runner = pool.record.has_lost_runner && config.kinds.iter().copied().any(is_booting);
         let is_full = self.bytes_held_by(pool) >= config.byte_budget;
-        if !pool.is_ready || pool.is_quiet || self.is_isolating(pool) || is_hindered || lacks_runner || is_full {
-            return false;
+        let is_working = pool.is_ready && !pool.is_quiet && self.is_up_to_date(&pool.plan.settings);
+        if !is_working || self.is_isolating(pool) || is_hindered || lacks_runner || is_full {
+            return None;
         }
         // Under `-c auto` the engine chooses how many threads to use, but never fewer than the least.
         let most = config.capsules.iter().map(|capsule| capsule.concurrency).sum::<usize>();
         let least = config.settings.concurrency.least().map_or(usize::MAX, |least| least as usize);
         let unused = (most - pool.engine.threads()).min(config.capsules[0].concurrency.saturating_sub(least));
-        config.capsules.iter().enumerate().any(|(index, capsule)| {
+        config.capsules.iter().enumerate().find_map(|(index, capsule)| {
             let threads = capsule.concurrency - if index == 0 { unused } else { 0 };
             let is_its = |queue: &QueueName| capsule.queues.iter().any(|(other, _)| other == queue);
             let busy = self.ledger.runs.values().filter(|run| run.pool == id && is_its(&run.queue)).count();
-            let has_work = |(key, jids): (&Bytes, &Vec<Jid>)| {
+            let has_work = |(key, jids): &(&Bytes, &Vec<Jid>)| {
                 let source = posse_store::source_of(&String::from_utf8_lossy(key));
                 source.is_some_and(|source| source.queue().is_some_and(is_its) && self.could_start(&source, jids[0]))
             };
-            busy < threads && self.ledger.contents.iter().any(has_work)
+            (busy < threads).then(|| Some(self.ledger.contents.iter().find(has_work)?.0.clone()))?
         })
     }
 
@@ -126,12 +130,23 @@ impl World<'_> {
         let mut groups = entry.standing.groups.iter();
         match source.waitlist() {
             Some(list) => {
+                // A job that was sorted under other settings must pass the limits of the lane that it is in.
+                let is_misplaced =
+                    list.is_shared() && entry.standing.has_own_key() && !self.ledger.is_under_todays_rules(entry);
                 list.isolation == Isolation::None
+                    && !is_misplaced
+                    && !self.awaits_slow_verdict(list)
                     && !(entry.class == THROTTLED && self.ledger.is_throttled(entry.work.tenant))
                     && groups.all(|group| self.has_room(group))
             }
             None => groups.all(|group| !matches!(group, (Subject::Queue(_), None)) || self.has_room(group)),
         }
+    }
+
+    /// A throttled lane gives no job while a runner that cannot move is being asked about its last one.
+    fn awaits_slow_verdict(&self, list: &Waitlist) -> bool {
+        let mut runners = self.pools.values().flat_map(|pool| pool.runners.values());
+        list.class.starts_with(Waitlist::THROTTLED) && runners.any(|runner| !runner.can_move(self.now()))
     }
 
     fn has_room(&self, group: &Group) -> bool {

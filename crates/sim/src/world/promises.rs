@@ -140,7 +140,8 @@ impl World<'_> {
                 self.scenario.config.kinds.iter().all(has)
             };
             let is_awake = working.clone().any(|pool| now >= pool.frozen_until);
-            let is_staffed = working.clone().any(|pool| has_runners(pool, |_| true));
+            // A frozen pool cannot notice that its runner is lost, so it counts only against `awake_at`.
+            let is_staffed = working.clone().any(|pool| now < pool.frozen_until || has_runners(pool, |_| true));
             // A native runner is not told that it has been relieved, so only its successor shows a handover.
             let is_handing_over = |pool: &Pool| pool.runners.values().any(|runner| runner.stage == Stage::Starting);
             let is_able = working.any(|pool| {
