@@ -16,6 +16,9 @@ local limits = {}
 local WAIT_BEFORE_KEEPING = 1000
 -- A list stops contending if nobody has asked after it for this long.
 local LAPSE = 750
+-- A list that has given way to another of its own pool's asks again after this long. The other list has been asked by
+-- then, and may have left the slot unused because of some other limit.
+local YIELD_WAIT = 20
 
 -- Gives how many more jobs may start, and the milliseconds until one more may if that is known.
 local function free_under(pool, limit)
@@ -76,7 +79,7 @@ local function after_contenders(pool, limit, list, rank, free, wait)
     if limit.is_of_key then
       commands.untrack(key)
     end
-    return free
+    return free, wait
   end
 
   local now = commands.clock()
@@ -87,24 +90,26 @@ local function after_contenders(pool, limit, list, rank, free, wait)
   if is_outranked(own, contenders) then
     free = 0
   end
+  local has_yielded = false
   for _, other in pairs(free > 0 and contenders or {}) do
     local is_ours = other.identity == pool.identity and not limit.is_of_key
     local is_ahead = other ~= own and other.since < since and (is_ours or other.since + WAIT_BEFORE_KEEPING <= now)
     if is_ahead and not is_outranked(other, contenders) then
       free = free - 1
+      has_yielded = has_yielded or is_ours
     end
   end
 
   if free > 0 then
     call('HDEL', key, list)
-    return free
+    return free, wait
   end
   local asker = rank and string.format('%s %s/%d', pool.identity, rank.order, rank.position) or pool.identity
   call('HSET', key, list, string.format('%.0f %.0f %s', math.min(since, now), now + wait + LAPSE, asker))
   if call('PTTL', key) < wait + LAPSE then
     call('PEXPIRE', key, wait + LAPSE)
   end
-  return free
+  return free, has_yielded and YIELD_WAIT or wait
 end
 
 -- Gives how many more jobs may start under all these limits, and the milliseconds until one more may, or 0.
@@ -114,7 +119,7 @@ function limits.allowance(pool, all, list, rank)
   for _, limit in ipairs(all) do
     local free, wait = free_under(pool, limit)
     if list and limit.is_shared and (limit.concurrency or limit.rate) then
-      free = after_contenders(pool, limit, list, rank, free, wait)
+      free, wait = after_contenders(pool, limit, list, rank, free, wait)
     end
     least = math.min(least, free)
     longest = math.max(longest, wait)
@@ -132,6 +137,18 @@ function limits.count(pool, all, field)
     if limit.rate then
       call('ZADD', limit.starts, commands.clock(), pool.held .. field)
       call('PEXPIRE', limit.starts, limit.period)
+    end
+  end
+end
+
+-- For the limits of one key, after `allowance` has read them and no job has been counted against them.
+function limits.untrack(all)
+  for _, limit in ipairs(all) do
+    if limit.concurrency and call('EXISTS', limit.slots) == 0 then
+      commands.untrack(limit.slots)
+    end
+    if limit.rate and call('EXISTS', limit.starts) == 0 then
+      commands.untrack(limit.starts)
     end
   end
 end

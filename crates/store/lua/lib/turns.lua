@@ -70,6 +70,9 @@ local function take_turn(pool, take, lane, count, batch)
     limits.count(pool, own_limits, batch.fields[index])
     limits.count(pool, take.limits, batch.fields[index])
   end
+  if taken == 0 then
+    limits.untrack(own_limits)
+  end
 
   if not is_held then
     error(cause, 0)

@@ -94,6 +94,12 @@ test("a freed slot goes to the pool's list that has waited for it", function()
   same({ refill(pool, 'b1', 'b', take), (pool:take(1, from('a', take))) }, { '', 'a2' })
 end)
 
+test("a list that gives way to another of its pool's is asked again soon, in case that one cannot start", function()
+  local pool, take = start_pool(), under({ concurrency = 1 })
+  contend(pool, pool, take)
+  same(outcome(pool:take(1, from('a', take), { done = { pool:field_of('a1') } })), { '', { 'limited', 20 } })
+end)
+
 test('of two lists that were refused, the earlier goes first', function()
   local pool, take = start_pool(), under({ concurrency = 1 })
   contend(pool, pool, take)
