@@ -73,6 +73,14 @@ fn way_for_mold(children: &Children, plan: &Plan, headroom: Option<u64>) -> Way 
     }
 }
 
+/// Whether a mold that has been lost must wait for the memory of another that is leaving. It evicts no pool.
+pub(crate) fn awaits_leaving_mold(children: &Children, plan: &Plan, headroom: Option<u64>) -> bool {
+    let replace = plan.settings.replace;
+    let is_leaving_mold =
+        |old: &&Child| old.plan.role == Role::KeepMold && old.as_process(replace).stage == Stage::Leaving;
+    lack_of_memory(children.iter().filter(is_leaving_mold), replace, headroom).is_some()
+}
+
 fn lack_of_memory<'a>(
     predecessors: impl Iterator<Item = &'a Child>,
     replace: Replace,

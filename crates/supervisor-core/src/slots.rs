@@ -14,7 +14,7 @@ use crate::children::Children;
 use crate::context::Context;
 use crate::effect::Note;
 use crate::ids::{ChildId, Generation};
-use crate::replacing::{Way, way_for};
+use crate::replacing::{Way, awaits_leaving_mold, way_for};
 
 const RECENT: Duration = Duration::from_secs(60 * TroubledPool::MINUTES);
 
@@ -75,7 +75,7 @@ impl Slot {
             Occupant::Child(_) => false,
             Occupant::Lost { restart_at } => cx.await_deadline(restart_at),
         };
-        if is_due && (self.plan.role == Role::KeepMold || self.make_room(cx, children, headroom)) {
+        if is_due && self.make_room(cx, children, headroom) {
             if self.occupant != Occupant::NoneYet {
                 cx.note(Note::Restarting);
             }
@@ -83,8 +83,11 @@ impl Slot {
         }
     }
 
-    /// Says whether the pool can be spawned now.
+    /// Says whether its child can be spawned now.
     fn make_room(&self, cx: &mut Context<'_>, children: &mut Children, headroom: Option<u64>) -> bool {
+        if self.plan.role == Role::KeepMold {
+            return !awaits_leaving_mold(children, &self.plan, headroom);
+        }
         while children.has_mold_for(&self.plan, self.generation) {
             match way_for(children, &self.plan, headroom) {
                 Way::Clear => return true,

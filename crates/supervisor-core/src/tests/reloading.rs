@@ -388,3 +388,18 @@ fn under_stock_sidekiq_the_daemon_follows_the_redis_that_a_reload_names() {
     assert!(rig.effects.iter().any(|effect| matches!(effect, Effect::UseRedis(redis) if *redis == named)));
     assert_eq!(rig.supervisor.redis_for_condition(), Some(&named));
 }
+
+#[test]
+fn the_old_mold_comes_back_after_a_failed_reload_only_once_the_new_one_has_freed_its_memory() {
+    let mut rig = Rig::running(|settings| settings.preload = true);
+    let large = Report { copy_bytes: 100 << 20, ..Report::default() };
+    rig.report(1, large.clone());
+    rig.tell(Input::Headroom(Some(110 << 20)));
+    assert_eq!([rig.reload(), rig.after(2.0), rig.tried(Ok(()))], ["RELOADING", "try Redis", "Stop 1, Stop 2"]);
+    (1..=2).for_each(|child| _ = rig.end(child, Ending::Success));
+    rig.report(3, large);
+    rig.hear(3, ready());
+    rig.wait(1.0);
+    assert_eq!([rig.exit(4, failure()), rig.wait(1.0)], ["clean up 4, go back, READY, failed, Stop 3", ""]);
+    assert_eq!(rig.exit(3, Ending::Success), "clean up 3, spawn 5 as mold");
+}
