@@ -224,6 +224,9 @@ function batches.tally(batch, ids, progress)
       batches.touch(batch)
     end
   end
+  if ids[1] and not next(seen) and call('EXISTS', batch.members) == 0 then
+    commands.untrack(batch.members)
+  end
   commands.call_with('HDEL', batch.members, gone)
   commands.call_with('HSET', batch.members, moved)
 end

@@ -91,6 +91,10 @@ function batches.tally(batch, ids, progress)
       batches.touch(batch)
     end
   end
+  -- A member that ran twice may be counted again after the last has gone.
+  if ids[1] and not next(seen) and call('EXISTS', batch.members) == 0 then
+    commands.untrack(batch.members)
+  end
   commands.call_with('HDEL', batch.members, gone)
   commands.call_with('HSET', batch.members, moved)
 end

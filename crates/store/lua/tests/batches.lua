@@ -287,6 +287,14 @@ test('a pool counts members as it settles them, and hears which queues got a cal
   same(told(), 'c.complete c.finish')
 end)
 
+test('Redis is not left tracking the members of a finished batch when one is counted again', function()
+  change({ new = { batch('b') }, jobs = { job('b', 'x') } })
+  local pool, tallies = start_pool(), { { bid = 'b', ids = { 'x' }, progress = 'succeeded' } }
+  pool:exchange({ tallies = tallies })
+  pool:exchange({ tallies = tallies })
+  same({ server.is_tracked(keys.members .. 'b'), exists(keys.members .. 'b') }, { false, false })
+end)
+
 test('a member that is too large to take is dead to its batch', function()
   local large = '{"jid":"x","bid":"b","args":["' .. ('x'):rep(100) .. '"]}'
   change({ new = { batch('b') }, jobs = { job('b', 'x', { payload = payload(large) }) } })
