@@ -5,7 +5,7 @@
 //! [`Resume`], which shuts out whatever is still on its way and gives that number. So the pool knows whether an
 //! unanswered exchange ran, and whether Redis has lost any that it answered.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -117,6 +117,8 @@ pub struct Exchange {
     pub freed: Vec<(Hold, Counter)>,
     /// Those among them that never started, and so do not count against a rate.
     pub refunds: Vec<(Hold, Counter)>,
+    /// The lanes that may be resting until one of those starts no longer counts.
+    pub refunded_lanes: BTreeSet<Lane>,
     /// The queues that the pool has finished [sorting](Take::sorting), so that another may.
     pub sorted: Vec<QueueName>,
     /// The version of the controls that the pool knows. If Redis has another, nothing is fetched.

@@ -94,6 +94,7 @@ pub(crate) fn encode(identity: &Identity, exchange: &Exchange, may_be_large: imp
         .with_any("done_large", done.iter().filter_map(|hold| keys::large_of(identity, hold)))
         .with_any("usage", usage(exchange))
         .with_any("refunds", slots(&exchange.refunds, keys::starts))
+        .with_any("refunded_lanes", exchange.refunded_lanes.iter().map(lane_arguments))
         .with_any("verdicts", exchange.verdicts.iter().map(verdict))
         .with_some("moves", (!puts.is_empty()).then_some(moves))
         .with_some("key_paths", (!key_paths.is_empty()).then_some(key_paths))
@@ -136,9 +137,13 @@ fn usage(exchange: &Exchange) -> Vec<Usage> {
     by_list.into_iter().map(|(list, usage)| Usage { name: keys::waitlist_name(list), ..usage }).collect()
 }
 
+fn lane_arguments(lane: &Lane) -> Value {
+    json!({ "name": keys::waitlist_name(&lane.list), "lane": lane.key })
+}
+
 fn verdict((lane, verdict): &(Lane, Verdict)) -> Value {
-    let mut found =
-        json!({ "name": keys::waitlist_name(&lane.list), "lane": lane.key, "is_refused": *verdict != Verdict::Next });
+    let mut found = lane_arguments(lane);
+    found["is_refused"] = (*verdict != Verdict::Next).into();
     if let Verdict::Wait(Some(wait)) = verdict {
         found["wait"] = (wait.as_millis() as u64 + 1).into();
     }

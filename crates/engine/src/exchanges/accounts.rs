@@ -85,6 +85,7 @@ impl Accounts {
         exchange.freed.extend(slots());
         if held.started_at.is_none() {
             exchange.refunds.extend(slots());
+            exchange.refunded_lanes.extend(fetching.lanes_that_share_limits_with(held));
         } else if let Some(lane) = held.hold.source.lane() {
             self.last_ending = cx.now;
             charge(cx, fetching, exchange, Some(lane), held.took.saturating_sub(held.charged));
@@ -256,6 +257,19 @@ mod tests {
             pool.close(id, &mut exchange);
             assert_eq!((exchange.freed.len(), exchange.refunds.len()), (1, usize::from(!has_started)));
         }
+    }
+
+    #[test]
+    fn a_refund_of_a_keys_start_names_its_lane_in_each_waitlist_under_that_limit() {
+        let (mut pool, mut exchange) = (Pool::new(), Exchange::default());
+        let elsewhere = Waitlist::new("B", "other".into(), Isolation::None);
+        let waitlists = [(waitlist("B"), None), (elsewhere, None)].into();
+        pool.fetching.obey(&mut pool.bench.cx(), Controls { waitlists, ..Controls::default() });
+        let id = pool.add(Source::Lane(lane("A", "acme")), Stage::Settling);
+        let counter = Counter { subject: Subject::Queue("default".into()), key: Some(KeyId::of("acme")) };
+        pool.jobs.get_mut(id).unwrap().counters.push(counter);
+        pool.close(id, &mut exchange);
+        assert_eq!(exchange.refunded_lanes, [lane("A", "acme"), lane("B", "acme")].into());
     }
 
     #[test]

@@ -21,7 +21,7 @@ use posse_catalog::QueueName;
 use posse_job::key::KeyPath;
 use posse_job::suspect::Isolation;
 use posse_protocol::exchange::{Holdable, Left};
-use posse_protocol::{Controls, Counter, Moment, Pause, Source, Subject, Waitlist};
+use posse_protocol::{Controls, Counter, Lane, Moment, Pause, Source, Subject, Waitlist};
 
 use self::queues::Queues;
 pub(crate) use self::route::{Known, Route, key_path};
@@ -148,6 +148,17 @@ impl Fetching {
     /// Whether a limit, here or in another daemon's settings, could need to know of the jobs that are running.
     pub fn may_have_limits(&self) -> bool {
         !self.rules.are_all_free || !self.rules.controls.waitlists.is_empty()
+    }
+
+    /// The lanes whose jobs count against the same limits of a key as this job does.
+    pub fn lanes_that_share_limits_with(&self, held: &Held) -> Vec<Lane> {
+        let mut lanes = Vec::new();
+        for Counter { subject, key } in &held.counters {
+            let Some(key) = *key else { continue };
+            let lists = self.rules.controls.waitlists.keys().chain(held.hold.source.waitlist());
+            lanes.extend(lists.filter(|list| subject.covers(list)).map(|list| Lane { list: list.clone(), key }));
+        }
+        lanes
     }
 
     /// Where the jobs in these lanes have their keys, by the first daemon that sorted any.

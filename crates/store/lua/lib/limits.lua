@@ -153,24 +153,9 @@ function limits.untrack(all)
   end
 end
 
--- Takes back the start of the held job with this field. Gives the lists that may be waiting for that start: the job's
--- own, which its field names, and under a key's limit those that contend for it.
+-- Takes back the start of the held job with this field. Says whether that start still counted.
 function limits.refund(pool, starts, field)
-  if call('ZREM', starts, pool.held .. field) == 0 then
-    return {}
-  end
-  local lists, name = { field }, string.match(starts, '^' .. keys.starts .. '(%x+:.*)')
-  if name then
-    local key = keys.contenders .. keys.slots .. name
-    local entries = call('HGETALL', key)
-    for index = 1, #entries, 2 do
-      lists[#lists + 1] = entries[index]
-    end
-    if #entries == 0 then
-      commands.untrack(key)
-    end
-  end
-  return lists
+  return call('ZREM', starts, pool.held .. field) == 1
 end
 
 -- What to say of a list that still has jobs, once `taken` of the `free` places are used. A rate that has just been

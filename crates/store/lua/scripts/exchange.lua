@@ -17,6 +17,7 @@
 --   done, done_large      the fields of the jobs that are finished with, and the keys of the large ones
 --   usage                 by waitlist `name`: the lanes `charged`, with `micros` and `weights`; the lanes `left`
 --   refunds               the `key` and `field` of each start that did not happen
+--   refunded_lanes        the waitlist's `name` and the `lane` of each lane that may be resting for one of those starts
 --   verdicts              the waitlist's `name`, the `lane`, and what lib/lanes calls a verdict
 --   moves, key_paths      see lib/moves
 --   freed                 the `key` and `field` of each slot to free
@@ -85,14 +86,13 @@ for _, usage in ipairs(args.usage or NONE) do
     lanes.let_go(lane)
   end
 end
+local has_refunded = false
 for _, refund in ipairs(args.refunds or NONE) do
+  has_refunded = require('limits').refund(pool, refund.key, refund.field) or has_refunded
+end
+for _, refunded in ipairs(has_refunded and args.refunded_lanes or NONE) do
   local lanes = require('lanes')
-  for _, list in ipairs(require('limits').refund(pool, refund.key, refund.field)) do
-    local lane = lanes.named_in(list)
-    if lane then
-      lanes.wake_if_timed(lane)
-    end
-  end
+  lanes.wake_if_timed(lanes.get(lanes.waitlist(refunded.name), refunded.lane))
 end
 for _, verdict in ipairs(args.verdicts or NONE) do
   local lanes = require('lanes')

@@ -227,7 +227,8 @@ test("a lane at its key's rate rests until a job may start, or a start is refund
   hold_back('a', 'a1 a2 a3')
   same(outcome(pool:take_turns(9, take)), { 'a1', { 'limited', 5000 } })
   local function refund(field)
-    return { refunds = { { key = keys.starts .. 'a:class:A', field = field } } }
+    local refunds = { { key = keys.starts .. 'a:class:A', field = field } }
+    return { refunds = refunds, refunded_lanes = { { name = 'w', lane = 'a' } } }
   end
   pool:exchange(refund('9:' .. lane('a')))
   same(members(RESTING), 'a')
@@ -239,22 +240,14 @@ test("a lane at its key's rate rests until a job may start, or a start is refund
   same(outcome(pool:take_turns(9, take)), { '', { 'limited', 4000 } })
 end)
 
-test("a refund also wakes the key's lanes in other waitlists", function()
-  local pool, take = start_pool(), per_key({ rate = 1, period = 5000 }, { is_shared = true })
+test("a refund wakes the key's lane in another waitlist, even one that took the last start", function()
+  local pool, take = start_pool(), per_key({ rate = 2, period = 5000 })
   local other = with(take, { name = 'v' })
   hold_back('a', 'a1')
-  hold_back('a', 'other', 'v')
-  same({ pool:take_turns(1, take), (pool:take_turns(1, other)) }, { 'a1', '' })
+  hold_back('a', 'v1 v2', 'v')
+  same({ pool:take_turns(1, take), (pool:take_turns(9, other)) }, { 'a1', 'v1' })
   local refunds = { { key = keys.starts .. 'a:class:A', field = pool:field_of('a1') } }
-  same(pool:take_turns(1, other, { refunds = refunds }), 'other')
-end)
-
-test("a refund does not leave Redis tracking a key's contenders", function()
-  local pool = start_pool()
-  hold_back('a', 'a1')
-  pool:take_turns(1, per_key({ rate = 1, period = 5000 }))
-  pool:exchange({ refunds = { { key = keys.starts .. 'a:class:A', field = pool:field_of('a1') } } })
-  same(server.is_tracked(keys.contenders .. keys.slots .. 'a:class:A'), false)
+  same(pool:take_turns(1, other, { refunds = refunds, refunded_lanes = { { name = 'v', lane = 'a' } } }), 'v2')
 end)
 
 test('no rest is longer than a minute, in case the limit is raised', function()
