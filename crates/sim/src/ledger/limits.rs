@@ -60,6 +60,8 @@ impl Ledger {
                 false => is_under(other) || group.1.is_none(),
             };
             let running = self.runs.values().filter(|run| !self.revoked.contains_key(&run.pool));
+            // The copy of a job that was pushed twice may have begun before the limit, in a pool that is cut off.
+            let running = running.filter(|run| !is_mending || since <= run.began);
             let running = running.map(|run| &self.jobs[&run.jid]);
             let running = running.filter(|other| other.standing.groups.contains(group) && counts(other)).count();
             let is_free = self.rules.limits(group).concurrency.is_none_or(|limit| running < limit as usize);

@@ -75,11 +75,12 @@ impl Promises {
         post.ready_pool_spawned_at = post.ready_pool_spawned_at.max(ready_pool_spawned_at);
     }
 
-    /// A runner has become ready. It may be gone again before the next look.
+    /// A runner has become ready. Its boot, and its whole life, may both fall between two looks.
     pub fn runner_ready(&mut self, number: usize, now: Moment) {
         let post = self.posts.entry(number).or_default();
         post.awake_at = now;
         post.staffed_at = now;
+        post.unable_at = now;
     }
 
     pub fn every_post(&self, holds: impl Fn(&Post) -> bool) -> bool {

@@ -142,11 +142,7 @@ impl World<'_> {
             let is_awake = working.clone().any(|pool| now >= pool.frozen_until);
             // A frozen pool cannot notice that its runner is lost, so it counts only against `awake_at`.
             let is_staffed = working.clone().any(|pool| now < pool.frozen_until || has_runners(pool, |_| true));
-            // A native runner is not told that it has been relieved, so only its successor shows a handover.
-            let is_handing_over = |pool: &Pool| pool.runners.values().any(|runner| runner.stage == Stage::Starting);
-            let is_able = working.any(|pool| {
-                has_runners(pool, Runner::is_untroubled) && !self.is_isolating(pool) && !is_handing_over(pool)
-            });
+            let is_able = working.any(|pool| has_runners(pool, Runner::is_untroubled) && !self.is_isolating(pool));
 
             let promises = &mut self.daemon(id).unwrap().promises;
             let started_at = promises.systemd.1;
