@@ -6,7 +6,7 @@ use posse_config::Weight;
 use posse_job::key::KeyId;
 use posse_job::suspect::Isolation;
 use posse_protocol::exchange::{Charge, Exchange, Verdict};
-use posse_protocol::{Counter, Lane, Moment, Place, Subject, Waitlist};
+use posse_protocol::{Counter, End, Lane, Moment, Place, Subject, Waitlist};
 
 use crate::context::Context;
 use crate::fetching::{Fetching, class_path, key_path};
@@ -94,7 +94,9 @@ impl Accounts {
             fetching.free_slots(cx, held);
         }
         let put = held.settlement.as_ref().and_then(|settlement| settlement.put.as_ref());
-        if let Some(lane) = held.hold.source.lane().filter(|_| held.owes_verdict) {
+        // A job that returns to its lane wakes the lane without a verdict.
+        let is_returning = put.is_some_and(|put| matches!(put.place, Place::Lane(_, End::Front)));
+        if let Some(lane) = held.hold.source.lane().filter(|_| held.owes_verdict && !is_returning) {
             exchange.verdicts.push((lane.clone(), Verdict::Next));
         }
         if let Some(Place::Lane(lane, _)) = put.map(|put| &put.place) {
@@ -237,7 +239,7 @@ mod tests {
         for (key, charges) in [("plain", 0), ("heavy", 1)] {
             let (mut pool, mut exchange) = (Pool::new(), Exchange::default());
             let id = pool.add(Source::Queue("default".into()), Stage::Sorting);
-            let put = Place::Lane(lane("A", key), posse_protocol::End::Back).unchanged();
+            let put = Place::Lane(lane("A", key), End::Back).unchanged();
             settle(&mut pool.bench.cx(), &mut pool.jobs, id, Outcome::Passed(Some(put)));
             pool.close(id, &mut exchange);
             assert_eq!((exchange.charges.len(), exchange.key_paths.len()), (charges, 1));

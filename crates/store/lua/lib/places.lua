@@ -35,11 +35,15 @@ function places.extend_lane(context, lane, payloads)
   lanes.resize(lane, lane.size + #payloads)
 end
 
+local function has_crashed(payload)
+  return string.find(payload, '"posse_crash"', 1, true)
+end
+
 -- A job that sidekiq-throttled has refused goes back behind any that a crash has returned meanwhile. Those still have
 -- the gem's slots, so it would be refused again for as long as it stood in their way.
 local function put_behind_crashed(list)
   local front = { call('RPOP', list) }
-  while #front < MOST_PASSED and string.find(call('LINDEX', list, -1) or '', '"posse_crash"', 1, true) do
+  while #front < MOST_PASSED and has_crashed(call('LINDEX', list, -1) or '') do
     table.insert(front, 2, call('RPOP', list))
   end
   call('RPUSH', list, unpack(front))
@@ -64,7 +68,7 @@ function adders.lane(context, to, payload)
   register(context, lane.waitlist)
   call('RPUSH', list, payload)
   lanes.resize(lane, lane.size + 1)
-  if lane.has_verdict then
+  if lane.has_verdict and not has_crashed(payload) then
     put_behind_crashed(list)
   end
 end

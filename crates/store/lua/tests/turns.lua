@@ -359,6 +359,14 @@ test("a refused job goes behind the crashed jobs that still have the gem's slots
   same(jobs(lane('a')), '"posse_crash"1 "posse_crash"2 a1 a2')
 end)
 
+test('crashed jobs keep their order when they come back together with a verdict', function()
+  local pool = start_pool()
+  hold_back('a', '"posse_crash"1 "posse_crash"2')
+  pool:take_turns(1, JUDGED)
+  hand_back(pool, '"posse_crash"1', verdict({ is_refused = false }))
+  same(jobs(lane('a')), '"posse_crash"1 "posse_crash"2')
+end)
+
 test('idle pools hear of a job that joins a lane at rest, and of no other change to it', function()
   local pool = start_pool()
   hold_back('a', 'a1')
