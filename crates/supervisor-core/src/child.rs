@@ -268,9 +268,9 @@ impl Child {
         self.reported_at = Some(now);
     }
 
-    /// The supervisor itself was not running, so the silence is not the child's.
-    pub fn forgive(&mut self, now: Moment) {
-        self.reported_at = self.reported_at.and(Some(now));
+    /// The supervisor itself was not running for this long, so that part of the silence is not the child's.
+    pub fn forgive(&mut self, absence: Duration) {
+        self.reported_at = self.reported_at.map(|at| at + absence);
     }
 
     pub fn exited(&mut self, cx: &mut Context<'_>, ending: Ending) {

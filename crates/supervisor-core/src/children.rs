@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use posse_protocol::Moment;
 use posse_protocol::plan::Plan;
 use posse_protocol::pool::{Command, Notice};
 
@@ -77,8 +76,8 @@ impl Children {
         self.with(id, |child| child.hear(cx, notice));
     }
 
-    pub fn forgive(&mut self, now: Moment) {
-        self.all.iter_mut().for_each(|child| child.forgive(now));
+    pub fn forgive(&mut self, absence: Duration) {
+        self.all.iter_mut().for_each(|child| child.forgive(absence));
     }
 
     /// Acts on every deadline that has come.

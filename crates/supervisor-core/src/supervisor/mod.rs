@@ -79,8 +79,9 @@ impl Supervisor {
         if self.phase == Phase::Over {
             return;
         }
-        if now.moment - self.wake_at > SILENT {
-            self.cluster.children.forgive(now.moment);
+        let absence = now.moment - self.wake_at;
+        if absence > SILENT {
+            self.cluster.children.forgive(absence);
             self.catching_up_until = now.moment + PULSE;
         }
         // Each pool reports several times a second, and only a drain waits for what a report says.

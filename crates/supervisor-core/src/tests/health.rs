@@ -148,3 +148,15 @@ fn a_retired_pool_that_has_lost_its_redis_does_not_make_the_daemon_unready() {
     rig.hear(1, away());
     assert!(rig.notes().is_empty() && rig.trouble().is_none());
 }
+
+#[test]
+fn a_pause_of_the_supervisor_does_not_excuse_a_pool_that_was_silent_before_it() {
+    for (silence, trouble) in [(1.0, None), (7.0, Some("pool 0 does not answer"))] {
+        let mut rig = Rig::running(|_| {});
+        rig.report(1, Report::default());
+        rig.wait(silence);
+        rig.now = rig.now + seconds(60);
+        rig.tell(Input::Tick);
+        assert_eq!(rig.trouble().as_deref(), trouble);
+    }
+}

@@ -149,7 +149,8 @@ fn a_supervisor_that_was_suspended_holds_that_time_against_no_child() {
     rig.report(1, Report::default());
     rig.now = rig.now + seconds(1000);
     assert_eq!([rig.tell(Input::Tick), rig.after(1.0)], ["", "kill 2"]);
-    assert!(!rig.wait(28.9).contains("kill 1") && rig.wait(0.1) == "kill 1");
+    // Of its 30 seconds, the pool has used the one before the supervisor was due to wake.
+    assert!(!rig.wait(27.9).contains("kill 1") && rig.wait(0.1) == "kill 1");
 }
 
 #[test]
