@@ -51,7 +51,7 @@ impl Ledger {
         for group in &entry.standing.groups {
             let since = self.rules.changed_at(group);
             // A job that was sorted under other settings may be in the lane of another key.
-            let is_under = |entry: &Entry| since <= if group.1.is_some() { entry.born_at() } else { entry.taken_at() };
+            let is_under = |entry: &Entry| since < if group.1.is_some() { entry.born_at() } else { entry.taken_at() };
             if !is_under(entry) {
                 continue;
             }

@@ -289,7 +289,8 @@ impl Ledger {
                 entry.done_by = Some(run.pool);
                 entry.done_at = entry.done_at.min(now);
             }
-            End::Continued => entry.continued_at = Some(now),
+            // A second continuation comes from a run that a lost pool went on with.
+            End::Continued => entry.pushes += usize::from(entry.continued_at.replace(now).is_some()),
             End::Failed => entry.failures.push(now),
             End::CutShort => entry.runs_cut_short += 1,
         }

@@ -30,6 +30,8 @@ pub struct Rules {
     overrides: BTreeMap<Subject, (Option<Option<u32>>, Moment)>,
     /// When each job that has started under a rate limit was taken.
     pub(super) starts: BTreeMap<Group, Vec<Moment>>,
+    /// When a start under each rate limit was last taken back.
+    pub refunded_at: BTreeMap<Group, Moment>,
 }
 
 impl Standing {
@@ -55,7 +57,13 @@ impl Standing {
 
 impl Rules {
     pub fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, settled_at: Moment::default(), overrides: BTreeMap::new(), starts: BTreeMap::new() }
+        Self {
+            settings,
+            settled_at: Moment::default(),
+            overrides: BTreeMap::new(),
+            starts: BTreeMap::new(),
+            refunded_at: BTreeMap::new(),
+        }
     }
 
     pub fn limits(&self, (subject, key): &Group) -> Limits {
@@ -93,6 +101,12 @@ impl Rules {
             if self.overrides.get(&subject).and_then(|(known, _)| *known) != concurrency {
                 self.overrides.insert(subject, (concurrency, now));
             }
+        }
+    }
+
+    pub fn note_refund(&mut self, now: Moment, group: Group) {
+        if self.limits(&group).rate.is_some() {
+            self.refunded_at.insert(group, now);
         }
     }
 

@@ -16,6 +16,7 @@ use crate::ledger::PoolId;
 use crate::redis::Keyspace;
 use crate::scenario::Happening;
 use crate::stage::Stage;
+use crate::state::Pool;
 use crate::time::{between, both_clocks, seconds};
 use crate::work::{Jid, stamped};
 
@@ -228,7 +229,10 @@ impl World<'_> {
     }
 
     fn roll_back(&mut self, keyspace: Keyspace, to: Moment) {
-        let known = self.pools.iter().flat_map(|(id, pool)| pool.engine.held().map(move |job| (*id, job)));
+        // A frozen pool may have a reply waiting, by which it will learn that it has let go of a job.
+        let has_reply = |pool: &Pool| pool.waiting.iter().any(|input| matches!(input, Input::Response(Ok(_))));
+        let pools = self.pools.iter().filter(|(_, pool)| !has_reply(pool));
+        let known = pools.flat_map(|(id, pool)| pool.engine.held().map(move |job| (*id, job)));
         let known: Vec<_> = known.filter_map(|(id, job)| Some((id, Jid::of(job.as_str().as_bytes())?))).collect();
         self.ledger.rolling_back(to..self.now(), &known);
         let down = between(&mut self.random, 0.001..5.0);

@@ -46,7 +46,10 @@ impl World<'_> {
             Effect::Inflate(..) => record.idle_since = None,
             Effect::Task(..) => assert!(!pool.is_quiet, "a quiet pool starts a job"),
             Effect::Request(Request::Exchange(exchange)) => {
-                assert!(!pool.is_quiet || exchange.room() == 0, "a quiet pool fetches")
+                assert!(!pool.is_quiet || exchange.room() == 0, "a quiet pool fetches");
+                for (_, counter) in &exchange.refunds {
+                    self.ledger.rules.note_refund(self.clock.get(), (counter.subject.clone(), counter.key));
+                }
             }
             Effect::Order(_, Order::Abort { .. }) => {
                 record.reasons += 1;

@@ -19,6 +19,8 @@ use crate::work::{Behaviour, Jid, THROTTLED};
 
 /// The longest that a thread may idle beside a job that it could run. A handover's hooks take up to two seconds.
 const IDLE_LIMIT: Duration = Duration::from_secs(4);
+/// How long a pool may take to look again at a list of which Redis tells it nothing, with a margin.
+const LOOK: Duration = Duration::from_secs(6);
 /// What a pool may need beyond its shutdown timeout before its supervisor kills it.
 const STOP_MARGIN: Duration = Duration::from_secs(20);
 
@@ -104,8 +106,10 @@ impl World<'_> {
         };
         let lacks_runner = pool.record.has_lost_runner && config.kinds.iter().copied().any(is_booting);
         let is_full = self.bytes_held_by(pool) >= config.byte_budget;
-        let is_working = pool.is_ready && !pool.is_quiet && self.is_up_to_date(&pool.plan.settings);
-        if !is_working || self.is_isolating(pool) || is_hindered || lacks_runner || is_full {
+        let is_working = pool.is_ready && !pool.is_quiet;
+        // A pool with the old settings may have put a lane to rest under the old limits.
+        let is_settled = self.ledger.rules.are_settled(Moment(now.0 - LOOK.as_micros() as u64));
+        if !is_working || !is_settled || self.is_isolating(pool) || is_hindered || lacks_runner || is_full {
             return None;
         }
         // Under `-c auto` the engine chooses how many threads to use, but never fewer than the least.
@@ -149,6 +153,21 @@ impl World<'_> {
         list.class.starts_with(Waitlist::THROTTLED) && runners.any(|runner| !runner.can_move(self.now()))
     }
 
+    /// Whether room under this limit may be kept for a list that has waited longer, and is yet to be asked again.
+    fn may_be_kept_for_another_list(&self, group: &Group) -> bool {
+        let Some(key) = group.1 else {
+            return self.ledger.rules.refunded_at.get(group).is_some_and(|at| self.now() - *at < LOOK);
+        };
+        let (kind, name) = group.0.parts();
+        let contenders = self
+            .server
+            .keyspace()
+            .values
+            .get(format!("posse:2:line:posse:2:slots:{key}:{kind}:{name}").as_bytes())
+            .cloned();
+        matches!(contenders, Some(Value::Hash(lanes)) if lanes.len() > 1)
+    }
+
     fn has_room(&self, group: &Group) -> bool {
         let limits = self.ledger.rules.limits(group);
         let key = posse_store::starts_key(&Counter { subject: group.0.clone(), key: group.1 });
@@ -161,7 +180,8 @@ impl World<'_> {
         let held = self.ledger.contents.iter().filter(|(key, _)| Spot::of(key) == Some(Spot::Held));
         let held =
             held.flat_map(|(_, jids)| jids).filter(|jid| self.ledger.jobs[jid].standing.groups.contains(group)).count();
-        limits.concurrency.is_none_or(|limit| held < limit as usize)
+        !self.may_be_kept_for_another_list(group)
+            && limits.concurrency.is_none_or(|limit| held < limit as usize)
             && limits.rate.is_none_or(|rate| recent(rate.period) < rate.count as usize)
     }
 

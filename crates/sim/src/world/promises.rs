@@ -125,8 +125,8 @@ impl World<'_> {
         if self.headroom(host).is_none_or(|headroom| headroom >= APP_MIB * MIB) {
             self.daemon(id).unwrap().promises.had_room_at = now;
         }
-        // Only a pool that runs can find out that Redis is away. A frozen one has a check of its own.
-        if !is_cut_off || self.pools_of(id).all(|pool| now < pool.frozen_until) {
+        // Only a pool that works can find out that Redis is away. A frozen one has a check of its own.
+        if !is_cut_off || self.pools_of(id).filter(|pool| pool.is_ready).all(|pool| now < pool.frozen_until) {
             self.daemon(id).unwrap().promises.reached_redis_at = now;
         }
         for number in 0..self.promises(id).pools {
