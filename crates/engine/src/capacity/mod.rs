@@ -116,6 +116,13 @@ impl Capacity {
         self.stall = obstacle.filter(|_| self.blocked_since.is_some_and(|since| (cx.now - since).as_secs() >= 1));
     }
 
+    /// Ends a stall as soon as its obstacle has gone, and not only at the next [`watch`](Self::watch).
+    pub fn tend(&mut self, cx: &Context<'_>, jobs: &Jobs, runners: &Runners) {
+        if self.stall.is_some() {
+            self.watch(cx, jobs, runners);
+        }
+    }
+
     pub fn room<'a>(&mut self, cx: &Context<'_>, jobs: &'a Jobs, runners: &'a Runners, capsule: usize) -> Room<'a> {
         // One thread is how an app asks for jobs in order, and a job that is taken back could be overtaken.
         let threads = self.threads(cx.config, capsule);

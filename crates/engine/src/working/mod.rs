@@ -239,6 +239,7 @@ impl Pool {
         if patience::tend(cx, &mut self.jobs, &self.runners, self.stopping.is_working()) {
             cx.is_due(cx.now + Duration::from_micros(1));
         }
+        self.capacity.tend(cx, &self.jobs, &self.runners);
         self.outcomes.tend(cx, &mut self.jobs);
         self.reporting.tend(cx, &self.runners);
         if self.stopping.phase() <= Phase::Stopping && !self.stopping.is_forfeit {

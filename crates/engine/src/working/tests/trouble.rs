@@ -104,3 +104,14 @@ fn a_change_to_the_controls_is_answered_with_an_early_beat() {
     });
     assert_eq!(beats, [0, 1, 0]);
 }
+
+#[test]
+fn a_pool_whose_runner_was_slow_to_start_has_no_trouble_once_it_is_ready() {
+    let mut rig = Rig::starting(Bench::new().config);
+    for _ in 0..2 {
+        rig.tell(Input::Sample(RunnerId::FIRST, Sample::default()));
+        rig.wait(1.0);
+    }
+    assert_eq!(rig.hear(Event::Ready(Box::default())), "RunnerReady Ready");
+    assert_eq!(rig.engine.trouble(), None);
+}
