@@ -61,8 +61,9 @@ impl Ledger {
         let is_prompt = sorted_at - from_queue.at < seconds(SORTING_SECONDS);
         // Any pool may send a suspect to a waitlist at any time.
         let is_suspect = entry.job.raw(suspect::KEY).is_some();
-        // A pool cannot keep others from a queue for a class that it does not yet know to be throttled.
-        let is_unforeseen = self.is_throttled_late && entry.class == THROTTLED;
+        // A pool cannot keep others from a queue for a class that it does not yet know to be held back.
+        let is_unforeseen =
+            (self.is_throttled_late && entry.class == THROTTLED) || self.rules.have_changed(from_queue.at..=sorted_at);
         if is_suspect
             || is_unforeseen
             || !(has_gone_straight && is_prompt && entry.is_single() && self.is_under_todays_rules(entry))

@@ -1,8 +1,10 @@
 //! The limits in force, and which of them a job is under.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use posse_config::{Limits, Settings};
 use posse_job::key::KeyId;
 use posse_job::{Job, compression};
@@ -28,6 +30,9 @@ pub struct Rules {
     pub(super) settled_at: Moment,
     /// The concurrency that operators have set, as Redis has it, and when that last changed.
     overrides: BTreeMap<Subject, (Option<Option<u32>>, Moment)>,
+    /// The fields of the controls that pause or limit jobs, and each moment at which those changed.
+    restraints: Vec<Bytes>,
+    restrained_at: Vec<Moment>,
     /// When each job that has started under a rate limit was taken.
     pub(super) starts: BTreeMap<Group, Vec<Moment>>,
     /// When a start under each rate limit was last taken back.
@@ -61,6 +66,8 @@ impl Rules {
             settings,
             settled_at: Moment::default(),
             overrides: BTreeMap::new(),
+            restraints: Vec::new(),
+            restrained_at: Vec::new(),
             starts: BTreeMap::new(),
             refunded_at: BTreeMap::new(),
         }
@@ -87,8 +94,10 @@ impl Rules {
     }
 
     pub(super) fn read_overrides(&mut self, now: Moment, controls: Option<&Value>) {
-        let mut stored = BTreeMap::new();
+        let (mut stored, mut restraints) = (BTreeMap::new(), Vec::new());
         if let Some(Value::Hash(controls)) = controls {
+            let restrains = |field: &&Bytes| field.starts_with(b"pause:") || field.starts_with(b"concurrency:");
+            restraints.extend(controls.keys().filter(restrains).cloned());
             for (field, value) in controls {
                 let [field, value] = [field, value].map(|text| str::from_utf8(text).unwrap());
                 let class = field.strip_prefix("concurrency:").map(|name| Subject::Class(name.into()));
@@ -96,12 +105,21 @@ impl Rules {
                 stored.extend(class.or(queue).map(|subject| (subject, value.parse().ok())));
             }
         }
+        if restraints != self.restraints {
+            self.restraints = restraints;
+            self.restrained_at.push(now);
+        }
         for subject in Vec::from_iter(self.overrides.keys().chain(stored.keys()).cloned()) {
             let concurrency = stored.get(&subject).copied();
             if self.overrides.get(&subject).and_then(|(known, _)| *known) != concurrency {
                 self.overrides.insert(subject, (concurrency, now));
             }
         }
+    }
+
+    /// Whether an operator has paused or limited anything anew in this stretch, or has undone that.
+    pub(super) fn have_changed(&self, during: RangeInclusive<Moment>) -> bool {
+        self.restrained_at.iter().any(|at| during.contains(at))
     }
 
     pub fn note_refund(&mut self, now: Moment, group: Group) {
