@@ -53,11 +53,6 @@ impl Standing {
         }
         standing
     }
-
-    /// Whether its key comes from its class's `fair_by`.
-    pub fn has_own_key(&self) -> bool {
-        self.groups.iter().any(|group| matches!(group, (Subject::Class(_), Some(_))))
-    }
 }
 
 impl Rules {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use posse_catalog::QueueName;
 use posse_job::Job;
+use posse_job::key::KeyId;
 use posse_job::suspect::{Isolation, Suspect};
 use posse_protocol::{Counter, Moment, Source, Subject, Waitlist};
 
@@ -135,8 +136,8 @@ impl World<'_> {
         match source.waitlist() {
             Some(list) => {
                 // A job that was sorted under other settings must pass the limits of the lane that it is in.
-                let is_misplaced =
-                    list.is_shared() && entry.standing.has_own_key() && !self.ledger.is_under_todays_rules(entry);
+                let is_sorted = source.lane().is_some_and(|lane| lane.key != KeyId::UNSORTED);
+                let is_misplaced = is_sorted && !self.ledger.is_under_todays_rules(entry);
                 list.isolation == Isolation::None
                     && !is_misplaced
                     && !self.awaits_slow_verdict(list)
