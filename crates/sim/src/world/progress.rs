@@ -138,11 +138,9 @@ impl World<'_> {
                 // A job that was sorted under other settings must pass the limits of the lane that it is in.
                 let is_sorted = source.lane().is_some_and(|lane| lane.key != KeyId::UNSORTED);
                 let is_misplaced = is_sorted && !self.ledger.is_under_todays_rules(entry);
-                list.isolation == Isolation::None
-                    && !is_misplaced
-                    && !self.awaits_slow_verdict(list)
-                    && !(entry.class == THROTTLED && self.ledger.is_throttled(entry.work.tenant))
-                    && groups.all(|group| self.has_room(group))
+                let is_throttled = entry.class == THROTTLED && self.ledger.is_throttled(entry.work.tenant);
+                let must_wait = is_misplaced || is_throttled || self.awaits_slow_verdict(list);
+                list.isolation == Isolation::None && !must_wait && groups.all(|group| self.has_room(group))
             }
             None => groups.all(|group| !matches!(group, (Subject::Queue(_), None)) || self.has_room(group)),
         }
