@@ -59,7 +59,7 @@ impl Source {
     }
 
     /// Applies those of the new settings that concern the supervisor itself, and gives a plan for each pool.
-    /// Gives `None` if the reload that asked for these settings has ended meanwhile.
+    /// Gives `None` if the reload that asked for the settings ended while they were being read.
     pub fn finish_reading(
         &mut self,
         generation: Generation,

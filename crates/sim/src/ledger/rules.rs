@@ -112,7 +112,7 @@ impl Rules {
         }
     }
 
-    /// Whether an operator has paused or limited anything anew in this stretch, or has undone that.
+    /// Whether a pause, or a class's concurrency limit, was added to the controls or removed `during` this time.
     pub(super) fn have_changed(&self, during: RangeInclusive<Moment>) -> bool {
         self.restrained_at.iter().any(|at| during.contains(at))
     }

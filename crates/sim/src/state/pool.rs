@@ -18,7 +18,7 @@ use crate::runner::Runner;
 pub struct Record {
     pub spawned_at: Moment,
     pub ready_at: Option<Moment>,
-    /// Whether its supervisor has told it to go quiet, retire or stop, or has died.
+    /// Whether the pool has been told to go quiet, retire or stop, or has lost its supervisor.
     pub was_commanded: bool,
     /// Whether it has been told to retire or stop.
     pub is_dismissed: bool,

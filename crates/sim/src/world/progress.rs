@@ -125,7 +125,10 @@ impl World<'_> {
                 let source = posse_store::source_of(&String::from_utf8_lossy(key));
                 source.is_some_and(|source| source.queue().is_some_and(is_its) && self.could_start(&source, jids[0]))
             };
-            (busy < threads).then(|| Some(self.ledger.contents.iter().find(has_work)?.0.clone()))?
+            if busy >= threads {
+                return None;
+            }
+            self.ledger.contents.iter().find(has_work).map(|(key, _)| key.clone())
         })
     }
 
@@ -146,7 +149,7 @@ impl World<'_> {
         }
     }
 
-    /// A throttled lane gives no job while a runner that cannot move is being asked about its last one.
+    /// Whether this throttled waitlist may be waiting for a frozen runner to judge a job. Any frozen runner counts.
     fn awaits_slow_verdict(&self, list: &Waitlist) -> bool {
         let mut runners = self.pools.values().flat_map(|pool| pool.runners.values());
         list.class.starts_with(Waitlist::THROTTLED) && runners.any(|runner| !runner.can_move(self.now()))
@@ -158,13 +161,8 @@ impl World<'_> {
             return self.ledger.rules.refunded_at.get(group).is_some_and(|at| self.now() - *at < LOOK);
         };
         let (kind, name) = group.0.parts();
-        let contenders = self
-            .server
-            .keyspace()
-            .values
-            .get(format!("posse:2:line:posse:2:slots:{key}:{kind}:{name}").as_bytes())
-            .cloned();
-        matches!(contenders, Some(Value::Hash(lanes)) if lanes.len() > 1)
+        let contenders = format!("posse:2:line:posse:2:slots:{key}:{kind}:{name}");
+        matches!(self.server.keyspace().values.get(contenders.as_bytes()), Some(Value::Hash(lanes)) if lanes.len() > 1)
     }
 
     fn has_room(&self, group: &Group) -> bool {

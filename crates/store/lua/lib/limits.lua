@@ -153,7 +153,7 @@ function limits.untrack(all)
   end
 end
 
--- Takes back the start of the held job with this field. Says whether that start still counted.
+-- Stops counting a held job that never ran against a rate limit. Says whether the job was still being counted.
 function limits.refund(pool, starts, field)
   return call('ZREM', starts, pool.held .. field) == 1
 end

@@ -1,4 +1,4 @@
-//! Whether a fetched job starts, or goes to a lane.
+//! Tests of the choice between starting a fetched job and holding the job back in a lane.
 
 use super::*;
 
